@@ -1,0 +1,44 @@
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requirements/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
+
+# The venv has its own ROS, which a sourced system ROS must not shadow.
+unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
+
+.PHONY: demo test setup lint libraries test-paper test-packaging
+
+demo: setup
+	$(BIN)/kvil demo pour -o out/demo
+
+test: setup lint
+	@scripts/system-packages test
+	$(BIN)/pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: $(INSTALLED)
+
+libraries:
+	@scripts/system-packages run
+
+$(INSTALLED): $(INPUTS) | libraries
+	@echo "==> Installing Python packages into $(VENV) and generating the ROS interfaces (a few minutes, once)"
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+# The two below are too slow for every run.
+test-packaging: setup
+	scripts/check-packaging
+
+test-paper: libraries
+	test -x .venv-paper/bin/pip || $(PYTHON) -m venv .venv-paper
+	grep -v '^torch=' requirements/perception.txt | .venv-paper/bin/pip install --quiet pytest hypothesis \
+		-r /dev/stdin -r requirements/control.txt -r requirements/sim.txt -r requirements/paper.txt
+	.venv-paper/bin/python -m pytest test/perception/test_paper_networks.py

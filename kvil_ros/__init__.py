@@ -1,0 +1,29 @@
+"""Keypoints-based visual imitation learning. The names here are the public Python API (docs/python.md)."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that no program pays for torch, numba or ROS unless it needs them.
+_HOMES = {
+    "KvilError": "errors",
+    "Tracks": "tracks",
+    "load_tracks": "tracks",
+    "save_tracks": "tracks",
+    "Skill": "skill.model",
+    "load_skill": "skill.file",
+    "save_skill": "skill.file",
+    "learn": "learning.learner",
+    "update": "learning.learner",
+    "rollout": "control.rollout",
+    "open_recording": "recordings.opening",
+    "load_object_model": "perception.model",
+    "track": "perception.tracking",
+    "Client": "nodes.client",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

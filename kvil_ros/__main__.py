@@ -1,0 +1,3 @@
+from kvil_ros.cli import main
+
+raise SystemExit(main())

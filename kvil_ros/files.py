@@ -1,0 +1,95 @@
+"""Writing that leaves either the old file or the new one, and reading text as editors save it."""
+
+import codecs
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from kvil_ros.errors import KvilError, concerning
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 64 * 2**20
+
+
+def _scratch_beside(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{secrets.token_hex(6)}.part{path.suffix}")
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise KvilError(f"{path}: cannot write: {error.strerror or error}") from error
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse an output now that could otherwise only be refused after the work is done."""
+    with _writing(path):
+        target = Path(path).resolve()
+        if target.exists() and not target.is_file():
+            raise KvilError(f"{path}: cannot write: it exists and is not a regular file")
+        probe = _scratch_beside(target)
+        probe.touch()
+        probe.unlink()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch file that takes the place of `path` once the block has succeeded."""
+    check_writable(path)
+    target = Path(path).resolve()
+    with _writing(path):
+        scratch = _scratch_beside(target)
+        try:
+            yield scratch
+            _sync(scratch)
+            scratch.replace(target)
+            _sync(target.parent)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(data)
+
+
+@contextmanager
+def new_folder(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch folder that becomes `path`, which must be absent or empty."""
+    target = Path(path).resolve()
+    with _writing(path):
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise KvilError(f"{path}: already exists and is not an empty folder; choose another name or remove it")
+        scratch = _scratch_beside(target)
+        scratch.mkdir()
+        try:
+            yield scratch
+            scratch.replace(target)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def read_text(path: Path) -> str:
+    """UTF-8 or marked UTF-16, with any line ending."""
+    with concerning(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise KvilError(f"larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file")
+        data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # A comment in a legacy code page is no reason to refuse the numbers around it.
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

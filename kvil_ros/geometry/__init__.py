@@ -1,0 +1,1 @@
+"""Rigid transforms, robust fits and the camera model."""

@@ -1,0 +1,1 @@
+"""From scans to object models, and from frames to tracks."""

@@ -1,0 +1,89 @@
+"""Training images: objects turned, scaled, recoloured, pasted on other backgrounds and partly covered."""
+
+import cv2
+import numpy as np
+
+from kvil_ros.geometry.rigid import rotation_from
+from kvil_ros.perception.views import TrainingSet, View
+
+SIDE = 128  # pixels
+ZOOM = (0.28, 1.0)
+MIN_EXTENT = 36  # pixels; smaller objects are not zoomed out further
+Rng = np.random.Generator
+
+
+def _warp(view: View, centre: np.ndarray, zoom: float, rng: Rng) -> View:
+    angle = rng.uniform(-180, 180) if rng.random() < 0.55 else rng.normal(0, 12)
+    matrix = cv2.getRotationMatrix2D((0, 0), angle, zoom) * np.exp(rng.normal(0, 0.07, 3))
+    matrix[:, 2] = SIDE / 2 - matrix[:, :2] @ centre
+    color = cv2.blur(view.color, (3, 3)) if zoom < 0.5 else view.color
+    exact = {"flags": cv2.INTER_NEAREST, "borderMode": cv2.BORDER_REPLICATE}
+    return View(
+        cv2.warpAffine(color, matrix, (SIDE, SIDE), borderMode=cv2.BORDER_REPLICATE),
+        cv2.warpAffine(view.category, matrix, (SIDE, SIDE), **exact),
+        cv2.warpAffine(view.point, matrix, (SIDE, SIDE), **exact),
+    )
+
+
+def _recolor(color: np.ndarray, rng: Rng) -> np.ndarray:
+    """Another hue, saturation, tint and brightness, which keeps the shading."""
+    if rng.random() < 0.2:
+        return color
+    grey, saturation = np.full((3, 3), 1 / 3), rng.uniform(0, 1.5)
+    matrix = grey + saturation * (rotation_from(rng.uniform(-np.pi, np.pi) * np.full(3, 3**-0.5)) - grey)
+    return cv2.transform(color, matrix * np.exp(rng.normal(0, 0.25, (3, 1)) + rng.normal(0, 0.2)))
+
+
+def _paste(canvas: View, layer: View, mask: np.ndarray) -> None:
+    opacity = cv2.GaussianBlur(mask.astype(np.float32), (3, 3), 0.5)
+    canvas.color = cv2.blendLinear(layer.color, canvas.color, opacity, 1 - opacity)
+    np.copyto(canvas.category, layer.category, where=mask)
+    np.copyto(canvas.point, layer.point, where=mask)
+
+
+def _scene(data: TrainingSet, rng: Rng) -> View:
+    scene = data.scenes[rng.integers(len(data.scenes))]
+    view = _warp(scene, rng.uniform(0.12, 0.88, 2) * scene.category.shape[::-1], rng.uniform(0.6, 1.7), rng)
+    view.color = _recolor(view.color, rng)
+    return view
+
+
+def _cover(canvas: View, rng: Rng) -> None:
+    """Paste a shaded blob or a few bars, so that neither fingers nor a pasted edge pass for an object."""
+    mask, centre = np.zeros((SIDE, SIDE), np.uint8), rng.uniform(0, SIDE, 2)
+    if rng.random() < 0.5:
+        cv2.fillConvexPoly(mask, cv2.convexHull((centre + rng.normal(0, 14, (rng.integers(4, 14), 2))).astype(np.int32)), 1)
+    else:
+        for end in centre + rng.normal(0, 22, 2) + rng.normal(0, 9, (rng.integers(2, 5), 2)):
+            cv2.line(mask, centre.astype(int).tolist(), end.astype(int).tolist(), 1, int(rng.integers(3, 10)))
+    shades = rng.uniform(20, 230, 3) * rng.uniform(0.6, 1.1, (6, 6, 1))
+    color = cv2.resize(shades.astype(np.uint8), (SIDE, SIDE))
+    _paste(canvas, View(color, np.zeros_like(mask), np.full(mask.shape, -1, np.int16)), mask > 0)
+
+
+def _object(data: TrainingSet, rng: Rng) -> tuple[View, np.ndarray]:
+    index = rng.integers(len(data.shapes))
+    cutouts = data.cutouts[list(data.shapes)[index]]
+    cutout = cutouts[rng.integers(len(cutouts))]
+    rows, columns = np.nonzero(cutout.category[::3, ::3] == index + 1)
+    extent = 3 * max(np.ptp(rows), np.ptp(columns), 1)
+    zoom = max(np.exp(rng.uniform(*np.log(ZOOM))), min(MIN_EXTENT / extent, 1))
+    pixel = rng.integers(len(rows))
+    centre = 1.5 * np.array([columns[pixel] + columns.mean(), rows[pixel] + rows.mean()])
+    view = _warp(cutout, centre + rng.normal(0, 20, 2) / zoom, zoom, rng)
+    view.color = _recolor(view.color, rng)
+    return view, view.category == index + 1
+
+
+def sample(data: TrainingSet, rng: Rng) -> View:
+    """One SIDE by SIDE image with its labels."""
+    canvas = _scene(data, rng) if rng.random() < 0.7 else _object(data, rng)[0]
+    if rng.random() < 0.4:
+        _cover(canvas, rng)
+    for _ in range(rng.choice(3, p=(0.2, 0.45, 0.35))):
+        _paste(canvas, *_object(data, rng))
+    if rng.random() < 0.4:
+        _cover(canvas, rng)
+    if rng.random() < 0.3:
+        canvas.color = cv2.GaussianBlur(canvas.color, (3, 3), rng.uniform(0.3, 1.0))
+    return canvas

@@ -1,0 +1,80 @@
+"""The scanned instances of a category brought into correspondence, by geometry alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.geometry.fit import diameter, farthest_points, principal_axes
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
+from kvil_ros.perception.shape import DENSE_POINTS, Equations, Shape, smooth_modes
+from kvil_ros.perception.surface import Surface
+
+MODES = 24
+HEADINGS = 24
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    return (points.min(0) + points.max(0)) / 2
+
+
+def _is_round(points: np.ndarray) -> bool:
+    """Whether (P, 3) points about the z axis stay on their own surface when turned about it."""
+    tree, gap = KDTree(points), 0.003 + 0.015 * diameter(points)
+    turned = points @ rotation_from(np.outer([1.1, 2.3], [0, 0, 1]))
+    return bool(np.percentile(tree.query(turned)[0], 99) < gap)
+
+
+def _template(surface: Surface) -> Shape:
+    """The first instance about its middle, with its longest level direction along x."""
+    rows = farthest_points(surface.points, DENSE_POINTS)
+    longest = principal_axes(surface.points[rows] * (1, 1, 0))[1][0]
+    turn = rotation_from([0, 0, np.arctan2(longest[1], longest[0])])
+    points = surface.points[rows] @ turn
+    points -= _middle(points)
+    is_round = _is_round(points)
+    return Shape(points, surface.normals[rows] @ turn, smooth_modes(points, is_round, 0.2, 0.05, 24), is_round)
+
+
+def _register(
+    template: Shape, target: np.ndarray, pose: np.ndarray, count: int, scales: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Bend the template's first `count` points onto `target` and back. Returns the cost, the pose and the instance."""
+    shape = Shape(template.points[:count], template.normals[:count], template.modes[:count], template.round)
+    target, coefficients = target[:count], np.zeros(template.modes.shape[2])
+    for scale in scales * template.size:
+        instance, local = shape.instance(coefficients), transform(invert(pose), target)
+        (out, nearest), (back, rows) = KDTree(local).query(instance), KDTree(instance).query(local)
+        rows, goals = np.r_[np.arange(len(instance)), rows], np.vstack([local[nearest], local])
+        equations = Equations(shape, instance, coefficients)
+        equations.onto(rows, goals, shape.normals[rows], np.full(len(rows), 100 / len(rows) / scale**2), shape.spacing / 2)
+        motion, change = equations.solve()
+        pose, coefficients = pose @ motion, coefficients + change
+    cost = 100 * np.mean(np.r_[out, back] ** 2) / scale**2 + coefficients @ coefficients
+    return float(cost), pose, template.instance(coefficients)
+
+
+def _align(template: Shape, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+    """The pose and the template's points on another instance, which stood the same way up at any heading."""
+    target = surface.points[farthest_points(surface.points, DENSE_POINTS)]
+    starts = []
+    for heading in np.linspace(0, 2 * np.pi, 1 if template.round else HEADINGS, endpoint=False):
+        turn = rotation_from([0, 0, heading])
+        start = pose_from(turn, turn @ _middle(target @ turn))
+        starts.append(_register(template, target, start, 300, np.geomspace(0.15, 0.04, 8)))
+    best = min(starts, key=lambda start: start[0])
+    return _register(template, target, best[1], DENSE_POINTS, np.geomspace(0.2, 0.012, 30))[1:]
+
+
+def build_category(surfaces: Sequence[Surface]) -> tuple[Shape, list[np.ndarray]]:
+    """The category's shape, and for each surface the row in it of each of its points."""
+    template = _template(surfaces[0])
+    poses, instances = zip(*(_align(template, surface) for surface in surfaces))
+    rows = [KDTree(transform(p, i)).query(s.points)[1] for p, i, s in zip(poses, instances, surfaces)]
+
+    mean = np.mean(instances, 0)
+    shown = 1.5 * np.moveaxis(instances - mean, 0, -1) / np.sqrt(len(instances))
+    modes = np.concatenate([shown, smooth_modes(mean, template.round, 0.06, 0.012, 12)], -1)
+    vectors, values, _ = np.linalg.svd(modes.reshape(-1, modes.shape[2]), full_matrices=False)
+    modes = (vectors * values)[:, :MODES].reshape(len(mean), 3, -1)
+    return Shape(mean, template.normals, modes, template.round), rows

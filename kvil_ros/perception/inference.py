@@ -1,0 +1,44 @@
+"""A trained network as a segmenter and a matcher."""
+
+import cv2
+import numpy as np
+import torch
+
+from kvil_ros.perception.network import DenseNetwork, as_images, best_device, sample_at
+
+_CROP_PIXELS, _IMAGE_PIXELS = 160 * 160, 400 * 300  # what a crop and a whole image are shrunk to
+_STEP = 32  # sides are multiples of this: the network's stride divides them, and few distinct sizes occur
+
+
+class NetworkVision:
+    """Both answers come from one pass, which is kept for as long as the same array is asked about."""
+
+    def __init__(self, network: DenseNetwork, names: list[str]) -> None:
+        self._device = best_device()
+        self._network, self._names = network.to(self._device), names
+        self._last: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
+
+    @torch.inference_mode()
+    def _describe(self, color: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+        if self._last is None or self._last[0] is not color:
+            area = color.shape[0] * color.shape[1]
+            scale = min(1, max(np.sqrt(_CROP_PIXELS / area), min(0.5, np.sqrt(_IMAGE_PIXELS / area))))
+            size = [_STEP * max(round(scale * side / _STEP), 2) for side in color.shape[1::-1]]
+            small = cv2.resize(color, size, interpolation=cv2.INTER_AREA)
+            logits, descriptors = self._network.describe(as_images(small[None], self._device))
+            self._last = color, logits[0].permute(1, 2, 0).cpu().numpy(), descriptors
+        return self._last[1:]
+
+    def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
+        logits = self._describe(color)[0]
+        masks = {}
+        for index in np.flatnonzero(np.bincount(logits.argmax(-1).ravel())[1:]):
+            lead = logits[..., index + 1] - np.delete(logits, index + 1, -1).max(-1)
+            masks[self._names[index]] = cv2.resize(lead, color.shape[1::-1]) > 0
+        return masks
+
+    @torch.inference_mode()
+    def match(self, color: np.ndarray, name: str, pixels: np.ndarray) -> np.ndarray:
+        places = torch.as_tensor((pixels + 0.5) / color.shape[1::-1], dtype=torch.float32, device=self._device)
+        descriptors = sample_at(self._describe(color)[1], places[None])[0]
+        return self._network.similarity(descriptors, self._names.index(name)).cpu().numpy()

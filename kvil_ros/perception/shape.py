@@ -1,0 +1,105 @@
+"""A category's canonical shape, the ways in which instances differ from it, and least squares over both."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kvil_ros.geometry.fit import diameter, lengths
+from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
+
+DENSE_POINTS = 3000  # for fitting depth
+ANCHORS = 512  # the first rows, which descriptors tell apart
+TRACKED_POINTS = 300  # the first rows, which become tracks
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """An instance is `points + modes @ coefficients`, with coefficients of unit variance.
+
+    Attributes:
+        points: (P, 3) metres, about their centre, with z up as scanned. Every prefix is evenly spread.
+        normals: (P, 3), outward.
+        modes: (P, 3, K) metres.
+        round: Whether the shape looks the same from every side of its z axis.
+    """
+
+    points: np.ndarray
+    normals: np.ndarray
+    modes: np.ndarray
+    round: bool
+
+    @cached_property
+    def size(self) -> float:
+        return diameter(self.points)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The farthest that a place on the surface is from a point."""
+        return float(lengths(self.points[:-1] - self.points[-1]).min())
+
+    def instance(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.points + (self.modes.reshape(-1, len(coefficients)) @ coefficients).reshape(-1, 3)
+
+
+def smooth_modes(points: np.ndarray, is_round: bool, stretch: float, bend: float, count: int) -> np.ndarray:
+    """(P, 3, K) modes that any object may show: scaling by about `stretch`, and smooth bends of `bend` times its size."""
+    size = diameter(points)
+    place = points * (0, 0, 1) if is_round else points
+
+    def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * (lengths(a[:, None] - b) / (0.22 * size)) ** 2)
+
+    values, vectors = np.linalg.eigh(kernel(place[:150], place[:150]))
+    keep = np.flatnonzero(values > 1e-3 * values[-1])[-count:]
+    fields = bend * size * kernel(place, place[:150]) @ (vectors[:, keep] / np.sqrt(values[keep]))
+    if is_round:
+        radial = points * (1, 1, 0)
+        scalings, directions = [radial, place], [3 * radial / size, np.broadcast_to((0, 0, 1.0), points.shape)]
+    else:
+        scalings = [points * axis for axis in np.eye(3)]
+        directions = [np.broadcast_to(axis, points.shape) for axis in np.eye(3)]
+    bends = [direction[:, :, None] * fields[:, None] for direction in directions]
+    return np.concatenate([stretch * np.stack([points, *scalings], -1), *bends], -1)
+
+
+class Equations:
+    """Gauss-Newton equations in a shift and a turn of the object, in its own frame, and in its coefficients."""
+
+    def __init__(self, shape: Shape, instance: np.ndarray, coefficients: np.ndarray) -> None:
+        self._shape, self._instance = shape, instance
+        damping = [1.0] * 3 + [0.1, 0.1, 1e9 if shape.round else 0.1]  # a round object has no heading to find
+        self.matrix = np.diag(damping + [1.0] * len(coefficients))
+        self.vector = np.r_[np.zeros(6), -coefficients]
+
+    def along(self, rows: np.ndarray, directions: np.ndarray, distances: np.ndarray, weights: np.ndarray) -> None:
+        """Ask the points `rows` to move by `distances` along unit `directions`. Weights are inverse variances."""
+        bending = (directions[:, None] @ self._shape.modes[rows])[:, 0]
+        jacobian = np.hstack([directions, np.cross(self._instance[rows], directions), bending])
+        weighted = jacobian.T * weights
+        self.matrix += weighted @ jacobian
+        self.vector += weighted @ distances
+
+    def towards(self, rows: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> None:
+        """Ask the points `rows` to move to `targets`."""
+        offsets = targets - self._instance[rows]
+        self.along(rows.repeat(3), np.tile(np.eye(3), (len(rows), 1)), offsets.ravel(), weights.repeat(3))
+
+    def onto(self, rows: np.ndarray, targets: np.ndarray, normals: np.ndarray, weights: np.ndarray, slack: float) -> None:
+        """Ask the surface at `rows` to pass through `targets`. Sliding is free within `slack`, the sampling's gap."""
+        offsets = targets - self._instance[rows]
+        heights = (offsets * normals).sum(1)
+        sideways = offsets - heights[:, None] * normals
+        beyond = lengths(sideways) - slack
+        out = beyond > 0
+        directions = np.vstack([normals, unit(sideways[out])])
+        self.along(np.r_[rows, rows[out]], directions, np.r_[heights, beyond[out]], np.r_[weights, weights[out]])
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (4, 4) motion to apply on the right of the pose, and the change of the coefficients."""
+        step = np.linalg.solve(self.matrix, self.vector)
+        return pose_from(rotation_from(step[3:6]), step[:3]), step[6:]
+
+    def shape_information(self) -> np.ndarray:
+        """The (K, K) inverse covariance of the coefficients, whatever the pose."""
+        return self.matrix[6:, 6:] - self.matrix[6:, :6] @ np.linalg.solve(self.matrix[:6, :6], self.matrix[:6, 6:])

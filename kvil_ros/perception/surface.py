@@ -1,0 +1,115 @@
+"""Posed depth images fused into one object's surface, and that surface drawn back as masks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import invert, transform, unit
+from kvil_ros.perception.depth import foreground
+from kvil_ros.recordings.frame import Frame
+
+MIN_POINTS = 300
+MIN_VOTES = 0.2  # the share of the views that see a point which must also have it in their mask
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """(P, 3) points and outward normals in the scan's world frame, about `spacing` metres apart."""
+
+    points: np.ndarray
+    normals: np.ndarray
+    spacing: float
+
+
+def pose_of(frame: Frame) -> np.ndarray:
+    assert frame.camera_to_world is not None
+    return frame.camera_to_world
+
+
+def world_points(frame: Frame, mask: np.ndarray | None = None, step: int = 1) -> np.ndarray:
+    return transform(pose_of(frame), frame.camera.cloud(frame.depth, mask, step))
+
+
+def voxel_means(rows: np.ndarray, size: float) -> np.ndarray:
+    """The mean of (P, 3 or more) rows within each cube, by their first three columns."""
+    cells = np.floor((rows[:, :3] - rows[:, :3].min(0)) / size).astype(np.int64)
+    _, group, counts = np.unique(cells @ (2**42, 2**21, 1), return_inverse=True, return_counts=True)
+    return np.stack([np.bincount(group, column) for column in rows.T], 1) / counts[:, None]
+
+
+def clusters(points: np.ndarray, gap: float) -> np.ndarray:
+    """A label per point; points nearer than `gap` share theirs."""
+    pairs = KDTree(points).query_pairs(gap, output_type="ndarray")
+    return connected_components(coo_matrix((np.ones(len(pairs)), pairs.T), (len(points),) * 2), directed=False)[1]
+
+
+def _supported(points: np.ndarray, frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> np.ndarray:
+    """Whether the masks vote for each point, and few views see through it."""
+    marked, seen, pierced = np.zeros((3, len(points)))
+    for frame, mask in zip(frames, masks):
+        local = transform(invert(pose_of(frame)), points)
+        rows, columns, inside = frame.camera.pixels_of(local)
+        behind = np.where(inside, frame.depth[rows, columns] - local[:, 2], -np.inf)
+        visible = np.abs(behind) < 0.01
+        seen += visible
+        marked += visible & mask[rows, columns]
+        pierced += behind > 0.02
+    return (marked >= np.maximum(MIN_VOTES * seen, 1)) & (pierced < seen)
+
+
+def fuse(frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> Surface:
+    """The one connected surface that the masks agree on. They may be partial, or spill over."""
+    rows = [np.zeros((0, 6))]
+    for frame, mask in zip(frames, masks):
+        points = world_points(frame, foreground(frame.depth, mask))
+        rows.append(np.hstack([points, unit(pose_of(frame)[:3, 3] - points)]))
+    samples = np.vstack(rows)
+    if len(samples) < MIN_POINTS:
+        raise KvilError("the masks cover too few pixels that have depth")
+    size = np.linalg.norm(np.subtract(*np.percentile(samples[:, :3], [97, 3], axis=0)))
+    spacing = float(np.clip(size / 130, 0.001, 0.01))
+    samples = voxel_means(samples, spacing)
+    samples = samples[_supported(samples[:, :3], frames, masks)]
+    if len(samples) >= MIN_POINTS:
+        labels = clusters(samples[:, :3], max(2.5 * spacing, 0.005))
+        samples = samples[labels == np.bincount(labels).argmax()]
+    if len(samples) < MIN_POINTS:
+        raise KvilError("the masks do not agree on one surface; check the masks and that poses are camera to world")
+
+    points, towards_camera = samples[:, :3], samples[:, 3:]
+    # The direction from which a point was seen keeps the two sides of a thin wall apart.
+    keys = np.hstack([points, 2 * spacing * towards_camera])
+    patches = points[KDTree(keys).query(keys, 16)[1]]
+    centres = patches.mean(1)
+    offsets = patches - centres[:, None]
+    normals = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
+    normals *= np.where((normals * towards_camera).sum(1) < 0, -1, 1)[:, None]
+    points = points - normals * ((points - centres) * normals).sum(1, keepdims=True)
+    return Surface(points, normals, spacing)
+
+
+def nearest_surface_point(frame: Frame, surface: Surface, tree: KDTree) -> np.ndarray:
+    """(H, W) rows of the surface points that the pixels show, or -1. `tree` holds the surface's points."""
+    rows, columns, inside = frame.camera.pixels_of(transform(invert(pose_of(frame)), surface.points))
+    outline = np.zeros(frame.depth.shape, np.uint8)
+    outline[rows[inside], columns[inside]] = 1
+    near = (cv2.dilate(outline, np.ones((9, 9), np.uint8)) > 0) & (frame.depth > 0)
+    found = tree.query(world_points(frame, near), distance_upper_bound=max(1.2 * surface.spacing, 0.0035))[1]
+    labels = np.full(frame.depth.shape, -1, np.int32)
+    labels[near] = np.where(found < len(surface.points), found, -1)
+    return labels
+
+
+def mask_of(labels: np.ndarray, frame: Frame, surface: Surface) -> np.ndarray:
+    """The labelled pixels, and the holes in the depth image that the surface lies behind."""
+    rows, columns, inside = frame.camera.pixels_of(transform(invert(pose_of(frame)), surface.points))
+    drawn = (labels >= 0).astype(np.uint8)
+    drawn[rows[inside], columns[inside]] |= frame.depth[rows[inside], columns[inside]] == 0
+    closed = cv2.morphologyEx(drawn, cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8)) > 0
+    return (labels >= 0) | (closed & (frame.depth == 0))

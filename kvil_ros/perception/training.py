@@ -1,0 +1,166 @@
+"""Self-supervised training of masks and dense descriptors."""
+
+import ctypes
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvil_ros.archive import pack_document, read_document
+from kvil_ros.errors import KvilError
+from kvil_ros.files import write_bytes
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.perception.augment import SIDE, sample
+from kvil_ros.perception.model import ObjectModel
+from kvil_ros.perception.network import DenseNetwork, as_images, best_device, build_network, sample_at
+from kvil_ros.perception.shape import ANCHORS, Shape
+from kvil_ros.perception.views import TrainingSet
+from kvil_ros.progress import progress
+
+logger = logging.getLogger(__name__)
+
+BATCH = 16
+PIXELS = 128  # per image, whose descriptors are trained
+LEARNING_RATE = 3e-3
+CHECKPOINT_SECONDS = 20
+_CHECKPOINT = "kvil training checkpoint"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """On views that were not trained on: the masks' overlap, and the median miss of single matches in metres."""
+
+    views: int
+    overlap: float
+    miss: float
+
+
+def default_steps(categories: int) -> int:
+    return 600 + 600 * categories
+
+
+def _keep_freed_memory() -> None:
+    """Without this, glibc hands every large tensor back to the kernel, and page faults double the time."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        mallopt(-1, 2**30)  # M_TRIM_THRESHOLD
+
+
+def _soft_targets(shape: Shape) -> Tensor:
+    """(P, ANCHORS): the anchors near each dense point."""
+    anchors = shape.points[:ANCHORS]
+    gap = lengths(anchors[:-1] - anchors[-1]).min()
+    return torch.as_tensor(-((lengths(shape.points[:, None] - anchors) / gap) ** 2), dtype=torch.float32).softmax(1)
+
+
+def _start(network: DenseNetwork, shapes: list[Shape]) -> None:
+    """Nearby anchors start with similar descriptors."""
+    network.load_pretrained()
+    dimensions = network.anchors.shape[2]
+    for anchors, shape in zip(network.anchors.data, shapes):
+        place = torch.as_tensor(shape.points[:ANCHORS] / shape.size, dtype=torch.float32)
+        waves = 0.5 * torch.sin(7 * place @ torch.randn(3, dimensions) + 6.3 * torch.rand(dimensions))
+        anchors.copy_(torch.cat([6 * place, waves[:, 3:]], 1))
+
+
+def _loss(network: DenseNetwork, data: TrainingSet, targets: list[Tensor], rng: np.random.Generator, batch: int) -> Tensor:
+    """Contrastive: pixels that show the same surface point, in any view, share its descriptor and shun the others'."""
+    device = network.anchors.device
+    views = [sample(data, rng) for _ in range(batch)]
+    categories, points = (np.stack([getattr(view, name) for view in views]) for name in ("category", "point"))
+    images = as_images(np.stack([view.color for view in views]), device)
+    logits, maps = network.describe(images)
+    loss = 3 * network.mask_loss(images, logits, torch.as_tensor(categories, device=device).long())
+
+    # Small objects get more than their share of pixels.
+    categories, points = categories.reshape(batch, -1), points.reshape(batch, -1)
+    areas = np.stack([np.bincount(category)[category] for category in categories])
+    chosen = np.argpartition(rng.random(points.shape) * np.sqrt(areas) + 1e6 * (points < 0), PIXELS, 1)[:, :PIXELS]
+    places = (np.stack([chosen % SIDE, chosen // SIDE], -1) + 0.5) / SIDE
+    descriptors = sample_at(maps, torch.as_tensor(places, dtype=torch.float32, device=device))
+    categories, points = (np.take_along_axis(labels, chosen, 1) for labels in (categories, points))
+    for index, target in enumerate(targets):
+        own = (categories == index + 1) & (points >= 0)
+        similarity = network.similarity(descriptors[torch.as_tensor(own)], index)
+        loss = loss - (target[points[own].astype(int)] * similarity).sum() / (batch * PIXELS)
+    return loss
+
+
+def _arrays(state: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: tensor.detach().cpu().numpy() for name, tensor in state.items()}
+
+
+def _tensors(state: dict[str, np.ndarray]) -> dict[str, Tensor]:
+    return {name: torch.tensor(array) for name, array in state.items()}
+
+
+def _save(path: Path, job: str, step: int, network: DenseNetwork, optimizer: torch.optim.Optimizer) -> None:
+    moments = {str(index): _arrays(state) for index, state in optimizer.state_dict()["state"].items()}
+    content = {"job": job, "step": step, "weights": _arrays(network.state_dict()), "moments": moments}
+    write_bytes(path, pack_document(_CHECKPOINT, 1, content))
+
+
+def _resume(path: Path, job: str, network: DenseNetwork, optimizer: torch.optim.Optimizer) -> int:
+    """The step to go on from: 0 unless `path` is a whole checkpoint of the same job."""
+    try:
+        content = read_document(path, _CHECKPOINT, 1)
+    except (KvilError, FileNotFoundError):
+        return 0
+    if content["job"] != job:
+        return 0
+    network.load_state_dict(_tensors(content["weights"]))
+    moments = {int(index): _tensors(state) for index, state in content["moments"].items()}
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
+    logger.info("Resuming from step %d", content["step"])
+    return int(content["step"])
+
+
+def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "lite", batch: int = BATCH) -> ObjectModel:
+    """Goes on from `checkpoint` if an interrupted run left one, and writes it as it goes."""
+    _keep_freed_memory()
+    torch.manual_seed(0)
+    device, shapes = best_device(), list(data.shapes.values())
+    network = build_network(architecture, len(shapes))
+    _start(network, shapes)
+    network.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    targets = [_soft_targets(shape).to(device) for shape in shapes]
+    weights = [weight for weight in network.parameters() if weight.requires_grad and weight is not network.anchors]
+    optimizer = torch.optim.AdamW([{"params": weights}, {"params": [network.anchors]}], fused=True)
+    rates = (LEARNING_RATE if architecture == "lite" else LEARNING_RATE / 10, 3 * LEARNING_RATE)
+
+    job = f"{ObjectModel(data.shapes, architecture, {}).id} {architecture} {steps}"
+    saved = time.monotonic()
+    for step in progress(range(_resume(checkpoint, job, network, optimizer), steps), "Training"):
+        for group, rate in zip(optimizer.param_groups, rates):
+            group["lr"] = rate * min((step + 1) / 30, 1, 1.5 * (1 - step / steps))
+        optimizer.zero_grad()
+        _loss(network, data, targets, np.random.default_rng(step), batch).backward()
+        optimizer.step()
+        if time.monotonic() - saved > CHECKPOINT_SECONDS:
+            _save(checkpoint, job, step + 1, network, optimizer)
+            saved = time.monotonic()
+    return ObjectModel(data.shapes, architecture, _arrays(network.state_dict()))
+
+
+def held_out_accuracy(model: ObjectModel, data: TrainingSet) -> dict[str, Accuracy]:
+    vision, results = model.vision(), {}
+    for index, (name, shape) in enumerate(model.shapes.items()):
+        overlaps, misses = [], []
+        for view in data.held_out[name]:
+            truth = view.category == index + 1
+            found = vision.masks(view.color).get(name, np.zeros_like(truth))
+            overlaps.append((found & truth).sum() / (found | truth).sum())
+            pixels = np.argwhere(truth & (view.point >= 0))[::17]
+            pair = shape.points[[vision.match(view.color, name, pixels[:, ::-1]).argmax(1), view.point[tuple(pixels.T)]]]
+            if shape.round:  # any point of the same ring is right
+                pair = np.stack([lengths(pair[..., :2]), pair[..., 2]], -1)
+            misses.extend(lengths(pair[0] - pair[1]))
+        if misses:
+            results[name] = Accuracy(len(overlaps), float(np.mean(overlaps)), float(np.median(misses)))
+    return results

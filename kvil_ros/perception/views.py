@@ -1,0 +1,122 @@
+"""Scans turned into labelled training views. The labels come from poses and depth, never from a person."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.errors import KvilError, concerning
+from kvil_ros.files import PathLike
+from kvil_ros.perception.category import build_category
+from kvil_ros.perception.depth import without_flying_pixels
+from kvil_ros.perception.scan import MAX_VIEWS
+from kvil_ros.perception.shape import Shape
+from kvil_ros.perception.surface import Surface, fuse, mask_of, nearest_surface_point
+from kvil_ros.progress import progress
+from kvil_ros.recordings.frame import Frame
+from kvil_ros.recordings.opening import open_recording
+from kvil_ros.tracks import HAND
+
+HOLD_OUT_EVERY = 8
+MIN_PIXELS = 100
+
+
+@dataclass(eq=False)
+class View:
+    """An image with labels of the same height and width.
+
+    Attributes:
+        color: (H, W, 3) uint8.
+        category: uint8; 0 for the background, else 1 + the category's index.
+        point: int16; the row in the category's shape, or -1.
+    """
+
+    color: np.ndarray
+    category: np.ndarray
+    point: np.ndarray
+
+    def __getitem__(self, window: tuple[slice, slice]) -> "View":
+        return View(self.color[window].copy(), self.category[window].copy(), self.point[window].copy())
+
+
+@dataclass
+class TrainingSet:
+    """`cutouts` and `held_out` have, per category, views cropped to it. `scenes` are whole images at half size."""
+
+    shapes: dict[str, Shape] = field(default_factory=dict)
+    cutouts: dict[str, list[View]] = field(default_factory=lambda: defaultdict(list))
+    held_out: dict[str, list[View]] = field(default_factory=lambda: defaultdict(list))
+    scenes: list[View] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+
+
+def window_around(mask: np.ndarray, margin: int) -> tuple[slice, slice]:
+    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
+    return slice(max(rows[0] - margin, 0), rows[-1] + margin + 1), slice(max(columns[0] - margin, 0), columns[-1] + margin + 1)
+
+
+def _read_scan(path: PathLike, skipped: Counter[str]) -> list[Frame]:
+    recording = open_recording(path)
+    frames = [recording[i] for i in np.unique(np.linspace(0, len(recording) - 1, MAX_VIEWS).round().astype(int))]
+    if frames[0].camera_to_world is None or not frames[0].masks:
+        raise KvilError("a scan needs poses.txt and masks/<object>/; `kvil scan` makes both")
+    if HAND in frames[0].masks:
+        raise KvilError(f"{HAND!r} is the name of a person's hand, which needs no training; rename masks/{HAND}")
+    skipped["frames without depth"] += sum(not frame.depth.any() for frame in frames)
+    frames = [replace(frame, depth=without_flying_pixels(frame.depth)) for frame in frames if frame.depth.any()]
+    if not frames:
+        raise KvilError("no depth: every depth image is empty")
+    return frames
+
+
+def _fuse_objects(frames: list[Frame], skipped: Counter[str]) -> dict[str, Surface]:
+    surfaces = {}
+    for name in frames[0].masks:
+        marked = [frame for frame in frames if frame.masks[name].any()]
+        skipped["empty masks"] += len(frames) - len(marked)
+        try:
+            surfaces[name] = fuse(marked, [frame.masks[name] for frame in marked])
+        except KvilError as error:
+            skipped[f"objects ({name}: {error})"] += 1
+            problem = f"masks/{name}: {error}"
+    if not surfaces:
+        raise KvilError(problem)
+    return surfaces
+
+
+def _label(data: TrainingSet, frames: list[Frame], objects: dict[str, tuple[Surface, np.ndarray]]) -> None:
+    trees = {name: KDTree(surface.points) for name, (surface, _) in objects.items()}
+    for index, frame in enumerate(frames):
+        view = View(frame.color, np.zeros(frame.depth.shape, np.uint8), np.full(frame.depth.shape, -1, np.int16))
+        masks = {}
+        for name, (surface, rows) in objects.items():
+            labels = nearest_surface_point(frame, surface, trees[name])
+            masks[name] = mask_of(labels, frame, surface)
+            view.category[masks[name]] = 1 + list(data.shapes).index(name)
+            view.point[masks[name]] = np.where(labels >= 0, rows[labels], -1)[masks[name]]
+        held_out = index % HOLD_OUT_EVERY == HOLD_OUT_EVERY // 2
+        for name in (name for name, mask in masks.items() if mask.sum() >= MIN_PIXELS):
+            (data.held_out if held_out else data.cutouts)[name].append(view[window_around(masks[name], 32)])
+        if not held_out:
+            data.scenes.append(view[::2, ::2])
+
+
+def load_training_set(paths: Sequence[PathLike]) -> TrainingSet:
+    """Masks of the same name in several scans are instances of one category."""
+    data, scans = TrainingSet(), []
+    for path in progress(paths, "Fusing the scans"):
+        with concerning(path):
+            scans.append(_fuse_objects(_read_scan(path, data.skipped), data.skipped))
+    rows = {}
+    for name in progress(sorted({name for scan in scans for name in scan}), "Matching the instances"):
+        data.shapes[name], found = build_category([scan[name] for scan in scans if name in scan])
+        rows[name] = iter(found)
+    # Read again, so that only one scan's depth is in memory at a time.
+    for path, scan in progress(list(zip(paths, scans)), "Labelling the views"):
+        _label(data, _read_scan(path, Counter()), {name: (surface, next(rows[name])) for name, surface in scan.items()})
+    for name in data.shapes:
+        if not data.cutouts[name]:
+            raise KvilError(f"{paths[0]}: no view shows {MIN_PIXELS} pixels of {name}")
+    return data

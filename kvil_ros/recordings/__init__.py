@@ -1,0 +1,1 @@
+"""Bags, folders and live topics as registered RGB-D frames."""

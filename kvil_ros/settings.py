@@ -1,0 +1,97 @@
+"""Settings as dataclasses: each field has its default, description and range in one place."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+
+from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.files import read_text
+
+Settings = TypeVar("Settings")
+
+
+def setting(
+    default: Any, about: str, low: float | None = None, high: float | None = None, choices: tuple[str, ...] = ()
+) -> Any:
+    """A dataclass field. The default gives its type; a tuple stands for a list of numbers."""
+    return dataclasses.field(default=default, metadata={"about": about, "low": low, "high": high, "choices": choices})
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise KvilError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
+def checked(field: dataclasses.Field, value: Any) -> Any:
+    """`value` in the field's type, if it is within the field's range."""
+    name, default, rules = field.name, field.default, field.metadata
+    if isinstance(default, tuple):
+        if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != len(default):
+            raise KvilError(f"{name} must be a list of {len(default)} numbers, not {value!r}")
+        return tuple(_number(name, item) for item in value)
+    if isinstance(default, bool | str):
+        if not isinstance(value, type(default)):
+            raise KvilError(f"{name} must be {'text' if isinstance(default, str) else 'true or false'}, not {value!r}")
+        if rules["choices"] and value not in rules["choices"]:
+            raise unknown(name, value, rules["choices"])
+        return value
+    number = _number(name, value)
+    if not rules["low"] <= number <= rules["high"]:
+        raise KvilError(f"{name} must be from {rules['low']:g} to {rules['high']:g}, not {number:g}")
+    if isinstance(default, int) and not number.is_integer():
+        raise KvilError(f"{name} must be a whole number, not {number:g}")
+    return int(number) if isinstance(default, int) else number
+
+
+def fields_of(kind: Any) -> dict[str, dataclasses.Field]:
+    return {field.name: field for field in dataclasses.fields(kind)}
+
+
+def checked_values(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    fields = fields_of(kind)
+    for name in values:
+        if name not in fields:
+            raise unknown("key", name, fields)
+    return {name: checked(fields[name], value) for name, value in values.items()}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, which YAML 1.1 does not, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
+        if len(set(keys)) < len(keys):
+            raise KvilError(f"the key {max(keys, key=keys.count)!r} is given twice")
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+0123456789.")
+)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", lambda loader, node: loader.construct_mapping(node, True))
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    text = read_text(path).removeprefix("%YAML:1.0")  # OpenCV's first line is not YAML
+    with concerning(path):
+        try:
+            content = yaml.load(text, _Loader)
+        except (yaml.YAMLError, ValueError, RecursionError) as error:
+            raise KvilError(f"not valid YAML: {' '.join(str(error).split())}") from error
+        if not isinstance(content, dict | None):
+            raise KvilError("expected lines of the form 'key: value'")
+    return content or {}
+
+
+def read_settings(kind: type[Settings], path: Path | None) -> Settings:
+    """Settings from a YAML file of `key: value` lines, or the defaults."""
+    if path is None:
+        return kind()
+    with concerning(path):
+        return kind(**checked_values(kind, read_yaml(path)))

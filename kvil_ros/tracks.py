@@ -1,0 +1,108 @@
+"""Point tracks, the common input of learning and control, and their file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from kvil_ros.archive import pack_arrays, read_arrays
+from kvil_ros.errors import KvilError, concerning
+from kvil_ros.files import PathLike, write_bytes
+
+HAND = "hand"
+HAND_LANDMARKS = 21
+MAX_FRAMES = 200_000
+MAX_POINTS = 10_000
+MAX_OBJECT_SIZE = 4.0  # metres; anything larger is taken for another unit
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Where the points of some objects were over time.
+
+    Attributes:
+        time: (T,) seconds, increasing.
+        points: Per object (T, P, 3) or (T, P, 2), in metres, all in one frame, NaN where unseen.
+            Row p is the same surface point in every recording.
+        confidence: Per object (T,), from 0 to 1. Optional.
+        model_id: The fingerprint of the object model that made the tracks, if one did.
+        name: What messages and skills call these tracks; the path, when loaded from a file.
+    """
+
+    time: np.ndarray
+    points: dict[str, np.ndarray]
+    confidence: dict[str, np.ndarray] = field(default_factory=dict)
+    model_id: str = ""
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        with concerning(self.name or "tracks"):
+            object.__setattr__(self, "time", _checked_time(np.asarray(self.time)))
+            points = {name: _checked_points(name, np.asarray(p), len(self.time)) for name, p in self.points.items()}
+            object.__setattr__(self, "points", points)
+            if not points:
+                raise KvilError("has no object; expected arrays named points/<object>")
+            if len({p.shape[2] for p in points.values()}) > 1:
+                raise KvilError("mixes 2-D and 3-D points")
+
+    @property
+    def planar(self) -> bool:
+        return next(iter(self.points.values())).shape[2] == 2
+
+    def spatial(self, name: str) -> np.ndarray:
+        """An object's points as (T, P, 3) doubles; planar ones lie in z = 0."""
+        points = self.points[name].astype(float)
+        return np.concatenate([points, 0 * points[..., :1]], -1) if self.planar else points
+
+
+def _checked_time(time: np.ndarray) -> np.ndarray:
+    if time.ndim != 1 or time.dtype.kind not in "fiu" or not len(time):
+        raise KvilError(f"time must be numbers of shape (T,), not {time.dtype} of shape {time.shape}")
+    if len(time) > MAX_FRAMES:
+        raise KvilError(f"has {len(time)} frames; the limit is {MAX_FRAMES}")
+    time = time.astype(float)
+    if not np.isfinite(time).all() or (np.diff(time) <= 0).any():
+        raise KvilError("time must be finite and increase from frame to frame")
+    if len(time) > 1 and np.median(np.diff(time)) > 10:
+        raise KvilError(f"frames are {np.median(np.diff(time)):g} apart; time must be in seconds")
+    return time
+
+
+def _checked_points(name: str, points: np.ndarray, frames: int) -> np.ndarray:
+    if points.ndim != 3 or points.dtype.kind not in "fiu" or len(points) != frames or points.shape[2] not in (2, 3):
+        raise KvilError(f"points/{name} must be numbers of shape ({frames}, P, 3 or 2), not {points.shape}")
+    if not points.shape[2] <= points.shape[1] <= MAX_POINTS:
+        raise KvilError(f"points/{name} has {points.shape[1]} points; from {points.shape[2]} to {MAX_POINTS} are read")
+    if name == HAND and points.shape[1] != HAND_LANDMARKS:
+        raise KvilError(f"points/{HAND} must have MediaPipe's {HAND_LANDMARKS} landmarks, not {points.shape[1]}")
+    seen = np.isfinite(points).all(-1)
+    if not seen.all():
+        points = np.where(seen[..., None], points, np.nan)
+    fullest = int(seen.sum(1).argmax())
+    if seen.any():
+        size = np.linalg.norm(np.subtract(*np.percentile(points[fullest, seen[fullest]], [90, 10], axis=0)))
+        if size > MAX_OBJECT_SIZE:
+            raise KvilError(f"points/{name} is {size:.0f} across: that looks like millimetres, and must be metres")
+    return points
+
+
+def load_tracks(path: PathLike) -> Tracks:
+    """Read a tracks file (docs/formats.md). Keys that are not part of the format are ignored."""
+    with concerning(path):
+        known = ("time", "points", "confidence", "model_id")
+        arrays = read_arrays(Path(path), "a tracks file", lambda key: key.partition("/")[0] in known)
+        if "time" not in arrays:
+            raise KvilError("not a tracks file: it has no array named time")
+        points, confidence = (
+            {key.removeprefix(group): array for key, array in arrays.items() if key.startswith(group)}
+            for group in ("points/", "confidence/")
+        )
+        return Tracks(arrays["time"], points, confidence, str(arrays.get("model_id", "")), str(path))
+
+
+def save_tracks(tracks: Tracks, path: PathLike) -> None:
+    """Write a tracks file, atomically."""
+    arrays = {"time": tracks.time, "model_id": np.array(tracks.model_id)}
+    arrays |= {f"points/{name}": points for name, points in tracks.points.items()}
+    arrays |= {f"confidence/{name}": confidence for name, confidence in tracks.confidence.items()}
+    write_bytes(path, pack_arrays(arrays))

@@ -1,0 +1,6 @@
+# The candidate points of one object that is in view.
+string name
+# How well the object's model explains the image, from 0 to 1.
+float32 confidence
+# x, y, z of each point in turn, in metres. Point p is the same surface point in every message.
+float32[] points
