@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -35,12 +36,25 @@ def _writing(path: PathLike) -> Iterator[None]:
         raise KvilError(f"{path}: cannot write: {error.strerror or error}") from error
 
 
-def check_writable(path: PathLike) -> None:
+def is_name(name: str) -> bool:
+    """Whether it can stand as one part of a path, and means nothing else there."""
+    return bool(re.fullmatch(r"\w[\w-]{0,63}", name))
+
+
+def check_name(kind: str, name: str) -> str:
+    if not is_name(name):
+        raise KvilError(f"{name!r} is no {kind} name: use up to 64 letters, digits, _ and -")
+    return name
+
+
+def check_writable(path: PathLike, *inputs: PathLike) -> None:
     """Refuse an output now that could otherwise only be refused after the work is done."""
     with _writing(path):
         target = Path(path).resolve()
         if target.exists() and not target.is_file():
             raise KvilError(f"{path}: cannot write: it exists and is not a regular file")
+        if any(target == Path(source).resolve() for source in inputs):
+            raise KvilError(f"{path}: is an input too, and would be overwritten")
         probe = _scratch_beside(target)
         probe.touch()
         probe.unlink()

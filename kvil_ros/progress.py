@@ -1,16 +1,28 @@
 """Progress bars on standard error, when that is a terminal."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
 from typing import TypeVar
 
 from rich.console import Console
-from rich.progress import track
+from rich.markup import escape
+from rich.progress import Progress
 
 Item = TypeVar("Item")
 
 
-def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
+@contextmanager
+def share_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share that is done."""
     console = Console(stderr=True)
-    # Rich would read brackets in a user's file name as markup.
-    text = label.replace("[", "\\[")
-    yield from track(items, text, total, console=console) if console.is_terminal else items
+    with Progress(console=console, disable=not console.is_terminal, transient=True, refresh_per_second=4) as bars:
+        bar = bars.add_task(escape(label), total=1)
+        yield lambda share: bars.update(bar, completed=share)
+
+
+def progress(items: Iterable[Item], label: str, total: int = 0) -> Iterator[Item]:
+    total = len(items) if isinstance(items, Sized) else total
+    with share_bar(label) as advance:
+        for done, item in enumerate(items, 1):
+            yield item
+            advance(done / total)

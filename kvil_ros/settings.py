@@ -5,14 +5,12 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import yaml
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.files import read_text
-
-Settings = TypeVar("Settings")
 
 
 def setting(
@@ -89,9 +87,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content or {}
 
 
-def read_settings(kind: type[Settings], path: Path | None) -> Settings:
-    """Settings from a YAML file of `key: value` lines, or the defaults."""
+def read_overrides(kind: type, path: Path | None) -> dict[str, Any]:
+    """The checked values in a YAML file of `key: value` lines, if there is one."""
     if path is None:
-        return kind()
+        return {}
     with concerning(path):
-        return kind(**checked_values(kind, read_yaml(path)))
+        return checked_values(kind, read_yaml(path))

@@ -55,6 +55,41 @@ class Tracks:
         return np.concatenate([points, 0 * points[..., :1]], -1) if self.planar else points
 
 
+class TrackCollector:
+    """Gathers what is seen frame by frame into tracks."""
+
+    def __init__(self) -> None:
+        self._times: list[float] = []
+        self._seen: dict[str, dict[int, tuple[np.ndarray, float]]] = {}
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    @property
+    def last_time(self) -> float:
+        return self._times[-1] if self._times else -np.inf
+
+    def add(self, time: float, seen: dict[str, tuple[np.ndarray, float]]) -> None:
+        """`seen` has the (P, 3) points and the confidence of each object in view."""
+        for name, (points, confidence) in seen.items():
+            self._seen.setdefault(name, {})[len(self)] = points.astype(np.float32), confidence
+        self._times.append(time)
+
+    def present(self) -> list[str]:
+        """The objects that were seen for more than a glimpse."""
+        return [name for name, rows in self._seen.items() if len(rows) >= min(0.15 * len(self), 30)]
+
+    def tracks(self, model_id: str, name: str) -> Tracks:
+        points, confidence = {}, {}
+        for label in self.present():
+            rows = list(self._seen[label])
+            clouds, confidences = zip(*self._seen[label].values())
+            points[label] = np.full((len(self), *clouds[0].shape), np.nan, np.float32)
+            confidence[label] = np.zeros(len(self), np.float32)
+            points[label][rows], confidence[label][rows] = clouds, confidences
+        return Tracks(np.array(self._times), points, confidence, model_id, name)
+
+
 def _checked_time(time: np.ndarray) -> np.ndarray:
     if time.ndim != 1 or time.dtype.kind not in "fiu" or not len(time):
         raise KvilError(f"time must be numbers of shape (T,), not {time.dtype} of shape {time.shape}")

@@ -1,6 +1,6 @@
 # What the controller is doing, for display. All in the header's frame.
 std_msgs/Header header
-# idle, moving or holding
+# idle, moving, holding or limp
 string mode
 float64 progress
 geometry_msgs/Point[] keypoints

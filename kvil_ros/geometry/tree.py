@@ -9,7 +9,12 @@ import numpy as np
 
 from kvil_ros.geometry.rigid import interpolate, invert, pose_from_quaternion
 
-MAX_EXTRAPOLATION = 0.05  # seconds for which the first or last sample of a moving link still counts
+MAX_EXTRAPOLATION = 0.02  # seconds for which the first or last sample of a moving link still counts
+
+
+def seconds(stamp: Any) -> float:
+    """A ROS stamp as a number."""
+    return stamp.sec + 1e-9 * stamp.nanosec
 
 
 @dataclass
@@ -39,7 +44,7 @@ class TransformTree:
         """Take geometry_msgs/TransformStamped messages, live or from a bag. Invalid ones are ignored, as in tf2."""
         for message in transforms:
             shift, turn, stamp = message.transform.translation, message.transform.rotation, message.header.stamp
-            sample = (stamp.sec + 1e-9 * stamp.nanosec, shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w)
+            sample = (seconds(stamp), shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w)
             if not (abs(sum(q * q for q in sample[4:]) - 1) < 0.05 and abs(sum(sample[1:4])) < np.inf):
                 continue
             parent, child = message.header.frame_id.lstrip("/"), message.child_frame_id.lstrip("/")

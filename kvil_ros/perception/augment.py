@@ -52,7 +52,9 @@ def _cover(canvas: View, rng: Rng) -> None:
     """Paste a shaded blob or a few bars, so that neither fingers nor a pasted edge pass for an object."""
     mask, centre = np.zeros((SIDE, SIDE), np.uint8), rng.uniform(0, SIDE, 2)
     if rng.random() < 0.5:
-        cv2.fillConvexPoly(mask, cv2.convexHull((centre + rng.normal(0, 14, (rng.integers(4, 14), 2))).astype(np.int32)), 1)
+        cv2.fillConvexPoly(
+            mask, cv2.convexHull((centre + rng.normal(0, 14, (rng.integers(4, 14), 2))).astype(np.int32)), 1
+        )
     else:
         for end in centre + rng.normal(0, 22, 2) + rng.normal(0, 9, (rng.integers(2, 5), 2)):
             cv2.line(mask, centre.astype(int).tolist(), end.astype(int).tolist(), 1, int(rng.integers(3, 10)))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.geometry.fit import diameter, farthest_points, principal_axes
+from kvil_ros.geometry.fit import diameter, farthest_points, lengths, principal_axes
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.perception.shape import DENSE_POINTS, Equations, Shape, smooth_modes
 from kvil_ros.perception.surface import Surface
@@ -19,10 +19,13 @@ def _middle(points: np.ndarray) -> np.ndarray:
 
 
 def _is_round(points: np.ndarray) -> bool:
-    """Whether (P, 3) points about the z axis stay on their own surface when turned about it."""
-    tree, gap = KDTree(points), 0.003 + 0.015 * diameter(points)
-    turned = points @ rotation_from(np.outer([1.1, 2.3], [0, 0, 1]))
-    return bool(np.percentile(tree.query(turned)[0], 99) < gap)
+    """Whether the outside of (P, 3) points is a surface of revolution about z. Insides are only ever partly scanned."""
+    size, profile = diameter(points), np.c_[lengths(points[:, :2]), points[:, 2]]
+    sectors = np.floor(np.arctan2(points[:, 1], points[:, 0]) / (np.pi / 4))
+    angles = np.linspace(-1.3, 1.3, 15)
+    # How far each sector reaches, in several directions of its own half plane.
+    reaches = np.array([(profile[sectors == s] @ [np.cos(angles), np.sin(angles)]).max(0) for s in np.unique(sectors)])
+    return len(reaches) >= 8 and bool(np.ptp(reaches, axis=0).max() < 0.002 + 0.02 * size)
 
 
 def _template(surface: Surface) -> Shape:
@@ -47,7 +50,9 @@ def _register(
         (out, nearest), (back, rows) = KDTree(local).query(instance), KDTree(instance).query(local)
         rows, goals = np.r_[np.arange(len(instance)), rows], np.vstack([local[nearest], local])
         equations = Equations(shape, instance, coefficients)
-        equations.onto(rows, goals, shape.normals[rows], np.full(len(rows), 100 / len(rows) / scale**2), shape.spacing / 2)
+        equations.onto(
+            rows, goals, shape.normals[rows], np.full(len(rows), 100 / len(rows) / scale**2), shape.spacing / 2
+        )
         motion, change = equations.solve()
         pose, coefficients = pose @ motion, coefficients + change
     cost = 100 * np.mean(np.r_[out, back] ** 2) / scale**2 + coefficients @ coefficients

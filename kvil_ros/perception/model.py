@@ -56,7 +56,12 @@ def _halved(array: np.ndarray) -> np.ndarray:
 
 def save_object_model(model: ObjectModel, path: PathLike) -> None:
     shapes = {
-        name: {"points": s.points.astype(np.float32), "normals": _halved(s.normals), "modes": _quantised(s.modes), "round": s.round}
+        name: {
+            "points": s.points.astype(np.float32),
+            "normals": _halved(s.normals),
+            "modes": _quantised(s.modes),
+            "round": s.round,
+        }
         for name, s in model.shapes.items()
     }
     weights = {name: _halved(array) for name, array in model.weights.items()}
@@ -70,6 +75,8 @@ def _quantised(modes: np.ndarray) -> np.ndarray:
 
 
 def load_object_model(path: PathLike) -> ObjectModel:
+    """Read an object model. The name "demo" stands for the model of the simulated objects, unless it is a file."""
+    path = DEMO_MODEL if str(path) == "demo" and not Path(path).is_file() else path
     with concerning(path), parsing(f"a {FORMAT} file"):
         content = read_document(Path(path), FORMAT, VERSION)
         shapes = {}

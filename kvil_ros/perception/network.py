@@ -11,13 +11,26 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from kvil_ros.perception.shape import ANCHORS
 
 # Per block: output channels, kernel, stride.
-_BLOCKS = [(16, 3, 1), (24, 3, 2), (24, 3, 1), (40, 5, 2), (40, 5, 1), (80, 3, 2), *[(80, 3, 1)] * 2, *[(112, 5, 1)] * 3]
+_BLOCKS = [
+    (16, 3, 1),
+    (24, 3, 2),
+    (24, 3, 1),
+    (40, 5, 2),
+    (40, 5, 1),
+    (80, 3, 2),
+    *[(80, 3, 1)] * 2,
+    *[(112, 5, 1)] * 3,
+]
 _FROZEN_BLOCKS = 3  # they see the most pixels, and ImageNet's edges and colours serve as they are
 
 
-def _layer(inputs: int, outputs: int, kernel: int = 1, stride: int = 1, groups: int = 1, linear: bool = False) -> nn.Sequential:
+def _layer(
+    inputs: int, outputs: int, kernel: int = 1, stride: int = 1, groups: int = 1, linear: bool = False
+) -> nn.Sequential:
     convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs, 1e-3), nn.Identity() if linear else nn.ReLU6(inplace=True))
+    return nn.Sequential(
+        convolution, nn.BatchNorm2d(outputs, 1e-3), nn.Identity() if linear else nn.ReLU6(inplace=True)
+    )
 
 
 class _Block(nn.Module):
@@ -51,10 +64,9 @@ class DenseNetwork(nn.Module):
 
     def mask_loss(self, images: Tensor, logits: Tensor, categories: Tensor) -> Tensor:
         """`categories` is (B, H, W), with 0 for the background."""
-        logits = functional.interpolate(logits, categories.shape[1:], mode="bilinear")
-        weights = torch.full((logits.shape[1],), 2.0, device=logits.device)  # thin parts are few pixels
-        weights[0] = 1.0
-        return functional.cross_entropy(logits, categories, weights)
+        labels = functional.pixel_unshuffle(categories[:, None], categories.shape[2] // logits.shape[3])
+        weights = 1.0 + (labels > 0)  # thin parts are few pixels
+        return -(weights * logits.log_softmax(1).gather(1, labels)).sum() / weights.sum()
 
     def similarity(self, descriptors: Tensor, category: int) -> Tensor:
         """(N, D) descriptors to (N, ANCHORS) log-probabilities, which fall with the squared distance."""

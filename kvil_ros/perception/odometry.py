@@ -51,6 +51,9 @@ def with_poses(frames: Iterable[Frame]) -> Iterator[Frame]:
             raise lost
         from_key = match.transformation.numpy()
         pose, motion = key_pose @ from_key, invert(pose) @ key_pose @ from_key
-        if np.linalg.norm(rotation_vector_of(from_key)) > KEYFRAME_TURN or np.linalg.norm(from_key[:3, 3]) > KEYFRAME_SHIFT:
+        if (
+            np.linalg.norm(rotation_vector_of(from_key)) > KEYFRAME_TURN
+            or np.linalg.norm(from_key[:3, 3]) > KEYFRAME_SHIFT
+        ):
             keyframe, key_pose = image, pose
         yield replace(frame, camera_to_world=pose)

@@ -36,10 +36,15 @@ def _focus(frames: Sequence[Frame]) -> np.ndarray:
     """The point that the camera was aimed at, or else the surface in the middle of its images."""
     origins, rays = np.array([pose_of(frame)[:3, [3, 2]].T for frame in frames]).swapaxes(0, 1)
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
-    middles = [f.depth[f.camera.height // 3 : -f.camera.height // 3, f.camera.width // 3 : -f.camera.width // 3] for f in frames]
+    middles = [
+        f.depth[f.camera.height // 3 : -f.camera.height // 3, f.camera.width // 3 : -f.camera.width // 3]
+        for f in frames
+    ]
     ranges = np.concatenate([middle[middle > 0] for middle in middles])
     ahead = (origins + rays * (np.median(ranges) if len(ranges) else 0.5)).mean(0)
-    return np.linalg.solve(across.mean(0) + 0.01 * np.eye(3), (across @ origins[..., None]).mean(0)[:, 0] + 0.01 * ahead)
+    return np.linalg.solve(
+        across.mean(0) + 0.01 * np.eye(3), (across @ origins[..., None]).mean(0)[:, 0] + 0.01 * ahead
+    )
 
 
 def _on_the_table(frames: Sequence[Frame]) -> tuple[list[Frame], list[np.ndarray]]:
@@ -86,7 +91,10 @@ def _write_preview(frames: Sequence[Frame], name: str, surface: Surface, path: P
             cv2.circle(drawn, pixel.tolist(), 2, (127 + 127 * normal).tolist(), -1)
         columns.append(np.vstack([tinted, drawn]))
     picture = np.hstack(columns)
-    write_png(path, cv2.resize(picture, None, fx=1280 / picture.shape[1], fy=1280 / picture.shape[1], interpolation=cv2.INTER_AREA))
+    write_png(
+        path,
+        cv2.resize(picture, None, fx=1280 / picture.shape[1], fy=1280 / picture.shape[1], interpolation=cv2.INTER_AREA),
+    )
 
 
 def make_scan(frames: Iterable[Frame], count: int, name: str, output: PathLike) -> Surface:

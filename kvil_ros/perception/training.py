@@ -69,7 +69,9 @@ def _start(network: DenseNetwork, shapes: list[Shape]) -> None:
         anchors.copy_(torch.cat([6 * place, waves[:, 3:]], 1))
 
 
-def _loss(network: DenseNetwork, data: TrainingSet, targets: list[Tensor], rng: np.random.Generator, batch: int) -> Tensor:
+def _loss(
+    network: DenseNetwork, data: TrainingSet, targets: list[Tensor], rng: np.random.Generator, batch: int
+) -> Tensor:
     """Contrastive: pixels that show the same surface point, in any view, share its descriptor and shun the others'."""
     device = network.anchors.device
     views = [sample(data, rng) for _ in range(batch)]
@@ -121,7 +123,9 @@ def _resume(path: Path, job: str, network: DenseNetwork, optimizer: torch.optim.
     return int(content["step"])
 
 
-def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "lite", batch: int = BATCH) -> ObjectModel:
+def train(
+    data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "lite", batch: int = BATCH
+) -> ObjectModel:
     """Goes on from `checkpoint` if an interrupted run left one, and writes it as it goes."""
     _keep_freed_memory()
     torch.manual_seed(0)
@@ -157,7 +161,9 @@ def held_out_accuracy(model: ObjectModel, data: TrainingSet) -> dict[str, Accura
             found = vision.masks(view.color).get(name, np.zeros_like(truth))
             overlaps.append((found & truth).sum() / (found | truth).sum())
             pixels = np.argwhere(truth & (view.point >= 0))[::17]
-            pair = shape.points[[vision.match(view.color, name, pixels[:, ::-1]).argmax(1), view.point[tuple(pixels.T)]]]
+            pair = shape.points[
+                [vision.match(view.color, name, pixels[:, ::-1]).argmax(1), view.point[tuple(pixels.T)]]
+            ]
             if shape.round:  # any point of the same ring is right
                 pair = np.stack([lengths(pair[..., :2]), pair[..., 2]], -1)
             misses.extend(lengths(pair[0] - pair[1]))

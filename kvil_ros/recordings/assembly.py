@@ -15,10 +15,6 @@ from kvil_ros.recordings.topics import CameraTopics, named_rectified, named_regi
 from kvil_ros.recordings.units import DepthUnit
 
 
-def seconds(stamp: Any) -> float:
-    return float(stamp.sec + 1e-9 * stamp.nanosec)
-
-
 class Assembler:
     """Decodes, undistorts and registers one camera's images. Its owner keeps `infos` and `tree` filled."""
 

@@ -11,8 +11,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from kvil_ros.archive import parsing
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.tree import TransformTree
-from kvil_ros.recordings.assembly import Assembler, seconds
+from kvil_ros.geometry.tree import TransformTree, seconds
+from kvil_ros.recordings.assembly import Assembler
 from kvil_ros.recordings.codecs import encoding_of
 from kvil_ros.recordings.containers import Container, Entry, open_container, unpack_message
 from kvil_ros.recordings.frame import Frame, Recording
@@ -59,6 +59,7 @@ class BagIndex:
         self.infos: dict[str, Any] = {}
         self.tree = TransformTree()
         self.cut_off: list[str] = []
+        self.ros1 = False
         for file in files:
             if file is files[-1] and len(files) > 1 and not file.stat().st_size:
                 self.cut_off.append(file.name)
@@ -67,6 +68,7 @@ class BagIndex:
                 container = open_container(file)
                 for entry in container.entries():
                     self._add(container, entry)
+            self.ros1 = container.ros1
             if not container.complete:
                 self.cut_off.append(file.name)
 
@@ -98,7 +100,8 @@ class BagRecording(Recording):
         index = BagIndex(files)
         if index.cut_off and len(index.images) < 2:
             raise KvilError("damaged: it is cut off before its first whole frame")
-        topics = find_camera(index.encodings, index.infos, camera)
+        self.ros1 = index.ros1
+        self.topics = topics = find_camera(index.encodings, index.infos, camera)
         color, depth = index.images[topics.color], index.images[topics.depth]
         self._assembler = Assembler(topics, index.tree, self.warn)
         self._assembler.infos = index.infos
@@ -108,7 +111,7 @@ class BagRecording(Recording):
             raise KvilError(f"no image on {topics.depth} was taken at the same time as one on {topics.color}")
         self._pairs = [(color[c], depth[d]) for c, d in pairs]
         self.times = [times[0][c] for c, _ in pairs]
-        self._read(0)  # refuses now what cannot be decoded or registered
+        self._probe()
 
         for name in index.cut_off:
             self.warn(f"{name} is cut off, as by a killed recorder; reading the {len(pairs)} intact frames")

@@ -45,7 +45,10 @@ def camera_messages(frame: Frame, topics: CameraTopics, new: Callable[..., Any])
     )
     yield topics.color_info, info
     yield topics.depth_info, info
-    for topic, encoding, pixels in ((topics.color, "rgb8", frame.color), (topics.depth, "16UC1", millimetres(frame.depth))):
+    for topic, encoding, pixels in (
+        (topics.color, "rgb8", frame.color),
+        (topics.depth, "16UC1", millimetres(frame.depth)),
+    ):
         data = np.frombuffer(pixels.tobytes(), np.uint8)
         step = len(data) // camera.height
         yield topic, new("sensor_msgs/Image", **common, encoding=encoding, is_bigendian=0, step=step, data=data)

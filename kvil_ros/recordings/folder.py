@@ -81,7 +81,7 @@ class FolderRecording(Recording):
         self._pairs = self._paired()
         self.times = self._read_times()
         self._poses = self._read_poses()
-        self._read(0)  # refuses now what cannot be decoded
+        self._probe()
         self.facts = {
             "colour": f"{len(self._color)} images",
             "depth": f"{len(self._depth)} images",

@@ -3,12 +3,13 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import concerning
+from kvil_ros.errors import KvilError, concerning
 from kvil_ros.geometry.camera import Camera
 
 logger = logging.getLogger(__name__)
@@ -51,6 +52,14 @@ class Recording(ABC):
 
     @abstractmethod
     def _read(self, index: int) -> Frame: ...
+
+    def _probe(self) -> None:
+        """Refuse now what cannot be read at all. One frame may mislead about depth's unit: the lens can be covered."""
+        for index in (len(self) // 2, len(self) - 1):
+            with suppress(KvilError):
+                self._read(index)
+                return
+        self._read(0)
 
     def __len__(self) -> int:
         return len(self.times)

@@ -52,7 +52,9 @@ def info_topic(image: str, infos: Collection[str]) -> str:
 def find_camera(encodings: Mapping[str, str], infos: Collection[str], wanted: str = "") -> CameraTopics:
     """Choose among image topics, given with their encodings. `wanted` is a camera's namespace or a part of it."""
     views = {topic: encoding for topic, encoding in encodings.items() if not _NOT_A_VIEW.search(topic)}
-    depths = [topic for topic, encoding in views.items() if is_depth_encoding(encoding) or "depth" in _parts(topic)[-2:]]
+    depths = [
+        topic for topic, encoding in views.items() if is_depth_encoding(encoding) or "depth" in _parts(topic)[-2:]
+    ]
     colors = [topic for topic in views if topic not in depths]
     listed = ", ".join(sorted(encodings)) or "none"
     if not depths:
@@ -78,7 +80,9 @@ def find_camera(encodings: Mapping[str, str], infos: Collection[str], wanted: st
         return not info_topic(topic, infos), grey, "right" in topic, "compressed" in topic, not named_rectified(topic)
 
     color = min(sorted(colors), key=color_rank)
-    depth = min(sorted(depths), key=lambda t: (not is_depth_encoding(views[t]), not named_registered(t), "compressed" in t))
+    depth = min(
+        sorted(depths), key=lambda t: (not is_depth_encoding(views[t]), not named_registered(t), "compressed" in t)
+    )
     color_info, depth_info = info_topic(color, infos), info_topic(depth, infos)
     if not color_info and not (depth_info and named_registered(depth)):
         raise KvilError(f"no calibration for {color}: no camera_info beside it (found: {', '.join(sorted(infos))})")

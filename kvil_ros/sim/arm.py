@@ -38,7 +38,9 @@ def arm_spec(held: Body | None = None, held_to_tool: np.ndarray | None = None, d
         spec.delete(element)
     for geom in spec.geoms:
         if geom.type != mujoco.mjtGeom.mjGEOM_MESH:
-            geom.contype, geom.conaffinity = (0, 0) if geom.parent.name in ("shoulder_link", "upper_arm_link") else MOVING
+            geom.contype, geom.conaffinity = (
+                (0, 0) if geom.parent.name in ("shoulder_link", "upper_arm_link") else MOVING
+            )
             geom.group, geom.material = (3, "") if detailed else (0, "linkgray" if geom.size[1] > 0.1 else "urblue")
         elif not detailed:
             spec.delete(geom)
@@ -87,7 +89,9 @@ class Arm:
         for _ in range(400):
             self._update()
             pose = self.tool_to_world
-            error = np.r_[tool_to_world[:3, 3] - pose[:3, 3], rotation_vector_of(tool_to_world[:3, :3] @ pose[:3, :3].T)]
+            error = np.r_[
+                tool_to_world[:3, 3] - pose[:3, 3], rotation_vector_of(tool_to_world[:3, :3] @ pose[:3, :3].T)
+            ]
             if np.abs(error).max() < 1e-7:
                 return
             step = self._jacobian.T @ np.linalg.solve(self._jacobian @ self._jacobian.T + 1e-3 * np.eye(6), error)
@@ -115,7 +119,9 @@ class Arm:
         if self.compensates_gravity:
             mujoco.mj_jacBodyCom(self._model, self._data, self._load_jacobian, None, self._held)
             torque += self._data.qfrc_bias - 9.81 * (PAYLOAD - PAYLOAD_BELIEVED) * self._load_jacobian[2]
-        self._data.qfrc_applied = np.minimum(np.maximum(torque, -_MAX_TORQUE), _MAX_TORQUE) + self.disturbance @ self._jacobian
+        self._data.qfrc_applied = (
+            np.minimum(np.maximum(torque, -_MAX_TORQUE), _MAX_TORQUE) + self.disturbance @ self._jacobian
+        )
         mujoco.mj_step2(self._model, self._data)
         self._update()
         self.collided |= self._data.ncon > 0

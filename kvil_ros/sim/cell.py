@@ -23,7 +23,9 @@ def standing(x: float, y: float, heading: float = 0.0) -> np.ndarray:
     return pose_from(rotation_from([0, 0, heading]), (x, y, 0.0))
 
 
-def scatter(rng: np.random.Generator, count: int, centre: Any, keep_clear: Sequence[tuple[Any, float]]) -> list[np.ndarray]:
+def scatter(
+    rng: np.random.Generator, count: int, centre: Any, keep_clear: Sequence[tuple[Any, float]]
+) -> list[np.ndarray]:
     """Poses on the table around `centre`, outside the (position, radius) circles and apart from each other."""
     circles, poses = list(keep_clear), list[np.ndarray]()
     for spot in np.asarray(centre)[:2] + rng.uniform(-0.42, 0.42, (40 * count, 2)):
@@ -45,8 +47,14 @@ def _furnish(spec: Any, rng: np.random.Generator) -> None:
     table = {"type": mujoco.mjtGeom.mjGEOM_PLANE, "size": [1.0, 0.9, 2.0], "pos": [0.5, 0, 0]}
     spec.worldbody.add_geom(**table, material="table", contype=kind, conaffinity=affinity)
     sky = {"type": mujoco.mjtTexture.mjTEXTURE_SKYBOX, "builtin": mujoco.mjtBuiltin.mjBUILTIN_GRADIENT}
-    spec.add_texture(name="room", **sky, rgb1=rng.uniform(0.5, 0.9, 3), rgb2=[rng.uniform(0.2, 0.7)] * 3, width=8, height=48)
-    sun = {"type": mujoco.mjtLightType.mjLIGHT_DIRECTIONAL, "dir": [*rng.uniform(-0.7, 0.7, 2), -1], "castshadow": False}
+    spec.add_texture(
+        name="room", **sky, rgb1=rng.uniform(0.5, 0.9, 3), rgb2=[rng.uniform(0.2, 0.7)] * 3, width=8, height=48
+    )
+    sun = {
+        "type": mujoco.mjtLightType.mjLIGHT_DIRECTIONAL,
+        "dir": [*rng.uniform(-0.7, 0.7, 2), -1],
+        "castshadow": False,
+    }
     spec.worldbody.add_light(**sun, diffuse=[rng.uniform(0.35, 0.55)] * 3, specular=[0.1] * 3)
     spec.visual.headlight.ambient, spec.visual.headlight.diffuse = [0.25] * 3, [rng.uniform(0.25, 0.4)] * 3
     spec.visual.headlight.specular = [0.05] * 3
@@ -94,7 +102,9 @@ class Cell:
         color = self._renderer.render()
         # Reading the depth buffer of that pass halves the time that a second pass would take.
         buffer = np.empty((CAMERA.height, CAMERA.width), np.float32)
-        mujoco.mjr_readPixels(None, buffer, mujoco.MjrRect(0, 0, CAMERA.width, CAMERA.height), self._renderer._mjr_context)
+        mujoco.mjr_readPixels(
+            None, buffer, mujoco.MjrRect(0, 0, CAMERA.width, CAMERA.height), self._renderer._mjr_context
+        )
         near, far = self.model.vis.map.znear, self.model.vis.map.zfar
         depth = near * far / (near + buffer[::-1] * np.float32(far - near))
         return Frame(time, *degrade(color, depth.astype(np.float32), self._rng), CAMERA)

@@ -87,7 +87,9 @@ def lathe(outline: Any, color: Any, points: int = 0, wall: float = 0.0) -> Part:
     radius, height = (np.interp(along, np.arange(len(outline)), column) for column in outline.T)
     surface = _ring(radius, _GOLDEN_ANGLE * np.arange(points), height)
     if not wall:
-        return Part([{"mesh": _revolved(np.vstack([[0, outline[0, 1]], outline, [0, outline[-1, 1]]]))}], surface, color)
+        return Part(
+            [{"mesh": _revolved(np.vstack([[0, outline[0, 1]], outline, [0, outline[-1, 1]]]))}], surface, color
+        )
 
     inner = outline + wall * unit(np.gradient(outline, axis=0))[:, ::-1] * (-1, 1)
     geoms: list[dict[str, Any]] = [{"mesh": _revolved(np.vstack([outline, inner[::-1], outline[:1]])), "solid": False}]

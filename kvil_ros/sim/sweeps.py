@@ -27,7 +27,9 @@ def sweep(body: Body, views: int, rng: np.random.Generator, turns: float = 2.0) 
     with closing(Cell({"object": body, "hand": hand(rng)}, places[1:], rng, arm_spec())) as cell:
         cell.place("object", standing(SPOT[0], SPOT[1], rng.uniform(0, 2 * np.pi)))
         away = np.arctan2(*(places[0][1::-1, 3] - SPOT[1::-1]))
-        cell.place("hand", pose_from(rotation_from([0, 0, away]), SPOT + (0.45 * np.cos(away), 0.45 * np.sin(away), 0.05)))
+        cell.place(
+            "hand", pose_from(rotation_from([0, 0, away]), SPOT + (0.45 * np.cos(away), 0.45 * np.sin(away), 0.05))
+        )
         cell.data.qpos[:] = rng.uniform((1.2, -2.0, 1.2, -3, -3, -3), (5.0, -1.4, 2.3, 3, 3, 3))
         first = rng.uniform(0, 2 * np.pi)
         for index, share in enumerate(np.linspace(0, 1, views)):

@@ -55,7 +55,9 @@ class Task:
         offset, slide = transform(pose, slave.marks[self.point]) - self.target(master), np.array(self.slide)
         if slide.any():
             offset -= slide * np.clip(offset @ slide / (slide @ slide), -1.5, 1.5)
-        miss = {f"{self.point.replace('_', ' ')} from its target (mm)": (1000 * float(np.linalg.norm(offset)), self.limit)}
+        miss = {
+            f"{self.point.replace('_', ' ')} from its target (mm)": (1000 * float(np.linalg.norm(offset)), self.limit)
+        }
         return miss | self.check(slave, pose)
 
 
@@ -65,7 +67,9 @@ def _near(mark: str, *offset: float) -> Callable[[Body], np.ndarray]:
 
 def _any_way(base: np.ndarray, reach: float) -> Callable[[float], np.ndarray]:
     """Rotations about all three axes, by up to about `reach` degrees."""
-    return lambda style: turn("xyz", *reach * np.array([0.8 * np.sin(5 * style + 1), 0.7 * np.cos(np.pi * style), style])) @ base
+    return lambda style: (
+        turn("xyz", *reach * np.array([0.8 * np.sin(5 * style + 1), 0.7 * np.cos(np.pi * style), style])) @ base
+    )
 
 
 def _degrees_from(direction: np.ndarray, wanted: object) -> float:
@@ -87,7 +91,14 @@ _HAND_START = (0.12, 0.0, 0.08)
 
 TASKS = {
     "press": Task(
-        "kettle", "hand", "middle_tip", _near("button", 0.003, 0, 0.02), _any_way(_HAND, 22), _HAND, _HAND_START, limit=10
+        "kettle",
+        "hand",
+        "middle_tip",
+        _near("button", 0.003, 0, 0.02),
+        _any_way(_HAND, 22),
+        _HAND,
+        _HAND_START,
+        limit=10,
     ),
     "fetch": Task(
         "tissue_box", "hand", "index_tip", _near("tissue", 0.003, 0, 0.022), _any_way(_HAND, 22), _HAND, _HAND_START
@@ -111,7 +122,9 @@ TASKS = {
         _HAT,
         start=(0.24, 0.0, 0.0),
         approach=(0.1, 0.0, 0.07),
-        check=lambda slave, pose: {"crown from the peg's axis (degrees)": (_degrees_from(pose[:3, 2], _HAT[:, 2]), 40.0)},
+        check=lambda slave, pose: {
+            "crown from the peg's axis (degrees)": (_degrees_from(pose[:3, 2], _HAT[:, 2]), 40.0)
+        },
     ),
     "insert": Task(
         "roll",

@@ -1,0 +1,70 @@
+"""kvil scan, kvil train and kvil track."""
+
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from kvil_ros.errors import KvilError, concerning
+from kvil_ros.files import check_name, check_writable
+from kvil_ros.geometry.fit import diameter
+from kvil_ros.perception import tracking, training
+from kvil_ros.perception.model import load_object_model, save_object_model
+from kvil_ros.perception.overlay import video_file
+from kvil_ros.perception.scan import make_scan
+from kvil_ros.perception.views import load_training_set
+from kvil_ros.recordings.opening import open_recording
+from kvil_ros.tracks import HAND, save_tracks
+
+
+def scan(options: Namespace) -> None:
+    check_name("object", options.name)
+    if options.name == HAND:
+        raise KvilError(f"{HAND!r} is the name of a person's hand, which needs no scan")
+    recording = open_recording(options.recording, options.camera)
+    frames, middle = iter(recording), recording[len(recording) // 2]
+    if middle.masks and options.name not in middle.masks:
+        raise KvilError(f"{options.recording}: has masks of {', '.join(middle.masks)}, but none of {options.name}")
+    if middle.camera_to_world is None:
+        from kvil_ros.perception.odometry import with_poses
+
+        frames = with_poses(frames)
+    with concerning(options.recording):
+        surface = make_scan(frames, len(recording), options.name, options.output)
+    print(
+        f"Found a {options.name} {1000 * diameter(surface.points):.0f} mm across. Check {options.output / 'preview.png'}"
+    )
+
+
+def train(options: Namespace) -> None:
+    check_writable(options.output)
+    data = load_training_set(options.scans)
+    for what, count in (+data.skipped).items():
+        print(f"Skipped {count} {what}")
+    checkpoint = Path(f"{options.output}.checkpoint")
+    steps = options.steps or training.default_steps(len(data.shapes))
+    save_object_model(training.train(data, steps, checkpoint, options.network), options.output)
+    checkpoint.unlink(missing_ok=True)
+    accuracy = training.held_out_accuracy(load_object_model(options.output), data)
+    print(f"Wrote {options.output}. On held-out views:")
+    for name in data.shapes:
+        found = accuracy.get(name)
+        figures = found and f"masks overlap {found.overlap:.0%}, matches miss by {1000 * found.miss:.1f} mm (median)"
+        print(f"  {name}: {figures or 'too few views to hold one out'}")
+
+
+def track(options: Namespace) -> None:
+    check_writable(options.output, options.recording, options.objects)
+    recording = open_recording(options.recording, options.camera)
+    model = load_object_model(options.objects)
+    with ExitStack() as outputs:
+        draw = None
+        if options.video:
+            rate = 1 / np.median(np.diff(recording.times)) if len(recording) > 1 else 1
+            draw = outputs.enter_context(video_file(options.video, recording[0].camera, max(round(rate), 1)))
+        with concerning(options.recording):
+            tracks = tracking.track(recording, model, options.only, on_frame=draw)
+        save_tracks(tracks, options.output)
+    for name, confidence in tracks.confidence.items():
+        print(f"{name}: seen in {np.count_nonzero(confidence)} of {len(confidence)} frames")

@@ -1,0 +1,108 @@
+"""Every subcommand and flag."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def _positive(kind: type) -> Callable[[str], Any]:
+    def positive(text: str) -> Any:
+        if not 0 < kind(text) < 1e9:
+            raise ValueError(text)
+        return kind(text)
+
+    return positive
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="kvil", description="Teach a robot arm a task by showing it to an RGB-D camera.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(module: str, name: str, about: str, output: str = "", camera: bool = False) -> Callable[..., Any]:
+        sub = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        sub.set_defaults(module=module)
+        if output:
+            sub.add_argument("-o", "--output", type=Path, required=True, metavar=output)
+        if camera:
+            sub.add_argument("--camera", default="", help="the camera's namespace, if there are several")
+        if module == "robot":
+            sub.add_argument("--namespace", default="", help="the namespace that the nodes were launched in")
+        return sub.add_argument
+
+    add = command("demo", "demo", "teach and run a task in simulation, from pixels to the arm")
+    add("task", nargs="?", default="pour", choices=("press", "fetch", "pour", "hang", "insert", "sweep"))
+    add("--seed", type=int, default=0, help="chooses the objects, places and viewpoints")
+    add("-o", "--output", type=Path, default=Path("out/demo"), metavar="DIR")
+
+    add = command("recordings", "inspect", "say what a recording holds and what is wrong with it", camera=True)
+    add("recording", type=Path)
+    add = command("recordings", "export", "write a recording as a frame folder", "DIR", camera=True)
+    add("recording", type=Path)
+
+    add = command("objects", "scan", "reconstruct an object from a sweep around it, and mask it", "SCAN", camera=True)
+    add("recording", type=Path)
+    add("--name", required=True, help="the object's category, such as kettle")
+    add = command("objects", "train", "train an object model on scans", "MODEL")
+    add("scans", type=Path, nargs="+", metavar="scan")
+    add("--steps", type=_positive(int), help="default: 600, and 600 more per category")
+    add("--network", choices=("lite", "paper"), default="lite", help="paper: ResNet-34 and Mask R-CNN")
+    add = command("objects", "track", "follow the objects and the hand through a recording", "DEMO.npz", camera=True)
+    add("recording", type=Path)
+    add(
+        "--objects",
+        type=Path,
+        required=True,
+        metavar="MODEL",
+        help="an object model, or demo for the simulated objects",
+    )
+    add("--only", nargs="+", default=[], metavar="NAME", help="look for just these objects, which is faster")
+    add("--video", type=Path, metavar="FILE", help="also draw the masks and points over the recording")
+
+    add = command("skills", "learn", "learn a skill from tracks files or recordings", camera=True)
+    add("demonstrations", type=Path, nargs="*", metavar="demo")
+    add("-o", "--output", type=Path, metavar="SKILL", help="default with --update: the same file")
+    add("--objects", type=Path, metavar="MODEL", help="the object model with which to track recordings")
+    add("--only", nargs="+", default=[], metavar="NAME", help="track just these objects")
+    add("--update", type=Path, metavar="SKILL", help="add the demonstrations to this skill's")
+    add("--without", action="append", default=[], metavar="DEMO", help="take one back, by name or number")
+    add("--config", type=Path, metavar="YAML", help="overrides of the learner's settings")
+    add = command("skills", "show", "say what a skill has learned, and what to demonstrate next")
+    add("skill", type=Path)
+    add("--json", action="store_true")
+    add = command("skills", "report", "draw a skill as one offline web page", "FILE.html")
+    add("skill", type=Path)
+    add = command("skills", "rollout", "run the controller on an ideal arm in a scene", "OUT.npz")
+    add("skill", type=Path)
+    add("scene", type=Path)
+    add("--config", type=Path, metavar="YAML", help="overrides of the controller's settings")
+
+    add = command("robot", "record", "record one demonstration with the running nodes")
+    add("skill")
+    add("--seconds", type=_positive(float), help="default: until Enter is pressed")
+    add = command("robot", "discard", "take back a skill's last recorded demonstration")
+    add("skill")
+    add = command("robot", "execute", "have the arm do a skill; Ctrl-C cancels")
+    add("skill")
+    add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
+    add("--object", default="", help="the object in the gripper, if the skill moves several")
+    command("robot", "stop", "stop the arm and hold it there")
+    command("robot", "doctor", "name what is missing from the running graph")
+
+    add = command("graph", "replay", "play a recording onto a camera's topics, with /clock", camera=True)
+    add("recording", type=Path)
+    add("--rate", type=_positive(float), default=1.0, help="times the recorded pace")
+    add("--loop", action="store_true", help="start again at the end, until Ctrl-C")
+    add("--teach", default="", metavar="SKILL", help="record it as a demonstration of this skill")
+    add("--namespace", default="", help="the namespace that the nodes were launched in")
+    add = command("graph", "launch", "start the nodes of a launch file, where ros2 launch is absent")
+    add("file", choices=("robot", "sim", "replay"))
+    add("arguments", nargs="*", metavar="name:=value")
+    add = command("graph", "node", "run one node; takes --ros-args")
+    add("name", choices=("perception", "learner", "controller", "watchdog", "markers", "simulator"))
+    return parser

@@ -1,0 +1,43 @@
+"""kvil inspect and kvil export."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from kvil_ros.files import new_folder
+from kvil_ros.progress import progress
+from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.opening import open_recording
+
+
+def export(options: Namespace) -> None:
+    recording = open_recording(options.recording, options.camera)
+    with new_folder(options.output) as folder:
+        write_frames(progress(recording, "Exporting", len(recording)), folder)
+    print(f"Wrote {len(recording)} frames to {options.output}")
+
+
+def inspect(options: Namespace) -> None:
+    recording = open_recording(options.recording, options.camera)
+    known, ranges, posed = [], [], 0
+    for frame in progress(recording, "Reading", len(recording)):
+        depth = frame.depth[frame.depth > 0]
+        known.append(depth.size / frame.depth.size)
+        ranges += [np.median(depth[::7])] if depth.size else []
+        posed += frame.camera_to_world is not None
+    gaps, camera = np.diff(recording.times), frame.camera
+    pace = f" over {gaps.sum():.2f} s, at {1 / np.median(gaps):.1f} a second" if len(gaps) else ""
+    facts = recording.facts | {
+        "frames": f"{len(recording)}{pace}",
+        "camera": f"{camera.width}x{camera.height}, focal length {camera.fx:.1f} pixels",
+        "coverage": f"{np.mean(known):.0%} of pixels have depth"
+        + (f", typically {np.median(ranges):.2f} m" if ranges else ""),
+        "poses": f"{posed} frames" if posed else "none",
+    }
+    problems = list(recording.warnings)
+    if len(gaps) and (skips := int((gaps > 1.6 * np.median(gaps)).sum())):
+        problems.append(f"frames are missing in {skips} place(s), for up to {gaps.max():.2f} s")
+    if len(ranges) < len(recording):
+        problems.append(f"{len(recording) - len(ranges)} frame(s) have no depth at all")
+    for name, text in (*facts.items(), *(("problem", problem) for problem in problems or ["none"])):
+        print(f"{name + ':':13}{text}")

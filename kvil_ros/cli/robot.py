@@ -1,0 +1,59 @@
+"""kvil record, discard, execute, stop and doctor: clients of the running nodes."""
+
+import time
+from argparse import Namespace
+from contextlib import suppress
+
+from kvil_ros.errors import KvilError
+from kvil_ros.nodes.client import Client, Result
+from kvil_ros.progress import share_bar
+
+
+def record(options: Namespace) -> None:
+    with Client(options.namespace) as client:
+        print(
+            client.start_demonstration(options.skill),
+            "" if options.seconds else "Press Enter to finish, or Ctrl-C to discard.",
+            flush=True,
+        )
+        try:
+            with suppress(EOFError):
+                time.sleep(options.seconds) if options.seconds else input()
+        except KeyboardInterrupt:
+            print(client.discard_demonstration(options.skill))
+            raise
+        print(client.stop_demonstration())
+
+
+def discard(options: Namespace) -> None:
+    with Client(options.namespace) as client:
+        print(client.discard_demonstration(options.skill))
+
+
+def result_lines(result: Result) -> list[str]:
+    errors = [
+        f"{name}: {1000 * error:.1f} mm from its constraint, as perceived" for name, error in result.errors.items()
+    ]
+    return [f"{result.cause}: {result.message}", *errors]
+
+
+def execute(options: Namespace) -> int:
+    with Client(options.namespace) as client, share_bar(f"Executing {options.skill}") as advance:
+        result = client.execute(options.skill, options.speed, options.object, advance)
+    if result.cause in ("refused", "busy"):
+        raise KvilError(f"{options.skill}: {result.message}")
+    print(*result_lines(result), sep="\n")
+    return int(not result.success)
+
+
+def stop(options: Namespace) -> None:
+    with Client(options.namespace) as client:
+        print(client.stop())
+
+
+def doctor(options: Namespace) -> int:
+    from kvil_ros.nodes.doctor import examine
+
+    problems = examine(options.namespace)
+    print(*problems or ["Nothing is missing."], sep="\n")
+    return int(bool(problems))

@@ -1,0 +1,21 @@
+"""The robot's gripper as a hand."""
+
+import numpy as np
+
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.fit import fit_pose
+from kvil_ros.geometry.rigid import transform
+
+
+def gripper_as_hand(canonical: np.ndarray, settings: ControlSettings) -> np.ndarray:
+    """The 21 landmarks in the tool's frame: six as configured, and the rest where the demonstrated hand has them."""
+    rows = [0, 5, 17, 12, 8, 4]
+    places = np.array(
+        [
+            getattr(settings, f"hand_{part}")
+            for part in ("wrist", "index_root", "little_root", "middle_tip", "index_tip", "thumb_tip")
+        ]
+    )
+    points = transform(fit_pose(canonical[rows[:4]], places[:4]), canonical)
+    points[rows] = places
+    return points

@@ -1,0 +1,318 @@
+"""The control law, compiled: keypoint forces, admittance and impedance.
+
+numba's cache notices changes to this file only: after editing `algebra`, delete the __pycache__ beside it.
+"""
+
+import math
+from typing import Any
+
+from kvil_ros.control.algebra import (
+    ZERO,
+    Vector,
+    add,
+    along,
+    apply,
+    between,
+    compiled,
+    compose,
+    cross,
+    dot,
+    inverse,
+    length,
+    limited,
+    minus,
+    quaternion,
+    rotate,
+    spring,
+    store,
+    times,
+    turn_between,
+    turned,
+    vector,
+)
+
+RUNNING, ARRIVED = 0, 1
+_FOLLOWING = 5.0  # 1/s at which targets follow new observations
+_BRAKING = 20.0  # 1/s
+_MAX_ACCELERATION, _MAX_ANGULAR_ACCELERATION = 2.0, 10.0
+_CALM_SPEED, _CALM_SPIN, _CALM_TIME = 0.001, 0.01, 0.2
+_VIA_TOLERANCE = 0.002  # metres
+_MAX_OVERTIME = 6.0  # seconds
+
+
+@compiled
+def _sample(table: Any, share: float) -> Vector:
+    place = min(max(share, 0.0), 1.0) * (len(table) - 1)
+    row = min(int(place), len(table) - 2)
+    return between(vector(table[row], 0), vector(table[row + 1], 0), place - row)
+
+
+@compiled
+def _motion(stage: Any, table: Any) -> tuple[Vector, Vector, Vector]:
+    """A path's position, velocity and acceleration now."""
+    step, rate = 2 / (len(table) - 1), stage.pace / stage.duration
+    before, now, after = (
+        _sample(table, stage.share - step),
+        _sample(table, stage.share),
+        _sample(table, stage.share + step),
+    )
+    if stage.share >= 1:
+        return now, ZERO, ZERO
+    return (
+        now,
+        times(rate / (2 * step), minus(after, before)),
+        times((rate / step) ** 2, minus(add(before, after), times(2.0, now))),
+    )
+
+
+@compiled
+def _on_manifold(stage: Any, k: int, u: float, v: float) -> Vector:
+    """As `Manifold.reconstruct`."""
+    rows, columns, grid = stage.sides[k, 0], stage.sides[k, 1], stage.vertices[k]
+    i, j = int(min(max(u, 0.0), max(rows - 2, 0))), int(min(max(v, 0.0), max(columns - 2, 0)))
+    down, right = columns * min(rows - 1, 1), min(columns - 1, 1)
+    corner = i * columns + j
+    near = between(vector(grid[corner], 0), vector(grid[corner + right], 0), v - j)
+    far = between(vector(grid[corner + down], 0), vector(grid[corner + down + right], 0), v - j)
+    return between(near, far, u - i)
+
+
+@compiled
+def _foot(stage: Any, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
+    """The nearest place on a manifold, sought from the last one, and two perpendicular tangents (zero if absent)."""
+    u, v = stage.coordinates[k, 0], stage.coordinates[k, 1]
+    first = minus(_on_manifold(stage, k, u + 0.5, v), _on_manifold(stage, k, u - 0.5, v))
+    skew = minus(_on_manifold(stage, k, u, v + 0.5), _on_manifold(stage, k, u, v - 0.5))
+    second, offset = minus(skew, along(skew, first)), minus(point, _on_manifold(stage, k, u, v))
+    dv = dot(offset, second) / (dot(second, second) + 1e-30)
+    du = dot(minus(offset, times(dv, skew)), first) / (dot(first, first) + 1e-30)
+    # Half steps stay stable outside a tight bend, and a thousand of them a second keep up with any arm.
+    stage.coordinates[k, 0], stage.coordinates[k, 1] = u + du / 2, v + dv / 2
+    across = minus(offset, add(along(offset, first), along(offset, second)))
+    return minus(point, across), first, second
+
+
+@compiled
+def _density_drive(
+    gains: Any, stage: Any, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
+) -> Vector:
+    """The larger of the density's slope and a minimum drive to its centre. It fades where targets are as dense as usual."""
+    total, pull = 0.0, ZERO
+    for n in range(stage.target_count):
+        offset = minus(vector(stage.targets[k, n], 0), foot)
+        weight = math.exp(-0.5 * dot(offset, offset) / stage.bandwidths[k] ** 2) / stage.target_count
+        total, pull = total + weight, add(pull, times(weight, offset))
+    slope, least = times(1 / stage.usual_density[k], pull), minus(vector(stage.centres[k], 0), foot)
+    drive = slope if length(slope) > length(least) else least
+    circle = cross(cross(first, second), radial)  # where a surface meets the sphere about the pivot
+    drive = along(drive, circle) if length(circle) > 0 else add(along(drive, first), along(drive, second))
+    drive = limited(drive, gains.density_drive)
+    fade = min(max(8 * (1 - total / stage.usual_density[k]), 0.0), 1.0)
+    return times(fade * _sample(stage.eagerness, stage.share)[0], drive)
+
+
+@compiled
+def _follow_scene(gains: Any, stage: Any, dt: float) -> None:
+    for k in range(stage.count):
+        offset = vector(stage.offsets[k], 0)
+        speed = limited(times(_FOLLOWING, minus(vector(stage.seen_offsets[k], 0), offset)), gains.max_speed / 2)
+        store(stage.offsets[k], add(offset, times(dt, speed)))
+    origin, axes = vector(stage.frame, 0), quaternion(stage.frame, 3)
+    speed = limited(times(_FOLLOWING, minus(vector(stage.seen_frame, 0), origin)), gains.max_speed / 2)
+    spin = limited(times(_FOLLOWING, turn_between(axes, quaternion(stage.seen_frame, 3))), gains.max_angular_speed / 2)
+    store(stage.frame, add(origin, times(dt, speed)) + turned(axes, times(dt, spin)))
+
+
+@compiled
+def _keypoint_forces(gains: Any, body: Any, stage: Any, state: Any) -> None:
+    """Fill in each keypoint's place, attractor, force and error.
+
+    Springs pull on the arm's measured keypoints, which removes what friction and a wrong payload would leave.
+    Dampers act on the virtual ones, which have no noise.
+    """
+    origin, axes = vector(stage.frame, 0), quaternion(stage.frame, 3)
+    pivot, carried, carried_speed, carried_acceleration = ZERO, ZERO, ZERO, ZERO
+    for k in range(stage.count):
+        lever = rotate(quaternion(state, 3), vector(stage.offsets[k], 0))
+        keypoint = add(vector(state, 0), lever)
+        point = rotate(inverse(axes), minus(keypoint, origin))
+        speed = rotate(inverse(axes), add(vector(body.velocity, 0), cross(vector(body.spin, 0), lever)))
+        attractor, wanted_speed, acceleration = _motion(stage, stage.paths[k])
+        drive, radial = ZERO, minus(point, pivot) if stage.strict and k else ZERO
+        if stage.sides[k, 0] == 1:
+            goal = vector(stage.vertices[k, 0], 0)
+            miss = minus(goal, point)
+            if k == 0:
+                pivot, carried = point, minus(point if stage.strict else attractor, goal)
+                carried_speed = speed if stage.strict else wanted_speed
+                carried_acceleration = ZERO if stage.strict else acceleration
+        else:
+            foot, first, second = _foot(stage, k, minus(point, carried))
+            miss = minus(add(foot, carried), point)
+            across = minus(attractor, add(along(attractor, first), along(attractor, second)))
+            attractor = add(add(foot, carried), across)
+            wanted_speed, acceleration = add(wanted_speed, carried_speed), add(acceleration, carried_acceleration)
+            if gains.density:
+                drive = _density_drive(gains, stage, k, foot, first, second, radial)
+        offset = add(minus(attractor, point), drive)
+        force = add(
+            acceleration, spring(gains.keypoint_stiffness * stage.weights[k], offset, minus(wanted_speed, speed))
+        )
+        store(stage.keypoints[k], keypoint)
+        store(stage.attractors[k], add(origin, rotate(axes, attractor)))
+        store(stage.forces[k], rotate(axes, minus(force, along(force, radial))))
+        stage.errors[k], stage.strains[k] = length(miss), length(minus(miss, along(miss, radial)))
+
+
+@compiled
+def _accelerations(gains: Any, body: Any, stage: Any, state: Any) -> tuple[Vector, Vector, Vector]:
+    """The keypoints as unit masses on one rigid body: its centre in the tool's frame, and its accelerations there.
+
+    The centre is the keypoints' mean. With priority it is the first keypoint, which then feels its own force alone.
+    """
+    tool, carriers = quaternion(state, 3), 1 if stage.strict else stage.count
+    centre, force, torque = ZERO, ZERO, ZERO
+    for k in range(carriers):
+        centre = add(centre, times(1 / carriers, vector(stage.offsets[k], 0)))
+        force = add(force, times(1 / carriers, vector(stage.forces[k], 0)))
+    for k in range(stage.count):
+        torque = add(
+            torque, cross(minus(vector(stage.offsets[k], 0), centre), rotate(inverse(tool), vector(stage.forces[k], 0)))
+        )
+    force = add(force, times(gains.start_stiffness, minus(vector(stage.home, 0), vector(body.position, 0))))
+
+    axes = quaternion(stage.frame, 3)
+    turn, spin, _ = _motion(stage, stage.turning)
+    posture = compose(axes, turned(quaternion(stage.first_orientation, 0), turn))
+    upright = spring(
+        gains.keypoint_stiffness / 2, turn_between(tool, posture), minus(rotate(axes, spin), vector(body.spin, 0))
+    )
+    angular = add(apply(stage.mobility, torque), apply(stage.freedom, rotate(inverse(tool), upright)))
+    return centre, force, rotate(tool, angular)
+
+
+@compiled
+def _admit(gains: Any, body: Any, centre: Vector, linear: Vector, angular: Vector, dt: float) -> None:
+    """Move the virtual pose by accelerations about `centre`, within the limits on speed."""
+    orientation, spin = quaternion(body.orientation, 0), vector(body.spin, 0)
+    lever = rotate(orientation, centre)
+    speed = add(add(vector(body.velocity, 0), cross(spin, lever)), times(dt, limited(linear, _MAX_ACCELERATION)))
+    spin = add(spin, times(dt, limited(angular, _MAX_ANGULAR_ACCELERATION)))
+    body.throttled = length(speed) > gains.max_speed
+    speed, spin = limited(speed, gains.max_speed), limited(spin, gains.max_angular_speed)
+    # The turn gives way first, so that the keypoint keeps to its path.
+    swing = cross(lever, spin)
+    if length(add(speed, swing)) > gains.max_speed:
+        half, square = dot(speed, swing), dot(swing, swing) + 1e-30
+        spin = times(
+            (math.sqrt(max(half**2 + square * (gains.max_speed**2 - dot(speed, speed)), 0.0)) - half) / square, spin
+        )
+        body.throttled = 1.0
+    orientation = turned(orientation, times(dt, spin))
+    store(
+        body.position, minus(add(add(vector(body.position, 0), lever), times(dt, speed)), rotate(orientation, centre))
+    )
+    store(body.orientation, orientation)
+    store(body.velocity, add(speed, cross(lever, spin)))
+    store(body.spin, spin)
+
+
+@compiled
+def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
+    """Keep the virtual pose in the workspace and near the arm, so that a blocked arm winds nothing up."""
+    body.fenced = 0.0
+    for axis in range(3):
+        inside = min(max(body.position[axis], gains.workspace_min[axis]), gains.workspace_max[axis])
+        if inside != body.position[axis]:
+            body.position[axis], body.velocity[axis], body.fenced = inside, 0.0, 1.0
+    lead, tool = minus(vector(body.position, 0), vector(state, 0)), quaternion(state, 3)
+    twist = turn_between(tool, quaternion(body.orientation, 0))
+    if length(lead) > gains.max_lead:
+        store(body.position, add(vector(state, 0), limited(lead, gains.max_lead)))
+        speed = vector(body.velocity, 0)
+        store(body.velocity, minus(speed, along(speed, lead)) if dot(speed, lead) > 0 else speed)
+    if length(twist) > gains.max_angular_lead:
+        store(body.orientation, turned(tool, limited(twist, gains.max_angular_lead)))
+        spin = vector(body.spin, 0)
+        store(body.spin, minus(spin, along(spin, twist)) if dot(spin, twist) > 0 else spin)
+    taut = length(lead) > 0.9 * gains.max_lead or length(twist) > 0.9 * gains.max_angular_lead
+    body.leading = body.leading + dt if taut else max(body.leading - 4 * dt, 0.0)
+
+
+@compiled
+def _impede(gains: Any, body: Any, state: Any, dt: float) -> None:
+    """The wrench that pulls the arm after the virtual pose, within the limits on its size and rate."""
+    lead = minus(vector(body.position, 0), vector(state, 0))
+    force = add(times(gains.stiffness, lead), times(gains.damping, minus(vector(body.velocity, 0), vector(state, 7))))
+    twist, spin = (
+        turn_between(quaternion(state, 3), quaternion(body.orientation, 0)),
+        minus(vector(body.spin, 0), vector(state, 10)),
+    )
+    torque = add(times(gains.angular_stiffness, twist), times(gains.angular_damping, spin))
+    last_force, last_torque = vector(body.wrench, 0), vector(body.wrench, 3)
+    force = add(last_force, limited(minus(limited(force, gains.max_force), last_force), gains.max_force_rate * dt))
+    torque = add(
+        last_torque, limited(minus(limited(torque, gains.max_torque), last_torque), gains.max_torque_rate * dt)
+    )
+    store(body.wrench, force + torque)
+
+
+@compiled
+def _advance(body: Any, stage: Any, last: bool, dt: float) -> int:
+    wanted_pace = 0.0 if body.leading > 0 else 0.5 if body.throttled else 1.0
+    stage.pace += (wanted_pace - stage.pace) * min(10 * dt, 1.0)
+    stage.share = min(stage.share + stage.pace * dt / stage.duration, 1.0)
+    if stage.share < 1:
+        return RUNNING
+    speed, spin = length(vector(body.velocity, 0)), length(vector(body.spin, 0))
+    stage.overtime += dt
+    stage.calm = stage.calm + dt if speed < _CALM_SPEED and spin < _CALM_SPIN and body.leading == 0 else 0.0
+    passed = not last and stage.strains.max() < _VIA_TOLERANCE and spin < 10 * _CALM_SPIN
+    return ARRIVED if passed or stage.calm > _CALM_TIME or stage.overtime > _MAX_OVERTIME else RUNNING
+
+
+@compiled
+def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: float) -> int:
+    """Advance `stages[index]` by `dt` seconds, and leave the command in `bodies[0].wrench`."""
+    gains, body, stage = all_gains[0], bodies[0], stages[index]
+    _follow_scene(gains, stage, dt)
+    _keypoint_forces(gains, body, stage, state)
+    centre, linear, angular = _accelerations(gains, body, stage, state)
+    _admit(gains, body, centre, linear, angular, dt)
+    _restrain(gains, body, state, dt)
+    _impede(gains, body, state, dt)
+    return _advance(body, stage, index == len(stages) - 1, dt)
+
+
+@compiled
+def hold(all_gains: Any, bodies: Any, state: Any, dt: float) -> None:
+    """Brake the virtual pose, and keep the arm at it."""
+    gains, body = all_gains[0], bodies[0]
+    _admit(
+        gains,
+        body,
+        (0.0, 0.0, 0.0),
+        times(-_BRAKING, vector(body.velocity, 0)),
+        times(-_BRAKING, vector(body.spin, 0)),
+        dt,
+    )
+    _restrain(gains, body, state, dt)
+    _impede(gains, body, state, dt)
+
+
+@compiled
+def run_ideal(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: float, steps: int) -> int:
+    """Up to `steps` steps on an arm that is always exactly at the virtual pose."""
+    body = bodies[0]
+    for _ in range(steps):
+        status = step(all_gains, bodies, stages, index, state, dt)
+        store(
+            state,
+            vector(body.position, 0)
+            + quaternion(body.orientation, 0)
+            + vector(body.velocity, 0)
+            + vector(body.spin, 0),
+        )
+        if status == ARRIVED or body.fenced:
+            break
+    return status

@@ -1,0 +1,84 @@
+"""The memory of the compiled control step. Each is a NumPy record array of length 1, which numba passes cheaply."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.skill.manifold import MAX_VERTICES
+
+KEYPOINTS = 3  # at most, per stage
+SAMPLES = 257  # of a stage's paths, evenly in time
+MAX_TARGETS = 64  # of a density
+
+
+def _record(**shapes: Any) -> np.dtype:
+    return np.dtype([(name, *(s if s and s[0] is int else (float, s))) for name, s in shapes.items()], align=True)
+
+
+GAINS = _record(**{name: np.shape(value) for name, value in asdict(ControlSettings()).items()})
+
+# The virtual pose and what else lasts from step to step. In the base frame; velocities at the tool's origin.
+BODY = _record(
+    position=(3,),
+    orientation=(4,),
+    velocity=(3,),
+    spin=(3,),
+    wrench=(6,),
+    leading=(),  # seconds for which the lead has been at its limit
+    fenced=(),  # 1 if the last step met the workspace's edge
+    throttled=(),  # 1 if it met a speed limit
+)
+
+# One stage of a plan, and how far it has got.
+STAGE = _record(
+    count=(int, ()),
+    strict=(int, ()),  # whether the first keypoint has priority by projection
+    duration=(),
+    weights=(KEYPOINTS,),  # of the stiffness
+    # In the tool's frame:
+    offsets=(KEYPOINTS, 3),
+    seen_offsets=(KEYPOINTS, 3),
+    mobility=(3, 3),  # the inverse inertia of the keypoints, for the rotations that they hold
+    freedom=(3, 3),  # the projection onto the other rotations
+    # In the base frame:
+    frame=(7,),
+    seen_frame=(7,),
+    home=(3,),  # where the tool started
+    # In the local frame:
+    paths=(KEYPOINTS, SAMPLES, 3),  # positions; for a manifold, offsets from it
+    turning=(SAMPLES, 3),  # the tool's rotation vector from `first_orientation`
+    eagerness=(SAMPLES, 3),  # in its first column, the share of the density force that applies
+    first_orientation=(4,),
+    sides=(int, (KEYPOINTS, 2)),
+    vertices=(KEYPOINTS, MAX_VERTICES, 3),
+    target_count=(int, ()),
+    targets=(KEYPOINTS, MAX_TARGETS, 3),
+    centres=(KEYPOINTS, 3),
+    bandwidths=(KEYPOINTS,),
+    usual_density=(KEYPOINTS,),
+    # Progress:
+    coordinates=(KEYPOINTS, 2),
+    share=(),  # of the duration
+    pace=(),  # from 0 to 1; falls while the arm cannot keep up
+    overtime=(),  # seconds since the share reached 1
+    calm=(),  # seconds of that for which nothing has moved
+    # Results, in the base frame:
+    keypoints=(KEYPOINTS, 3),
+    attractors=(KEYPOINTS, 3),
+    forces=(KEYPOINTS, 3),
+    errors=(KEYPOINTS,),  # distances from the constraints
+    strains=(KEYPOINTS,),  # the part of each that a motion could still remove
+)
+
+
+def gains_of(settings: ControlSettings) -> np.ndarray:
+    return np.array([tuple(asdict(settings).values())], GAINS)
+
+
+def body_at(state: np.ndarray) -> np.ndarray:
+    """A virtual pose at rest where the arm is. `state` is (13,): position, xyzw quaternion, linear and angular velocity."""
+    body = np.zeros(1, BODY)
+    body["position"], body["orientation"] = state[:3], state[3:7]
+    return body

@@ -1,0 +1,71 @@
+"""The controller's gains and limits. One set serves every task."""
+
+from dataclasses import dataclass
+
+from kvil_ros.settings import setting
+
+Point = tuple[float, float, float]
+# base: the base's axes, about the tool's origin. tool: the tool's axes. base_origin: moments about the base's origin.
+WRENCH_FRAMES = ("base", "tool", "base_origin")
+
+
+@dataclass(frozen=True)
+class ControlSettings:
+    keypoint_stiffness: float = setting(
+        256.0, "1/s^2. At 256, a keypoint 1 mm off is pulled at 0.256 m/s^2; damping is critical.", 1.0, 400.0
+    )
+    density_drive: float = setting(
+        0.025, "Metres. The density pulls like a spring that is stretched at most this far.", 0.0, 0.1
+    )
+    priority: bool = setting(True, "Let no other constraint disturb the first point constraint.")
+    density: bool = setting(True, "Draw keypoints along their manifolds to where they were demonstrated.")
+    start_stiffness: float = setting(
+        0.0, "1/s^2. The paper's spring to the start pose, which leaves a steady error.", 0.0, 100.0
+    )
+
+    stiffness: float = setting(5000.0, "N/m of the arm's impedance. At 5000, lagging 1 mm gives 5 N.", 10.0, 10000.0)
+    damping: float = setting(340.0, "N s/m of the arm's impedance.", 0.0, 1000.0)
+    angular_stiffness: float = setting(200.0, "N m/rad of the arm's impedance.", 1.0, 500.0)
+    angular_damping: float = setting(7.0, "N m s/rad of the arm's impedance.", 0.0, 50.0)
+
+    max_force: float = setting(50.0, "N, not counting a gravity term.", 1.0, 300.0)
+    max_torque: float = setting(10.0, "N m about the tool, not counting a gravity term.", 0.1, 60.0)
+    max_force_rate: float = setting(1500.0, "N/s.", 10.0, 20000.0)
+    max_torque_rate: float = setting(300.0, "N m/s.", 1.0, 5000.0)
+    max_speed: float = setting(
+        0.25, "m/s of the virtual tool and keypoints. The arm at twice this is a fault.", 0.01, 1.0
+    )
+    max_angular_speed: float = setting(
+        1.0, "rad/s of the virtual tool. The arm at three times this is a fault.", 0.05, 3.0
+    )
+    max_lead: float = setting(0.01, "Metres by which the virtual pose may lead the arm.", 0.001, 0.1)
+    max_angular_lead: float = setting(0.05, "Radians by which the virtual pose may lead the arm.", 0.01, 0.5)
+    workspace_min: Point = setting((-1.0, -1.0, 0.0), "Metres in the base frame: one corner of the box for the tool.")
+    workspace_max: Point = setting((1.0, 1.0, 1.2), "The opposite corner.")
+
+    state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 0.5)
+    perception_timeout: float = setting(
+        1.5, "Seconds without a sight of the master after which the arm stops.", 0.1, 60.0
+    )
+    blocked_timeout: float = setting(1.0, "Seconds at the limit of the lead after which the arm stops.", 0.05, 10.0)
+    min_confidence: float = setting(0.6, "Perception's confidence that is needed to start.", 0.0, 1.0)
+    max_residual: float = setting(
+        0.015, "Metres by which a constraint may be missed, in the dry run and at the end.", 0.0005, 1.0
+    )
+    min_clearance: float = setting(
+        0.004,
+        "Metres between the slave's and the master's points in the dry run; less if less was demonstrated.",
+        0.0,
+        0.1,
+    )
+    max_grasp_distance: float = setting(
+        0.3, "Metres from the tool beyond which an object is not in the gripper.", 0.01, 2.0
+    )
+    follow_scene: bool = setting(True, "Follow the master when it is moved, and the slave when it slips.")
+
+    hand_wrist: Point = setting((0.0, 0.0, -0.015), "Metres in the tool frame: what stands for a person's wrist.")
+    hand_index_root: Point = setting((0.028, 0.0, 0.078), "What stands for the root of the index finger.")
+    hand_little_root: Point = setting((-0.035, 0.0, 0.066), "What stands for the root of the little finger.")
+    hand_thumb_tip: Point = setting((0.0, 0.0, 0.17), "What stands for the tip of the thumb.")
+    hand_index_tip: Point = setting((0.0, 0.0, 0.17), "What stands for the tip of the index finger.")
+    hand_middle_tip: Point = setting((0.0, 0.0, 0.17), "What stands for the tip of the middle finger.")

@@ -1,0 +1,1 @@
+"""From tracks to a skill (docs/method.md)."""

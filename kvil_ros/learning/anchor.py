@@ -1,0 +1,93 @@
+"""The first keypoint and its local frame: the strongest constraint that chance does not explain."""
+
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths, principal_axes
+from kvil_ros.learning.evidence import CONCLUSIVE, EXTENT, Finding, Moment, confidence
+from kvil_ros.learning.principal import cross_validated_miss, principal_manifold, quadratic_miss
+from kvil_ros.skill.manifold import Manifold
+from kvil_ros.skill.model import TYPES
+
+# A frame or a point that is 50 mm farther from the contact must have 1 mm less spread.
+_NEARNESS = 0.02
+_CONTACT = 0.1  # of the slave's size, beyond its smallest distance from the master
+_CURVED_TRIES = 3
+
+
+def flat_manifold(positions: np.ndarray, dimension: int) -> Manifold:
+    return Manifold.flat(positions.mean(0), principal_axes(positions)[1][:dimension])
+
+
+def _remoteness(moment: Moment) -> np.ndarray:
+    """(J, P): the cost of a pair for being far from the contact; infinite for points that were seldom seen."""
+    trusted = np.outer(moment.master.trusted, moment.slave.trusted)
+    return np.where(trusted, _NEARNESS * (moment.spreads.distance + moment.spreads.clearance), np.inf)
+
+
+def _flat(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | None:
+    dimension, spreads = TYPES[kind], moment.spreads
+    spare, deviation = moment.spare(dimension), moment.deviation(spreads.scatter, dimension)
+    if spare < 1:
+        return None
+    # An unsteady hand still shows a pivot, if the rest of the object spreads far more.
+    limit = tolerance if dimension else np.clip(0.2 * np.median(deviation), tolerance, 3 * moment.tolerance)
+    fits = (deviation <= max(limit, tolerance)) & (moment.extent(spreads.scatter, dimension) >= EXTENT * tolerance)
+    if (
+        dimension
+        and spare < CONCLUSIVE
+        and not moment.is_steady(moment.posture(int(spreads.distance.mean(1).argmin())))
+    ):
+        fits &= spreads.clearance <= spreads.clearance.min() + _CONTACT * moment.slave.size
+    # Below the noise, a smaller spread is luck.
+    cost = np.where(fits, np.hypot(deviation, tolerance * (0.15 + 0.5 / spare)) + _remoteness(moment), np.inf)
+    frame, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
+    if not np.isfinite(cost[frame, row]):
+        return None
+    manifold = flat_manifold(moment.local(frame)[:, row], dimension)
+    return frame, Finding(kind, row, manifold, confidence(spare, deviation[frame, row], moment.tolerance))
+
+
+def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | None:
+    """Each point is tried in its nearest frame only, and only the most promising are fitted."""
+    dimension, remoteness = TYPES[kind], _remoteness(moment)
+    frames, rows = remoteness.argmin(0), np.arange(remoteness.shape[1])
+    origins, axes = moment.frames[:, frames, :3, 3], moment.frames[:, frames, :3, :3]
+    positions = np.einsum("npi,npij->pnj", moment.points - origins, axes)
+    screen = quadratic_miss(positions, dimension)
+    wide = moment.extent(moment.spreads.scatter[:, frames, rows], dimension) >= EXTENT * tolerance
+    cost = np.where(wide, screen + remoteness[frames, rows], np.inf)
+    for row in (int(row) for row in np.argsort(cost)[:_CURVED_TRIES] if np.isfinite(cost[row])):
+        limit = 1.3 * tolerance * np.sqrt(moment.space - dimension)
+        miss = cross_validated_miss(positions[row], dimension, limit)
+        if np.isfinite(miss):
+            certainty = confidence(moment.spare(dimension, curved=True), miss, limit)
+            return int(frames[row]), Finding(kind, row, principal_manifold(positions[row], dimension), certainty)
+    return None
+
+
+def find_anchor(moment: Moment, tolerance: float) -> tuple[int, Finding] | None:
+    for kind in moment.types():
+        found = (_curved if kind in ("p2c", "p2S") else _flat)(moment, kind, tolerance)
+        if found is not None:
+            return found
+    return None
+
+
+def nearest_point(moment: Moment) -> tuple[int, Finding]:
+    """When nothing was kept the same: the point nearest to the master goes to its mean place."""
+    remoteness = _remoteness(moment)
+    frame, row = map(int, np.unravel_index(remoteness.argmin(), remoteness.shape))
+    return frame, Finding("p2p", row, flat_manifold(moment.local(frame)[:, row], 0), 0.05)
+
+
+def by_distance(moment: Moment) -> tuple[int, list[Finding]]:
+    """The paper's rule for one demonstration: the nearest point, the farthest, and the farthest from both."""
+    frame = int(np.where(moment.master.trusted, moment.spreads.distance.mean(1), np.inf).argmin())
+    local, trusted = moment.local(frame), np.flatnonzero(moment.slave.trusted)
+    points = local.mean(0)[trusted]
+    nearest = int(lengths(points).argmin())
+    farthest = int(np.where(np.arange(len(points)) == nearest, -1, lengths(points)).argmax())
+    third = int(lengths(points[:, None] - points[[nearest, farthest]]).min(1).argmax())
+    rows = trusted[[nearest, farthest, third][: moment.space]]
+    certainty = confidence(moment.spare(0), 0, 1)
+    return frame, [Finding("p2p", int(row), flat_manifold(local[:, row], 0), certainty) for row in rows]

@@ -1,0 +1,84 @@
+"""Demonstrations that break a constraint which all the others keep."""
+
+import numpy as np
+
+from kvil_ros.geometry.fit import farthest_points, lengths
+from kvil_ros.learning.anchor import flat_manifold
+from kvil_ros.learning.evidence import EXTENT, Moment
+from kvil_ros.learning.search import PAIRS, eigenvalues, in_frames
+from kvil_ros.skill.posture import Posture
+
+MIN_TO_OUTVOTE = 3
+_WITNESSES = (2, 4, 7)  # demonstrations that must agree on a point, a line and a plane
+_FAR = 4.0  # tolerances
+_MAX_BOTCHED = 3
+
+
+def _near_frames(moment: Moment) -> np.ndarray:
+    """A few frames around the contact."""
+    nearest = np.argsort(np.where(moment.master.trusted, moment.spreads.distance.min(1), np.inf))[:40]
+    return np.unique(np.r_[nearest[0], nearest[farthest_points(moment.master.canonical[nearest], 4)]])
+
+
+def _drop_worst(positions: np.ndarray, kept: np.ndarray, dimension: int) -> np.ndarray:
+    """For each of M sets of (N, 3, M) positions, unmark in (N, M) `kept` the one that most spoils a flat fit.
+
+    Returns the (3, M) sums of squares of the rest.
+    """
+    count = kept[:, 0].sum()
+    centred = (positions - (positions * kept[:, None]).sum(0) / count) * kept[:, None]
+    shares = np.array([centred[:, a] * centred[:, b] for a, b in PAIRS])
+    without = eigenvalues(shares.sum(1, keepdims=True) - count / (count - 1) * shares)
+    worst, sets = np.where(kept, without[dimension:].sum(0), np.inf).argmin(0), np.arange(kept.shape[1])
+    kept[worst, sets] = False
+    return without[:, worst, sets]
+
+
+def _misplaced(moment: Moment) -> dict[int, str]:
+    positions = in_frames(moment.points[:, moment.slave.trusted], moment.frames[:, _near_frames(moment)])
+    positions = positions.reshape(len(moment), 3, -1)
+    for dimension in range(moment.space):
+        everyone = moment.deviation(moment.spreads.scatter, dimension).min()
+        if everyone <= moment.tolerance and dimension + 2 <= len(moment):
+            break
+        kept = np.ones((len(moment), positions.shape[2]), bool)
+        for dropped in range(1, min(_MAX_BOTCHED, max(len(moment) // 4, 1), len(moment) - _WITNESSES[dimension]) + 1):
+            rest, scatter = len(moment) - dropped, _drop_worst(positions, kept, dimension)
+            spare = (rest - dimension - 1) * (moment.space - dimension)
+            deviation = np.sqrt(scatter[dimension:].sum(0) / spare)
+            if dimension:
+                deviation[np.sqrt(scatter[dimension - 1] / (rest - 1)) < 2 * EXTENT * moment.tolerance] = np.inf
+            best = int(deviation.argmin())
+            if deviation[best] > moment.tolerance * (0.45 if dimension or rest < 3 else 0.8):
+                continue
+            misses = flat_manifold(positions[kept[:, best], :, best], dimension).distances(positions[..., best])
+            if (misses[~kept[:, best]] > _FAR * moment.tolerance).all():
+                return {
+                    int(n): f"it ends {1000 * misses[n]:.0f} mm from where the others do"
+                    for n in np.flatnonzero(~kept[:, best])
+                }
+    return {}
+
+
+def _misturned(moment: Moment) -> dict[int, str]:
+    frame = int(moment.spreads.distance.mean(1).argmin())
+    posture = moment.posture(frame)
+    if len(moment) < 5 or moment.space == 2 or moment.is_steady(posture):
+        return {}
+    rotations = moment.frames[:, frame, :3, :3].swapaxes(1, 2) @ moment.rotations
+    # The odd one out is among those that are farthest from the mean or from its axis.
+    oddness = (
+        lengths((rotations - posture.mean).reshape(-1, 9)),
+        lengths(rotations @ (posture.mean.T @ posture.axis) - posture.axis),
+    )
+    for suspect in np.unique([np.argsort(-measure)[:3] for measure in oddness]):
+        others = Posture.of(np.delete(rotations, suspect, 0))
+        swing = np.arccos(np.clip(rotations[suspect] @ others.mean.T @ others.axis @ others.axis, -1, 1))
+        if others.wobble <= 0.6 * moment.angle_tolerance and swing > 6 * moment.angle_tolerance:
+            return {int(suspect): f"it ends tipped {np.degrees(swing):.0f} degrees in a way that no other is"}
+    return {}
+
+
+def find_botched(moment: Moment) -> dict[int, str]:
+    """The indices of the odd demonstrations, with what is odd about each."""
+    return (_misplaced(moment) or _misturned(moment)) if len(moment) >= 3 else {}

@@ -1,0 +1,141 @@
+"""Further keypoints: the fewest and best separated that fix freedoms which the first leaves open."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import unit
+from kvil_ros.learning.anchor import flat_manifold
+from kvil_ros.learning.evidence import CONCLUSIVE, Finding, Moment, confidence
+from kvil_ros.learning.principal import cross_validated_miss, principal_manifold, quadratic_miss
+from kvil_ros.learning.search import scatter_of
+from kvil_ros.skill.manifold import Manifold
+from kvil_ros.skill.model import TYPES
+
+_CLUSTER = 0.15  # of the slave's size
+_MAX_CANDIDATES = 400
+_NEW_FREEDOM = 0.1  # how far a keypoint must move, for a unit motion that the others allow
+
+
+class Companions:
+    """Searches in the first keypoint's frame."""
+
+    def __init__(self, moment: Moment, frame: int) -> None:
+        self._moment, self._local, self._posture = moment, moment.local(frame), moment.posture(frame)
+        self._steady = moment.is_steady(self._posture)
+        self._hinged = self._steady and self._posture.twist > 3 * moment.angle_tolerance
+
+    def complete(self, first: Finding) -> list[Finding]:
+        kinds = self._moment.types()
+        # Beside any other keypoint, rigidity alone keeps a point on some surface.
+        weaker = [kind for kind in kinds[kinds.index(first.type) :] if kind != "p2S" or first.type == kind]
+        second = next((found for kind in weaker for found in self._find(kind, [first])), None)
+        if second is None:
+            return [self._aligned(first, None)]
+        if second.type == first.type != "p2p":
+            first = next(self._find(first.type, [second]), first)  # the two ends of an edge, not its middle
+        findings = [first, second]
+        if second.type == first.type and TYPES[first.type] != 1 and self._moment.space == 3:
+            findings += [found for found in [next(self._find(first.type, findings), None)] if found]
+        return [self._aligned(finding, first if first.type == "p2p" else None) for finding in findings]
+
+    def _levers(self, chosen: list[Finding]) -> np.ndarray:
+        """(P,) distances from the chosen keypoint, or from the line through both."""
+        points = self._moment.slave.canonical - self._moment.slave.canonical[chosen[0].keypoint]
+        return lengths(points if len(chosen) == 1 else np.cross(points, unit(points[chosen[1].keypoint])))
+
+    def _find(self, kind: str, chosen: list[Finding]) -> Iterator[Finding]:
+        """Credible constraints of one type, the best first."""
+        moment, dimension, curved = self._moment, TYPES[kind], kind in ("p2c", "p2S")
+        spare, levers = moment.spare(dimension, curved), self._levers(chosen)
+        pivot = chosen[0].type == "p2p"
+        if not (self._steady or spare > CONCLUSIVE) or (spare < 1 and not pivot):
+            return
+        # Seen from a pivot, the person's miss of the goal cancels, and what is left is an angle.
+        positions = self._local - self._local[:, [chosen[0].keypoint]] if pivot else self._local
+        tolerance = (
+            moment.angle_tolerance * levers
+            if pivot
+            else np.maximum(moment.tolerance, moment.angle_tolerance * levers / 2)
+        )
+        deviation, fits = self._screen(kind, positions, tolerance)
+        # Near a pivot, any arc is short enough to pass for a line.
+        least = max(0.4 * levers.max() if pivot and dimension else 0, 0.15 * moment.slave.size)
+        fits &= moment.slave.trusted & (levers >= least)
+
+        merit = levers / np.hypot(deviation, 0.5 * tolerance + 0.002 if pivot else 0.5 * moment.tolerance)
+        representatives = self._representatives(
+            np.flatnonzero(fits), deviation / (levers + 1e-9) if pivot else deviation
+        )
+        for row in sorted(representatives, key=lambda row: -merit[row])[: 2 if curved else None]:
+            if curved:
+                deviation[row] = cross_validated_miss(positions[:, row], dimension, 1.3 * tolerance[row])
+                if not np.isfinite(deviation[row]):
+                    continue
+            certainty = confidence(spare + 2 * self._steady, deviation[row], tolerance[row])
+            found = Finding(kind, row, self._manifold(kind, self._local[:, row]), certainty)
+            if self._fixes_more(found, chosen):
+                yield found
+
+    def _screen(self, kind: str, positions: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For (N, P, 3) positions: each point's spread across a manifold of this type, and whether it may lie on one."""
+        moment, dimension = self._moment, TYPES[kind]
+        scatter = scatter_of(positions.swapaxes(1, 2))
+        if kind == "p2P" and self._hinged:  # turning about one axis keeps points in planes across it, and in no others
+            deviation = (positions @ self._posture.axis).std(0, ddof=1)
+            return deviation, (deviation <= tolerance) & (moment.extent(scatter, 1) >= tolerance)
+        wide = moment.extent(scatter, dimension) >= tolerance
+        if kind in ("p2c", "p2S"):
+            deviation = quadratic_miss(positions.swapaxes(0, 1), dimension)
+            return deviation, wide & (deviation <= 2 * tolerance)
+        deviation = np.sqrt(scatter[dimension] / max(len(moment) - dimension - 1, 1))
+        # A bend that is small but far above the noise across it is an arc.
+        bent = kind == "p2l" and self._hinged and (deviation > tolerance / 2) & (scatter[1] > 6 * scatter[2])
+        return deviation, wide & (deviation <= tolerance) & ~np.asarray(bent)
+
+    def _manifold(self, kind: str, positions: np.ndarray) -> Manifold:
+        if kind == "p2P" and self._hinged:
+            return Manifold.flat(positions.mean(0), np.linalg.svd(self._posture.axis[None])[2][1:])
+        return (principal_manifold if kind in ("p2c", "p2S") else flat_manifold)(positions, TYPES[kind])
+
+    def _representatives(self, rows: np.ndarray, spread: np.ndarray) -> list[int]:
+        """Agglomerative clusters on the object, each by its point of least spread."""
+        rows = rows[:: 1 + len(rows) // _MAX_CANDIDATES]
+        if len(rows) < 2:
+            return rows.tolist()
+        slave = self._moment.slave
+        labels = fcluster(linkage(slave.canonical[rows], "average"), _CLUSTER * slave.size, "distance")
+        return [int(rows[labels == label][spread[rows[labels == label]].argmin()]) for label in np.unique(labels)]
+
+    def _fixes_more(self, candidate: Finding, chosen: list[Finding]) -> bool:
+        """Whether some rigid motion keeps the chosen constraints and breaks the candidate."""
+        # At one real pose: the mean of positions along an arc is no place where the object ever was.
+        turns = np.trace(self._moment.rotations @ self._moment.rotations.sum(0).T, axis1=1, axis2=2)
+        points = self._local[int(turns.round(9).argmax())]
+
+        def rows(finding: Finding) -> np.ndarray:
+            normals = finding.manifold.normals(points[finding.keypoint])
+            lever = (points[finding.keypoint] - points[chosen[0].keypoint]) / self._moment.slave.size
+            return np.hstack([normals, np.cross(lever, normals)])
+
+        _, strengths, motions = np.linalg.svd(np.vstack([rows(finding) for finding in chosen]))
+        allowed = motions[(strengths > 0.05).sum() :]
+        return len(allowed) > 0 and np.linalg.norm(rows(candidate) @ allowed.T, 2) > _NEW_FREEDOM
+
+    def _aligned(self, finding: Finding, pivot: Finding | None) -> Finding:
+        """A few points give a direction poorly. The pivot or the whole object's axis gives it better, if it fits."""
+        if finding.type not in ("p2l", "p2P") or not self._steady or self._moment.space == 2:
+            return finding
+        positions, axis = self._local[:, finding.keypoint], self._posture.axis
+        origin = positions.mean(0)
+        options = [] if pivot is None or finding.type == "p2P" else [unit(origin - pivot.manifold.grid[0, 0])[None]]
+        if self._hinged:
+            options.append(axis[None] if finding.type == "p2l" else np.linalg.svd(axis[None])[2][1:])
+        own = np.sqrt(np.mean(finding.manifold.distances(positions) ** 2))
+        for manifold in (Manifold.flat(origin, directions) for directions in options):
+            if np.sqrt(np.mean(manifold.distances(positions) ** 2)) <= own + 0.6 * self._moment.tolerance:
+                return replace(finding, manifold=manifold)
+        return finding

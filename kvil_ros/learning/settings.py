@@ -1,0 +1,16 @@
+"""The learner's settings. The defaults serve every task."""
+
+from dataclasses import dataclass
+
+from kvil_ros.settings import setting
+
+
+@dataclass(frozen=True)
+class LearningSettings:
+    master: str = setting("", "The master's name. Empty: the object that moves least.")
+    tolerance: float = setting(
+        0.0, "Spread that still counts as none, as a share of the slave's size. 0: from the measured noise.", 0.0, 0.5
+    )
+    angle_tolerance: float = setting(0.05, "Radians of spread in direction that still count as none.", 0.001, 0.5)
+    time_steps: int = setting(30, "Steps along the path at which via-points are sought.", 2, 120)
+    leave_out: bool = setting(True, "Leave a botched demonstration out when there are enough others.")

@@ -1,0 +1,98 @@
+"""Noisy tracks with gaps and wrong matches to a shape, a pose per frame, and flex if the object is not rigid.
+
+Every step treats all directions alike, so that the viewpoint changes nothing.
+"""
+
+import numpy as np
+
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import diameter, fit_pose_robustly, lengths, masked_median
+from kvil_ros.geometry.rigid import invert, nearest_rotation, pose_from, transform
+from kvil_ros.skill.model import Demonstration, Movement
+from kvil_ros.tracks import HAND, Tracks
+
+MAX_FRAMES = 2000  # longer recordings are thinned
+_SHAPE_FRAMES = 16
+_SAVITZKY_GOLAY = np.array([-3, 12, 17, 12, -3]) / 35
+
+
+def robust_mean(samples: np.ndarray) -> np.ndarray:
+    """The centre of (T, ..., 3) samples along T, unmoved by a far minority. NaN where all are."""
+    seen = np.isfinite(samples[..., 0])
+    samples, weights = np.where(seen[..., None], samples, 0), seen * 1.0
+    for remaining in range(3, -1, -1):
+        centre = np.einsum("t...,t...i->...i", weights, samples) / np.maximum(weights.sum(0), 1e-300)[..., None]
+        if remaining:
+            miss = lengths(samples - centre)
+            scale = 1.5 * masked_median(np.moveaxis(miss, 0, -1), np.moveaxis(seen, 0, -1)) + 1e-9
+            weights = seen / (1 + (miss / scale) ** 2) ** 2
+    return np.where(seen.any(0)[..., None], centre, np.nan)
+
+
+def _despike(signal: np.ndarray, edge: str) -> np.ndarray:
+    """Each of (T, P, D) samples replaced by the most central of the five around it, then lightly smoothed."""
+    if len(signal) < 12:
+        return signal
+    padded = np.pad(signal, ((2, 2), (0, 0), (0, 0)), edge)  # type: ignore[call-overload]
+    windows = np.stack([padded[i : i + len(signal)] for i in (2, 1, 3, 0, 4)])
+    costs = np.stack([lengths(windows - window).sum(0) for window in windows])
+    costs[0] /= 1.3  # a corner of the path is no spike
+    steady = np.take_along_axis(windows, costs.round(9).argmin(0)[None, ..., None], 0)[0]
+    steady[2:-2] = sum(weight * steady[i : len(steady) - 4 + i] for i, weight in enumerate(_SAVITZKY_GOLAY))
+    return steady
+
+
+def _flex(time: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(T, P, 3) without spikes and with each point's gaps interpolated, or zero if it is never seen."""
+    flex = np.zeros(offsets.shape, np.float32)
+    for row in np.flatnonzero(np.isfinite(offsets[..., 0]).any(0)):
+        seen = np.isfinite(offsets[:, row, 0])
+        for axis, values in enumerate(_despike(offsets[seen, row, None], "reflect")[:, 0].T):
+            flex[:, row, axis] = np.interp(time, time[seen], values)
+    return flex
+
+
+def _shape_of(points: np.ndarray) -> np.ndarray:
+    seen = np.isfinite(points[..., 0])
+    some = np.unique(np.r_[np.linspace(0, len(points) - 1, _SHAPE_FRAMES).astype(int), seen.sum(1).argmax()])
+    reference = points[seen.sum(1).argmax()]
+    shape = robust_mean(transform(invert(fit_pose_robustly(reference, points[some])), points[some]))
+    return shape - np.nanmean(shape, 0)
+
+
+def _movement(time: np.ndarray, points: np.ndarray, articulated: bool) -> Movement | None:
+    counts = np.isfinite(points[..., 0]).sum(1)
+    usable = counts >= max(min(3, points.shape[1]), 0.15 * counts.max())
+    if not usable.any():
+        return None
+    time, points = time[usable], points[usable]
+    poses = fit_pose_robustly(_shape_of(points), points, rounds=2)
+    local = transform(invert(poses), points)
+    shape = robust_mean(local)
+    known = np.isfinite(shape[:, 0])
+    size = max(diameter(shape[known]), 1e-6)
+
+    steps = lengths(np.diff(local[:, :: 1 + len(shape) // 60], axis=0)).ravel()
+    noise = (
+        float(masked_median(steps, np.isfinite(steps))) / 2.18 if len(steps) else 0.0
+    )  # 2.18 sigma is the median step
+    fifths = np.array_split(local[:: 1 + len(local) // 25], min(5, len(local)))
+    drift = np.nan_to_num(lengths(np.array([robust_mean(fifth) for fifth in fifths]) - shape))
+    flexible = articulated or np.percentile(drift, 90, axis=1).max() > max(4 * noise, 0.03 * size)
+    flex = _flex(time, local - shape) if flexible else None
+
+    # Scaled so that a turn weighs as much as the motion that it gives the object's points.
+    lever = np.array([size / 3] * 3 + [1.0])
+    smooth = _despike((poses[:, :3] * lever).reshape(-1, 1, 12), "edge").reshape(-1, 3, 4) / lever
+    return Movement(time, shape, pose_from(nearest_rotation(smooth[..., :3]), smooth[..., 3]), flex, noise)
+
+
+def smooth(tracks: Tracks, name: str) -> Demonstration:
+    """An object that is never seen is dropped."""
+    if len(tracks.time) < 2:
+        raise KvilError(f"{name}: nothing moves: it has a single frame, like a scene")
+    frames = np.linspace(0, len(tracks.time) - 1, min(len(tracks.time), MAX_FRAMES)).astype(int)
+    time = tracks.time[frames] - tracks.time[0]
+    found = {label: _movement(time, tracks.spatial(label)[frames], label == HAND) for label in tracks.points}
+    movements = {label: movement for label, movement in found.items() if movement is not None}
+    return Demonstration(name, movements, tracks.planar, tracks.model_id)

@@ -1,0 +1,129 @@
+"""The controller's side of an arm's driver: its state in, the wrench and the virtual pose out."""
+
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
+from sensor_msgs.msg import JointState
+from std_msgs.msg import String
+
+from kvil_ros.control.controller import Controller, Mode
+from kvil_ros.control.drivers import express
+from kvil_ros.control.settings import WRENCH_FRAMES
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import pose_from_quaternion
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.nodes.base import LATCHED, polled, take
+from kvil_ros.nodes.messages import set_pose, set_vectors
+from kvil_ros.nodes.parameters import ControllerParameters
+
+
+class ArmLink:
+    def __init__(self, node: Any, parameters: ControllerParameters, controller: Controller) -> None:
+        if parameters.add_gravity and parameters.state_source != "joints":
+            raise KvilError("add_gravity needs state_source: joints")
+        self.stamp = 0.0  # of the newest state
+        self._parameters, self._controller = parameters, controller
+        self._kinematics: Any = None
+        self._twist: tuple[float, str, list[float]] = (-np.inf, "", [])
+        if parameters.state_source == "joints":
+            self._joints = polled(node, JointState, parameters.joint_topic)
+            node.create_subscription(String, parameters.description_topic, self._describe, LATCHED)
+            controller.distrust("invalid_state", f"no URDF on {parameters.description_topic}")
+        else:
+            self._poses = polled(node, PoseStamped, parameters.pose_topic)
+            self._twists = polled(node, TwistStamped, parameters.twist_topic)
+
+        self._wrenches = node.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
+        self._targets = (
+            node.create_publisher(PoseStamped, parameters.target_topic, 1) if parameters.target_topic else None
+        )
+        self._wrench, self._target, self._targets_wanted = WrenchStamped(), PoseStamped(), False
+        self._wrench.header.frame_id = (
+            parameters.tool_frame if parameters.wrench_frame == "tool" else parameters.base_frame
+        )
+        self._target.header.frame_id = parameters.base_frame
+        self._frame, self._gravity, self._command = (
+            WRENCH_FRAMES.index(parameters.wrench_frame),
+            np.zeros(6),
+            np.zeros(6),
+        )
+        self._position, self._orientation = controller.body["position"][0], controller.body["orientation"][0]
+        express(self._gravity, controller.state, self._frame, self._command)  # compiles now
+
+    def _describe(self, message: Any) -> None:
+        from kvil_ros.control.kinematics import Kinematics
+
+        try:
+            self._kinematics = Kinematics(message.data, self._parameters.base_frame, self._parameters.tool_frame)
+            self._controller.distrust("invalid_state", f"no joint states on {self._parameters.joint_topic}")
+        except KvilError as error:
+            self._controller.distrust("invalid_state", str(error))
+
+    def receive(self) -> bool:
+        """Hand the newest state to the controller, if there is one."""
+        return self._receive_joints() if self._parameters.state_source == "joints" else self._receive_pose()
+
+    def _receive_joints(self) -> bool:
+        message = take(self._joints)
+        if not message or self._kinematics is None:
+            return False
+        try:
+            state = self._kinematics.state(message.name, message.position, message.velocity)
+        except KvilError as error:
+            self._controller.distrust("invalid_state", str(error))
+            return False
+        if state is not None:
+            self.stamp = seconds(message.header.stamp)
+            self._controller.sense(self.stamp, state)
+            if self._parameters.add_gravity and not self._controller.state_problem():
+                self._gravity = self._kinematics.gravity_wrench()
+        return state is not None
+
+    def _receive_pose(self) -> bool:
+        message = take(self._poses)
+        if not message:
+            return False
+        if twist := take(self._twists):
+            v, w = twist.twist.linear, twist.twist.angular
+            self._twist = seconds(twist.header.stamp), twist.header.frame_id, [v.x, v.y, v.z, w.x, w.y, w.z]
+        self.stamp, (twist_stamp, twist_frame, speeds) = seconds(message.header.stamp), self._twist
+        p, q, base = message.pose.position, message.pose.orientation, self._parameters.base_frame
+        pose = [p.x, p.y, p.z, q.x, q.y, q.z, q.w]
+        if abs(self.stamp - twist_stamp) > self._controller.settings.state_timeout:
+            self._controller.distrust("stale_state", f"no fresh twist on {self._parameters.twist_topic}")
+        elif message.header.frame_id != base or twist_frame not in (base, self._parameters.tool_frame):
+            self._controller.distrust(
+                "wrong_frame", f"the arm's state is in {message.header.frame_id!r} and {twist_frame!r}, not {base!r}"
+            )
+        else:
+            if twist_frame != base and 0.5 < q.x**2 + q.y**2 + q.z**2 + q.w**2 < 2:
+                speeds = (
+                    (np.reshape(speeds, (2, 3)) @ pose_from_quaternion(pose[:3], pose[3:])[:3, :3].T).ravel().tolist()
+                )
+            self._controller.sense(self.stamp, pose + speeds)
+        return True
+
+    def check_listeners(self) -> None:
+        self._targets_wanted = self._targets is not None and self._targets.get_subscription_count() > 0
+
+    def send(self, wrench: np.ndarray, now: float) -> None:
+        """`wrench` is the controller's. The last sound gravity term stays while it is limp, or the arm would fall."""
+        express(
+            wrench + self._gravity if self._parameters.add_gravity else wrench,
+            self._controller.state,
+            self._frame,
+            self._command,
+        )
+        stamp = self._wrench.header.stamp
+        stamp.sec, stamp.nanosec = divmod(round(now * 1e9), 10**9)
+        set_vectors(self._wrench.wrench.force, self._wrench.wrench.torque, self._command.tolist())
+        self._wrenches.publish(self._wrench)
+        if self._targets_wanted and self._controller.mode is not Mode.LIMP:
+            self._target.header.stamp = stamp
+            set_pose(self._target.pose, self._position.tolist() + self._orientation.tolist())
+            self._targets.publish(self._target)
+
+    def send_zero(self) -> None:
+        set_vectors(self._wrench.wrench.force, self._wrench.wrench.torque, [0.0] * 6)
+        self._wrenches.publish(self._wrench)

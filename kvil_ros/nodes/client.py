@@ -1,0 +1,163 @@
+"""The running nodes, from Python."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from rclpy.action import ActionClient
+from rclpy.context import Context
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from kvil_ros.action import Execute
+from kvil_ros.errors import KvilError
+from kvil_ros.srv import ListSkills, SkillCommand
+
+_LEARNING_TIME = 120.0  # seconds that the learner may take to answer
+
+
+class Connection:
+    """A node in a ROS context of its own, so that it neither needs nor disturbs the program's."""
+
+    def __init__(self, name: str, namespace: str = "") -> None:
+        self._context = Context()
+        self._context.init(args=[])
+        try:
+            self.node = Node(
+                f"{name}_{os.getpid()}_{id(self):x}", namespace=f"/{namespace.strip('/')}", context=self._context
+            )
+        except Exception as error:
+            self._context.try_shutdown()
+            raise KvilError(f"cannot join the ROS graph in {namespace!r}: {error}") from error
+        self._executor = SingleThreadedExecutor(context=self._context)
+        self._executor.add_node(self.node)
+        self._clients: dict[str, Any] = {}
+
+    def spin_until(self, condition: Callable[[], object], timeout: float) -> bool:
+        deadline = time.monotonic() + timeout
+        while not condition():
+            if time.monotonic() >= deadline:
+                return False
+            self._executor.spin_once(min(0.02, timeout))
+        return True
+
+    def call(self, kind: Any, service: str, timeout: float, patience: float = 0.0, **fields: Any) -> Any:
+        """Wait `timeout` seconds for the service to appear, and `patience` more for its answer."""
+        if service not in self._clients:
+            self._clients[service] = self.node.create_client(kind, service)
+        client, name = self._clients[service], self.node.resolve_service_name(service)
+        if not self.spin_until(client.service_is_ready, timeout):
+            raise KvilError(
+                f"nothing serves {name}; is it launched, in this namespace and ROS_DOMAIN_ID? Try `kvil doctor`"
+            )
+        future = client.call_async(kind.Request(**fields))
+        if not self.spin_until(future.done, timeout + patience):
+            raise KvilError(f"{name} did not answer")
+        return future.result()
+
+    def close(self) -> None:
+        self._executor.shutdown()
+        self.node.destroy_node()
+        self._context.try_shutdown()
+
+
+@dataclass(frozen=True)
+class Result:
+    """How an execution ended. `errors` has the final distance from each constraint, in metres."""
+
+    success: bool
+    cause: str
+    message: str
+    errors: dict[str, float]
+
+
+class Client:
+    """Teach and run skills. Methods return the node's answer in words, or raise a `KvilError` with its refusal."""
+
+    def __init__(self, namespace: str = "", timeout: float = 10.0) -> None:
+        self._connection, self._timeout = Connection("kvil_client", namespace), timeout
+        self._action = ActionClient(self._connection.node, Execute, "kvil/execute")
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._action.destroy()
+        self._connection.close()
+
+    def _ask(self, service: str, **fields: str) -> str:
+        response = self._connection.call(
+            SkillCommand if fields else Trigger, f"kvil/{service}", self._timeout, _LEARNING_TIME, **fields
+        )
+        if not response.success:
+            raise KvilError(response.message)
+        return str(response.message)
+
+    def start_demonstration(self, skill: str) -> str:
+        return self._ask("start_demonstration", skill=skill)
+
+    def stop_demonstration(self) -> str:
+        """Save the demonstration, and update and load its skill."""
+        return self._ask("stop_demonstration")
+
+    def discard_demonstration(self, skill: str) -> str:
+        """The one being recorded, or else the skill's last."""
+        return self._ask("discard_demonstration", skill=skill)
+
+    def learn(self, skill: str) -> str:
+        """Learn again from all demonstrations, with the learner's present settings."""
+        return self._ask("learn", skill=skill)
+
+    def load(self, skill: str) -> str:
+        return self._ask("load_skill", skill=skill)
+
+    def delete(self, skill: str) -> str:
+        """The skill and its demonstrations, for good."""
+        return self._ask("delete_skill", skill=skill)
+
+    def skills(self) -> list[str]:
+        return list(self._connection.call(ListSkills, "kvil/list_skills", self._timeout).skills)
+
+    def stop(self) -> str:
+        """Stop the arm and hold it. This is no emergency stop."""
+        return self._ask("stop")
+
+    def execute(
+        self,
+        skill: str = "",
+        speed_scale: float = 1.0,
+        held: str = "",
+        on_progress: Callable[[float], None] | None = None,
+    ) -> Result:
+        """Load `skill`, if named, and have the arm do it. Any exception meanwhile, Ctrl-C too, stops the arm."""
+        if skill:
+            self.load(skill)
+        wait = self._connection.spin_until
+        if not wait(self._action.server_is_ready, self._timeout):
+            raise KvilError(
+                f"nothing serves {self._connection.node.resolve_topic_name('kvil/execute')}; try `kvil doctor`"
+            )
+        progress: list[float] = []
+        goal = Execute.Goal(skill=skill, object=held, speed_scale=float(speed_scale))
+        sent = self._action.send_goal_async(goal, lambda message: progress.append(message.feedback.progress))
+        try:
+            if not wait(sent.done, self._timeout):
+                raise KvilError("the controller did not answer; the arm may move")
+            ended = sent.result().get_result_async()
+            while not wait(ended.done, 0.05):
+                while progress and on_progress is not None:
+                    on_progress(progress.pop(0))
+                if not self._action.server_is_ready():
+                    raise KvilError("the controller has gone")
+        except BaseException:
+            if wait(sent.done, 1.0):
+                wait(sent.result().cancel_goal_async().done, 2.0)
+            raise
+        result = ended.result().result
+        return Result(result.success, result.cause, result.message, dict(zip(result.constraints, result.errors)))

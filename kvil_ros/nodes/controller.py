@@ -1,0 +1,207 @@
+"""The 1 kHz loop, as a lifecycle node.
+
+One thread polls the arm's state, steps and publishes. Everything else ROS runs in the slack after that.
+"""
+
+import gc
+import os
+import sys
+import time
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import Vector3
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from std_srvs.srv import Trigger
+
+from kvil_ros import msg
+from kvil_ros.control.controller import Controller, Mode, Outcome
+from kvil_ros.control.planning import STEP, Plan
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.nodes.arm import ArmLink
+from kvil_ros.nodes.base import ERROR, LATCHED, OK, WARN, Diagnostics, declare, polled, take
+from kvil_ros.nodes.goals import Goals
+from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
+from kvil_ros.nodes.parameters import ControllerParameters
+
+_CHORES = 10  # periods over which the other work is spread
+_DISPLAY = 100  # periods between messages for display
+
+
+class ControllerNode(LifecycleNode):
+    def __init__(self) -> None:
+        super().__init__("kvil_controller")
+        self._parameters_at_start, settings = declare(self, ControllerParameters, ControlSettings, self._configure)
+        parameters = self._parameters_at_start
+        self._controller = Controller(settings)
+        self._arm = ArmLink(self, parameters, self._controller)
+        self._goals = Goals(self, self._controller, self._objection, self._on_start, self._on_end)
+        self._observations = polled(self, msg.Observation, "kvil/observation")
+        self._states = self.create_publisher(msg.ControlState, "kvil/state", 1)
+        self._paths = self.create_publisher(msg.PlannedPath, "kvil/path", LATCHED)
+        self.create_service(Trigger, "kvil/stop", self._stop)
+        self._diagnostics = Diagnostics(self, self._report)
+
+        self._lockstep = self.get_parameter("use_sim_time").value
+        self._active, self._wrong_frame = False, ""
+        self._last: Outcome | None = None
+        self._reported: Outcome | None = None
+        self._ticks, self._deadline, self._now = 0, time.monotonic(), 0.0
+        self._beats = np.zeros(1000)
+        if parameters.realtime_priority:
+            try:
+                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(parameters.realtime_priority))
+            except PermissionError as error:
+                raise KvilError("may not use realtime_priority; see docs/deployment.md") from error
+        sys.setswitchinterval(0.0002)  # the dry run's thread must hand back the interpreter within a period
+        gc.freeze()  # collections then skip everything that was imported
+        if parameters.autostart:
+            self.trigger_configure()
+            self.trigger_activate()
+
+    def on_activate(self, state: Any) -> Any:
+        self._active = True
+        return super().on_activate(state)
+
+    def on_deactivate(self, state: Any) -> Any:
+        self._release()
+        return super().on_deactivate(state)
+
+    def on_shutdown(self, state: Any) -> Any:
+        self._release()
+        return TransitionCallbackReturn.SUCCESS
+
+    def _release(self) -> None:
+        commanding, self._active = self._controller.mode is not Mode.IDLE, False
+        self._goals.stop("deactivated", "the controller was deactivated")
+        self._controller.release()
+        if commanding:
+            self._arm.send_zero()
+
+    def close(self, executor: Any) -> None:
+        self._release()
+        for _ in range(10):  # the result goes out, and the zero is delivered
+            executor.spin_once(0.01)
+        self._goals.close()
+
+    def _configure(self, settings: ControlSettings) -> None:
+        if self._goals.busy:
+            raise KvilError("settings cannot change while a goal runs")
+        self._controller.configure(settings)
+
+    def tick(self, executor: Any) -> None:
+        if not self._await_period():
+            executor.spin_once(0)
+        if (wrench := self._controller.step(self._now)) is not None:
+            self._arm.send(wrench, self._now)
+        self._beats[self._ticks % len(self._beats)] = time.monotonic()
+        self._ticks += 1
+        self._chore(executor, self._ticks % _CHORES)
+
+    def _await_period(self) -> bool:
+        """Sleep to the next period and take the arm's state. In simulated time, each new state is a period."""
+        if self._lockstep:
+            deadline = time.monotonic() + 0.005
+            while not (fresh := self._arm.receive()) and time.monotonic() < deadline:
+                time.sleep(0.00005)
+            self._now = max(self._arm.stamp, 1e-9 * self.get_clock().now().nanoseconds)
+            return fresh
+        # Late periods are made up for, unless there are many.
+        self._deadline = max(self._deadline + STEP, time.monotonic() - 5 * STEP)
+        time.sleep(max(self._deadline - time.monotonic(), 0))
+        self._arm.receive()
+        self._now = time.time()
+        return True
+
+    def _chore(self, executor: Any, turn: int) -> None:
+        if turn == 0:
+            executor.spin_once(0)
+        elif turn == 3 and (message := take(self._observations)):
+            self._observe(message)
+        elif turn == 6:
+            self._goals.update()
+            if (
+                (outcome := self._controller.outcome) is not None
+                and outcome is not self._reported
+                and not self._goals.busy
+            ):
+                self._on_end(outcome)  # a fault while holding
+            self._diagnostics.update()
+        elif self._ticks % _DISPLAY == 8:
+            self._arm.check_listeners()
+            self._goals.publish_feedback()
+        elif self._ticks % _DISPLAY == 58 and self._states.get_subscription_count():
+            self._publish_state()
+
+    def _observe(self, message: Any) -> None:
+        frame, base = message.header.frame_id, self._parameters_at_start.base_frame
+        self._wrong_frame = (
+            "" if frame == base else f"objects are given in {frame!r}, not {base!r}: a transform is missing"
+        )
+        if self._wrong_frame:
+            self._controller.stop("wrong_frame", self._wrong_frame)
+        else:
+            self._controller.observe(observation_of(message))
+
+    def _objection(self) -> str:
+        if not self._active:
+            return "the controller is not active"
+        if (
+            self._parameters_at_start.require_watchdog
+            and ("kvil_watchdog", self.get_namespace()) not in self.get_node_names_and_namespaces()
+        ):
+            return "no watchdog runs"
+        return self._wrong_frame
+
+    def _stop(self, _: Any, response: Any) -> Any:
+        response.success, response.message = True, "Stopped." if self._goals.busy else "The arm was not moving."
+        self._goals.stop("stopped", "a stop was requested")
+        return response
+
+    def _on_start(self, plan: Plan) -> None:
+        self._last = None
+        self._arm.check_listeners()
+        keypoint = plan.held[plan.stages[-1].constraints[0].keypoint]
+        path = msg.PlannedPath(points=points_message(transform(plan.poses[:: 1 + len(plan.poses) // 40], keypoint)))
+        path.header.frame_id, path.header.stamp = self._parameters_at_start.base_frame, stamp_of(self._now)
+        self._paths.publish(path)
+
+    def _on_end(self, outcome: Outcome) -> None:
+        self._last, self._reported = outcome, self._controller.outcome
+        self.get_logger().info(f"{outcome.cause}: {outcome.message}")
+        self._diagnostics.update(now=True)
+
+    def _publish_state(self) -> None:
+        controller = self._controller
+        state = msg.ControlState(mode=str(controller.mode), progress=controller.progress)
+        state.header.frame_id, state.header.stamp = self._parameters_at_start.base_frame, stamp_of(self._now)
+        if controller.mode is Mode.MOVING:
+            record = controller.records[controller.stage]
+            keypoints, attractors, forces = (
+                record[name][: record["count"]] for name in ("keypoints", "attractors", "forces")
+            )
+            state.keypoints, state.attractors = points_message(keypoints), points_message(attractors)
+            state.forces = [Vector3(x=x, y=y, z=z) for x, y, z in forces.tolist()]
+        self._states.publish(state)
+
+    def _report(self) -> tuple[bytes, str, dict[str, object]]:
+        mode, last = self._controller.mode, self._last
+        problem = self._controller.state_problem() or self._wrong_frame
+        periods = np.sort(np.diff(np.sort(self._beats[: self._ticks])))
+        figures: dict[str, object] = {
+            "mode": str(mode),
+            "cause": last.cause if last else "",
+            "skill": self._goals.skill_name,
+        }
+        figures["state age (s)"] = self._now - self._arm.stamp
+        if len(periods) > 10:
+            figures |= {
+                "rate (Hz)": float(1 / periods.mean()),
+                "period p99 (ms)": float(1e3 * periods[int(0.99 * len(periods))]),
+            }
+        if last is not None and last.cause != "done":
+            asked_for = last.cause in ("cancelled", "stopped", "deactivated", "refused", "busy")
+            return WARN if asked_for else ERROR, f"{last.cause}: {last.message}", figures
+        return (WARN, problem, figures) if problem else (OK, str(mode), figures)

@@ -1,0 +1,139 @@
+"""Looks at a live graph and names what is missing."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseStamped
+from rcl_interfaces.srv import GetParameters
+from rclpy.parameter import parameter_value_to_python
+from rclpy.qos import QoSCompatibility, qos_check_compatible
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, JointState
+
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.nodes.base import NEWEST, OK
+from kvil_ros.nodes.camera import Transforms, discover, matching_qos
+from kvil_ros.nodes.client import Connection
+from kvil_ros.nodes.parameters import NODES
+from kvil_ros.recordings.calibration import from_camera_info
+
+_DISCOVERY, _LISTENING = 2.0, 3.0  # seconds
+_MAX_SKEW = 0.5  # seconds between a stamp and the clock, latency included
+
+
+class _Examination:
+    def __init__(self, connection: Connection) -> None:
+        self._connection, self._node = connection, connection.node
+        self._transforms = Transforms(self._node)
+        self._clock: list[float] = []
+        self._statuses: dict[str, Any] = {}
+        self._node.create_subscription(
+            Clock, "/clock", lambda message: self._clock.append(seconds(message.clock)), NEWEST
+        )
+        self._node.create_subscription(
+            DiagnosticArray, "/diagnostics", lambda m: self._statuses.update({s.name: s for s in m.status}), 50
+        )
+        connection.spin_until(lambda: False, _DISCOVERY)
+        self._running = [
+            name for name, space in self._node.get_node_names_and_namespaces() if space == self._node.get_namespace()
+        ]
+
+    def _parameters(self, role: str) -> dict[str, Any]:
+        values = asdict(NODES[role][0]()) | {"use_sim_time": False}
+        if f"kvil_{role}" not in self._running:
+            return values
+        response = self._connection.call(GetParameters, f"kvil_{role}/get_parameters", 5.0, names=list(values))
+        return dict(zip(values, map(parameter_value_to_python, response.values)))
+
+    def _sample(self, kind: type, topic: str) -> Any:
+        heard: list[Any] = []
+        subscription = self._node.create_subscription(kind, topic, heard.append, matching_qos(self._node, topic, 1))
+        self._connection.spin_until(lambda: heard, _LISTENING)
+        self._node.destroy_subscription(subscription)
+        return heard[-1] if heard else None
+
+    def _timing(self, topic: str, message: Any, simulated: bool) -> Iterator[str]:
+        if message is None:
+            yield f"topic: nothing arrives on {topic}"
+        elif simulated and not self._clock:
+            yield "clock: use_sim_time is set, but nothing publishes /clock"
+        else:
+            now = self._clock[-1] if simulated else 1e-9 * self._node.get_clock().now().nanoseconds
+            if abs(skew := seconds(message.header.stamp) - now) > _MAX_SKEW:
+                hint = "set use_sim_time" if self._clock and not simulated else "synchronise the machines' clocks"
+                yield f"clock: the stamps on {topic} are {abs(skew):.1f} s {'ahead' if skew > 0 else 'behind'}; {hint}"
+
+    def nodes(self) -> Iterator[str]:
+        for role in ("perception", "learner", "controller", "watchdog"):
+            if f"kvil_{role}" not in self._running:
+                yield f"node: kvil_{role} is not running in {self._node.get_namespace()}"
+
+    def camera(self) -> Iterator[str]:
+        settings = self._parameters("perception")
+        try:
+            topics = discover(self._node, settings["camera"], settings["color_topic"], settings["depth_topic"])
+        except KvilError as error:
+            yield f"camera: {error}"
+            return
+        for topic in (topics.depth, topics.color):
+            image = self._sample(CompressedImage if "/compressed" in topic else Image, topic)
+            yield from self._timing(topic, image, settings["use_sim_time"])
+        try:
+            if (info := self._sample(CameraInfo, topics.color_info)) is None:
+                raise KvilError("nothing arrives")
+            from_camera_info(info, rectified=False)
+        except KvilError as error:
+            yield f"calibration: {topics.color_info}: {error}"
+        self._transforms.update()
+        optical, base = image and image.header.frame_id, settings["base_frame"]
+        if optical and self._transforms.tree.root(optical) != self._transforms.tree.root(base):
+            yield f"transform: TF does not link {optical} to {base}; publish the hand-eye calibration"
+
+    def arm(self) -> Iterator[str]:
+        if "kvil_controller" not in self._running:
+            return
+        settings = self._parameters("controller")
+        kind, key = (JointState, "joint_topic") if settings["state_source"] == "joints" else (PoseStamped, "pose_topic")
+        topic = self._node.resolve_topic_name(settings[key])
+        yield from self._timing(topic, self._sample(kind, topic), settings["use_sim_time"])
+        outputs = [
+            self._node.resolve_topic_name(settings[key]) for key in ("wrench_topic", "target_topic") if settings[key]
+        ]
+        watchdog = self._parameters("watchdog")
+        outputs += [self._node.resolve_topic_name(watchdog["wrench_topic"])] if watchdog["relay_from"] else []
+        listeners = {info.node_name for topic in outputs for info in self._node.get_subscriptions_info_by_topic(topic)}
+        if not listeners - {"kvil_watchdog"}:
+            yield f"topic: no driver subscribes to {' or '.join(outputs)}"
+
+    def quality_of_service(self) -> Iterator[str]:
+        for topic, _ in self._node.get_topic_names_and_types():
+            for writer in self._node.get_publishers_info_by_topic(topic):
+                for reader in self._node.get_subscriptions_info_by_topic(topic):
+                    ours = any(end.node_name.removeprefix("kvil_") in NODES for end in (writer, reader))
+                    verdict, reason = qos_check_compatible(writer.qos_profile, reader.qos_profile)
+                    if ours and verdict == QoSCompatibility.ERROR:
+                        yield f"QoS: {reader.node_name} cannot hear {writer.node_name} on {topic}: {reason.removeprefix('ERROR: ')}"
+
+    def diagnostics(self) -> Iterator[str]:
+        prefix = f"{self._node.get_namespace().rstrip('/')}/kvil_"
+        yield from (
+            f"{name}: {s.message}" for name, s in self._statuses.items() if name.startswith(prefix) and s.level != OK
+        )
+
+
+def examine(namespace: str = "") -> list[str]:
+    """One line per problem."""
+    with closing(Connection("kvil_doctor", namespace)) as connection:
+        examination = _Examination(connection)
+        parts = (
+            examination.nodes,
+            examination.camera,
+            examination.arm,
+            examination.quality_of_service,
+            examination.diagnostics,
+        )
+        return list(dict.fromkeys(problem for part in parts for problem in part()))

@@ -1,0 +1,144 @@
+"""The execute action: one goal at a time, from its dry run to its result."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future as ThreadFuture
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from rclpy.action import ActionServer, CancelResponse
+from rclpy.task import Future
+
+from kvil_ros import msg
+from kvil_ros.action import Execute
+from kvil_ros.control.controller import Controller, Mode, Outcome
+from kvil_ros.control.planning import Plan
+from kvil_ros.errors import KvilError
+from kvil_ros.nodes.base import LATCHED
+from kvil_ros.skill.file import skill_from_bytes
+from kvil_ros.skill.model import Skill
+from kvil_ros.skill.words import point_name
+
+_SKILL_WAIT = 2.0  # seconds for a skill that was loaded just before the goal to arrive
+
+
+@dataclass
+class _Goal:
+    handle: Any
+    ended: Any  # a future of the Outcome
+    deadline: float
+    planning: ThreadFuture[Plan] | None = None
+    started: bool = False
+
+
+class Goals:
+    """`objection` says why the node could not move now, or "". `on_start` and `on_end` are told what happens."""
+
+    def __init__(
+        self,
+        node: Any,
+        controller: Controller,
+        objection: Callable[[], str],
+        on_start: Callable[[Plan], None],
+        on_end: Callable[[Outcome], None],
+    ) -> None:
+        self._controller, self._objection, self._on_start, self._on_end = controller, objection, on_start, on_end
+        self._goal: _Goal | None = None
+        # Reading a skill and the dry run take many periods, during which the arm may have to be held.
+        self._worker = ThreadPoolExecutor(1)
+        self._skill: tuple[str, ThreadFuture[Skill]] | None = None
+        node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
+        self._server = ActionServer(
+            node,
+            Execute,
+            "kvil/execute",
+            self._execute,
+            cancel_callback=lambda _: CancelResponse.ACCEPT,
+            result_timeout=30,
+        )
+
+    @property
+    def busy(self) -> bool:
+        return self._goal is not None
+
+    @property
+    def skill_name(self) -> str:
+        return self._skill[0] if self._skill else ""
+
+    def _receive_skill(self, message: Any) -> None:
+        self._skill = (
+            (message.name, self._worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
+        )
+
+    async def _execute(self, handle: Any) -> Any:
+        if self._goal is not None:
+            outcome = Outcome("busy", "another goal is running, and goes on")
+            self._on_end(outcome)
+        else:
+            self._goal = goal = _Goal(handle, Future(), time.monotonic() + _SKILL_WAIT)
+            outcome = await goal.ended
+        result = Execute.Result(
+            success=outcome.cause == "done", cause=outcome.cause, message=outcome.message, errors=outcome.errors
+        )
+        if outcome.errors and (plan := self._controller.plan) is not None:
+            result.constraints = [
+                f"{c.type} of {point_name(plan.slave, c.keypoint)}" for c in plan.stages[-1].constraints
+            ]
+        (handle.succeed if result.success else handle.canceled if handle.is_cancel_requested else handle.abort)()
+        return result
+
+    def stop(self, cause: str, message: str) -> None:
+        """End the goal, whether the arm moves yet or not."""
+        self._controller.stop(cause, message)
+        if self._goal is not None:
+            self._end((self._goal.started and self._controller.outcome) or Outcome(cause, message))
+
+    def _end(self, outcome: Outcome) -> None:
+        assert self._goal is not None
+        self._goal.ended.set_result(outcome)
+        self._goal = None
+        self._on_end(outcome)
+
+    def update(self) -> None:
+        goal = self._goal
+        if goal is None:
+            return
+        if goal.handle.is_cancel_requested:
+            self.stop("cancelled", "the goal was cancelled")
+        elif not goal.started:
+            try:
+                self._prepare(goal)
+            except KvilError as error:
+                self._end(Outcome("refused", str(error)))
+        elif self._controller.mode is not Mode.MOVING and self._controller.outcome is not None:
+            self._end(self._controller.outcome)
+
+    def _prepare(self, goal: _Goal) -> None:
+        request = goal.handle.request
+        if objection := self._objection():
+            raise KvilError(objection)
+        if goal.planning is not None:
+            if goal.planning.done():
+                if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
+                    raise KvilError(str(error))
+                self._controller.start(goal.planning.result())
+                goal.started = True
+                self._on_start(goal.planning.result())
+        elif self._skill is None or request.skill not in ("", self._skill[0]):
+            if time.monotonic() > goal.deadline:
+                raise KvilError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
+        elif self._skill[1].done():
+            goal.planning = self._worker.submit(
+                self._controller.planner(self._skill[1].result(), request.object, request.speed_scale)
+            )
+
+    def publish_feedback(self) -> None:
+        if self._goal is not None and self._goal.started:
+            record = self._controller.records[self._controller.stage]
+            errors = record["errors"][: record["count"]].tolist()
+            self._goal.handle.publish_feedback(Execute.Feedback(progress=self._controller.progress, errors=errors))
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+        self._server.destroy()

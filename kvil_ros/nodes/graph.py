@@ -1,0 +1,158 @@
+"""Which nodes a launch file starts, and with which parameters. `ros2 launch` and `kvil launch` both ask here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.nodes.parameters import NODES
+from kvil_ros.settings import checked, fields_of, read_yaml
+
+
+@dataclass(frozen=True)
+class Argument:
+    default: str
+    about: str
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    """The node `kvil_<role>`, which `kvil node <role>` runs."""
+
+    role: str
+    namespace: str
+    parameters: dict[str, Any]
+
+
+def config_folder() -> Path:
+    """In a checkout, or in the prefix into which pip or colcon installed the package."""
+    package = Path(__file__).parents[1]
+    candidates = [package.parent / "config", *(parent / "share/kvil_ros/config" for parent in package.parents)]
+    return next(folder for folder in candidates if (folder / "kvil.yaml").is_file())
+
+
+def _presets(kind: str) -> tuple[str, ...]:
+    return tuple(sorted(file.stem for file in (config_folder() / kind).glob("*.yaml")))
+
+
+def arguments(file: str) -> dict[str, Argument]:
+    """The arguments of robot, sim or replay."""
+    switch = ("true", "false")
+    common = {
+        "model": Argument(
+            "demo" if file == "sim" else "", "The object model's file, or demo for the simulated objects."
+        ),
+        "objects": Argument("", "Names to look for, separated by commas. Empty: all."),
+        "skills": Argument("", "The folder of skills. Empty: ~/.ros/kvil."),
+        "params": Argument("", "A ROS parameter file that overrides the shipped ones."),
+        "namespace": Argument("", "The namespace of the nodes and their topics."),
+        "use_sim_time": Argument("false" if file == "robot" else "true", "Take the time from /clock.", switch),
+        "rviz": Argument("false", "Also start RViz.", switch),
+    }
+    camera = Argument("auto", "The camera's driver. auto finds the only camera.", ("auto", *_presets("cameras")))
+    own = {
+        "robot": {
+            "camera": camera,
+            "arm": Argument("generic", "The arm's driver.", _presets("arms")),
+            "side": Argument("both", "On two machines: which one this is.", ("both", "workstation", "arm")),
+        },
+        "sim": {
+            "task": Argument(
+                "pour", "Whose objects stand in the cell.", fields_of(NODES["simulator"][0])["task"].metadata["choices"]
+            ),
+            "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
+        },
+        "replay": {"camera": camera},
+    }
+    return own[file] | common
+
+
+def _checked(role: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {name: field for kind in NODES[role] for name, field in fields_of(kind).items()}
+    for name in set(values) - {*fields, "use_sim_time"}:
+        raise unknown(f"key of kvil_{role}", name, fields)
+    return {name: checked(fields[name], value) if name in fields else value for name, value in values.items()}
+
+
+def read_parameters(path: Path) -> dict[str, dict[str, Any]]:
+    """Per role, the checked values of a ROS parameter file. A `/**` section goes to the nodes that know its keys."""
+    found: dict[str, dict[str, Any]] = {role: {} for role in NODES}
+    known = {
+        role: {"use_sim_time", *(name for kind in kinds for name in fields_of(kind))} for role, kinds in NODES.items()
+    }
+    with concerning(path):
+        for section, content in sorted(read_yaml(path).items(), key=lambda item: item[0] != "/**"):
+            if (
+                not isinstance(content, dict)
+                or set(content) != {"ros__parameters"}
+                or not isinstance(content["ros__parameters"], dict | None)
+            ):
+                raise KvilError(f"{section} must hold ros__parameters, with 'key: value' lines under it")
+            values, role = content["ros__parameters"] or {}, str(section).rpartition("/")[2].removeprefix("kvil_")
+            if role in NODES:
+                found[role] |= _checked(role, values)
+                continue
+            if section != "/**":
+                raise unknown("node", section, (f"/**/kvil_{role}" for role in NODES))
+            for name in set(values).difference(*known.values()):
+                raise unknown("key", name, set().union(*known.values()))
+            for role in NODES:
+                found[role] |= _checked(role, {name: value for name, value in values.items() if name in known[role]})
+    return found
+
+
+def resolve(file: str, given: Mapping[str, str]) -> dict[str, str]:
+    """All of a launch file's arguments, with the defaults filled in."""
+    declared = arguments(file)
+    for name, value in given.items():
+        if name not in declared:
+            raise unknown("launch argument", name, declared)
+        if declared[name].choices and value not in declared[name].choices:
+            raise unknown(name, value, declared[name].choices)
+    return {name: given.get(name, argument.default) for name, argument in declared.items()}
+
+
+def _from_arguments(values: dict[str, str]) -> dict[str, dict[str, Any]]:
+    if not values.get("seed", "0").removeprefix("-").isdecimal():
+        raise KvilError(f"seed must be a whole number, not {values['seed']!r}")
+    wanted: dict[str, dict[str, Any]] = {
+        "perception": {"model": values["model"], "objects": values["objects"]},
+        "learner": {"skills": values["skills"]},
+        "simulator": {"task": values.get("task", ""), "seed": int(values.get("seed", 0))},
+    }
+    return {role: {name: value for name, value in entries.items() if value != ""} for role, entries in wanted.items()}
+
+
+def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
+    """In the order in which to stop them: the controller first, and its watchdog after it."""
+    values, folder = resolve(file, given), config_folder()
+    arm_side, workstation = ["controller", "watchdog"], ["perception", "learner", "markers"]
+    sides = {"both": arm_side + workstation, "arm": arm_side, "workstation": workstation}
+    roles = {"robot": sides[values.get("side", "both")], "sim": [*sides["both"], "simulator"], "replay": workstation}[
+        file
+    ]
+
+    files = [folder / "kvil.yaml"]
+    files += [folder / "sim.yaml"] if file == "sim" else []
+    files += [
+        folder / f"{kind}s/{values[kind]}.yaml" for kind in ("camera", "arm") if values.get(kind, "auto") != "auto"
+    ]
+    files += [Path(values["params"]).expanduser()] if values["params"] else []
+    layers = [*map(read_parameters, files), _from_arguments(values)]
+    merged = {role: {name: value for layer in layers for name, value in layer.get(role, {}).items()} for role in NODES}
+    if "perception" in roles and not merged["perception"].get("model"):
+        raise KvilError("perception needs an object model: give model:=FILE")
+    watchdog = merged["watchdog"]
+    if not watchdog.get("relay_from") and "wrench_topic" in merged["controller"]:
+        watchdog["wrench_topic"] = merged["controller"]["wrench_topic"]  # one that guards another topic guards nothing
+    clock = {"use_sim_time": values["use_sim_time"] == "true"}
+    return [NodeSpec(role, values["namespace"], merged[role] | clock) for role in roles]
+
+
+def rviz_arguments(namespace: str) -> list[str]:
+    """The configuration names its topics without a namespace, so they are remapped into it."""
+    prefix = f"/{namespace.strip('/')}".rstrip("/")
+    remaps = [word for topic in ("markers", "overlay") for word in ("-r", f"/kvil/{topic}:={prefix}/kvil/{topic}")]
+    return ["-d", str(config_folder() / "kvil.rviz"), "--ros-args", *remaps]

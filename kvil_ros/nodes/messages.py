@@ -1,0 +1,71 @@
+"""Between ROS messages and arrays."""
+
+from array import array
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, TransformStamped
+
+from kvil_ros.control.scene import Observation
+from kvil_ros.geometry.rigid import quaternion_of
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.msg import TrackedObject
+
+
+def stamp_of(time: float) -> Any:
+    second, nanosecond = divmod(round(time * 1e9), 10**9)
+    return Time(sec=second, nanosec=nanosecond)
+
+
+def new_message(kind: str, **fields: Any) -> Any:
+    """`kind` is like "sensor_msgs/Image". An image's bytes go in as an array, which rclpy does not check one by one."""
+    package, name = kind.split("/")
+    if "data" in fields:
+        fields["data"] = array("B", fields["data"].tobytes())
+    if "d" in fields:
+        fields["d"] = fields["d"].tolist()
+    return getattr(import_module(f"{package}.msg"), name)(**fields)
+
+
+def points_message(points: np.ndarray) -> list[Any]:
+    return [Point(x=x, y=y, z=z) for x, y, z in np.asarray(points, float).reshape(-1, 3).tolist()]
+
+
+def points_of(messages: list[Any]) -> np.ndarray:
+    return np.reshape([(point.x, point.y, point.z) for point in messages], (-1, 3))
+
+
+def object_message(name: str, points: np.ndarray, confidence: float) -> Any:
+    return TrackedObject(
+        name=name, confidence=float(confidence), points=array("f", points.astype(np.float32).tobytes())
+    )
+
+
+def observation_of(message: Any) -> Observation:
+    """Objects whose points are not whole triples are left out."""
+    objects = [item for item in message.objects if len(item.points) and len(item.points) % 3 == 0]
+    points = {item.name: np.frombuffer(item.points, np.float32).reshape(-1, 3).astype(float) for item in objects}
+    return Observation(
+        seconds(message.header.stamp), points, {item.name: item.confidence for item in objects}, message.model_id
+    )
+
+
+def transform_message(parent: str, child: str, pose: np.ndarray, time: float = 0.0) -> Any:
+    message = TransformStamped(child_frame_id=child)
+    message.header.frame_id, message.header.stamp = parent, stamp_of(time)
+    shift, turn = message.transform.translation, message.transform.rotation
+    shift.x, shift.y, shift.z = pose[:3, 3].tolist()
+    turn.x, turn.y, turn.z, turn.w = quaternion_of(pose).tolist()
+    return message
+
+
+def set_pose(pose: Any, values: list[float]) -> None:
+    position, turn = pose.position, pose.orientation
+    position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w = values
+
+
+def set_vectors(first: Any, second: Any, values: list[float]) -> None:
+    """The two halves of a Twist or a Wrench."""
+    first.x, first.y, first.z, second.x, second.y, second.z = values

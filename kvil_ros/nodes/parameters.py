@@ -1,0 +1,86 @@
+"""Every node's parameters. Those of the learning and the control law are added to their nodes', and can change."""
+
+from dataclasses import dataclass
+
+from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
+from kvil_ros.learning.settings import LearningSettings
+from kvil_ros.settings import setting
+
+_BASE = "The arm's base, in which objects, poses and wrenches are given."
+_WRENCH = "Where the driver takes geometry_msgs/WrenchStamped."
+
+
+@dataclass(frozen=True)
+class PerceptionParameters:
+    model: str = setting("", "The object model's file, or demo for the simulated objects.")
+    objects: str = setting("", "Names to look for, separated by commas. Empty: all that the model knows, and the hand.")
+    camera: str = setting("", "The namespace in which to find the camera's topics. Empty: the only camera.")
+    color_topic: str = setting("", "With depth_topic, replaces the search for topics.")
+    depth_topic: str = setting("", "With color_topic, replaces the search for topics.")
+    base_frame: str = setting("base_link", _BASE)
+
+
+@dataclass(frozen=True)
+class LearnerParameters:
+    skills: str = setting("~/.ros/kvil", "The folder of skills and their demonstrations.")
+    skill: str = setting("", "A skill to load at the start.")
+
+
+@dataclass(frozen=True)
+class ControllerParameters:
+    autostart: bool = setting(True, "Configure and activate at the start. Nothing is commanded before a goal.")
+    base_frame: str = setting("base_link", _BASE)
+    tool_frame: str = setting("tool0", "The link whose pose the driver reports, and on which the wrench acts.")
+    state_source: str = setting(
+        "pose", "pose: pose_topic and twist_topic. joints: joint_topic and the URDF.", choices=("pose", "joints")
+    )
+    pose_topic: str = setting("arm/pose", "geometry_msgs/PoseStamped of the tool.")
+    twist_topic: str = setting(
+        "arm/twist", "geometry_msgs/TwistStamped of the tool, in the base's or the tool's frame."
+    )
+    joint_topic: str = setting("joint_states", "sensor_msgs/JointState with positions and velocities.")
+    description_topic: str = setting("robot_description", "std_msgs/String with the URDF.")
+    wrench_topic: str = setting("arm/wrench", _WRENCH)
+    wrench_frame: str = setting(
+        "base",
+        "base: its axes, about the tool. tool: its axes. base_origin: moments about the base.",
+        choices=WRENCH_FRAMES,
+    )
+    target_topic: str = setting(
+        "kvil/target_pose", "Where the virtual pose goes, for a driver's own impedance. Empty: nowhere."
+    )
+    add_gravity: bool = setting(False, "Add gravity and Coriolis forces, for a driver that does not. Needs joints.")
+    require_watchdog: bool = setting(True, "Refuse goals while no watchdog runs.")
+    realtime_priority: int = setting(0, "SCHED_FIFO priority of the loop. 0: the ordinary scheduler.", 0, 98)
+
+
+@dataclass(frozen=True)
+class WatchdogParameters:
+    wrench_topic: str = setting("arm/wrench", _WRENCH)
+    relay_from: str = setting("", "Forward this topic to wrench_topic, for a driver that allows only one publisher.")
+    timeout: float = setting(0.025, "Seconds of silence after which zero is sent.", 0.005, 1.0)
+
+
+@dataclass(frozen=True)
+class MarkerParameters:
+    base_frame: str = setting("base_link", _BASE)
+
+
+@dataclass(frozen=True)
+class SimulatorParameters:
+    task: str = setting(
+        "pour", "Whose objects stand in the cell.", choices=("press", "fetch", "pour", "hang", "insert", "sweep")
+    )
+    seed: int = setting(0, "Chooses the objects, their places and the viewpoint.", -(2**31), 2**31)
+    image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
+
+
+# Per node: the parameters that are fixed at its start, then any that can change.
+NODES: dict[str, tuple[type, ...]] = {
+    "perception": (PerceptionParameters,),
+    "learner": (LearnerParameters, LearningSettings),
+    "controller": (ControllerParameters, ControlSettings),
+    "watchdog": (WatchdogParameters,),
+    "markers": (MarkerParameters,),
+    "simulator": (SimulatorParameters,),
+}

@@ -1,0 +1,90 @@
+"""Images in, object points out."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from rclpy.node import Node
+from sensor_msgs.msg import Image
+
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.msg import Observation
+from kvil_ros.nodes.base import OK, WARN, Diagnostics, Rate, declare
+from kvil_ros.nodes.camera import LiveCamera, Transforms, discover
+from kvil_ros.nodes.messages import new_message, object_message, stamp_of
+from kvil_ros.nodes.parameters import PerceptionParameters
+from kvil_ros.perception.model import load_object_model
+from kvil_ros.perception.overlay import draw_overlay
+from kvil_ros.perception.tracker import Tracker
+from kvil_ros.recordings.frame import Frame
+
+
+class PerceptionNode(Node):
+    def __init__(self) -> None:
+        super().__init__("kvil_perception")
+        (parameters,) = declare(self, PerceptionParameters)
+        if not parameters.model:
+            raise KvilError("needs the parameter model: an object model's file")
+        torch.set_num_threads(max(torch.get_num_threads() - 1, 1))  # a core for the controller
+        self._model = load_object_model(Path(parameters.model).expanduser())
+        self._tracker = Tracker(self._model, [name.strip() for name in parameters.objects.split(",") if name.strip()])
+        self._base = parameters.base_frame
+        self._transforms = Transforms(self)
+        topics = parameters.camera, parameters.color_topic, parameters.depth_topic
+        self._camera = LiveCamera(self, lambda: discover(self, *topics), self._transforms)
+        self._observations = self.create_publisher(Observation, "kvil/observation", 5)
+        self._overlays = self.create_publisher(Image, "kvil/overlay", 2)
+        self._diagnostics = Diagnostics(self, self._report)
+        self._rate, self._latency, self._problem = Rate(), 0.0, ""
+        self._seen: dict[str, float] = {}
+
+    def tick(self, executor: Any) -> None:
+        executor.spin_once(0)
+        if (newest := self._camera.newest()) is None:
+            time.sleep(0.003)
+        else:
+            self._perceive(*newest)
+        self._diagnostics.update()
+
+    def _perceive(self, frame: Frame, header: Any) -> None:
+        found = self._tracker.update(frame)
+        self._seen = {name: detection.confidence for name, detection in found.items()}
+        self._transforms.update()  # by now the arm's pose at the image's stamp has arrived
+        tree, optical = self._transforms.tree, header.frame_id
+        to_base = tree.lookup(self._base, optical, frame.time)
+        self._problem = (
+            "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
+        )
+        # With no link to the base at all, the camera's frame still serves for teaching.
+        if to_base is not None or tree.root(optical) != tree.root(self._base):
+            message = Observation(model_id=self._model.id)
+            message.header.stamp, message.header.frame_id = (
+                stamp_of(frame.time),
+                optical if to_base is None else self._base,
+            )
+            pose = np.eye(4) if to_base is None else to_base
+            message.objects = [
+                object_message(name, transform(pose, d.points), d.confidence) for name, d in found.items()
+            ]
+            self._observations.publish(message)
+            self._rate.tick()
+            self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
+        if self._overlays.get_subscription_count():
+            pixels = draw_overlay(frame, found, self._tracker)
+            height, width = pixels.shape[:2]
+            fields = {"height": height, "width": width, "encoding": "rgb8", "step": 3 * width}
+            self._overlays.publish(new_message("sensor_msgs/Image", header=header, data=pixels, **fields))
+
+    def _report(self) -> tuple[bytes, str, dict[str, object]]:
+        problem = self._camera.problem or self._problem
+        figures: dict[str, object] = {
+            "camera rate (Hz)": float(self._camera.rate),
+            "rate (Hz)": float(self._rate),
+            "latency (s)": self._latency,
+            "dropped frames": self._camera.dropped,
+        }
+        figures |= {f"confidence in {name}": confidence for name, confidence in self._seen.items()}
+        return WARN if problem else OK, problem or f"sees {', '.join(self._seen) or 'nothing'}", figures

@@ -1,0 +1,88 @@
+"""Plays a recording onto a camera's topics with /clock, as `ros2 bag play --clock` does."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from std_srvs.srv import SetBool
+
+from kvil_ros.errors import KvilError
+from kvil_ros.nodes.client import Connection
+from kvil_ros.nodes.messages import new_message, stamp_of
+from kvil_ros.recordings.bag import TF_TYPE, BagRecording
+from kvil_ros.recordings.bag_writer import REALSENSE, camera_messages
+from kvil_ros.recordings.containers import open_container, unpack_message
+from kvil_ros.recordings.opening import bag_files, open_recording
+from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE
+from tf2_msgs.msg import TFMessage
+
+_KINDS = {IMAGE_TYPES[0]: Image, IMAGE_TYPES[1]: CompressedImage, INFO_TYPE: CameraInfo, TF_TYPE: TFMessage}
+_SUBSCRIBER_WAIT = 30.0  # seconds
+
+
+class Player:
+    """A ROS 2 bag's camera and TF topics go out as they were recorded. Other recordings go out as a RealSense's."""
+
+    def __init__(self, path: Path, camera: str = "", namespace: str = "") -> None:
+        self._recording = recording = open_recording(path, camera)
+        self._verbatim = isinstance(recording, BagRecording) and not recording.ros1
+        self._topics = topics = (
+            recording.topics if isinstance(recording, BagRecording) and self._verbatim else REALSENSE
+        )
+        self._connection = Connection("kvil_replay", namespace)
+        node = self._connection.node
+        kinds = {info: CameraInfo for info in (topics.color_info, topics.depth_info) if info}
+        kinds |= {topic: CompressedImage if "/compressed" in topic else Image for topic in (topics.color, topics.depth)}
+        self._publishers = {topic: node.create_publisher(kind, topic, 10) for topic, kind in kinds.items()}
+        self._publishers["/tf"] = node.create_publisher(TFMessage, "/tf", 100)
+        latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._publishers["/tf_static"] = node.create_publisher(TFMessage, "/tf_static", latched)
+        self._clock = node.create_publisher(Clock, "/clock", 1)
+        node.create_service(SetBool, "kvil/replay/pause", self._pause)
+        self._paused = False
+
+    def _pause(self, request: Any, response: Any) -> Any:
+        self._paused, response.success = request.data, True
+        return response
+
+    def _messages(self) -> Iterator[tuple[float, str, Any]]:
+        if not self._verbatim:
+            for frame in self._recording:
+                # A stamp of zero would mean "unset".
+                frame = replace(frame, time=frame.time + (self._recording.times[0] < 1))
+                yield from ((frame.time, *pair) for pair in camera_messages(frame, REALSENSE, new_message))
+            return
+        for file in bag_files(self._recording.path):
+            for entry in open_container(file).entries() if file.stat().st_size else ():
+                if entry.topic in self._publishers and entry.type in _KINDS:
+                    yield entry.received, entry.topic, unpack_message(entry.data)
+
+    def wait_for_subscribers(self) -> None:
+        needed = [
+            self._publishers[topic] for topic in (self._topics.color, self._topics.depth, self._topics.color_info)
+        ]
+        if not self._connection.spin_until(lambda: all(p.get_subscription_count() for p in needed), _SUBSCRIBER_WAIT):
+            raise KvilError(f"{self._recording.path}: nothing subscribes to {self._topics.color}; launch replay first")
+        self._connection.spin_until(lambda: False, 0.7)  # the subscriber may still be choosing its topics
+
+    def play(self, rate: float = 1.0, keep: Callable[[float, str], bool] = lambda time, topic: True) -> None:
+        """Once through, at `rate` times the recorded pace."""
+        now, last_wall = None, time.monotonic()
+        for due, topic, message in self._messages():
+            now = due if now is None else now
+            while now < due:
+                self._connection.spin_until(lambda: False, min((due - now) / rate, 0.02))
+                wall = time.monotonic()
+                now, last_wall = now if self._paused else min(now + rate * (wall - last_wall), due), wall
+                self._clock.publish(Clock(clock=stamp_of(now)))
+            if keep(due, topic):
+                self._publishers[topic].publish(message)
+        self._connection.spin_until(lambda: False, 0.3)  # for the last images to be delivered and tracked
+
+    def close(self) -> None:
+        self._connection.close()

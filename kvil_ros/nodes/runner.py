@@ -1,0 +1,116 @@
+"""Starting the graph's nodes as processes, where `ros2 launch` is absent."""
+
+import ctypes
+import os
+import secrets
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+
+from kvil_ros.errors import KvilError
+from kvil_ros.nodes.graph import NodeSpec, rviz_arguments
+
+_GRACE = 5.0  # seconds between asking a process to end and killing it
+_PR_SET_PDEATHSIG = 1
+_prctl = ctypes.CDLL(None).prctl
+
+
+def private_network() -> tuple[dict[str, str], str]:
+    """Environment and namespace in which a simulated graph can reach no robot, and no other simulation."""
+    environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
+    free = [domain for domain in range(1, 100) if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
+    return environment | {"ROS_DOMAIN_ID": str(secrets.choice(free))}, f"demo_{secrets.token_hex(4)}"
+
+
+class Runner:
+    """A context in which the nodes run. They also end when this process is killed."""
+
+    def __init__(
+        self, specs: Sequence[NodeSpec], environment: Mapping[str, str] | None = None, log: IO[Any] | None = None
+    ) -> None:
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._specs, self._log = specs, log
+        self._environment = {**os.environ, **(environment or {})}
+        self._folder = tempfile.TemporaryDirectory(prefix="kvil-")
+
+    def __enter__(self) -> "Runner":
+        try:
+            for spec in self._specs:
+                self.start(spec)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def start(self, spec: NodeSpec) -> None:
+        file = Path(self._folder.name, f"{spec.role}.yaml")
+        # Quoted, so that ROS takes a skill named 1 or true for text.
+        values = {name: _Text(value) if isinstance(value, str) else value for name, value in spec.parameters.items()}
+        file.write_text(yaml.dump({"/**": {"ros__parameters": values}}, Dumper=_Dumper, allow_unicode=True), "utf-8")
+        namespace = ["-r", f"__ns:=/{spec.namespace.strip('/')}"]
+        self._spawn(
+            spec.role,
+            [
+                sys.executable,
+                "-P",
+                "-m",
+                "kvil_ros",
+                "node",
+                spec.role,
+                "--ros-args",
+                *namespace,
+                "--params-file",
+                str(file),
+            ],
+        )
+
+    def start_rviz(self, namespace: str, use_sim_time: str) -> None:
+        if shutil.which("rviz2") is None:
+            raise KvilError("rviz:=true needs rviz2, which is not on the PATH")
+        self._spawn("rviz", ["rviz2", *rviz_arguments(namespace), "-p", f"use_sim_time:={use_sim_time}"])
+
+    def _spawn(self, name: str, command: list[str]) -> None:
+        self.processes[name] = subprocess.Popen(
+            command,
+            env=self._environment,
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=self._log,
+            start_new_session=True,  # Ctrl-C reaches only this process, which then ends them in order
+            preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),
+        )
+
+    def ended(self) -> dict[str, int]:
+        """The exit status of each process that no longer runs."""
+        return {name: process.returncode for name, process in self.processes.items() if process.poll() is not None}
+
+    def __exit__(self, *_: object) -> None:
+        first = [process for name, process in self.processes.items() if name == "controller"]
+        for group in (first, list(self.processes.values())):
+            for process in group:
+                process.send_signal(signal.SIGINT)
+            for process in group:
+                with suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
+                    process.wait(_GRACE)
+                process.kill()
+                process.wait()
+        self._folder.cleanup()
+
+
+class _Text(str):
+    pass
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+_Dumper.add_representer(_Text, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", str(text), '"'))

@@ -1,0 +1,160 @@
+"""Placing and bending a category's shape onto a sighting. Descriptors find the place; depth makes it exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform, unit
+from kvil_ros.perception.shape import ANCHORS, Equations, Shape
+from kvil_ros.perception.sighting import Sighting
+
+FINE = 0.004  # metres: the miss at which a point's pull starts to fade, once a fit has converged
+# Neighbouring pixels err together, so each kind of evidence counts as this many independent measurements.
+_DEPTH_COUNT, _MATCH_COUNT, _OUTLINE_COUNT = 150, 12, 300
+_OUTLINE_POINTS = 1500
+_MEMORY = 0.97  # per frame
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """
+    Attributes:
+        pose: (4, 4), from the shape to the camera.
+        coefficients: (K,), the instance's shape.
+        information: (K, K), how surely the frames so far have shown that shape.
+        confidence: From 0 to 1.
+        score: Ranks fits of one sighting.
+    """
+
+    pose: np.ndarray
+    coefficients: np.ndarray
+    information: np.ndarray
+    confidence: float = 0.0
+    score: float = 0.0
+
+    @staticmethod
+    def guess(shape: Shape, pose: np.ndarray) -> "Fit":
+        modes = shape.modes.shape[2]
+        return Fit(pose, np.zeros(modes), np.zeros((modes, modes)))
+
+
+def match_likelihoods(anchors: np.ndarray, points: np.ndarray, matches: np.ndarray, scale: float) -> np.ndarray:
+    """(..., M, A): how well each anchor explains both the descriptor and the place of each of (..., M, 3) points."""
+    anchors, points = (anchors / scale).astype(np.float32), (points / scale).astype(np.float32)
+    return points @ anchors.T + (matches - 0.5 * (anchors**2).sum(1)) - 0.5 * (points**2).sum(-1, keepdims=True)
+
+
+def _fading(misses: np.ndarray, scale: float) -> np.ndarray:
+    return 1 / (1 + (misses / scale) ** 2) ** 1.5
+
+
+def _match_scale(shape: Shape) -> float:
+    return 0.003 + 0.035 * shape.size
+
+
+def _nearest(
+    shape: Shape, instance: np.ndarray, eye: np.ndarray, points: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and rows of the nearest of the first `count` points that do not face away from `eye`."""
+    facing = np.flatnonzero((shape.normals[:count] * unit(eye - instance[:count])).sum(1) > -0.35)
+    facing = facing if len(facing) > 20 else np.arange(min(count, len(instance)))
+    distances, found = KDTree(instance[facing], balanced_tree=False, compact_nodes=False).query(points)
+    return distances, facing[found]
+
+
+def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the points that the camera sees through, and (N, 3) moves that would bring them within the outline."""
+    camera = sighting.camera
+    rows, columns, inside = camera.pixels_of(placed)
+    pierced = np.flatnonzero(inside & (sighting.depth[rows, columns] > placed[:, 2] + margin))
+    pixels = camera.project(placed[pierced])
+    gaps, nearest = sighting.outline.query(pixels)
+    moves = camera.lift(*sighting.outline.data[nearest].T, placed[pierced, 2]) - placed[pierced]
+    out = gaps > 1  # a sensor loses about a pixel at every edge
+    return pierced[out], moves[out] * (1 - 1 / gaps[out, None])
+
+
+def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | np.ndarray) -> Fit:
+    """One Gauss-Newton step for each of `scales`, the shrinking distance in metres within which points pull."""
+    pose, coefficients = start.pose, start.coefficients
+    matched = len(sighting.matches)
+    for scale in scales:
+        instance, to_shape = shape.instance(coefficients), invert(pose)
+        points = transform(to_shape, sighting.points)
+        equations = Equations(shape, instance, coefficients)
+        equations.matrix[6:, 6:] += start.information
+        equations.vector[6:] += start.information @ (start.coefficients - coefficients)
+
+        reach = max(_match_scale(shape), 2 * scale)
+        anchors = match_likelihoods(instance[:ANCHORS], points[:matched], sighting.matches, 2 * reach).argmax(1)
+        pull = _fading(lengths(instance[anchors] - points[:matched]), 2 * reach) / _match_scale(shape) ** 2
+        equations.towards(anchors, points[:matched], _MATCH_COUNT / matched * pull)
+
+        precision = (0.6 * scale) ** -2
+        count = len(instance) if scale < 3 * FINE else 1000
+        distances, rows = _nearest(shape, instance, to_shape[:3, 3], points, count)
+        slack = 0.7 * shape.spacing * np.sqrt(len(instance) / count)
+        pull = precision * _fading(np.maximum(distances - slack, 0), scale)
+        equations.onto(rows, points, shape.normals[rows], _DEPTH_COUNT / len(rows) * pull, slack)
+
+        rows, moves = _in_the_open(transform(pose, instance[:_OUTLINE_POINTS]), sighting, 0.01 + scale)
+        pull = precision * _fading(lengths(moves), 1.5 * scale)
+        equations.along(rows, unit(moves @ pose[:3, :3]), lengths(moves), _OUTLINE_COUNT / _OUTLINE_POINTS * pull)
+
+        motion, change = equations.solve()
+        pose, coefficients = pose @ motion, coefficients + change
+    return Fit(
+        pose, coefficients, _MEMORY * equations.shape_information(), *_judge(shape, sighting, pose, coefficients, scale)
+    )
+
+
+def _ramp(value: float, bad: float, good: float) -> float:
+    return float(np.clip((value - bad) / (good - bad), 0, 1))
+
+
+def evidence(
+    shape: Shape, sighting: Sighting, pose: np.ndarray, coefficients: np.ndarray, scale: float
+) -> dict[str, float]:
+    """
+    Returns:
+        explained: The share of the sighting's points that lie on the instance.
+        pierced: The share of the instance that the camera sees through.
+        shown: The share of its near side that the depth image confirms, rather than hides.
+        agreement: Log-odds of the descriptors at the places found, over blind guesses.
+        oddness: The root mean square of the coefficients.
+    """
+    instance, to_shape = shape.instance(coefficients), invert(pose)
+    points, tolerance = transform(to_shape, sighting.points), scale + 0.5 * shape.spacing
+    distances = _nearest(shape, instance, to_shape[:3, 3], points, len(instance))[0]
+    placed = transform(pose, instance[:_OUTLINE_POINTS])
+    moves = _in_the_open(placed, sighting, 0.008 + scale)[1]
+    rows, columns, inside = sighting.camera.pixels_of(placed)
+    depth = sighting.depth[rows, columns]
+    front = ((shape.normals[:_OUTLINE_POINTS] @ pose[:3, :3].T * unit(placed)).sum(1) < -0.2) & ((depth > 0) | ~inside)
+    likelihoods = match_likelihoods(
+        instance[:ANCHORS], points[: len(sighting.matches)], sighting.matches, _match_scale(shape)
+    )
+    return {
+        "explained": float((distances < tolerance).mean()),
+        "pierced": float((lengths(moves) > scale).sum() / len(placed)),
+        "shown": float((front & inside & (np.abs(depth - placed[:, 2]) < 2 * tolerance)).sum() / max(front.sum(), 1)),
+        "agreement": float(np.maximum(likelihoods.max(1) + np.log(ANCHORS), -2).mean()),
+        "oddness": float(np.sqrt(np.mean(coefficients**2))),
+    }
+
+
+def _judge(
+    shape: Shape, sighting: Sighting, pose: np.ndarray, coefficients: np.ndarray, scale: float
+) -> tuple[float, float]:
+    found = evidence(shape, sighting, pose, coefficients, scale)
+    confidence = min(
+        _ramp(found["explained"], 0.5, 0.9),
+        _ramp(found["pierced"], 0.07, 0.01),
+        _ramp(found["shown"], 0.1, 0.4),
+        _ramp(found["agreement"], -0.5, 1.5),
+        _ramp(found["oddness"], 3.5, 1.5),
+    )
+    score = found["explained"] - 3 * found["pierced"] + 0.1 * found["agreement"] - 0.02 * found["oddness"] ** 2
+    return confidence, score

@@ -1,0 +1,57 @@
+"""Masks and points drawn over the camera's image."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cv2
+import numpy as np
+
+from kvil_ros.errors import KvilError
+from kvil_ros.files import PathLike, replacing
+from kvil_ros.geometry.camera import Camera
+from kvil_ros.perception.tracker import Detection, Tracker
+from kvil_ros.recordings.frame import Frame
+
+_COLORS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66), (213, 94, 0)])
+
+
+def draw_overlay(frame: Frame, found: dict[str, Detection], tracker: Tracker) -> np.ndarray:
+    """(H, W, 3) RGB."""
+    image = frame.color.copy()
+    for name, detection in found.items():
+        color = _COLORS[tracker.names.index(name) % len(_COLORS)]
+        if name in tracker.masks:
+            window, mask = tracker.masks[name]
+            image[window][mask] = 0.6 * image[window][mask] + 0.4 * color
+        pixels = frame.camera.project(detection.points).round().astype(int)
+        for pixel in pixels.tolist():
+            cv2.circle(image, pixel, 1 if len(pixels) > 50 else 3, (255, 255, 255), -1)
+        corner = np.maximum(pixels.min(0) - (0, 8), (2, 16)).tolist()
+        for ink, thickness in (((0, 0, 0), 3), (color.tolist(), 1)):
+            cv2.putText(
+                image,
+                f"{name} {detection.confidence:.2f}",
+                corner,
+                cv2.FONT_HERSHEY_SIMPLEX,
+                0.55,
+                ink,
+                thickness,
+                cv2.LINE_AA,
+            )
+    return image
+
+
+@contextmanager
+def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Any]:
+    """Yields a function that takes what `draw_overlay` takes."""
+    with replacing(path) as scratch:
+        if scratch.suffix.lower() not in (".mp4", ".avi", ".mkv", ".mov"):
+            raise KvilError(f"{path}: a video's name must end in .mp4, .avi, .mkv or .mov")
+        writer = cv2.VideoWriter(str(scratch), cv2.VideoWriter_fourcc(*"mp4v"), rate, (camera.width, camera.height))
+        if not writer.isOpened():
+            raise KvilError(f"{path}: cannot write: OpenCV has no MPEG-4 encoder for it")
+        try:
+            yield lambda *state: writer.write(cv2.cvtColor(draw_overlay(*state), cv2.COLOR_RGB2BGR))
+        finally:
+            writer.release()

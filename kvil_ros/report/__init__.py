@@ -1,0 +1,1 @@
+"""Pictures of skills, and the HTML report."""

@@ -1,0 +1,85 @@
+"""The skill file (docs/formats.md)."""
+
+import io
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from kvil_ros.archive import pack_document, parsing, read_document
+from kvil_ros.errors import concerning
+from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.skill.manifold import MAX_VERTICES, Manifold
+from kvil_ros.skill.model import TYPES, Constraint, Demonstration, Movement, Skill, Stage
+from kvil_ros.skill.posture import Posture
+from kvil_ros.skill.primitive import KERNELS, Primitive
+
+# The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
+FORMAT, VERSION = "kvil skill", 1
+
+
+def skill_to_bytes(skill: Skill) -> bytes:
+    return pack_document(FORMAT, VERSION, asdict(skill))
+
+
+def save_skill(skill: Skill, path: PathLike) -> None:
+    """Write a skill file, atomically."""
+    write_bytes(path, skill_to_bytes(skill))
+
+
+def _stage(entry: dict[str, Any]) -> Stage:
+    constraints = [
+        Constraint(**c | {"manifold": Manifold(**c["manifold"]), "primitive": Primitive(**c["primitive"])})
+        for c in entry["constraints"]
+    ]
+    return Stage(**entry | {"constraints": constraints, "posture": Posture(**entry["posture"])})
+
+
+def _demonstration(entry: dict[str, Any]) -> Demonstration:
+    return Demonstration(**entry | {"movements": {name: Movement(**m) for name, m in entry["movements"].items()}})
+
+
+def _fits(array: Any, *shape: int | None) -> bool:
+    sides = len(np.shape(array)) == len(shape) and all(s in (None, n) and n for s, n in zip(shape, np.shape(array)))
+    return sides and bool(np.isfinite(array).all())
+
+
+def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
+    """The controller is compiled without bounds checks, so nothing it indexes may be out of shape."""
+    posture = stage.posture
+    checks = [0 <= stage.frame < len(master), 0 < stage.duration < 1e5, 1 <= len(stage.constraints) <= 3]
+    checks += [_fits(stage.turning, None), _fits(posture.mean, 3, 3), _fits(posture.axis, 3), _fits(slave, None, 3)]
+    checks += [_fits(master, None, 3), _fits([posture.twist, posture.swing, stage.phase], 3)]
+    for c in stage.constraints:
+        checks += [0 <= c.keypoint < len(slave), _fits(c.manifold.grid, None, None, 3), _fits(c.positions, None, 3)]
+        checks += [c.manifold.grid.size <= 3 * MAX_VERTICES, c.manifold.grid.shape[0] > 1 or c.type == "p2p"]
+        checks += [
+            c.manifold.dimension == TYPES[c.type],
+            _fits(c.primitive.weights, KERNELS, 1 if TYPES[c.type] else 3),
+        ]
+    return all(checks)
+
+
+def _read(source: Path | IO[bytes]) -> Skill:
+    with parsing(f"a {FORMAT} file"):
+        content = read_document(source, FORMAT, VERSION)
+        stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
+        demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
+        skill = Skill(**content | {"stages": stages, "demonstrations": demonstrations})
+        sound = [
+            _is_sound(s, skill.shapes[skill.master], skill.shapes[slave]) for slave in stages for s in stages[slave]
+        ]
+        if not (demonstrations and stages and all(stages.values()) and all(sound)):
+            raise ValueError("its parts do not fit together")
+        return skill
+
+
+def skill_from_bytes(data: bytes) -> Skill:
+    return _read(io.BytesIO(data))
+
+
+def load_skill(path: PathLike) -> Skill:
+    """Read a skill file. No code in it can run."""
+    with concerning(path):
+        return _read(Path(path))

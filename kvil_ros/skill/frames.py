@@ -1,0 +1,66 @@
+"""Local frames on an object. They have its canonical shape's axes, and follow their part when it is stretched."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.geometry.fit import fit_pose, lengths
+from kvil_ros.geometry.rigid import nearest_rotation, pose_from
+
+NEIGHBOURS, ORIGIN_NEIGHBOURS = 50, 8
+MIN_WIDTH = 0.1  # of a neighbourhood's length; a thinner one cannot tell the turn about itself
+
+
+def linear_map(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The (..., 3, 3) maps between centred (..., P, 3) points. Where `source` is flat, they stay rigid."""
+    spread = source.swapaxes(-1, -2) @ source
+    rigidity = 0.002 * np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-12
+    pull = target.swapaxes(-1, -2) @ source + rigidity * fit_pose(source, target)[..., :3, :3]
+    return pull @ np.linalg.inv(spread + rigidity * np.eye(3))
+
+
+def centred(points: np.ndarray) -> np.ndarray:
+    return points - points.mean(-2, keepdims=True)
+
+
+def orientation(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The (..., 3, 3) rotations from a (P, 3) shape to instances. Unlike a rigid fit, stretching does not turn them."""
+    return nearest_rotation(linear_map(centred(canonical), centred(points)))
+
+
+def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The (J, 4, 4) poses of the frames at `rows`, on an instance whose (P, 3) points are all known.
+
+    The origin follows a few neighbours. The rotation comes from the whole object, which has the least noise,
+    unless the neighbourhood is better explained on its own.
+    """
+    count = min(len(canonical), int(np.clip(len(canonical) // 3, 10, NEIGHBOURS)))
+    near = KDTree(canonical).query(canonical[rows], count)[1]
+    source, target = centred(canonical[near]), centred(instance[near])
+    whole, own = linear_map(centred(canonical), centred(instance)), linear_map(source, target)
+    miss_whole, miss_own = (
+        np.sqrt(np.mean(lengths(source @ m.swapaxes(-1, -2) - target) ** 2, 1)) for m in (whole, own)
+    )
+    widths = np.linalg.eigvalsh(source.swapaxes(1, 2) @ source)
+    apart = (miss_whole > 1.25 * miss_own + 0.0005) & (widths[:, 1] > MIN_WIDTH**2 * widths[:, 2])
+    maps = np.where(apart[:, None, None], own, whole)
+
+    nearest = near[:, : max(ORIGIN_NEIGHBOURS * count // NEIGHBOURS, 3)]
+    offsets = canonical[rows] - canonical[nearest].mean(1)
+    return pose_from(nearest_rotation(maps), instance[nearest].mean(1) + (maps @ offsets[..., None])[..., 0])
+
+
+def stretched_onto(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The (P, 3) canonical shape, turned and stretched onto those of `points` that are not NaN."""
+    seen = np.isfinite(points[:, 0])
+    stretch = linear_map(centred(canonical[seen]), centred(points[seen]))
+    return (canonical - canonical[seen].mean(0)) @ stretch.T + points[seen].mean(0)
+
+
+def completed(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(P, 3) `points` with the hidden ones placed by the whole shape and by their nearest visible neighbours."""
+    seen = np.isfinite(points[:, 0])
+    if seen.all():
+        return points
+    fitted = stretched_onto(canonical, points)
+    near = KDTree(canonical[seen]).query(canonical, [1, 2, 3][: seen.sum()])[1]
+    return np.where(seen[:, None], points, fitted + (points - fitted)[seen][near].mean(1))

@@ -1,0 +1,159 @@
+"""A skill. Lengths are metres, and positions are in the stage's local frame unless said otherwise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kvil_ros.geometry.rigid import interpolate, transform
+from kvil_ros.skill.density import Density
+from kvil_ros.skill.manifold import Manifold
+from kvil_ros.skill.posture import Posture
+from kvil_ros.skill.primitive import Primitive
+
+# From the strongest to the weakest, with the dimension of each one's manifold.
+TYPES = {"p2p": 0, "p2l": 1, "p2c": 1, "p2P": 2, "p2S": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """
+    Attributes:
+        type: A key of TYPES.
+        keypoint: The row in the slave's tracks.
+        positions: (N, 3), where the keypoint was in each demonstration.
+        spread: Their root-mean-square distance from the manifold.
+        confidence: From 0 to 1. It ranks the evidence, and is not a probability.
+        primitive: The keypoint's path since the stage before; for a manifold, only its distance from it.
+    """
+
+    type: str
+    keypoint: int
+    manifold: Manifold
+    positions: np.ndarray
+    spread: float
+    confidence: float
+    primitive: Primitive
+
+    @property
+    def density(self) -> Density:
+        return Density.of(self.manifold, self.positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A via-point or the goal, and the way there.
+
+    Attributes:
+        phase: The share of the slave's path that lies behind it; exactly 1 at the goal.
+        duration: Seconds since the stage before.
+        frame: The row in the master's tracks that carries the local frame.
+        constraints: The strongest first.
+        turning: (S,), the share of its turn that the slave has made, evenly over the stage's phase.
+        spreads: (P,), how far apart each of the slave's points lay across the demonstrations.
+        clearance: How near to the master's points the slave's were.
+    """
+
+    phase: float
+    duration: float
+    frame: int
+    constraints: list[Constraint]
+    posture: Posture
+    turning: np.ndarray
+    spreads: np.ndarray
+    clearance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Movement:
+    """One object in one demonstration, smoothed.
+
+    Attributes:
+        time: (T,) seconds.
+        shape: (P, 3), this instance, NaN for a point that was never seen.
+        poses: (T, 4, 4), from the shape to the recording's frame.
+        flex: (T, P, 3), added to the shape of an object that is not rigid.
+        noise: Per axis, of a single point in a single frame.
+    """
+
+    time: np.ndarray
+    shape: np.ndarray
+    poses: np.ndarray
+    flex: np.ndarray | None
+    noise: float
+
+    def poses_at(self, time: np.ndarray) -> np.ndarray:
+        return interpolate(self.time, self.poses, time)
+
+    def shape_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """(len(time), rows, 3)."""
+        shape = np.broadcast_to(self.shape[rows], (len(time), *self.shape[rows].shape))
+        if self.flex is None:
+            return shape
+        return shape + self.flex[:, rows][np.interp(time, self.time, np.arange(len(self.time))).round().astype(int)]
+
+    def points_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        return transform(self.poses_at(time), self.shape_at(time, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Demonstration:
+    """What learning keeps of a tracks file, so that it can start again from all of them."""
+
+    name: str
+    movements: dict[str, Movement]
+    planar: bool
+    model_id: str
+
+
+@dataclass(frozen=True, eq=False)
+class Skill:
+    """What `learn` returns. Read it through `summary`, `describe` and `advice`; the other attributes may change.
+
+    Attributes:
+        shapes: Per object, the (P, 3) canonical shape.
+        stages: Per slave, in the order in which the slaves moved, its via-points and then its goal.
+        left_out: The names of the demonstrations that were not used, with the reason.
+        settings: The learner's, where they differ from the defaults.
+    """
+
+    master: str
+    shapes: dict[str, np.ndarray]
+    stages: dict[str, list[Stage]]
+    demonstrations: list[Demonstration]
+    left_out: dict[str, str]
+    advice: list[str]
+    settings: dict[str, Any]
+
+    @property
+    def planar(self) -> bool:
+        return self.demonstrations[0].planar
+
+    @property
+    def model_id(self) -> str:
+        return next((demonstration.model_id for demonstration in self.demonstrations if demonstration.model_id), "")
+
+    def summary(self) -> dict[str, Any]:
+        """What `kvil show --json` prints."""
+        constraints = [
+            {"type": c.type, "object": slave, "keypoint": c.keypoint, "phase": stage.phase, "frame": stage.frame}
+            | {"spread": c.spread, "confidence": c.confidence}
+            for slave, stages in self.stages.items()
+            for stage in stages
+            for c in stage.constraints
+        ]
+        return {
+            "master": self.master,
+            "slaves": list(self.stages),
+            "constraints": constraints,
+            "demonstrations": [demonstration.name for demonstration in self.demonstrations],
+            "left_out": self.left_out,
+            "advice": self.advice,
+            "object_model": self.model_id,
+        }
+
+    def describe(self) -> list[str]:
+        """One sentence per constraint."""
+        from kvil_ros.skill.words import describe
+
+        return describe(self)

@@ -1,0 +1,79 @@
+"""The controller on the simulated arm in one process, for tests and benchmarks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kvil_ros.control.controller import Controller, Mode
+from kvil_ros.control.scene import Observation
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.sim.arm import STEP
+from kvil_ros.sim.trial import Trial
+from kvil_ros.skill.model import Skill
+
+Eyes = Callable[[Trial], Observation | None]
+LATENCY_STEPS = 60  # from an image to its observation
+
+
+def true_eyes(trial: Trial) -> Observation:
+    """The simulator's truth in place of perception."""
+    points = trial.true_points()
+    return Observation(trial.time, points, dict.fromkeys(points, 1.0))
+
+
+def camera_eyes(names: list[str]) -> Eyes:
+    """Perception from rendered pixels, with the model of the simulated objects."""
+    from kvil_ros.perception.model import DEMO_MODEL, load_object_model
+    from kvil_ros.perception.tracker import Tracker
+
+    model = load_object_model(DEMO_MODEL)
+    tracker = Tracker(model, names)
+
+    def look(trial: Trial) -> Observation:
+        found = tracker.update(trial.capture(trial.time))
+        points = {name: transform(trial.layout.camera_to_world, d.points) for name, d in found.items()}
+        return Observation(trial.time, points, {name: d.confidence for name, d in found.items()}, model.id)
+
+    return look
+
+
+class Rig:
+    """`eyes` look every `period` steps. `wire` stands between the arm and the controller, for faults to be injected."""
+
+    def __init__(
+        self, trial: Trial, settings: ControlSettings | None = None, eyes: Eyes = true_eyes, period: int = 100
+    ) -> None:
+        self.trial, self.controller, self.eyes = trial, Controller(settings or ControlSettings()), eyes
+        self.wire: Callable[[list[float]], list[float] | None] = lambda state: state
+        self.clock_offset = 0.0
+        self._period, self._steps = period, 0
+        self._pending: Observation | None = None
+
+    def step(self) -> np.ndarray | None:
+        """One millisecond. Returns the wrench that was commanded."""
+        trial, now = self.trial, self.trial.time + self.clock_offset
+        if (state := self.wire(trial.arm.state().tolist())) is not None:
+            self.controller.sense(now, state)
+        if self._steps % self._period == 0:
+            self._pending = self.eyes(trial)
+        elif self._steps % self._period == LATENCY_STEPS and self._pending is not None:
+            self.controller.observe(self._pending)
+        if (wrench := self.controller.step(now)) is not None:
+            trial.arm.wrench = wrench = wrench.copy()
+        trial.arm.step()
+        self._steps += 1
+        return wrench
+
+    def run(self, seconds: float) -> list[np.ndarray | None]:
+        return [self.step() for _ in range(round(seconds / STEP))]
+
+    def start(self, skill: Skill, speed_scale: float = 1.0) -> None:
+        self.controller.start(self.controller.planner(skill, "", speed_scale)())
+
+    def finish(self, limit: float = 40.0) -> str:
+        """Run until the motion ends, and return the cause."""
+        deadline = self.trial.time + limit
+        while self.controller.mode is Mode.MOVING and self.trial.time < deadline:
+            self.step()
+        return self.controller.outcome.cause if self.controller.outcome else "timeout"
