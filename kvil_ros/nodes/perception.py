@@ -73,7 +73,7 @@ class PerceptionNode(Node):
             self._rate.tick()
             self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
         if self._overlays.get_subscription_count():
-            pixels = draw_overlay(frame, found, self._tracker)
+            pixels = draw_overlay(frame, found)
             height, width = pixels.shape[:2]
             fields = {"height": height, "width": width, "encoding": "rgb8", "step": 3 * width}
             self._overlays.publish(new_message("sensor_msgs/Image", header=header, data=pixels, **fields))

@@ -37,17 +37,15 @@ def _spun(pose: np.ndarray, angle: float) -> np.ndarray:
 
 
 def acquire(shape: Shape, sighting: Sighting, last: Fit | None) -> Fit:
-    """The best fit from several starts. A round object keeps its `last` heading, or else faces the camera."""
+    """The best rough fit from several starts. A round object keeps its `last` heading, or else faces the camera."""
     coarse = np.geomspace(0.15 * shape.size, 1.5 * FINE, 8)
     fits = [refine(shape, sighting, Fit.guess(shape, pose), coarse) for pose in _guesses(shape, sighting)]
     best = max(fits, key=lambda fit: fit.score)
-    if not shape.round and best.confidence > 0:
+    if not shape.round and best.score > 0.3:
         # Many things look much the same from behind.
         turned = refine(shape, sighting, Fit.guess(shape, _spun(best.pose, np.pi)), coarse)
         best = max(best, turned, key=lambda fit: fit.score)
     if shape.round:
         heading = (-best.pose[:3, 3] if last is None else last.pose[:3, 0]) @ best.pose[:3, :3]
         best = replace(best, pose=_spun(best.pose, np.arctan2(heading[1], heading[0])))
-    return refine(
-        shape, sighting, replace(best, information=0 * best.information), FINE * np.array([2, 2, 1.5, 1, 1, 1])
-    )
+    return best

@@ -3,12 +3,13 @@
 import cv2
 import numpy as np
 
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import rotation_from
 from kvil_ros.perception.views import TrainingSet, View
 
 SIDE = 128  # pixels
-ZOOM = (0.28, 1.0)
-MIN_EXTENT = 36  # pixels; smaller objects are not zoomed out further
+EXTENT = (45, 200)  # pixels that an object spans, as when a whole image or a crop around it is shrunk for the network
+MAX_ZOOM = 1.1
 Rng = np.random.Generator
 
 
@@ -16,7 +17,7 @@ def _warp(view: View, centre: np.ndarray, zoom: float, rng: Rng) -> View:
     angle = rng.uniform(-180, 180) if rng.random() < 0.55 else rng.normal(0, 12)
     matrix = cv2.getRotationMatrix2D((0, 0), angle, zoom) * np.exp(rng.normal(0, 0.07, 3))
     matrix[:, 2] = SIDE / 2 - matrix[:, :2] @ centre
-    color = cv2.blur(view.color, (3, 3)) if zoom < 0.5 else view.color
+    color = cv2.blur(view.color, (3 if zoom > 0.25 else 5,) * 2) if zoom < 0.5 else view.color
     exact = {"flags": cv2.INTER_NEAREST, "borderMode": cv2.BORDER_REPLICATE}
     return View(
         cv2.warpAffine(color, matrix, (SIDE, SIDE), borderMode=cv2.BORDER_REPLICATE),
@@ -28,7 +29,7 @@ def _warp(view: View, centre: np.ndarray, zoom: float, rng: Rng) -> View:
 def _recolor(color: np.ndarray, rng: Rng) -> np.ndarray:
     """Another hue, saturation, tint and brightness, which keeps the shading."""
     if rng.random() < 0.2:
-        return color
+        return color.copy()
     grey, saturation = np.full((3, 3), 1 / 3), rng.uniform(0, 1.5)
     matrix = grey + saturation * (rotation_from(rng.uniform(-np.pi, np.pi) * np.full(3, 3**-0.5)) - grey)
     return cv2.transform(color, matrix * np.exp(rng.normal(0, 0.25, (3, 1)) + rng.normal(0, 0.2)))
@@ -69,11 +70,16 @@ def _object(data: TrainingSet, rng: Rng) -> tuple[View, np.ndarray]:
     cutout = cutouts[rng.integers(len(cutouts))]
     rows, columns = np.nonzero(cutout.category[::3, ::3] == index + 1)
     extent = 3 * max(np.ptp(rows), np.ptp(columns), 1)
-    zoom = max(np.exp(rng.uniform(*np.log(ZOOM))), min(MIN_EXTENT / extent, 1))
+    zoom = min(np.exp(rng.uniform(*np.log(EXTENT))) / extent, MAX_ZOOM)
     pixel = rng.integers(len(rows))
-    centre = 1.5 * np.array([columns[pixel] + columns.mean(), rows[pixel] + rows.mean()])
-    view = _warp(cutout, centre + rng.normal(0, 20, 2) / zoom, zoom, rng)
-    view.color = _recolor(view.color, rng)
+    centre = np.array([columns[pixel] + 2 * columns.mean(), rows[pixel] + 2 * rows.mean()])
+    view = _warp(cutout, centre + rng.normal(0, 17, 2) / zoom, zoom, rng)
+    view.color, plain = _recolor(view.color, rng), view.color
+    if rng.random() < 0.6:  # another instance may have a spout or a handle of its own colour
+        shape = list(data.shapes.values())[index]
+        part = lengths(shape.points - shape.points[rng.integers(12)]) < rng.uniform(0.15, 0.5) * shape.size
+        inside = part[np.minimum(view.point, len(part) - 1)] & (view.point >= 0)
+        np.copyto(view.color, _recolor(plain, rng), where=inside[..., None])
     return view, view.category == index + 1
 
 

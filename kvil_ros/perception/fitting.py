@@ -64,22 +64,28 @@ def _nearest(
     return distances, facing[found]
 
 
-def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the points that the camera sees through, and (N, 3) moves that would bring them within the outline."""
+def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float, guess: bool) -> tuple[np.ndarray, ...]:
+    """The rows of the points that the camera sees through, (N, 3) moves into the outline, and (N,) certainties.
+
+    With `guess`, a pixel that has no depth and is not in the mask probably shows something far away.
+    """
     camera = sighting.camera
     rows, columns, inside = camera.pixels_of(placed)
-    pierced = np.flatnonzero(inside & (sighting.depth[rows, columns] > placed[:, 2] + margin))
+    depth = sighting.depth[rows, columns]
+    unknown = guess & (depth == 0) & ~sighting.mask[rows, columns]
+    pierced = np.flatnonzero(inside & (unknown | (depth > placed[:, 2] + margin)))
     pixels = camera.project(placed[pierced])
     gaps, nearest = sighting.outline.query(pixels)
     moves = camera.lift(*sighting.outline.data[nearest].T, placed[pierced, 2]) - placed[pierced]
-    out = gaps > 1  # a sensor loses about a pixel at every edge
-    return pierced[out], moves[out] * (1 - 1 / gaps[out, None])
+    slack = np.where(unknown[pierced], 3, 1)  # a sensor loses about a pixel at every edge
+    out = gaps > slack
+    return pierced[out], moves[out] * (1 - slack[out] / gaps[out])[:, None], np.where(slack[out] > 1, 0.3, 1)
 
 
 def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | np.ndarray) -> Fit:
     """One Gauss-Newton step for each of `scales`, the shrinking distance in metres within which points pull."""
     pose, coefficients = start.pose, start.coefficients
-    matched = len(sighting.matches)
+    matched, familiar = len(sighting.matches), bool(start.information.any())
     for scale in scales:
         instance, to_shape = shape.instance(coefficients), invert(pose)
         points = transform(to_shape, sighting.points)
@@ -99,62 +105,80 @@ def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | n
         pull = precision * _fading(np.maximum(distances - slack, 0), scale)
         equations.onto(rows, points, shape.normals[rows], _DEPTH_COUNT / len(rows) * pull, slack)
 
-        rows, moves = _in_the_open(transform(pose, instance[:_OUTLINE_POINTS]), sighting, 0.01 + scale)
-        pull = precision * _fading(lengths(moves), 1.5 * scale)
+        placed = transform(pose, instance[:_OUTLINE_POINTS])
+        rows, moves, certainty = _in_the_open(placed, sighting, 0.01 + scale, guess=not familiar)
+        pull = certainty * precision * _fading(lengths(moves), 1.5 * scale)
         equations.along(rows, unit(moves @ pose[:3, :3]), lengths(moves), _OUTLINE_COUNT / _OUTLINE_POINTS * pull)
 
         motion, change = equations.solve()
         pose, coefficients = pose @ motion, coefficients + change
-    return Fit(
-        pose, coefficients, _MEMORY * equations.shape_information(), *_judge(shape, sighting, pose, coefficients, scale)
-    )
+    found = weigh(shape, sighting, pose, coefficients, scale)
+    return Fit(pose, coefficients, _MEMORY * equations.shape_information(), found.confidence(familiar), found.score)
 
 
-def _ramp(value: float, bad: float, good: float) -> float:
-    return float(np.clip((value - bad) / (good - bad), 0, 1))
-
-
-def evidence(
-    shape: Shape, sighting: Sighting, pose: np.ndarray, coefficients: np.ndarray, scale: float
-) -> dict[str, float]:
+@dataclass(frozen=True)
+class Evidence:
     """
-    Returns:
+    Attributes:
         explained: The share of the sighting's points that lie on the instance.
+        tight: That share among the points near it, which leaves out a hand that the mask spilled onto.
         pierced: The share of the instance that the camera sees through.
         shown: The share of its near side that the depth image confirms, rather than hides.
-        agreement: Log-odds of the descriptors at the places found, over blind guesses.
+        agreement: Log-odds of the near points' descriptors at the places found, over blind guesses.
+            A round shape gets one more, since its descriptors can only tell rings apart.
         oddness: The root mean square of the coefficients.
+        stretch: The largest factor by which it is longer or shorter than the canonical shape along an axis.
     """
+
+    explained: float
+    tight: float
+    pierced: float
+    shown: float
+    agreement: float
+    oddness: float
+    stretch: float
+
+    def confidence(self, familiar: bool) -> float:
+        """As good as the worst sign, each between a value that rules the fit out and one that is beyond doubt.
+
+        An instance whose shape is `familiar` is recognised by that, and needs less from its mask and descriptors.
+        """
+        signs = [
+            (self.explained, 0.1, 0.4) if familiar else (self.explained, 0.2, 0.6),
+            (self.tight, 0.6, 0.92),
+            (self.pierced, 0.07, 0.01),
+            (self.shown, 0.1, 0.4),
+            (self.agreement, -1.7, -0.3) if familiar else (self.agreement, -0.5, 1.5),
+            (self.oddness, 2.5, 1.2),
+            (self.stretch, 1.9, 1.5),
+        ]
+        return float(np.clip(min((value - bad) / (good - bad) for value, bad, good in signs), 0, 1))
+
+    @property
+    def score(self) -> float:
+        return self.explained - 3 * self.pierced + 0.1 * self.agreement - 0.1 * self.oddness**2
+
+
+def weigh(shape: Shape, sighting: Sighting, pose: np.ndarray, coefficients: np.ndarray, scale: float) -> Evidence:
     instance, to_shape = shape.instance(coefficients), invert(pose)
     points, tolerance = transform(to_shape, sighting.points), scale + 0.5 * shape.spacing
     distances = _nearest(shape, instance, to_shape[:3, 3], points, len(instance))[0]
+    near, matched = distances < tolerance + 0.1 * shape.size, len(sighting.matches)
     placed = transform(pose, instance[:_OUTLINE_POINTS])
-    moves = _in_the_open(placed, sighting, 0.008 + scale)[1]
+    moves = _in_the_open(placed, sighting, 0.008 + scale, guess=False)[1]
     rows, columns, inside = sighting.camera.pixels_of(placed)
     depth = sighting.depth[rows, columns]
-    front = ((shape.normals[:_OUTLINE_POINTS] @ pose[:3, :3].T * unit(placed)).sum(1) < -0.2) & ((depth > 0) | ~inside)
-    likelihoods = match_likelihoods(
-        instance[:ANCHORS], points[: len(sighting.matches)], sighting.matches, _match_scale(shape)
+    facing = (shape.normals[:_OUTLINE_POINTS] @ pose[:3, :3].T * unit(placed)).sum(1) < -0.2
+    front = facing & ((depth > 0) | ~inside)
+    likelihoods = match_likelihoods(instance[:ANCHORS], points[:matched], sighting.matches, _match_scale(shape))
+    odds = np.maximum(likelihoods.max(1) + np.log(ANCHORS), -2)[near[:matched]]
+    extents = [np.ptp(cloud[:ANCHORS], axis=0) + 0.1 * shape.size for cloud in (instance, shape.points)]
+    return Evidence(
+        explained=float((distances < tolerance).mean()),
+        tight=float((distances < tolerance).sum() / max(near.sum(), 1)),
+        pierced=float((lengths(moves) > scale).sum() / len(placed)),
+        shown=float((front & inside & (np.abs(depth - placed[:, 2]) < 2 * tolerance)).sum() / max(front.sum(), 1)),
+        agreement=float(odds.mean()) + shape.round if len(odds) else -2.0,
+        oddness=float(np.sqrt(np.mean(coefficients**2))),
+        stretch=float(np.exp(np.abs(np.log(extents[0] / extents[1])).max())),
     )
-    return {
-        "explained": float((distances < tolerance).mean()),
-        "pierced": float((lengths(moves) > scale).sum() / len(placed)),
-        "shown": float((front & inside & (np.abs(depth - placed[:, 2]) < 2 * tolerance)).sum() / max(front.sum(), 1)),
-        "agreement": float(np.maximum(likelihoods.max(1) + np.log(ANCHORS), -2).mean()),
-        "oddness": float(np.sqrt(np.mean(coefficients**2))),
-    }
-
-
-def _judge(
-    shape: Shape, sighting: Sighting, pose: np.ndarray, coefficients: np.ndarray, scale: float
-) -> tuple[float, float]:
-    found = evidence(shape, sighting, pose, coefficients, scale)
-    confidence = min(
-        _ramp(found["explained"], 0.5, 0.9),
-        _ramp(found["pierced"], 0.07, 0.01),
-        _ramp(found["shown"], 0.1, 0.4),
-        _ramp(found["agreement"], -0.5, 1.5),
-        _ramp(found["oddness"], 3.5, 1.5),
-    )
-    score = found["explained"] - 3 * found["pierced"] + 0.1 * found["agreement"] - 0.02 * found["oddness"] ** 2
-    return confidence, score

@@ -65,7 +65,9 @@ class DenseNetwork(nn.Module):
     def mask_loss(self, images: Tensor, logits: Tensor, categories: Tensor) -> Tensor:
         """`categories` is (B, H, W), with 0 for the background."""
         labels = functional.pixel_unshuffle(categories[:, None], categories.shape[2] // logits.shape[3])
-        weights = 1.0 + (labels > 0)  # thin parts are few pixels
+        # Thin parts are few pixels and matter most, so an object's edge weighs more than its inside.
+        inside = -functional.max_pool2d(-(labels > 0).all(1, keepdim=True).float(), 3, 1, 1)
+        weights = 1.0 + (labels > 0) * (3.0 - 2.5 * inside)
         return -(weights * logits.log_softmax(1).gather(1, labels)).sum() / weights.sum()
 
     def similarity(self, descriptors: Tensor, category: int) -> Tensor:

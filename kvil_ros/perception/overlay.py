@@ -1,5 +1,6 @@
 """Masks and points drawn over the camera's image."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,20 +11,19 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.files import PathLike, replacing
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.perception.tracker import Detection, Tracker
+from kvil_ros.perception.tracker import Detection
 from kvil_ros.recordings.frame import Frame
 
 _COLORS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66), (213, 94, 0)])
 
 
-def draw_overlay(frame: Frame, found: dict[str, Detection], tracker: Tracker) -> np.ndarray:
+def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
     """(H, W, 3) RGB."""
     image = frame.color.copy()
     for name, detection in found.items():
-        color = _COLORS[tracker.names.index(name) % len(_COLORS)]
-        if name in tracker.masks:
-            window, mask = tracker.masks[name]
-            image[window][mask] = 0.6 * image[window][mask] + 0.4 * color
+        color = _COLORS[zlib.crc32(name.encode()) % len(_COLORS)]
+        if detection.mask is not None:
+            image[detection.mask] = 0.6 * image[detection.mask] + 0.4 * color
         pixels = frame.camera.project(detection.points).round().astype(int)
         for pixel in pixels.tolist():
             cv2.circle(image, pixel, 1 if len(pixels) > 50 else 3, (255, 255, 255), -1)

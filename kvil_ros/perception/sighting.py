@@ -7,12 +7,34 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.perception.depth import foreground, without_flying_pixels
-from kvil_ros.perception.interfaces import Matcher
+from kvil_ros.perception.depth import foreground, snapped, without_flying_pixels
+from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.recordings.frame import Frame
 
 MIN_PIXELS = 60
 SURFACE_SAMPLES, OUTLINE_SAMPLES, MATCHED_SAMPLES = 300, 200, 150
+
+
+class Crop:
+    """The part of a frame around (N, 2) pixels, with room for motion, and its masks."""
+
+    def __init__(self, frame: Frame, pixels: np.ndarray, segmenter: Segmenter) -> None:
+        margin, size = 22 + 0.08 * np.ptp(pixels, axis=0).max(), np.array([frame.camera.width, frame.camera.height])
+        left, top = (pixels.min(0) - margin).clip(0, size - 16).astype(int)
+        right, bottom = (pixels.max(0) + margin).clip((left + 16, top + 16), size).astype(int)
+        self.window = slice(top, bottom), slice(left, right)
+        self.color = frame.color[self.window]
+        self.masks = segmenter.masks(self.color)
+        self._subject = np.zeros(self.color.shape[:2], np.uint8)
+        cv2.fillConvexPoly(self._subject, cv2.convexHull((pixels - (left, top)).clip(-1e4, 1e4).astype(np.int32)), 1)
+
+    def mask_of(self, name: str) -> np.ndarray:
+        """What is marked as `name` around those pixels, with its small parts that were taken for something else."""
+        own = self.masks.get(name, np.zeros(self._subject.shape, bool))
+        area = own.sum()
+        marked = np.any([own, *(mask for mask in self.masks.values() if mask.sum() < 0.4 * area)], 0)
+        count, labels = cv2.connectedComponents(marked.view(np.uint8))
+        return marked & (np.bincount(labels[own & (self._subject > 0)], minlength=count) > 0)[labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,38 +45,47 @@ class Sighting:
         points: (N, 3). The first M are spread over the surface; the last lie on the outline, to weigh thin parts.
         matches: (M, anchors) log-probabilities.
         outline: The pixels (column, row) at the edge of what was seen.
-        depth: The whole image's.
+        mask, depth: Of the whole image.
     """
 
     points: np.ndarray
     matches: np.ndarray
     outline: KDTree
+    mask: np.ndarray
     depth: np.ndarray
     camera: Camera
 
 
-def sight(
-    frame: Frame, window: tuple[slice, slice], crop: np.ndarray, mask: np.ndarray, name: str, matcher: Matcher
-) -> Sighting | None:
-    """`crop` is the colour image's `window`, and `mask` the object in it."""
-    depth = without_flying_pixels(frame.depth[window])
+def _where_expected(frame: Frame, corner: np.ndarray, depth: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The pixels of a crop whose depth is that of the nearest of the (P, 3) `expected` points around them."""
+    rows, columns, inside = frame.camera.pixels_of(expected)
+    rows, columns = rows - corner[1], columns - corner[0]
+    inside &= (rows >= 0) & (rows < depth.shape[0]) & (columns >= 0) & (columns < depth.shape[1])
+    nearness = np.zeros(depth.shape, np.float32)
+    np.maximum.at(nearness, (rows[inside], columns[inside]), (1 / expected[inside, 2]).astype(np.float32))
+    return np.abs(cv2.dilate(nearness, np.ones((7, 7), np.uint8)) * depth - 1) < 0.015
+
+
+def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.ndarray | None) -> Sighting | None:
+    """`expected` is (P, 3), where the object last was, if that is known."""
+    corner, depth = np.array([crop.window[1].start, crop.window[0].start]), without_flying_pixels(frame.depth[crop.window])
+    hint = np.zeros(depth.shape, bool) if expected is None else _where_expected(frame, corner, depth, expected)
+    mask = snapped(crop.color, depth, crop.mask_of(name), hint)
     seen = foreground(depth, mask)
     if seen.sum() < MIN_PIXELS:
         return None
     solid = cv2.morphologyEx(seen.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))
-    edge = np.argwhere(seen & (cv2.erode(solid, np.ones((5, 5), np.uint8)) == 0))[:, ::-1]
-    surface = np.argwhere(seen)[:, ::-1]
-    edge = edge if len(edge) else surface
+    surface = _pixels(seen)
+    edge = _pixels(seen & (cv2.erode(solid, np.ones((5, 5), np.uint8), borderValue=0) == 0))
     rng = np.random.default_rng(len(surface))
-    pixels = np.vstack(
-        [
-            rng.choice(among, min(count, len(among)), replace=False)
-            for among, count in ((surface, SURFACE_SAMPLES), (edge, OUTLINE_SAMPLES))
-        ]
-    )
-    corner = np.array([window[1].start, window[0].start])
+    draws = ((surface, SURFACE_SAMPLES), (edge, OUTLINE_SAMPLES))
+    pixels = np.vstack([among[rng.choice(len(among), min(count, len(among)), replace=False)] for among, count in draws])
     points = frame.camera.lift(*(pixels + corner).T, depth[pixels[:, 1], pixels[:, 0]].astype(float))
-    matches = matcher.match(crop, name, pixels[: min(MATCHED_SAMPLES, len(surface))])
-    return Sighting(
-        points, matches.astype(np.float32), KDTree(edge + corner, balanced_tree=False), frame.depth, frame.camera
-    )
+    matches = matcher.match(crop.color, name, pixels[: min(MATCHED_SAMPLES, len(surface))]).astype(np.float32)
+    whole = np.zeros(frame.depth.shape, bool)
+    whole[crop.window] = mask
+    return Sighting(points, matches, KDTree(edge + corner, balanced_tree=False), whole, frame.depth, frame.camera)
+
+
+def _pixels(mask: np.ndarray) -> np.ndarray:
+    return cv2.findNonZero(mask.view(np.uint8))[:, 0]

@@ -21,7 +21,7 @@ def track(
     *,
     segmenter: Segmenter | None = None,
     matcher: Matcher | None = None,
-    on_frame: Callable[[Frame, dict[str, Detection], Tracker], None] | None = None,
+    on_frame: Callable[[Frame, dict[str, Detection]], None] | None = None,
 ) -> Tracks:
     """One row per frame, of the objects `names` or else of all that are found.
 
@@ -35,7 +35,7 @@ def track(
         seen = {} if pose is None else {name: (transform(pose, d.points), d.confidence) for name, d in found.items()}
         collector.add(frame.time, seen)
         if on_frame is not None:
-            on_frame(frame, found, tracker)
+            on_frame(frame, found)
     for name in set(names) - set(collector.present()):
         raise KvilError(f"{recording.path}: {name} was not found")
     if not collector.present():

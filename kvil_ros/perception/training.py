@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 BATCH = 16
 PIXELS = 128  # per image, whose descriptors are trained
-LEARNING_RATE = 3e-3
+LEARNING_RATE = 2.5e-3
 CHECKPOINT_SECONDS = 20
 _CHECKPOINT = "kvil training checkpoint"
 
@@ -78,7 +78,7 @@ def _loss(
     categories, points = (np.stack([getattr(view, name) for view in views]) for name in ("category", "point"))
     images = as_images(np.stack([view.color for view in views]), device)
     logits, maps = network.describe(images)
-    loss = 3 * network.mask_loss(images, logits, torch.as_tensor(categories, device=device).long())
+    loss = 5 * network.mask_loss(images, logits, torch.as_tensor(categories, device=device).long())
 
     # Small objects get more than their share of pixels.
     categories, points = categories.reshape(batch, -1), points.reshape(batch, -1)
