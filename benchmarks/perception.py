@@ -1,9 +1,9 @@
 """Perception's accuracy, speed and memory.
 
-    python benchmarks/perception.py objects [--instances 20]   unseen simulated instances, beside plain matching
-    python benchmarks/perception.py hand [--video FILE]        rendered RGB-D, and a video of a real hand
-    python benchmarks/perception.py speed                      two objects at 640x480, and memory over time
-    python benchmarks/perception.py scan FOLDER NAME           real posed views: train on half, track the rest
+python benchmarks/perception.py objects [--instances 20]   unseen simulated instances, beside plain matching
+python benchmarks/perception.py hand [--video FILE]        rendered RGB-D, and a video of a real hand
+python benchmarks/perception.py speed                      two objects at 640x480, and memory over time
+python benchmarks/perception.py scan FOLDER NAME           real posed views: train on half, track the rest
 """
 
 import argparse
@@ -53,7 +53,10 @@ def clip(name: str, body: Body, rng: np.random.Generator, easy: bool = False) ->
     """Frames with the object's true pose in the camera: any heading, in clutter, and a hand reaching in front of it."""
     spot, carried = np.array([0.55, 0, 0]), OBJECTS[name][1] and not easy
     middle = body.points.mean(0)
-    heading, tilt = rng.uniform(0, 2 * np.pi), carried * rng.uniform(0, 1.0) * np.array([0.3, 1, 0]) * rng.choice([-1, 1], 3)
+    heading, tilt = (
+        rng.uniform(0, 2 * np.pi),
+        carried * rng.uniform(0, 1.0) * np.array([0.3, 1, 0]) * rng.choice([-1, 1], 3),
+    )
     azimuth, elevation = rng.uniform(-0.5, 0.5), rng.uniform(0.35, 0.8)
     towards = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
     centre = spot + (0, 0, middle[2] + 0.12 * carried)
@@ -101,7 +104,9 @@ def objects(options: argparse.Namespace) -> None:
         ours, plain = np.nan_to_num(1000 * np.array(results).T, posinf=1e4)
         seen = ours < 1e4
         figures = [*np.percentile(ours, [50, 90]), ours[seen].max(initial=0), *np.percentile(plain, [50, 90])]
-        print(f"| {label} | {seen.mean():.0%} |", *(f"{x:.1f} |" if x < 1e3 else "unseen |" for x in figures), flush=True)
+        print(
+            f"| {label} | {seen.mean():.0%} |", *(f"{x:.1f} |" if x < 1e3 else "unseen |" for x in figures), flush=True
+        )
 
     for name in options.only or OBJECTS:
         weights, results = functional_weights(model, name), []
@@ -133,7 +138,9 @@ def hands(options: argparse.Namespace) -> None:
     seen = np.array(errors)[np.isfinite(errors).all(1)]
     print(f"Rendered: seen in {len(seen) / len(errors):.0%} of {len(errors)} frames")
     for label, values in (("all landmarks", seen), ("fingertips", seen[:, 4::4])):
-        print(f"  {label}: median {np.median(values):.1f} mm, mean {values.mean():.1f}, 90th percentile {np.percentile(values, 90):.1f}")
+        print(
+            f"  {label}: median {np.median(values):.1f} mm, mean {values.mean():.1f}, 90th percentile {np.percentile(values, 90):.1f}"
+        )
     if options.video:
         video, tracker, found = cv2.VideoCapture(str(options.video)), HandTracker(), []
         while (image := video.read()[1]) is not None:
@@ -175,7 +182,9 @@ def scan(options: argparse.Namespace) -> None:
         found = tracker.update(replace(frame, camera_to_world=None, masks={}))
         places += [transform(frame.camera_to_world, found[options.name].points)] if found else []
     scatter_mm = 1000 * lengths(np.array(places) - np.median(places, 0))
-    print(f"{options.name}: seen in {len(places)} of {len(frames[1::2])} views; median {np.median(scatter_mm):.1f} mm from its place")
+    print(
+        f"{options.name}: seen in {len(places)} of {len(frames[1::2])} views; median {np.median(scatter_mm):.1f} mm from its place"
+    )
     print("  per view:", np.median(scatter_mm, 1).round(1).tolist())
 
 

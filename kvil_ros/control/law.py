@@ -37,7 +37,7 @@ _BRAKING = 20.0  # 1/s
 _MAX_ACCELERATION, _MAX_ANGULAR_ACCELERATION = 2.0, 10.0
 _CALM_SPEED, _CALM_SPIN, _CALM_TIME = 0.001, 0.01, 0.2
 _VIA_TOLERANCE = 0.002  # metres
-_MAX_OVERTIME = 6.0  # seconds
+_MAX_OVERTIME = 5.0  # seconds, and as long again as the stage took
 
 
 @compiled
@@ -268,7 +268,7 @@ def _advance(body: Any, stage: Any, last: bool, dt: float) -> int:
     stage.overtime += dt
     stage.calm = stage.calm + dt if speed < _CALM_SPEED and spin < _CALM_SPIN and body.leading == 0 else 0.0
     passed = not last and stage.strains.max() < _VIA_TOLERANCE and spin < 10 * _CALM_SPIN
-    return ARRIVED if passed or stage.calm > _CALM_TIME or stage.overtime > _MAX_OVERTIME else RUNNING
+    return ARRIVED if passed or stage.calm > _CALM_TIME or stage.overtime > _MAX_OVERTIME + stage.duration else RUNNING
 
 
 @compiled

@@ -164,6 +164,7 @@ def make_plan(
             settings.priority,
         )
         records[index]["duration"] = _duration(records[index], stage, settings, speed_scale)
+        records[index]["eagerness"] *= speed_scale
         if not records[index]["duration"] < _MAX_DURATION:
             raise KvilError(f"the motion would take more than {_MAX_DURATION:g} s; check the distance and the speed")
         trial, status = records.copy(), law.RUNNING

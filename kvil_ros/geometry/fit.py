@@ -54,9 +54,9 @@ def principal_axes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def diameter(points: np.ndarray) -> float:
-    """The largest distance between (P, 3) points, among 32 well-spread ones so that it takes linear time."""
-    outer = points[farthest_points(points, 32)]
-    return float(lengths(outer[:, None] - outer).max())
+    """The largest distance between (P, 3) points. Taken from the 16 outermost, so that it needs linear time."""
+    outermost = np.argsort(lengths(points - points.mean(0)))[-16:]
+    return float(lengths(points[outermost, None] - points).max())
 
 
 def farthest_points(points: np.ndarray, count: int) -> np.ndarray:

@@ -51,7 +51,7 @@ def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] 
     """Each point is tried in its nearest frame only, and only the most promising are fitted."""
     dimension, remoteness = TYPES[kind], _remoteness(moment)
     frames, rows = remoteness.argmin(0), np.arange(remoteness.shape[1])
-    origins, axes = moment.frames[:, frames, :3, 3], moment.frames[:, frames, :3, :3]
+    origins, axes = moment.frames[:, frames][..., :3, 3], moment.frames[:, frames][..., :3, :3]
     positions = np.einsum("npi,npij->pnj", moment.points - origins, axes)
     screen = quadratic_miss(positions, dimension)
     wide = moment.extent(moment.spreads.scatter[:, frames, rows], dimension) >= EXTENT * tolerance

@@ -17,7 +17,7 @@ from kvil_ros.skill.model import TYPES
 
 _CLUSTER = 0.15  # of the slave's size
 _MAX_CANDIDATES = 400
-_NEW_FREEDOM = 0.1  # how far a keypoint must move, for a unit motion that the others allow
+_NEW_FREEDOM = 0.1
 
 
 class Companions:
@@ -61,9 +61,10 @@ class Companions:
             if pivot
             else np.maximum(moment.tolerance, moment.angle_tolerance * levers / 2)
         )
+        tolerance = tolerance if self._steady else 0.7 * tolerance
         deviation, fits = self._screen(kind, positions, tolerance)
-        # Near a pivot, any arc is short enough to pass for a line.
-        least = max(0.4 * levers.max() if pivot and dimension else 0, 0.15 * moment.slave.size)
+        # Near another keypoint, any arc is short enough to pass for a line, and any cap for a plane.
+        least = max(0.4 * levers.max() if dimension and (pivot or not self._steady) else 0, 0.15 * moment.slave.size)
         fits &= moment.slave.trusted & (levers >= least)
 
         merit = levers / np.hypot(deviation, 0.5 * tolerance + 0.002 if pivot else 0.5 * moment.tolerance)
@@ -77,7 +78,10 @@ class Companions:
                     continue
             certainty = confidence(spare + 2 * self._steady, deviation[row], tolerance[row])
             found = Finding(kind, row, self._manifold(kind, self._local[:, row]), certainty)
-            if self._fixes_more(found, chosen):
+            # Unsupported, it must hold the turn squarely: a plane that nearly touches the pivot's sphere is luck.
+            if self._new_freedom(found, chosen) > (
+                _NEW_FREEDOM if self._steady else 0.6 * levers[row] / moment.slave.size
+            ):
                 yield found
 
     def _screen(self, kind: str, positions: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,8 +114,8 @@ class Companions:
         labels = fcluster(linkage(slave.canonical[rows], "average"), _CLUSTER * slave.size, "distance")
         return [int(rows[labels == label][spread[rows[labels == label]].argmin()]) for label in np.unique(labels)]
 
-    def _fixes_more(self, candidate: Finding, chosen: list[Finding]) -> bool:
-        """Whether some rigid motion keeps the chosen constraints and breaks the candidate."""
+    def _new_freedom(self, candidate: Finding, chosen: list[Finding]) -> float:
+        """How far a unit rigid motion that keeps the chosen constraints can break the candidate."""
         # At one real pose: the mean of positions along an arc is no place where the object ever was.
         turns = np.trace(self._moment.rotations @ self._moment.rotations.sum(0).T, axis1=1, axis2=2)
         points = self._local[int(turns.round(9).argmax())]
@@ -123,7 +127,7 @@ class Companions:
 
         _, strengths, motions = np.linalg.svd(np.vstack([rows(finding) for finding in chosen]))
         allowed = motions[(strengths > 0.05).sum() :]
-        return len(allowed) > 0 and np.linalg.norm(rows(candidate) @ allowed.T, 2) > _NEW_FREEDOM
+        return float(np.linalg.norm(rows(candidate) @ allowed.T, 2)) if len(allowed) else 0.0
 
     def _aligned(self, finding: Finding, pivot: Finding | None) -> Finding:
         """A few points give a direction poorly. The pivot or the whole object's axis gives it better, if it fits."""

@@ -68,7 +68,10 @@ def _where_expected(frame: Frame, corner: np.ndarray, depth: np.ndarray, expecte
 
 def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.ndarray | None) -> Sighting | None:
     """`expected` is (P, 3), where the object last was, if that is known."""
-    corner, depth = np.array([crop.window[1].start, crop.window[0].start]), without_flying_pixels(frame.depth[crop.window])
+    corner, depth = (
+        np.array([crop.window[1].start, crop.window[0].start]),
+        without_flying_pixels(frame.depth[crop.window]),
+    )
     hint = np.zeros(depth.shape, bool) if expected is None else _where_expected(frame, corner, depth, expected)
     mask = snapped(crop.color, depth, crop.mask_of(name), hint)
     seen = foreground(depth, mask)

@@ -120,7 +120,9 @@ class Tracker:
     def _candidates(self, frame: Frame, target: _Target, crops: list[Crop]) -> Iterator[_Found]:
         areas = [int(crop.mask_of(target.name).sum()) if target.name in crop.masks else 0 for crop in crops]
         for index in np.argsort(areas)[::-1][:2]:
-            sighting = sight(frame, crops[index], target.name, self._matcher, None) if areas[index] >= _MIN_BLOB else None
+            sighting = (
+                sight(frame, crops[index], target.name, self._matcher, None) if areas[index] >= _MIN_BLOB else None
+            )
             if sighting is None:
                 continue
             rough = acquire(target.shape, sighting, target.fit)

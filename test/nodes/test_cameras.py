@@ -1,0 +1,61 @@
+"""Perception and the doctor beside camera drivers of several kinds."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import WrenchStamped
+from sensor_msgs.msg import Image
+from support import camera_driver
+from support.ros import finish, kvil_process, running, specs
+
+from kvil_ros import msg
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.nodes import graph
+from kvil_ros.nodes.base import LATCHED
+from kvil_ros.nodes.messages import observation_of
+from kvil_ros.sim.trial import Trial
+
+
+@contextmanager
+def driver(*traits):
+    profile = {"FASTRTPS_DEFAULT_PROFILES_FILE": str(graph.config_folder() / "fastdds_images.xml")} if "best_effort" in traits else {}
+    process = subprocess.Popen([sys.executable, Path(camera_driver.__file__), *traits], env=os.environ | profile)
+    try:
+        yield
+    finally:
+        process.kill()
+        process.wait()
+
+
+@pytest.mark.parametrize("delivery", ["reliable", "best_effort"])
+def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path, delivery):
+    with running(tmp_path, specs("robot", ["perception"], model="demo", objects="cup,kettle", camera="azure_kinect")) as (_, probe), driver(delivery):
+        seen, overlays = probe.listen(msg.Observation, "kvil/observation"), probe.listen(Image, "kvil/overlay")
+        probe.wait(lambda: len(seen) > 60 and overlays)
+    assert (overlays[-1].width, overlays[-1].height) == (640, 480) and seen[-1].header.frame_id == "base_link"
+    truth = Trial("pour", 0).true_points()["cup"].mean(0)
+    for observation in map(observation_of, seen[-10:]):
+        assert lengths(observation.points["cup"].mean(0) - truth - camera_driver.sway(observation.time)) < 0.012
+    # The camera is faster than perception can be. With a queue, every frame would be answered, ever later.
+    assert np.diff([observation_of(message).time for message in seen]).max() > 1.5 / camera_driver.RATE
+
+
+def test_the_doctor_names_what_is_missing(tmp_path):
+    with running(tmp_path, specs("robot", ["perception", "controller"], model="demo", objects="cup")) as (_, probe):
+        probe.wait(lambda: probe.status("perception") and probe.status("controller"))
+        status, report = finish(kvil_process("doctor"))
+        assert status == 1
+        for line in ("node: kvil_learner", "camera: no depth", "topic: nothing arrives on /arm/pose", "no driver subscribes to /arm/wrench"):
+            assert line in report
+
+        probe.listen(WrenchStamped, "arm/wrench", LATCHED)
+        with driver("uncalibrated", "unmounted", "late"):
+            probe.wait(lambda: "no calibration" in probe.status("perception") and "focal" in probe.status("perception"))
+            report = finish(kvil_process("doctor"))[1]
+        for line in ("calibration: /rgb/camera_info", "transform: TF does not link", "clock: the stamps on /rgb/image_raw", "QoS: probe"):
+            assert line in report

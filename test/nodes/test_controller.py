@@ -1,0 +1,167 @@
+"""The controller and its watchdog as processes, in real time, beside an arm that stands still."""
+
+import signal
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseStamped, Wrench, WrenchStamped
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
+from rcl_interfaces.srv import DescribeParameters, SetParameters
+from rclpy.parameter import Parameter
+from sensor_msgs.msg import JointState
+from std_msgs.msg import String
+from support.ros import StillWorld, finish, in_thread, kvil_process, running, specs
+from support.urdf import joint_names, urdf_of
+
+import kvil_ros as kvil
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.nodes.base import LATCHED, NEWEST
+from kvil_ros.sim.trial import Trial
+
+# The test's own threads are the arm here, and may be late; the blocked arm must not end the goal either.
+PATIENT = {"state_timeout": 0.5, "blocked_timeout": 10.0, "perception_timeout": 5.0}
+
+
+@contextmanager
+def controller(folder, skill, world=StillWorld, arm="generic", topic="arm/wrench", **parameters):
+    nodes = specs("robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.2}})
+    with running(folder, nodes) as (runner, probe), closing(world(Trial("pour", 0), skill)) as still:
+        probe.wrenches = probe.listen(WrenchStamped, topic, NEWEST)
+        probe.wait(lambda: probe.status("controller") == "idle" and probe.status("watchdog"))
+        yield runner, probe, still
+
+
+def execute(**options):
+    def call():
+        with kvil.Client(timeout=30) as client:
+            return client.execute(**options)
+
+    return in_thread(call)
+
+
+def pulling(probe):
+    return probe.wrenches and probe.wrenches[-1].wrench != Wrench()
+
+
+def ends(probe, result, cause):
+    probe.wait(lambda: result)
+    assert result[0].cause == cause and not result[0].success, result
+    probe.wait(lambda: probe.status("controller").startswith(cause))
+    return result[0]
+
+
+def started(probe):
+    progress = []
+    result = execute(on_progress=progress.append)
+    probe.wait(lambda: (progress and pulling(probe)) or result)
+    assert not result, result
+    return result
+
+
+def test_every_end_of_a_goal_has_its_cause_in_the_result_and_in_diagnostics(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour")) as (_, probe, world):
+        targets = probe.listen(PoseStamped, "kvil/target_pose", NEWEST)
+        assert "speed scale" in ends(probe, execute(speed_scale=2), "refused").message
+        assert not probe.wrenches
+
+        result = started(probe)
+        ends(probe, execute(), "busy")
+        assert not result and targets[-1].pose.position.x == pytest.approx(world.state[0], abs=0.011)
+        assert finish(kvil_process("stop")) == (0, "Stopped.\n")
+        assert len(ends(probe, result, "stopped").errors) == 2
+
+        def interrupt(_):
+            raise RuntimeError("as by Ctrl-C")
+
+        execute(on_progress=interrupt)
+        probe.wait(lambda: probe.status("controller").startswith("cancelled"))
+        assert pulling(probe)  # held
+
+        result, world.object_frame = started(probe), "camera"
+        ends(probe, result, "wrong_frame")
+        assert "transform is missing" in ends(probe, execute(), "refused").message
+        world.object_frame = "base_link"
+
+        probe.pause(0.5)
+        result, world.arm_frame = started(probe), "world"
+        ends(probe, result, "wrong_frame")
+        probe.wait(lambda: not pulling(probe))
+        world.arm_frame = "base_link"
+
+        probe.pause(0.5)
+        result, world.state[0] = started(probe), np.nan
+        ends(probe, result, "invalid_state")
+        probe.wait(lambda: not pulling(probe))
+
+
+def test_lifecycle_and_parameters(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour")) as (_, probe, _):
+
+        def change(name, value):
+            return probe.call(SetParameters, "kvil_controller/set_parameters", 10, parameters=[Parameter(name, value=value).to_parameter_msg()]).results[0]
+
+        assert change("max_force", 2).successful
+        for name, value in (("max_force", 1e4), ("max_force", 10_000), ("max_force", "much"), ("workspace_min", [0.0]), ("wrench_topic", "other")):
+            assert not change(name, value).successful
+        described = probe.call(DescribeParameters, "kvil_controller/describe_parameters", 10, names=["max_speed"]).descriptors[0]
+        assert "m/s" in described.description and described.floating_point_range[0].to_value == 1
+
+        result = started(probe)
+        assert "while a goal runs" in change("max_force", 40.0).reason
+        probe.pause(1)
+        force = probe.wrenches[-1].wrench.force
+        assert np.linalg.norm([force.x, force.y, force.z]) == pytest.approx(2)
+        assert probe.call(ChangeState, "kvil_controller/change_state", 10, transition=Transition(id=Transition.TRANSITION_DEACTIVATE)).success
+        ends(probe, result, "deactivated")
+        probe.wait(lambda: not pulling(probe))
+        assert "not active" in ends(probe, execute(), "refused").message
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL, signal.SIGSTOP])
+def test_the_last_wrench_is_zero_however_the_controller_ends(tmp_path, true_skill, how):
+    with controller(tmp_path, true_skill("pour")) as (runner, probe, _):
+        result = started(probe)
+        if how == signal.SIGINT:  # then it must do so itself
+            runner.processes["watchdog"].kill()
+        runner.processes["controller"].send_signal(how)
+        probe.wait(lambda: not pulling(probe), 5)
+        if how == signal.SIGSTOP:
+            probe.wait(lambda: "fell silent" in probe.status("watchdog"))
+            probe.pause(0.3)
+            runner.processes["controller"].send_signal(signal.SIGCONT)
+            ends(probe, result, "clock_jump")
+        probe.pause(0.5)
+        assert not pulling(probe)
+
+
+def test_no_goal_is_taken_without_a_watchdog(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour")) as (runner, probe, _):
+        runner.processes["watchdog"].terminate()
+        probe.wait(lambda: "kvil_watchdog" not in probe.node.get_node_names())
+        assert "no watchdog" in ends(probe, execute(), "refused").message
+
+
+class JointWorld(StillWorld):
+    def __init__(self, trial, skill):
+        self._joints = None
+        super().__init__(trial, skill)
+        self._message = JointState(name=joint_names(trial.cell.model), position=trial.cell.data.qpos.tolist(), velocity=[0.0] * 6)
+        self.node.create_publisher(String, "/robot_description", LATCHED).publish(String(data=urdf_of(trial.cell.model)))
+        self._joints = self.node.create_publisher(JointState, "/joint_states", 1)
+
+    def publish_state(self, stamp):
+        if self._joints:
+            self._message.header.stamp = stamp
+            self._joints.publish(self._message)
+
+
+@pytest.mark.filterwarnings("ignore:Gimbal lock")
+def test_crisp_gets_one_publisher_with_state_from_joints(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour"), JointWorld, "crisp", "/target_wrench", tool_frame="tool") as (runner, probe, _):
+        started(probe)
+        assert probe.node.count_publishers("/target_wrench") == 1
+        assert seconds(probe.wrenches[-1].header.stamp) > seconds(probe.wrenches[0].header.stamp)
+        runner.processes["controller"].kill()
+        probe.wait(lambda: not pulling(probe), 5)

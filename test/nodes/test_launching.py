@@ -1,0 +1,90 @@
+import importlib.util
+import os
+import signal
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+from rcl_interfaces.srv import GetParameters
+from support.ros import Probe, finish, kvil_process
+
+from kvil_ros import KvilError
+from kvil_ros.nodes import graph
+
+ROOT = Path(__file__).parents[2]
+ROLES = ("controller", "watchdog", "perception", "learner", "markers", "simulator")
+RUN_LAUNCH_FILE = """
+import sys
+from launch import LaunchDescription, LaunchService
+from launch.actions import IncludeLaunchDescription
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+service, arguments = LaunchService(), [word.split(":=") for word in sys.argv[2:]]
+service.include_launch_description(LaunchDescription([IncludeLaunchDescription(PythonLaunchDescriptionSource(sys.argv[1]), launch_arguments=arguments)]))
+sys.exit(service.run())
+"""
+
+
+@pytest.mark.parametrize("launcher", ["kvil", "launch_ros"])
+def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_path, launcher):
+    (tmp_path / "mine.yaml").write_text("/**/kvil_controller:\n  ros__parameters:\n    max_force: 20\n    max_lead: 8e-3\n")
+    arguments = ["namespace:=cell", "task:=sweep", "objects:=brush,dustpan", f"skills:={tmp_path}/1: a", f"params:={tmp_path}/mine.yaml"]
+    if launcher == "kvil":
+        process = kvil_process("launch", "sim", *arguments, start_new_session=True)
+    elif importlib.util.find_spec("launch_ros") is None:
+        pytest.skip("launch_ros is not installed")
+    else:
+        command = [sys.executable, "-P", "-c", RUN_LAUNCH_FILE, ROOT / "launch/sim.launch.py", *arguments]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
+    try:
+        with closing(Probe("cell")) as probe:
+            probe.wait(lambda: probe.status("perception") == "sees brush, dustpan" and probe.status("controller") == "idle")
+            probe.wait(lambda: {(f"kvil_{role}", "/cell") for role in ROLES} <= set(probe.node.get_node_names_and_namespaces()))
+            values = probe.call(GetParameters, "kvil_controller/get_parameters", 10, names=["max_force", "max_lead", "use_sim_time"]).values
+        assert (values[0].double_value, values[1].double_value, values[2].bool_value) == (20, 0.008, True)
+        assert (tmp_path / "1: a").is_dir()
+        children = psutil.Process(process.pid).children(recursive=True)
+    finally:
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        status, output = finish(process)
+    assert status == 0 and "Traceback" not in output, output
+    assert len(children) >= len(ROLES) and not any(child.is_running() for child in children)
+
+
+def test_a_node_that_refuses_to_start_ends_the_others(tmp_path):
+    status, output = finish(kvil_process("launch", "replay", f"model:={tmp_path}/absent", f"skills:={tmp_path}"))
+    assert status == 2 and "absent: No such file" in output and "Traceback" not in output
+    assert finish(kvil_process("node", "watchdog", "--ros-args", "-p", "timeot:=1")) == (2, "kvil: kvil_watchdog: unknown parameter 'timeot'; did you mean 'timeout'?\n")
+
+
+@pytest.mark.parametrize("arm", graph.arguments("robot")["arm"].choices)
+@pytest.mark.parametrize("camera", ["realsense", "azure_kinect", "orbbec", "zed"])
+def test_every_shipped_preset_is_valid_and_the_watchdog_hears_the_controller(arm, camera):
+    nodes = {spec.role: spec.parameters for spec in graph.nodes("robot", {"arm": arm, "camera": camera, "model": "m"})}
+    assert nodes["watchdog"].get("relay_from", nodes["watchdog"]["wrench_topic"]) == nodes["controller"]["wrench_topic"]
+    assert nodes["perception"]["camera"] and nodes["perception"]["base_frame"] == nodes["controller"]["base_frame"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("kvil_controler:\n  ros__parameters: {}", "did you mean '/\\*\\*/kvil_controller'"),
+        ("kvil_controller:\n  max_speed: 0.1", "must hold ros__parameters"),
+        ("/**:\n  ros__parameters:\n    max_sped: 0.1", "did you mean 'max_speed'"),
+        ("kvil_controller:\n  ros__parameters:\n    wrench_frame: toll", "did you mean 'tool'"),
+    ],
+)
+def test_mistakes_in_a_parameter_file_are_named(tmp_path, text, cause):
+    (tmp_path / "p.yaml").write_text(text)
+    with pytest.raises(KvilError, match=f"p.yaml: .*{cause}"):
+        graph.nodes("sim", {"params": str(tmp_path / "p.yaml")})
+
+
+def test_rviz_shows_the_documented_topics_in_any_namespace():
+    displays = yaml.safe_load((graph.config_folder() / "kvil.rviz").read_text())["Visualization Manager"]["Displays"]
+    topics = {display["Topic"]["Value"]: display["Class"].split("/")[1] for display in displays if "Topic" in display}
+    assert topics == {"/kvil/markers": "MarkerArray", "/kvil/overlay": "Image"}
+    assert all(f"{topic}:=/lab{topic}" in graph.rviz_arguments("lab") for topic in topics)

@@ -1,0 +1,136 @@
+"""From images to a settled arm, with every node in its own process."""
+
+import json
+import signal
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from std_srvs.srv import SetBool, Trigger
+from support.ros import finish, in_thread, kvil_process, running, specs
+from support.synthetic import goal_types
+from visualization_msgs.msg import Marker, MarkerArray
+
+import kvil_ros as kvil
+from kvil_ros import msg
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.nodes.base import LATCHED
+from kvil_ros.nodes.messages import points_of
+from kvil_ros.nodes.replay import Player
+from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.sim.demonstrations import demonstrations
+
+OBJECTS = {"model": "demo", "objects": "cup,kettle"}
+
+
+@pytest.fixture(scope="module")
+def bags(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bags")
+    for number, shown in enumerate(demonstrations("pour", 3, 0)):
+        write_bag(shown.frames(), folder / str(number))
+    return sorted(folder.iterdir())
+
+
+def teach_with_trouble(bags, probe, client):
+    """A pause, then dropped frames, then a loop whose second lap is cut short."""
+    with closing(Player(bags[0], namespace="lab")) as player:
+        player.wait_for_subscribers()
+        client.start_demonstration("pour")
+        observations = probe.listen(msg.Observation, "kvil/observation")
+        played = in_thread(player.play)
+        probe.wait(lambda: len(observations) > 10)
+        probe.call(SetBool, "kvil/replay/pause", 10, data=True)
+        probe.pause(1.0)
+        paused_at = len(observations)
+        probe.pause(1.0)
+        assert len(observations) == paused_at and not played
+        probe.call(SetBool, "kvil/replay/pause", 10, data=False)
+        probe.wait(lambda: played)
+        assert "One demonstration" in client.stop_demonstration()
+
+    rng, start = np.random.default_rng(0), kvil.open_recording(bags[1]).times[0]
+    with closing(Player(bags[1], namespace="lab")) as player:
+        player.wait_for_subscribers()
+        client.start_demonstration("pour")
+        player.play(keep=lambda time, topic: rng.random() > 0.15)
+        player.play(keep=lambda time, topic: time < start + 1)
+        client.stop_demonstration()
+
+
+def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, run):
+    skills = tmp_path / "skills"
+    nodes = specs("replay", skills=skills, namespace="lab", **OBJECTS)
+    with running(tmp_path, nodes) as (runner, probe), kvil.Client("lab", timeout=60) as client:
+        lessons = probe.listen(msg.Lesson, "kvil/lesson", LATCHED)
+        teach_with_trouble(bags, probe, client)
+        runner.processes["learner"].kill()
+        runner.processes["learner"].wait()
+        runner.start(next(spec for spec in nodes if spec.role == "learner"))
+        status, output = finish(kvil_process("replay", bags[2], "--teach", "pour", "--namespace", "lab"))
+        assert status == 0 and "p2P" in output, output
+        probe.wait(lambda: lessons and lessons[-1].demonstrations == 3)
+        assert "to p2p, p2P" in lessons[-1].changes[0] and lessons[-1].advice
+        assert client.skills() == ["pour"]
+
+    run("learn", *bags, "--objects", "demo", "--only", "cup", "kettle", "-o", tmp_path / "offline.kvil")
+    live, offline = kvil.load_skill(skills / "pour.kvil"), kvil.load_skill(tmp_path / "offline.kvil")
+    assert goal_types(live) == goal_types(offline) == ["p2p", "p2P"]
+    assert lengths(np.subtract(*(live.shapes["kettle"][s.stages["kettle"][-1].constraints[0].keypoint] for s in (live, offline)))) < 0.015
+
+    with running(tmp_path, specs("sim", skills=skills, seed=3, **OBJECTS)) as (runner, probe):
+        drawings = probe.listen(MarkerArray, "kvil/markers", LATCHED)
+        probe.wait(lambda: probe.status("perception") == "sees cup, kettle" and probe.status("controller") == "idle")
+        assert finish(kvil_process("doctor")) == (0, "Nothing is missing.\n")
+        execution = kvil_process("execute", "pour")
+        probe.wait(lambda: execution.poll() is not None, 180)
+        status, output = finish(execution)
+        assert status == 0 and "done" in output and "p2P" in output, output
+        verdict = probe.call(Trigger, "kvil/sim/score", 10)
+        assert verdict.success and json.loads(verdict.message)["spout from its target (mm)"][0] < 8, verdict.message
+        probe.pause(1)
+
+    groups = [{marker.ns for marker in drawing.markers[1:]} for drawing in drawings]
+    everything = {"candidates", "keypoints", "frames", "manifolds", "path", "attractors", "forces"}
+    assert everything in groups and groups[-1] == everything - {"path", "attractors", "forces"}
+    assert all(drawing.markers[0].action == Marker.DELETEALL for drawing in drawings)
+    keypoints, target, plane = (m for m in drawings[-1].markers if m.ns in ("keypoints", "manifolds"))
+    assert {marker.header.frame_id for marker in drawings[-1].markers[1:]} == {"base_link"}
+    assert lengths(points_of(keypoints.points)[0] - points_of(target.points)[0]) < 0.005
+    assert len({color.r for color in plane.colors}) > 10
+
+
+def test_the_learner_keeps_and_guards_its_folder(tmp_path, true_skill):
+    skills = tmp_path / "skills"
+    kvil.save_skill(true_skill("pour"), skills / "pour.kvil")
+    kvil.save_skill(true_skill("pour"), tmp_path / "outside.kvil")
+    (skills / "link.kvil").symlink_to(tmp_path / "outside.kvil")
+    # As a kill between saving a demonstration and learning from it leaves things.
+    kvil.save_tracks(replace(demonstrations("pour", 1, 1)[0].true_tracks(), name=""), skills / "pour.demos/0001.npz")
+    with running(tmp_path, specs("replay", ["learner", "markers"], skills=skills, model="demo")) as (_, probe), kvil.Client(timeout=60) as client:
+        for name in ("../outside", "/tmp/x", "", "a/b", "..", "link"):
+            for command in (client.load, client.delete, client.start_demonstration):
+                with pytest.raises(kvil.KvilError, match=r"no skill name|is a link"):
+                    command(name)
+        with pytest.raises(kvil.KvilError, match="did you mean 'pour'"):
+            client.load("poor")
+        with pytest.raises(kvil.KvilError, match="no demonstration is being recorded"):
+            client.stop_demonstration()
+        assert "saw nothing" in finish(kvil_process("record", "pour", "--seconds", 0.2))[1]
+        recording = kvil_process("record", "pour", "--seconds", 60)
+        probe.wait(lambda: probe.status("learner").startswith("recording"))
+        recording.send_signal(signal.SIGINT)
+        assert "Discarded the demonstration that was being recorded" in finish(recording)[1]
+
+        client.load("pour")
+        assert len(kvil.load_skill(skills / "pour.kvil").demonstrations) == 5
+        assert "0001.npz.discarded" in client.discard_demonstration("pour")
+        assert "same as before" in client.learn("pour")
+        assert len(kvil.load_skill(skills / "pour.kvil").demonstrations) == 4
+
+        probe.pause(1)
+        late = probe.listen(MarkerArray, "kvil/markers", LATCHED)
+        probe.wait(lambda: late and "manifolds" in {marker.ns for marker in late[-1].markers})
+        client.delete("pour")
+        probe.wait(lambda: len(late[-1].markers) == 1)
+        assert client.skills() == [] and (tmp_path / "outside.kvil").exists()

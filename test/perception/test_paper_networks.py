@@ -1,0 +1,30 @@
+"""Needs torchvision, so `make test-paper` runs it in an environment of its own."""
+
+import numpy as np
+import pytest
+import torch
+
+pytest.importorskip("torchvision")
+
+from kvil_ros.perception.model import load_object_model, save_object_model
+from kvil_ros.perception.paper_networks import PaperNetwork
+from kvil_ros.perception.scan import make_scan
+from kvil_ros.perception.training import held_out_accuracy, train
+from kvil_ros.perception.views import load_training_set
+from kvil_ros.sim.layout import instance, stream
+from kvil_ros.sim.sweeps import sweep
+
+
+def test_descriptors_have_three_dimensions_at_stride_eight():
+    assert PaperNetwork(2).describe(torch.zeros(2, 3, 64, 96))[1].shape == (2, 3, 8, 12)
+
+
+def test_both_networks_learn_from_automatic_masks(tmp_path, monkeypatch):
+    monkeypatch.setattr(PaperNetwork, "load_pretrained", lambda self: None)  # a test downloads nothing
+    rng = stream("paper")
+    make_scan(sweep(instance("hat", rng), 13, rng), 13, "hat", tmp_path / "scan")
+    data = load_training_set([tmp_path / "scan"])
+    save_object_model(train(data, 120, tmp_path / "checkpoint", "paper", batch=2), tmp_path / "model")
+    accuracy = held_out_accuracy(load_object_model(tmp_path / "model"), data)["hat"]
+    print(accuracy)
+    assert accuracy.overlap > 0.5 and np.less(accuracy.miss, 0.03)

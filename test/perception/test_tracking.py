@@ -1,0 +1,103 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kvil_ros as kvil
+from kvil_ros.geometry.fit import fit_pose, lengths
+from kvil_ros.geometry.rigid import rotation_vector_of
+from kvil_ros.perception.hands import HandTracker, lift
+from kvil_ros.perception.tracker import Tracker
+from kvil_ros.recordings.folder import write_frames
+from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.hand import hand
+from kvil_ros.sim.layout import stream
+
+SPOUT = 239  # among the simulator's points
+
+
+@pytest.fixture(scope="module")
+def model():
+    return kvil.load_object_model("demo")
+
+
+def clip(task, number=0, step=2, **layout):
+    shown = demonstrations(task, 4, 50)[number]
+    shown = replace(shown, time=shown.time[::step], poses=shown.poses[::step], layout=replace(shown.layout, **layout))
+    return list(shown.frames()), shown.true_tracks().points
+
+
+@pytest.fixture(scope="module")
+def pouring():
+    return clip("pour")
+
+
+def test_the_objects_are_found_among_clutter_and_a_row_is_one_point_on_every_instance(model, pouring):
+    rows = []
+    for frames, truth in (pouring, clip("press", 1, step=8)):
+        tracker = Tracker(model, model.names)
+        found = [tracker.update(frame) for frame in frames]
+        assert all(set(seen) == set(truth) - {"hand"} for seen in found)
+        misses = lengths(np.array([seen["kettle"].points for seen in found]) - truth["kettle"][:, [SPOUT]])
+        rows.append(misses.mean(0).argmin())
+        assert np.median(misses[:, rows[-1]]) < 0.006
+    assert rows[0] == rows[1]
+
+
+def test_a_covered_object_is_unseen_and_then_found_again(model, pouring):
+    frames, truth = pouring
+    tracker, errors = Tracker(model, ["kettle"]), {}
+    for index, frame in enumerate(frames):
+        if 7 <= index < 13:
+            frame = replace(frame, color=np.full_like(frame.color, 90), depth=np.full_like(frame.depth, 0.3))
+        if found := tracker.update(frame):
+            errors[index] = lengths(found["kettle"].points - truth["kettle"][index, SPOUT]).min()
+    assert not set(errors) & set(range(7, 13)) and set(errors) >= {0, 6, len(frames) - 3, len(frames) - 1}
+    assert max(errors.values()) < 0.01
+
+
+def test_depth_full_of_holes(model, pouring):
+    frames, truth = pouring
+    grid = np.outer(np.arange(480) % 3 > 0, np.arange(640) % 3 > 0)
+    found = Tracker(model, ["kettle", "cup"]).update(replace(frames[0], depth=frames[0].depth * grid))
+    assert lengths(found["kettle"].points - truth["kettle"][0, SPOUT]).min() < 0.008 and "cup" in found
+
+
+def test_round_objects_keep_their_heading(model):
+    tracker = Tracker(model, ["roll", "stick"])
+    found = [tracker.update(frame) for frame in clip("insert")[0]]
+    assert lengths(rotation_vector_of(fit_pose(found[0]["roll"].points, found[-1]["roll"].points))) < 0.03
+    assert lengths(rotation_vector_of(fit_pose(found[-6]["stick"].points, found[-1]["stick"].points))) < 0.05
+
+
+@pytest.mark.parametrize("left", [False, True])
+def test_either_hand_is_lifted_to_within_a_centimetre(left):
+    frames, truth = clip("fetch", slave=hand(stream("a hand"), left))
+    tracker = HandTracker()
+    found = [tracker.update(frame) for frame in frames]
+    errors = [lengths(seen[0] - points) for seen, points in zip(found, truth["hand"]) if seen]
+    assert len(errors) > 0.8 * len(frames) and np.mean(errors) < 0.01
+
+
+def test_a_fingertip_whose_pixel_has_the_backgrounds_depth():
+    frames, truth = clip("fetch", step=100)
+    points, camera, depth = truth["hand"][0], frames[0].camera, frames[0].depth.copy()
+    pixels = camera.project(points)
+    column, row = pixels[8].round().astype(int)
+    depth[row - 5 : row + 6, column - 5 : column + 6] = 1.4
+    landmarks = np.c_[pixels, (points[:, 2] - points[0, 2]) * camera.fx / points[0, 2]]
+    assert lengths(lift(landmarks, replace(frames[0], depth=depth))[0][8] - points[8]) < 0.008
+
+
+def test_the_manuals_own_segmenter_works(model, pouring, tmp_path):
+    """The example in docs/python.md, on a recording whose cup is painted as it expects."""
+    frames = pouring[0][:3]
+    mask = Tracker(model, ["cup"]).update(frames[0])["cup"].mask[..., None]
+    write_frames([replace(f, color=np.where(mask, f.color.max(-1, keepdims=True) * (0, 1, 0), f.color // 2 + 60).astype(np.uint8)) for f in frames], tmp_path)
+    manual = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    example = next(block for block in re.findall(r"```python\n(.*?)```", manual, re.S) if "segmenter=" in block)
+    names = {}
+    exec(example.replace('"recording"', repr(str(tmp_path))).replace('"objects.kvil"', '"demo"'), names)
+    assert lengths(names["tracks"].points["cup"].mean(1) - pouring[1]["cup"][0].mean(0)).max() < 0.015

@@ -1,0 +1,34 @@
+from pathlib import Path
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import synthetic
+
+import kvil_ros as kvil
+from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 99), st.integers(1, 4), st.text(min_size=1), st.text())
+def test_a_skill_survives_its_file(seed, count, slave, name):
+    shown = [
+        kvil.Tracks(t.time, {"the board": t.points["board"][:, ::5], f"<{slave}>": t.points["tool"][:, ::5]}, name=name)
+        for t in synthetic.tipping(seed, count, frames=20)
+    ]
+    skill = kvil.learn(shown)
+    again = skill_from_bytes(skill_to_bytes(skill))
+    assert again.summary() == skill.summary() and skill_to_bytes(again) == skill_to_bytes(skill)
+
+
+def test_files_of_format_version_1_still_work():
+    skill, tracks = kvil.load_skill(FIXTURES / "skill-v1.kvil"), kvil.load_tracks(FIXTURES / "tracks-v1.npz")
+    assert synthetic.goal_types(skill) == ["p2p", "p2P"] and len(skill.demonstrations) == 4
+    assert synthetic.goal_types(kvil.update(skill, [tracks])) == ["p2p", "p2P"]
+    scene = synthetic.scene(0)
+    moved = kvil.rollout(
+        skill, kvil.Tracks(scene.time, {name: points[:, ::5] for name, points in scene.points.items()})
+    )
+    assert np.linalg.norm(moved.points["tool"][-1, synthetic.TIP] - synthetic.SPOT) < 0.004
