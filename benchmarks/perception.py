@@ -77,8 +77,8 @@ def functional_weights(model: ObjectModel, name: str) -> np.ndarray:
     offsets = []
     for number in range(8):
         body, tracker = instance(name, stream("scan", name, number)), Tracker(model, [name])
-        for frame, pose in itertools.islice(clip(name, body, stream("calibration", name, number), easy=True), 3):
-            found = tracker.update(frame)
+        views = itertools.islice(clip(name, body, stream("calibration", name, number), easy=True), 3)
+        found, pose = [(tracker.update(frame), pose) for frame, pose in views][-1]
         offsets += [found[name].points - transform(pose, body.marks[OBJECTS[name][0]])] if found else []
     distances = np.median(lengths(np.array(offsets)), 0)
     rows = np.hstack([offset for offset in offsets if abs(lengths(offset) - distances).mean() < 0.03])
@@ -92,7 +92,7 @@ def plain_match(model: ObjectModel, vision: object, name: str, frame: Frame, row
     if not len(pixels):
         return np.full(3, np.inf)
     u, v = pixels[vision.match(frame.color, name, pixels)[:, row].argmax()]
-    return frame.camera.lift(u, v, frame.depth[v, u])
+    return frame.camera.lift(np.array([u, v]), frame.depth[v, u])
 
 
 def objects(options: argparse.Namespace) -> None:
@@ -139,7 +139,8 @@ def hands(options: argparse.Namespace) -> None:
     print(f"Rendered: seen in {len(seen) / len(errors):.0%} of {len(errors)} frames")
     for label, values in (("all landmarks", seen), ("fingertips", seen[:, 4::4])):
         print(
-            f"  {label}: median {np.median(values):.1f} mm, mean {values.mean():.1f}, 90th percentile {np.percentile(values, 90):.1f}"
+            f"  {label}: median {np.median(values):.1f} mm, mean {values.mean():.1f}, "
+            f"90th percentile {np.percentile(values, 90):.1f}"
         )
     if options.video:
         video, tracker, found = cv2.VideoCapture(str(options.video)), HandTracker(), []
@@ -164,7 +165,8 @@ def speed(_: argparse.Namespace) -> None:
             memory.append(psutil.Process().memory_info().rss / 2**20)
             assert {"cup", "kettle"} <= set(found)
         print(
-            f"Looking for {' and '.join(names) or 'all nine objects and a hand'}: {1 / np.mean(durations):.1f} frames a second, "
+            f"Looking for {' and '.join(names) or 'all nine objects and a hand'}: "
+            f"{1 / np.mean(durations):.1f} frames a second, "
             f"{np.mean(durations) / baseline:.1f} times the baseline; {memory[len(frames) * 2 - 1]:.0f} MB after "
             f"{len(frames) * 2} frames and {memory[-1]:.0f} MB after {len(memory)}"
         )
@@ -183,7 +185,8 @@ def scan(options: argparse.Namespace) -> None:
         places += [transform(frame.camera_to_world, found[options.name].points)] if found else []
     scatter_mm = 1000 * lengths(np.array(places) - np.median(places, 0))
     print(
-        f"{options.name}: seen in {len(places)} of {len(frames[1::2])} views; median {np.median(scatter_mm):.1f} mm from its place"
+        f"{options.name}: seen in {len(places)} of {len(frames[1::2])} views; "
+        f"median {np.median(scatter_mm):.1f} mm from its place"
     )
     print("  per view:", np.median(scatter_mm, 1).round(1).tolist())
 

@@ -108,7 +108,8 @@ def main() -> None:
     parser.add_argument("--pixels", action="store_true")
     options = parser.parse_args()
     print(
-        "| Row | Task | Demos | Constraints | Accuracy | Precision | True miss | Success | Paper: accuracy | precision | success |"
+        "| Row | Task | Demos | Constraints | Accuracy | Precision | True miss | Success "
+        "| Paper: accuracy | precision | success |"
     )
     for row in options.rows or (FROM_PIXELS if options.pixels else ROWS):
         task, count, priority, paper = ROWS[row]
@@ -127,7 +128,8 @@ def main() -> None:
         kinds = ", ".join(c["type"] for c in skill.summary()["constraints"] if c["phase"] == 1)
         via = " (via)" * (len(skill.stages[TASKS[task].slave]) > 1)
         print(
-            f"| {row} | {task}{'' if priority else ', no priority'} | {count} | {kinds}{via} | {accuracy:.2f} | {precision:.2f} "
+            f"| {row} | {task}{'' if priority else ', no priority'} | {count} | {kinds}{via} "
+            f"| {accuracy:.2f} | {precision:.2f} "
             f"| {miss:.1f} | {100 - 100 * failures.total() / options.trials:.0f} | {paper} |",
             f"<!-- {dict(failures)} -->" if failures else "",
             flush=True,

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 
 from kvil_ros.errors import KvilError
+from kvil_ros.limits import MAX_UNPACKED_BYTES
 
-MAX_UNPACKED_BYTES = 2 * 2**30
 Arrays = dict[str, np.ndarray]
 
 

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from kvil_ros.errors import KvilError, concerning
+from kvil_ros.limits import MAX_TEXT_BYTES
 
 PathLike = str | os.PathLike[str]
-MAX_TEXT_BYTES = 64 * 2**20
 
 
 def _scratch_beside(path: Path) -> Path:
@@ -97,12 +97,16 @@ def new_folder(path: PathLike) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
+def read_bytes(path: Path, limit: int) -> bytes:
+    if path.stat().st_size > limit:
+        raise KvilError(f"is larger than the limit of {limit >> 20} MiB")
+    return path.read_bytes()
+
+
 def read_text(path: Path) -> str:
     """UTF-8 or marked UTF-16, with any line ending."""
     with concerning(path):
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise KvilError(f"larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file")
-        data = path.read_bytes()
+        data = read_bytes(path, MAX_TEXT_BYTES)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # A comment in a legacy code page is no reason to refuse the numbers around it.
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")

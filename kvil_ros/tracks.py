@@ -8,11 +8,10 @@ import numpy as np
 from kvil_ros.archive import pack_arrays, read_arrays
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.limits import MAX_FRAMES, MAX_POINTS
 
 HAND = "hand"
 HAND_LANDMARKS = 21
-MAX_FRAMES = 200_000
-MAX_POINTS = 10_000
 MAX_OBJECT_SIZE = 4.0  # metres; anything larger is taken for another unit
 
 

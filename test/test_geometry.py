@@ -41,7 +41,7 @@ def test_diameter_is_close_to_the_exact_one():
 
 def test_projection_undoes_lifting_at_any_size():
     camera = Camera(640, 480, 600, 610, 322, 238)
-    point = camera.lift(np.array(100.0), np.array(50.0), np.array(0.8))
+    point = camera.lift(np.array([100.0, 50.0]), np.array(0.8))
     np.testing.assert_allclose(camera.project(point), (100, 50))
     np.testing.assert_allclose(camera.resized(320, 240).project(point), (49.75, 24.75))
 

@@ -33,7 +33,8 @@ def scan(options: Namespace) -> None:
     with concerning(options.recording):
         surface = make_scan(frames, len(recording), options.name, options.output)
     print(
-        f"Found a {options.name} {1000 * diameter(surface.points):.0f} mm across. Check {options.output / 'preview.png'}"
+        f"Found a {options.name} {1000 * diameter(surface.points):.0f} mm across. "
+        f"Check {options.output / 'preview.png'}"
     )
 
 

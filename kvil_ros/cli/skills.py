@@ -93,5 +93,6 @@ def rollout(options: Namespace) -> None:
     tracks = dry_run.rollout(skill, scene, read_overrides(ControlSettings, options.config))
     save_tracks(tracks, options.output)
     print(
-        f"The {' and the '.join(skill.stages)} settled after {tracks.time[-1] - tracks.time[0]:.1f} s. Wrote {options.output}"
+        f"The {' and the '.join(skill.stages)} settled after {tracks.time[-1] - tracks.time[0]:.1f} s.",
+        f"Wrote {options.output}",
     )

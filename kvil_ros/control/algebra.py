@@ -116,5 +116,5 @@ def turn_between(start: Quaternion, end: Quaternion) -> Vector:
 
 @compiled
 def spring(stiffness: float, offset: Vector, speed: Vector) -> Vector:
-    """The acceleration of a unit mass on a critically damped spring, whose end is `offset` away and moves at `speed`."""
+    """How a unit mass accelerates on a critically damped spring whose end is `offset` away and moves at `speed`."""
     return add(times(stiffness, offset), times(2 * math.sqrt(stiffness), speed))

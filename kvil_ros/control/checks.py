@@ -28,7 +28,8 @@ def objections(plan: Plan, settings: ControlSettings) -> list[str]:
         if strain > settings.max_residual:
             constraint = stage.constraints[index]
             found.append(
-                f"{point_name(plan.slave, constraint.keypoint)} would miss its {constraint.type} by {1000 * strain:.0f} mm"
+                f"{point_name(plan.slave, constraint.keypoint)} would miss its {constraint.type} "
+                f"by {1000 * strain:.0f} mm"
             )
 
     points = transform(plan.poses, plan.held)

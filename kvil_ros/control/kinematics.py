@@ -56,7 +56,7 @@ class Kinematics:
         return [*pinocchio.SE3ToXYZQUAT(pose).tolist(), *(self._jacobian @ self._velocity).tolist()]
 
     def gravity_wrench(self) -> np.ndarray:
-        """The (6,) wrench at the tool whose joint torques best cancel gravity and Coriolis forces, at the last state."""
+        """The (6,) wrench at the tool that best cancels gravity and Coriolis forces, at the last state."""
         torques = pinocchio.nonLinearEffects(self._model, self._data, self._position, self._velocity)[self._columns]
         left, strengths, right = np.linalg.svd(self._jacobian[:, self._columns], full_matrices=False)
         return left @ (strengths / np.maximum(strengths, _DAMPING) ** 2 * (right @ torques))

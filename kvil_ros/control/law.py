@@ -96,7 +96,7 @@ def _foot(stage: Any, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
 def _density_drive(
     gains: Any, stage: Any, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
 ) -> Vector:
-    """The larger of the density's slope and a minimum drive to its centre. It fades where targets are as dense as usual."""
+    """The larger of the density's slope and a minimum drive to its centre. It fades at the usual density."""
     total, pull = 0.0, ZERO
     for n in range(stage.target_count):
         offset = minus(vector(stage.targets[k, n], 0), foot)

@@ -78,7 +78,7 @@ def gains_of(settings: ControlSettings) -> np.ndarray:
 
 
 def body_at(state: np.ndarray) -> np.ndarray:
-    """A virtual pose at rest where the arm is. `state` is (13,): position, xyzw quaternion, linear and angular velocity."""
+    """A virtual pose at rest where the arm is. `state` is the controller's (13,)."""
     body = np.zeros(1, BODY)
     body["position"], body["orientation"] = state[:3], state[3:7]
     return body

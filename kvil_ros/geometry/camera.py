@@ -34,12 +34,13 @@ class Camera:
         inside = (u >= 0) & (u < self.width) & (v >= 0) & (v < self.height) & (points[:, 2] > 0)
         return v.clip(0, self.height - 1).astype(int), u.clip(0, self.width - 1).astype(int), inside
 
-    def lift(self, u: np.ndarray, v: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        """Pixel coordinates and their depths to (..., 3) metres."""
+    def lift(self, pixels: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        """(..., 2) pixel coordinates (u, v) and their depths to (..., 3) metres."""
+        u, v = pixels[..., 0], pixels[..., 1]
         return np.stack([(u - self.cx) / self.fx * depth, (v - self.cy) / self.fy * depth, depth], -1)
 
     def cloud(self, depth: np.ndarray, mask: np.ndarray | None = None, step: int = 1) -> np.ndarray:
         """(P, 3) points of the pixels that have depth and are in `mask`, from every `step`-th row and column."""
         wanted = depth[::step, ::step] > 0
         v, u = (step * i for i in np.nonzero(wanted if mask is None else wanted & mask[::step, ::step]))
-        return self.lift(u, v, depth[v, u])
+        return self.lift(np.stack([u, v], -1), depth[v, u])

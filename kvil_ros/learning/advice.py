@@ -25,7 +25,7 @@ def advise(slave: str, master: str, goal: Moment, stage: Stage) -> Iterator[str]
     if count == 2:
         yield "Two demonstrations can only show points that stay put. A third can show lines, and a steady axis."
     if stage.constraints[0].confidence < 0.1:
-        yield f"No point of the {slave} ended in a consistent place, so it goes to the average. Repeat what matters more exactly."
+        yield f"No point of the {slave} ended in one place, so it goes to the average. Repeat what matters exactly."
     elif stage.constraints[0].confidence < 0.5 and count > 2:
         yield f"The evidence for {kinds[0]} is thin. Another demonstration would confirm or replace it."
     if goal.is_fixed(stage.posture):

@@ -85,7 +85,7 @@ class Companions:
                 yield found
 
     def _screen(self, kind: str, positions: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For (N, P, 3) positions: each point's spread across a manifold of this type, and whether it may lie on one."""
+        """For (N, P, 3) positions: each point's spread across such a manifold, and whether it may lie on one."""
         moment, dimension = self._moment, TYPES[kind]
         scatter = scatter_of(positions.swapaxes(1, 2))
         if kind == "p2P" and self._hinged:  # turning about one axis keeps points in planes across it, and in no others

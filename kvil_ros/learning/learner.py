@@ -33,7 +33,10 @@ def update(
     without: Sequence[str | int] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> Skill:
-    """What `learn` would give for the skill's demonstrations, less those `without` (names, or numbers from 1), and more."""
+    """What `learn` would give for the skill's demonstrations and the new ones.
+
+    `without` takes some back, by name or by number from 1.
+    """
     names = [demonstration.name for demonstration in skill.demonstrations]
     taken_back = {_identify(str(label), names) for label in without}
     kept = [demonstration for demonstration in skill.demonstrations if demonstration.name not in taken_back]

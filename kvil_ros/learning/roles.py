@@ -50,7 +50,7 @@ def _carries(hand: Movement, load: Movement) -> bool:
     travelled = np.cumsum(np.r_[0, lengths(np.diff(load.points_at(load.time, probes_of(load)), axis=0)).mean(1)])
     times = np.interp(np.linspace(0.15, 0.85, 5) * travelled[-1], travelled, load.time)
     seen = [time for time in times if np.abs(hand.time - time).min() < 0.3]
-    return not seen or np.median([_gap(hand, load, time) for time in seen]) < _GRASP
+    return not seen or float(np.median([_gap(hand, load, time) for time in seen])) < _GRASP
 
 
 def assign_roles(demonstrations: Sequence[Demonstration], names: list[str], master: str) -> tuple[str, list[str]]:

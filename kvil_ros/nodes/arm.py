@@ -35,7 +35,7 @@ class ArmLink:
             self._twists = polled(node, TwistStamped, parameters.twist_topic)
 
         self._wrenches = node.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
-        self._targets = (
+        self._targets: Any = (
             node.create_publisher(PoseStamped, parameters.target_topic, 1) if parameters.target_topic else None
         )
         self._wrench, self._target, self._targets_wanted = WrenchStamped(), PoseStamped(), False

@@ -127,7 +127,7 @@ class ControllerNode(LifecycleNode):
                 and outcome is not self._reported
                 and not self._goals.busy
             ):
-                self._on_end(outcome)  # a fault while holding
+                self._goals.announce(outcome)  # a fault while holding
             self._diagnostics.update()
         elif self._ticks % _DISPLAY == 8:
             self._arm.check_listeners()
@@ -170,7 +170,6 @@ class ControllerNode(LifecycleNode):
 
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome
-        self.get_logger().info(f"{outcome.cause}: {outcome.message}")
         self._diagnostics.update(now=True)
 
     def _publish_state(self) -> None:

@@ -21,7 +21,7 @@ from kvil_ros.nodes.client import Connection
 from kvil_ros.nodes.parameters import NODES
 from kvil_ros.recordings.calibration import from_camera_info
 
-_DISCOVERY, _LISTENING = 2.0, 3.0  # seconds
+_DISCOVERY, _LISTENING = 5.0, 5.0  # seconds
 _MAX_SKEW = 0.5  # seconds between a stamp and the clock, latency included
 
 
@@ -37,10 +37,13 @@ class _Examination:
         self._node.create_subscription(
             DiagnosticArray, "/diagnostics", lambda m: self._statuses.update({s.name: s for s in m.status}), 50
         )
-        connection.spin_until(lambda: False, _DISCOVERY)
-        self._running = [
-            name for name, space in self._node.get_node_names_and_namespaces() if space == self._node.get_namespace()
-        ]
+        connection.spin_until(lambda: not list(self.nodes()), _DISCOVERY)
+        connection.spin_until(lambda: False, 1.5)  # for their topics, and a round of diagnostics
+
+    @property
+    def _running(self) -> list[str]:
+        here = self._node.get_namespace()
+        return [name for name, space in self._node.get_node_names_and_namespaces() if space == here]
 
     def _parameters(self, role: str) -> dict[str, Any]:
         values = asdict(NODES[role][0]()) | {"use_sim_time": False}
@@ -116,7 +119,8 @@ class _Examination:
                     ours = any(end.node_name.removeprefix("kvil_") in NODES for end in (writer, reader))
                     verdict, reason = qos_check_compatible(writer.qos_profile, reader.qos_profile)
                     if ours and verdict == QoSCompatibility.ERROR:
-                        yield f"QoS: {reader.node_name} cannot hear {writer.node_name} on {topic}: {reason.removeprefix('ERROR: ')}"
+                        why = reason.removeprefix("ERROR: ")
+                        yield f"QoS: {reader.node_name} cannot hear {writer.node_name} on {topic}: {why}"
 
     def diagnostics(self) -> Iterator[str]:
         prefix = f"{self._node.get_namespace().rstrip('/')}/kvil_"

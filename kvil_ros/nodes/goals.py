@@ -45,6 +45,7 @@ class Goals:
     ) -> None:
         self._controller, self._objection, self._on_start, self._on_end = controller, objection, on_start, on_end
         self._goal: _Goal | None = None
+        self._logger = node.get_logger()
         # Reading a skill and the dry run take many periods, during which the arm may have to be held.
         self._worker = ThreadPoolExecutor(1)
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
@@ -74,7 +75,7 @@ class Goals:
     async def _execute(self, handle: Any) -> Any:
         if self._goal is not None:
             outcome = Outcome("busy", "another goal is running, and goes on")
-            self._on_end(outcome)
+            self.announce(outcome)
         else:
             self._goal = goal = _Goal(handle, Future(), time.monotonic() + _SKILL_WAIT)
             outcome = await goal.ended
@@ -98,6 +99,10 @@ class Goals:
         assert self._goal is not None
         self._goal.ended.set_result(outcome)
         self._goal = None
+        self.announce(outcome)
+
+    def announce(self, outcome: Outcome) -> None:
+        self._worker.submit(self._logger.info, f"{outcome.cause}: {outcome.message}")  # logging can take many periods
         self._on_end(outcome)
 
     def update(self) -> None:
@@ -140,5 +145,5 @@ class Goals:
             self._goal.handle.publish_feedback(Execute.Feedback(progress=self._controller.progress, errors=errors))
 
     def close(self) -> None:
-        self._worker.shutdown(cancel_futures=True)
+        self._worker.shutdown()
         self._server.destroy()

@@ -48,7 +48,7 @@ def _marker(group: str, kind: int, points: np.ndarray, size: float, color: Any =
 def skill_markers(skill: Skill, seen: dict[str, np.ndarray]) -> Iterator[Any]:
     """On the objects in view. While the master is not, on its canonical shape at the origin."""
     objects = {
-        name: p for name, p in seen.items() if p.shape == np.shape(skill.shapes.get(name)) and np.isfinite(p).all()
+        name: p for name, p in seen.items() if p.shape == np.shape(skill.shapes.get(name, ())) and np.isfinite(p).all()
     }
     master = objects.get(skill.master, skill.shapes[skill.master])
     if skill.master not in objects:

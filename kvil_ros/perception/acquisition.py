@@ -25,7 +25,7 @@ def _guesses(shape: Shape, sighting: Sighting) -> list[np.ndarray]:
     ranked = poses[np.argsort(-np.maximum(likelihoods, -12).mean(1))]
 
     axes = [2] if shape.round else [0, 1, 2]
-    chosen = []
+    chosen: list[np.ndarray] = []
     while len(chosen) < _GUESSES and len(ranked):
         chosen.append(ranked[0])
         ranked = ranked[lengths(ranked[:, :3, axes].swapaxes(1, 2) - ranked[0, :3, axes]).max(1) > 0.6]

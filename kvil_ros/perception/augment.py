@@ -69,7 +69,7 @@ def _object(data: TrainingSet, rng: Rng) -> tuple[View, np.ndarray]:
     cutouts = data.cutouts[list(data.shapes)[index]]
     cutout = cutouts[rng.integers(len(cutouts))]
     rows, columns = np.nonzero(cutout.category[::3, ::3] == index + 1)
-    extent = 3 * max(np.ptp(rows), np.ptp(columns), 1)
+    extent = 3 * max(int(np.ptp(rows)), int(np.ptp(columns)), 1)
     zoom = min(np.exp(rng.uniform(*np.log(EXTENT))) / extent, MAX_ZOOM)
     pixel = rng.integers(len(rows))
     centre = np.array([columns[pixel] + 2 * columns.mean(), rows[pixel] + 2 * rows.mean()])

@@ -76,7 +76,7 @@ def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float, guess: b
     pierced = np.flatnonzero(inside & (unknown | (depth > placed[:, 2] + margin)))
     pixels = camera.project(placed[pierced])
     gaps, nearest = sighting.outline.query(pixels)
-    moves = camera.lift(*sighting.outline.data[nearest].T, placed[pierced, 2]) - placed[pierced]
+    moves = camera.lift(sighting.outline.data[nearest], placed[pierced, 2]) - placed[pierced]
     slack = np.where(unknown[pierced], 3, 1)  # a sensor loses about a pixel at every edge
     out = gaps > slack
     return pierced[out], moves[out] * (1 - slack[out] / gaps[out])[:, None], np.where(slack[out] > 1, 0.3, 1)

@@ -61,7 +61,7 @@ def lift(landmarks: np.ndarray, frame: Frame) -> tuple[np.ndarray, float] | None
         agreeing &= samples < np.where(agreeing, samples, np.inf).min(1, keepdims=True) + 0.008
         measured, known = masked_median(samples, agreeing), agreeing.sum(1) >= 3
         depth = depth + closeness @ (known * (measured - depth)) / (closeness @ known + 1e-6)
-    points = camera.lift(landmarks[:, 0], landmarks[:, 1], np.where(known, measured, depth))
+    points = camera.lift(landmarks[:, :2], np.where(known, measured, depth))
     points += unit(points) * _UNDER_SKIN[:, None]
     length = lengths(points - points[_PARENTS])[9:13].sum()
     if known.mean() < 0.5 or not _LENGTH[0] < length < _LENGTH[1]:

@@ -43,7 +43,7 @@ class Shape:
 
 
 def smooth_modes(points: np.ndarray, is_round: bool, stretch: float, bend: float, count: int) -> np.ndarray:
-    """(P, 3, K) modes that any object may show: scaling by about `stretch`, and smooth bends of `bend` times its size."""
+    """(P, 3, K) modes of any object: scaling by about `stretch`, and smooth bends of `bend` times its size."""
     size = diameter(points)
     place = points * (0, 0, 1) if is_round else points
 

@@ -12,6 +12,7 @@ from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.recordings.frame import Frame
 
 MIN_PIXELS = 60
+_LEAP = 0.07  # metres that an object may come nearer or go farther between frames, and still be followed
 SURFACE_SAMPLES, OUTLINE_SAMPLES, MATCHED_SAMPLES = 300, 200, 150
 
 
@@ -74,6 +75,8 @@ def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.nd
     )
     hint = np.zeros(depth.shape, bool) if expected is None else _where_expected(frame, corner, depth, expected)
     mask = snapped(crop.color, depth, crop.mask_of(name), hint)
+    if expected is not None:
+        mask &= (depth == 0) | ((depth > expected[:, 2].min() - _LEAP) & (depth < expected[:, 2].max() + _LEAP))
     seen = foreground(depth, mask)
     if seen.sum() < MIN_PIXELS:
         return None
@@ -83,7 +86,7 @@ def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.nd
     rng = np.random.default_rng(len(surface))
     draws = ((surface, SURFACE_SAMPLES), (edge, OUTLINE_SAMPLES))
     pixels = np.vstack([among[rng.choice(len(among), min(count, len(among)), replace=False)] for among, count in draws])
-    points = frame.camera.lift(*(pixels + corner).T, depth[pixels[:, 1], pixels[:, 0]].astype(float))
+    points = frame.camera.lift(pixels + corner, depth[pixels[:, 1], pixels[:, 0]].astype(float))
     matches = matcher.match(crop.color, name, pixels[: min(MATCHED_SAMPLES, len(surface))]).astype(np.float32)
     whole = np.zeros(frame.depth.shape, bool)
     whole[crop.window] = mask

@@ -12,13 +12,13 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from kvil_ros.archive import parsing
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import TransformTree, seconds
+from kvil_ros.limits import MAX_FRAMES
 from kvil_ros.recordings.assembly import Assembler
 from kvil_ros.recordings.codecs import encoding_of
 from kvil_ros.recordings.containers import Container, Entry, open_container, unpack_message
 from kvil_ros.recordings.frame import Frame, Recording
 from kvil_ros.recordings.pairing import pair_times
 from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE, find_camera
-from kvil_ros.tracks import MAX_FRAMES
 
 TF_TYPE = "tf2_msgs/msg/TFMessage"
 

@@ -11,8 +11,7 @@ from PIL import Image
 
 from kvil_ros.archive import parsing
 from kvil_ros.errors import KvilError, unknown
-
-MAX_SIDE = 8192
+from kvil_ros.limits import MAX_IMAGE_SIDE
 
 # Encoding: sample type, channels, conversion to RGB. OpenCV names a Bayer pattern by its second row.
 _COLOR = {
@@ -50,8 +49,8 @@ def is_depth_encoding(encoding: str) -> bool:
 
 
 def check_size(width: int, height: int) -> None:
-    if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE):
-        raise KvilError(f"an image of {width}x{height} pixels is empty or beyond the limit of {MAX_SIDE} a side")
+    if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
+        raise KvilError(f"an image of {width}x{height} pixels is empty or beyond the limit of {MAX_IMAGE_SIDE} a side")
 
 
 def decode_file(data: bytes) -> np.ndarray:

@@ -20,9 +20,8 @@ import lz4.frame
 import zstandard
 
 from kvil_ros.errors import KvilError
+from kvil_ros.limits import MAX_RECORD_BYTES, MAX_UNPACKED_BAG_BYTES
 
-MAX_RECORD_BYTES = 2**30
-MAX_UNPACKED_FILE_BYTES = 200 * 2**30
 _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
@@ -233,8 +232,8 @@ def _unpacked_copy(path: Path) -> Container:
         copy = Path(file.name)
         try:
             for block in zstandard.ZstdDecompressor().read_to_iter(packed):
-                if file.tell() + len(block) > MAX_UNPACKED_FILE_BYTES:
-                    raise KvilError(f"unpacks to more than the limit of {MAX_UNPACKED_FILE_BYTES >> 30} GiB")
+                if file.tell() + len(block) > MAX_UNPACKED_BAG_BYTES:
+                    raise KvilError(f"unpacks to more than the limit of {MAX_UNPACKED_BAG_BYTES >> 30} GiB")
                 file.write(block)
             file.flush()
             container = open_container(copy, packed=False)

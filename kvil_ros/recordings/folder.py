@@ -9,15 +9,15 @@ import cv2
 import numpy as np
 
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import read_text
+from kvil_ros.files import read_bytes, read_text
 from kvil_ros.geometry.rigid import interpolate, pose_from_quaternion, quaternion_of
+from kvil_ros.limits import MAX_FRAMES, MAX_RECORD_BYTES
 from kvil_ros.recordings.calibration import calibration_text, read_calibration
 from kvil_ros.recordings.codecs import decode_color_file, decode_file, single_channel_depth
 from kvil_ros.recordings.frame import Frame, Recording
 from kvil_ros.recordings.pairing import pair_times
 from kvil_ros.recordings.registration import resample
 from kvil_ros.recordings.units import DepthUnit
-from kvil_ros.tracks import MAX_FRAMES
 
 COLOR_FOLDERS = ("color", "colour", "rgb", "images")
 DEFAULT_RATE = 30.0
@@ -142,17 +142,19 @@ class FolderRecording(Recording):
     def _read(self, index: int) -> Frame:
         number, depth_number = self._pairs[index]
         with concerning(self._color[number].relative_to(self.path)):
-            color = decode_color_file(self._color[number].read_bytes())
+            color = decode_color_file(read_bytes(self._color[number], MAX_RECORD_BYTES))
             lens = self._calibration.for_image(color)
         with concerning(self._depth[depth_number].relative_to(self.path)):
-            depth = self._unit.metres(single_channel_depth(decode_file(self._depth[depth_number].read_bytes())))
+            depth = self._unit.metres(
+                single_channel_depth(decode_file(read_bytes(self._depth[depth_number], MAX_RECORD_BYTES)))
+            )
             depth = resample(depth, lens.for_image(depth), lens.camera)
         masks = {}
         for name, files in self._masks.items():
             masks[name] = np.zeros(depth.shape, bool)
             if number in files:
                 with concerning(files[number].relative_to(self.path)):
-                    mask = np.atleast_3d(decode_file(files[number].read_bytes()))[..., :3].max(-1)
+                    mask = np.atleast_3d(decode_file(read_bytes(files[number], MAX_RECORD_BYTES)))[..., :3].max(-1)
                     marked = (mask > mask.max() // 2).astype(np.uint8)  # 0 and 1, 0 and 255, or a JPEG of those
                     masks[name] = resample(marked, lens.for_image(mask), lens.camera) > 0
         frame = Frame(self.times[index], resample(color, lens, lens.camera, smooth=True), depth, lens.camera)

@@ -65,7 +65,7 @@ def _viewpoint(master: np.ndarray, stage: Stage, paths: list[np.ndarray]) -> dic
     side = np.cross(up, np.nanmean([path[0, first.keypoint] for path in paths], 0) - first.positions.mean(0))
     if not lengths(side) > 1e-9:
         return {}
-    eye = 1.9 * side / lengths(side) + 0.6 * up / lengths(up)
+    eye = 1.5 * side / lengths(side) + 0.5 * up / lengths(up)
     return {"up": dict(zip("xyz", up / lengths(up))), "eye": dict(zip("xyz", eye))}
 
 
@@ -83,7 +83,6 @@ def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
         return _scatter(points, name, mode="markers", marker=marker, text=labels)
 
     master = np.mean(masters, 0)
-    axes = np.stack([np.zeros((3, 3)), 0.03 * np.eye(3), np.full((3, 3), np.nan)], 1)
     traces = [
         by_spread(master, np.sqrt(np.var(masters, 0).sum(1)), "master"),
         by_spread(shown, stage.spreads, "slave"),
@@ -93,11 +92,15 @@ def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
             mode="markers",
             marker={"size": 1.2, "color": "#b5b5b5"},
         ),
-        _scatter(
-            axes,
-            "local frame",
-            mode="lines",
-            line={"color": np.repeat(["red", "green", "blue"], 3).tolist(), "width": 6},
+        *(
+            _scatter(
+                np.outer([0, 0.03], axis),
+                "local frame",
+                mode="lines",
+                line={"color": color, "width": 6},
+                showlegend=color == "red",
+            )
+            for axis, color in zip(np.eye(3), ("red", "green", "blue"))
         ),
         *_constraint_traces(stage, paths),
     ]

@@ -15,7 +15,8 @@ from kvil_ros.report.figure import stage_figure
 from kvil_ros.skill.model import Skill
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dde2 }
 img { max-width: 100%; border-radius: 6px }
 li { overflow-wrap: anywhere }
@@ -43,7 +44,8 @@ def _animation(run: Run) -> str:
     first, *rest = (Image.fromarray(image) for image in run.images)
     durations, buffer = [round(1000 * run.period)] * len(rest) + [1500], io.BytesIO()
     first.save(buffer, "WEBP", save_all=True, append_images=rest, duration=durations, quality=65, method=2)
-    return f'<img alt="The run, as perception saw it" src="data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="The run, as perception saw it" src="data:image/webp;base64,{data}">'
 
 
 def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = None) -> None:
@@ -57,7 +59,7 @@ def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = Non
             figure = stage_figure(skill, slave, stage)
             parts += [
                 f"<h2>The {escape(slave)} {when}</h2>",
-                '<p class="hint">All demonstrations, aligned in the local frame. Drag to turn; click the legend to hide.</p>',
+                '<p class="hint">The demonstrations, aligned. Drag to turn; click the legend to hide.</p>',
                 figure.to_html(
                     full_html=False,
                     include_plotlyjs=False,

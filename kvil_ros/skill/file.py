@@ -1,7 +1,7 @@
 """The skill file (docs/formats.md)."""
 
 import io
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -30,14 +30,14 @@ def save_skill(skill: Skill, path: PathLike) -> None:
 
 def _stage(entry: dict[str, Any]) -> Stage:
     constraints = [
-        Constraint(**c | {"manifold": Manifold(**c["manifold"]), "primitive": Primitive(**c["primitive"])})
+        replace(Constraint(**c), manifold=Manifold(**c["manifold"]), primitive=Primitive(**c["primitive"]))
         for c in entry["constraints"]
     ]
-    return Stage(**entry | {"constraints": constraints, "posture": Posture(**entry["posture"])})
+    return replace(Stage(**entry), constraints=constraints, posture=Posture(**entry["posture"]))
 
 
 def _demonstration(entry: dict[str, Any]) -> Demonstration:
-    return Demonstration(**entry | {"movements": {name: Movement(**m) for name, m in entry["movements"].items()}})
+    return replace(Demonstration(**entry), movements={name: Movement(**m) for name, m in entry["movements"].items()})
 
 
 def _fits(array: Any, *shape: int | None) -> bool:
@@ -66,7 +66,7 @@ def _read(source: Path | IO[bytes]) -> Skill:
         content = read_document(source, FORMAT, VERSION)
         stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
         demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
-        skill = Skill(**content | {"stages": stages, "demonstrations": demonstrations})
+        skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations)
         sound = [
             _is_sound(s, skill.shapes[skill.master], skill.shapes[slave]) for slave in stages for s in stages[slave]
         ]

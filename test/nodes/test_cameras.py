@@ -23,7 +23,11 @@ from kvil_ros.sim.trial import Trial
 
 @contextmanager
 def driver(*traits):
-    profile = {"FASTRTPS_DEFAULT_PROFILES_FILE": str(graph.config_folder() / "fastdds_images.xml")} if "best_effort" in traits else {}
+    profile = (
+        {"FASTRTPS_DEFAULT_PROFILES_FILE": str(graph.config_folder() / "fastdds_images.xml")}
+        if "best_effort" in traits
+        else {}
+    )
     process = subprocess.Popen([sys.executable, Path(camera_driver.__file__), *traits], env=os.environ | profile)
     try:
         yield
@@ -34,7 +38,12 @@ def driver(*traits):
 
 @pytest.mark.parametrize("delivery", ["reliable", "best_effort"])
 def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path, delivery):
-    with running(tmp_path, specs("robot", ["perception"], model="demo", objects="cup,kettle", camera="azure_kinect")) as (_, probe), driver(delivery):
+    with (
+        running(
+            tmp_path, specs("robot", ["perception"], model="demo", objects="cup,kettle", camera="azure_kinect")
+        ) as (_, probe),
+        driver(delivery),
+    ):
         seen, overlays = probe.listen(msg.Observation, "kvil/observation"), probe.listen(Image, "kvil/overlay")
         probe.wait(lambda: len(seen) > 60 and overlays)
     assert (overlays[-1].width, overlays[-1].height) == (640, 480) and seen[-1].header.frame_id == "base_link"
@@ -50,12 +59,22 @@ def test_the_doctor_names_what_is_missing(tmp_path):
         probe.wait(lambda: probe.status("perception") and probe.status("controller"))
         status, report = finish(kvil_process("doctor"))
         assert status == 1
-        for line in ("node: kvil_learner", "camera: no depth", "topic: nothing arrives on /arm/pose", "no driver subscribes to /arm/wrench"):
+        for line in (
+            "node: kvil_learner",
+            "camera: no depth",
+            "topic: nothing arrives on /arm/pose",
+            "no driver subscribes to /arm/wrench",
+        ):
             assert line in report
 
         probe.listen(WrenchStamped, "arm/wrench", LATCHED)
         with driver("uncalibrated", "unmounted", "late"):
             probe.wait(lambda: "no calibration" in probe.status("perception") and "focal" in probe.status("perception"))
             report = finish(kvil_process("doctor"))[1]
-        for line in ("calibration: /rgb/camera_info", "transform: TF does not link", "clock: the stamps on /rgb/image_raw", "QoS: probe"):
+        for line in (
+            "calibration: /rgb/camera_info",
+            "transform: TF does not link",
+            "clock: the stamps on /rgb/image_raw",
+            "QoS: probe",
+        ):
             assert line in report

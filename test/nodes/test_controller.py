@@ -26,7 +26,9 @@ PATIENT = {"state_timeout": 0.5, "blocked_timeout": 10.0, "perception_timeout": 
 
 @contextmanager
 def controller(folder, skill, world=StillWorld, arm="generic", topic="arm/wrench", **parameters):
-    nodes = specs("robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.2}})
+    nodes = specs(
+        "robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.2}}
+    )
     with running(folder, nodes) as (runner, probe), closing(world(Trial("pour", 0), skill)) as still:
         probe.wrenches = probe.listen(WrenchStamped, topic, NEWEST)
         probe.wait(lambda: probe.status("controller") == "idle" and probe.status("watchdog"))
@@ -100,12 +102,25 @@ def test_lifecycle_and_parameters(tmp_path, true_skill):
     with controller(tmp_path, true_skill("pour")) as (_, probe, _):
 
         def change(name, value):
-            return probe.call(SetParameters, "kvil_controller/set_parameters", 10, parameters=[Parameter(name, value=value).to_parameter_msg()]).results[0]
+            return probe.call(
+                SetParameters,
+                "kvil_controller/set_parameters",
+                10,
+                parameters=[Parameter(name, value=value).to_parameter_msg()],
+            ).results[0]
 
         assert change("max_force", 2).successful
-        for name, value in (("max_force", 1e4), ("max_force", 10_000), ("max_force", "much"), ("workspace_min", [0.0]), ("wrench_topic", "other")):
+        for name, value in (
+            ("max_force", 1e4),
+            ("max_force", 10_000),
+            ("max_force", "much"),
+            ("workspace_min", [0.0]),
+            ("wrench_topic", "other"),
+        ):
             assert not change(name, value).successful
-        described = probe.call(DescribeParameters, "kvil_controller/describe_parameters", 10, names=["max_speed"]).descriptors[0]
+        described = probe.call(
+            DescribeParameters, "kvil_controller/describe_parameters", 10, names=["max_speed"]
+        ).descriptors[0]
         assert "m/s" in described.description and described.floating_point_range[0].to_value == 1
 
         result = started(probe)
@@ -113,7 +128,9 @@ def test_lifecycle_and_parameters(tmp_path, true_skill):
         probe.pause(1)
         force = probe.wrenches[-1].wrench.force
         assert np.linalg.norm([force.x, force.y, force.z]) == pytest.approx(2)
-        assert probe.call(ChangeState, "kvil_controller/change_state", 10, transition=Transition(id=Transition.TRANSITION_DEACTIVATE)).success
+        assert probe.call(
+            ChangeState, "kvil_controller/change_state", 10, transition=Transition(id=Transition.TRANSITION_DEACTIVATE)
+        ).success
         ends(probe, result, "deactivated")
         probe.wait(lambda: not pulling(probe))
         assert "not active" in ends(probe, execute(), "refused").message
@@ -147,8 +164,12 @@ class JointWorld(StillWorld):
     def __init__(self, trial, skill):
         self._joints = None
         super().__init__(trial, skill)
-        self._message = JointState(name=joint_names(trial.cell.model), position=trial.cell.data.qpos.tolist(), velocity=[0.0] * 6)
-        self.node.create_publisher(String, "/robot_description", LATCHED).publish(String(data=urdf_of(trial.cell.model)))
+        self._message = JointState(
+            name=joint_names(trial.cell.model), position=trial.cell.data.qpos.tolist(), velocity=[0.0] * 6
+        )
+        self.node.create_publisher(String, "/robot_description", LATCHED).publish(
+            String(data=urdf_of(trial.cell.model))
+        )
         self._joints = self.node.create_publisher(JointState, "/joint_states", 1)
 
     def publish_state(self, stamp):
@@ -159,7 +180,11 @@ class JointWorld(StillWorld):
 
 @pytest.mark.filterwarnings("ignore:Gimbal lock")
 def test_crisp_gets_one_publisher_with_state_from_joints(tmp_path, true_skill):
-    with controller(tmp_path, true_skill("pour"), JointWorld, "crisp", "/target_wrench", tool_frame="tool") as (runner, probe, _):
+    with controller(tmp_path, true_skill("pour"), JointWorld, "crisp", "/target_wrench", tool_frame="tool") as (
+        runner,
+        probe,
+        _,
+    ):
         started(probe)
         assert probe.node.count_publishers("/target_wrench") == 1
         assert seconds(probe.wrenches[-1].header.stamp) > seconds(probe.wrenches[0].header.stamp)

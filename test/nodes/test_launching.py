@@ -23,27 +23,44 @@ from launch import LaunchDescription, LaunchService
 from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 service, arguments = LaunchService(), [word.split(":=") for word in sys.argv[2:]]
-service.include_launch_description(LaunchDescription([IncludeLaunchDescription(PythonLaunchDescriptionSource(sys.argv[1]), launch_arguments=arguments)]))
+file = IncludeLaunchDescription(PythonLaunchDescriptionSource(sys.argv[1]), launch_arguments=arguments)
+service.include_launch_description(LaunchDescription([file]))
 sys.exit(service.run())
 """
 
 
 @pytest.mark.parametrize("launcher", ["kvil", "launch_ros"])
 def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_path, launcher):
-    (tmp_path / "mine.yaml").write_text("/**/kvil_controller:\n  ros__parameters:\n    max_force: 20\n    max_lead: 8e-3\n")
-    arguments = ["namespace:=cell", "task:=sweep", "objects:=brush,dustpan", f"skills:={tmp_path}/1: a", f"params:={tmp_path}/mine.yaml"]
+    (tmp_path / "mine.yaml").write_text(
+        "/**/kvil_controller:\n  ros__parameters:\n    max_force: 20\n    max_lead: 8e-3\n"
+    )
+    arguments = [
+        "namespace:=cell",
+        "task:=sweep",
+        "objects:=brush,dustpan",
+        f"skills:={tmp_path}/1: a",
+        f"params:={tmp_path}/mine.yaml",
+    ]
     if launcher == "kvil":
         process = kvil_process("launch", "sim", *arguments, start_new_session=True)
     elif importlib.util.find_spec("launch_ros") is None:
         pytest.skip("launch_ros is not installed")
     else:
         command = [sys.executable, "-P", "-c", RUN_LAUNCH_FILE, ROOT / "launch/sim.launch.py", *arguments]
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+        )
     try:
         with closing(Probe("cell")) as probe:
-            probe.wait(lambda: probe.status("perception") == "sees brush, dustpan" and probe.status("controller") == "idle")
-            probe.wait(lambda: {(f"kvil_{role}", "/cell") for role in ROLES} <= set(probe.node.get_node_names_and_namespaces()))
-            values = probe.call(GetParameters, "kvil_controller/get_parameters", 10, names=["max_force", "max_lead", "use_sim_time"]).values
+            probe.wait(
+                lambda: probe.status("perception") == "sees brush, dustpan" and probe.status("controller") == "idle"
+            )
+            probe.wait(
+                lambda: {(f"kvil_{role}", "/cell") for role in ROLES} <= set(probe.node.get_node_names_and_namespaces())
+            )
+            values = probe.call(
+                GetParameters, "kvil_controller/get_parameters", 10, names=["max_force", "max_lead", "use_sim_time"]
+            ).values
         assert (values[0].double_value, values[1].double_value, values[2].bool_value) == (20, 0.008, True)
         assert (tmp_path / "1: a").is_dir()
         children = psutil.Process(process.pid).children(recursive=True)
@@ -57,7 +74,10 @@ def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_
 def test_a_node_that_refuses_to_start_ends_the_others(tmp_path):
     status, output = finish(kvil_process("launch", "replay", f"model:={tmp_path}/absent", f"skills:={tmp_path}"))
     assert status == 2 and "absent: No such file" in output and "Traceback" not in output
-    assert finish(kvil_process("node", "watchdog", "--ros-args", "-p", "timeot:=1")) == (2, "kvil: kvil_watchdog: unknown parameter 'timeot'; did you mean 'timeout'?\n")
+    assert finish(kvil_process("node", "watchdog", "--ros-args", "-p", "timeot:=1")) == (
+        2,
+        "kvil: kvil_watchdog: unknown parameter 'timeot'; did you mean 'timeout'?\n",
+    )
 
 
 @pytest.mark.parametrize("arm", graph.arguments("robot")["arm"].choices)

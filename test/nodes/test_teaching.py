@@ -76,7 +76,14 @@ def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, ru
     run("learn", *bags, "--objects", "demo", "--only", "cup", "kettle", "-o", tmp_path / "offline.kvil")
     live, offline = kvil.load_skill(skills / "pour.kvil"), kvil.load_skill(tmp_path / "offline.kvil")
     assert goal_types(live) == goal_types(offline) == ["p2p", "p2P"]
-    assert lengths(np.subtract(*(live.shapes["kettle"][s.stages["kettle"][-1].constraints[0].keypoint] for s in (live, offline)))) < 0.015
+    assert (
+        lengths(
+            np.subtract(
+                *(live.shapes["kettle"][s.stages["kettle"][-1].constraints[0].keypoint] for s in (live, offline))
+            )
+        )
+        < 0.015
+    )
 
     with running(tmp_path, specs("sim", skills=skills, seed=3, **OBJECTS)) as (runner, probe):
         drawings = probe.listen(MarkerArray, "kvil/markers", LATCHED)
@@ -107,7 +114,10 @@ def test_the_learner_keeps_and_guards_its_folder(tmp_path, true_skill):
     (skills / "link.kvil").symlink_to(tmp_path / "outside.kvil")
     # As a kill between saving a demonstration and learning from it leaves things.
     kvil.save_tracks(replace(demonstrations("pour", 1, 1)[0].true_tracks(), name=""), skills / "pour.demos/0001.npz")
-    with running(tmp_path, specs("replay", ["learner", "markers"], skills=skills, model="demo")) as (_, probe), kvil.Client(timeout=60) as client:
+    with (
+        running(tmp_path, specs("replay", ["learner", "markers"], skills=skills, model="demo")) as (_, probe),
+        kvil.Client(timeout=60) as client,
+    ):
         for name in ("../outside", "/tmp/x", "", "a/b", "..", "link"):
             for command in (client.load, client.delete, client.start_demonstration):
                 with pytest.raises(kvil.KvilError, match=r"no skill name|is a link"):

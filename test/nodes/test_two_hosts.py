@@ -29,7 +29,8 @@ with kvil.Client(timeout=60) as client:
 watcher, twists = Connection("operator"), []
 watcher.node.create_subscription(TwistStamped, "arm/twist", lambda message: twists.append(message.twist.linear), 1)
 watcher.spin_until(lambda: len(twists) > 700, 30)
-print(result.cause, result.message, "still" if np.linalg.norm([twists[-1].x, twists[-1].y, twists[-1].z]) < 0.002 else "adrift")
+speed = np.linalg.norm([twists[-1].x, twists[-1].y, twists[-1].z])
+print(result.cause, result.message, "still" if speed < 0.002 else "adrift")
 """
 
 
@@ -73,11 +74,21 @@ def test_the_arm_gets_its_skill_over_the_network_and_holds_when_the_cable_is_cut
     desk, arm = hosts
     common = ["launch", "robot", "use_sim_time:=true", f"params:={tmp_path}/p.yaml"]
     processes = [
-        kvil_process(*common, "side:=workstation", "model:=demo", "objects:=cup,kettle", f"skills:={tmp_path}/skills", prefix=on(desk), env=network),
+        kvil_process(
+            *common,
+            "side:=workstation",
+            "model:=demo",
+            "objects:=cup,kettle",
+            f"skills:={tmp_path}/skills",
+            prefix=on(desk),
+            env=network,
+        ),
         kvil_process(*common, "side:=arm", prefix=on(arm), env=bare),
         kvil_process("node", "simulator", prefix=on(arm), env=network),
     ]
-    operator = subprocess.Popen([*on(arm), "timeout", "200", sys.executable, "-c", OPERATOR], stdout=subprocess.PIPE, text=True, env=bare)
+    operator = subprocess.Popen(
+        [*on(arm), "timeout", "200", sys.executable, "-c", OPERATOR], stdout=subprocess.PIPE, text=True, env=bare
+    )
     try:
         assert operator.stdout.readline() == "moving\n"
         ip("-n", desk, "link", "set", "cable", "down")

@@ -30,7 +30,9 @@ def scanned(run, folder, frames, name):
 
 
 def masked_points(scan, name):
-    return np.vstack([transform(f.camera_to_world, f.camera.cloud(f.depth, f.masks[name], 4)) for f in kvil.open_recording(scan)])
+    return np.vstack(
+        [transform(f.camera_to_world, f.camera.cloud(f.depth, f.masks[name], 4)) for f in kvil.open_recording(scan)]
+    )
 
 
 def test_a_sweep_without_poses_is_reconstructed_and_masked(tmp_path, run):
@@ -56,7 +58,9 @@ def test_rough_masks_are_cleaned_up(tmp_path, run):
         mask[20:90, 40:140] = True  # something else is marked
         rough.append(replace(frame, masks={"box": mask & (index != 5)}))
     for cleaned, truth in zip(kvil.open_recording(scanned(run, tmp_path / "rough", rough, "box")), exact):
-        assert (cleaned.masks["box"] & truth.masks["box"]).sum() > 0.9 * (cleaned.masks["box"] | truth.masks["box"]).sum()
+        assert (cleaned.masks["box"] & truth.masks["box"]).sum() > 0.9 * (
+            cleaned.masks["box"] | truth.masks["box"]
+        ).sum()
 
 
 def test_scan_and_train_refuse_what_they_cannot_use(tmp_path, refusal):
@@ -64,7 +68,9 @@ def test_scan_and_train_refuse_what_they_cannot_use(tmp_path, refusal):
     assert "no object name" in refusal("scan", tmp_path, "--name", "../cup", "-o", tmp_path / "scan")
     assert "at least 3" in refusal("scan", tmp_path, "--name", "cup", "-o", tmp_path / "scan")
     assert "`kvil scan` makes both" in refusal("train", tmp_path, "-o", tmp_path / "model")
-    assert "did you mean 'kettle'" in refusal("track", tmp_path, "--objects", "demo", "--only", "ketle", "-o", tmp_path / "t")
+    assert "did you mean 'kettle'" in refusal(
+        "track", tmp_path, "--objects", "demo", "--only", "ketle", "-o", tmp_path / "t"
+    )
     assert "hat was not found" in refusal("track", tmp_path, "--objects", "demo", "--only", "hat", "-o", tmp_path / "t")
     assert not {"scan", "model", "t"} & {path.name for path in tmp_path.iterdir()}
 
@@ -79,7 +85,16 @@ def test_from_scans_to_tracks_of_another_instance(tmp_path, run):
     body, frames = swept("hat", 7, 4, turns=0.1)
     (tmp_path / "new").mkdir()
     write_frames(frames, tmp_path / "new")
-    run("track", tmp_path / "new", "--objects", tmp_path / "hats.kvil", "-o", tmp_path / "t.npz", "--video", tmp_path / "v.mp4")
+    run(
+        "track",
+        tmp_path / "new",
+        "--objects",
+        tmp_path / "hats.kvil",
+        "-o",
+        tmp_path / "t.npz",
+        "--video",
+        tmp_path / "v.mp4",
+    )
     points = kvil.load_tracks(tmp_path / "t.npz").points["hat"]
     assert points.shape == (4, 300, 3)
     np.testing.assert_allclose(points[..., 2].max(1), body.marks["crown"][2], atol=0.005)

@@ -95,7 +95,15 @@ def test_the_manuals_own_segmenter_works(model, pouring, tmp_path):
     """The example in docs/python.md, on a recording whose cup is painted as it expects."""
     frames = pouring[0][:3]
     mask = Tracker(model, ["cup"]).update(frames[0])["cup"].mask[..., None]
-    write_frames([replace(f, color=np.where(mask, f.color.max(-1, keepdims=True) * (0, 1, 0), f.color // 2 + 60).astype(np.uint8)) for f in frames], tmp_path)
+    write_frames(
+        [
+            replace(
+                f, color=np.where(mask, f.color.max(-1, keepdims=True) * (0, 1, 0), f.color // 2 + 60).astype(np.uint8)
+            )
+            for f in frames
+        ],
+        tmp_path,
+    )
     manual = (Path(__file__).parents[2] / "docs/python.md").read_text()
     example = next(block for block in re.findall(r"```python\n(.*?)```", manual, re.S) if "segmenter=" in block)
     names = {}

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 from sensor_msgs.msg import CameraInfo, Image
-from tf2_msgs.msg import TFMessage
 
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.nodes.base import LATCHED, NEWEST
@@ -16,6 +15,7 @@ from kvil_ros.nodes.messages import new_message, transform_message
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
 from kvil_ros.recordings.topics import CameraTopics
 from kvil_ros.sim.trial import Trial
+from tf2_msgs.msg import TFMessage
 
 KINECT = CameraTopics("/rgb/image_raw", "/depth_to_rgb/image_raw", "/rgb/camera_info", "/depth_to_rgb/camera_info")
 RATE, LIFETIME = 60, 120
@@ -31,8 +31,14 @@ def main(traits):
     if "uncalibrated" in traits:
         frame = replace(frame, camera=replace(frame.camera, fx=0.0))
     node, quality = Connection("camera").node, NEWEST if "best_effort" in traits else 5
-    publishers = {topic: node.create_publisher(CameraInfo if "info" in topic else Image, topic, quality) for topic in vars(KINECT).values()}
-    moving, static = node.create_publisher(TFMessage, "/tf", 100), node.create_publisher(TFMessage, "/tf_static", LATCHED)
+    publishers = {
+        topic: node.create_publisher(CameraInfo if "info" in topic else Image, topic, quality)
+        for topic in vars(KINECT).values()
+    }
+    moving, static = (
+        node.create_publisher(TFMessage, "/tf", 100),
+        node.create_publisher(TFMessage, "/tf_static", LATCHED),
+    )
     if "unmounted" not in traits:
         static.publish(TFMessage(transforms=[transform_message("wrist", OPTICAL_FRAME, trial.layout.camera_to_world)]))
     for _ in range(RATE * LIFETIME):

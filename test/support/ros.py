@@ -40,18 +40,28 @@ class Probe(Connection):
 
     def status(self, role):
         """The node's latest diagnostic message."""
-        return next((s.message for array in self.diagnostics[::-1] for s in array.status if s.name.endswith(f"kvil_{role}")), "")
+        return next(
+            (s.message for array in self.diagnostics[::-1] for s in array.status if s.name.endswith(f"kvil_{role}")), ""
+        )
 
 
 def specs(file, roles=None, parameters=None, **arguments):
-    chosen = [spec for spec in graph.nodes(file, {k: str(v) for k, v in arguments.items()}) if roles is None or spec.role in roles]
+    chosen = [
+        spec
+        for spec in graph.nodes(file, {k: str(v) for k, v in arguments.items()})
+        if roles is None or spec.role in roles
+    ]
     return [replace(spec, parameters=spec.parameters | (parameters or {}).get(spec.role, {})) for spec in chosen]
 
 
 @contextmanager
 def running(folder, node_specs):
     """Yields the runner and a probe. Afterwards, no node may have left a traceback."""
-    with (folder / "nodes.log").open("a") as log, Runner(node_specs, log=log) as runner, closing(Probe(node_specs[0].namespace)) as probe:
+    with (
+        (folder / "nodes.log").open("a") as log,
+        Runner(node_specs, log=log) as runner,
+        closing(Probe(node_specs[0].namespace)) as probe,
+    ):
         timer = threading.Timer(400, lambda: [process.kill() for process in runner.processes.values()])
         timer.start()
         try:
@@ -97,8 +107,13 @@ class StillWorld:
         self.arm_frame = self.object_frame = "base_link"
         self.state, self._points, self._running = trial.arm.state().tolist(), trial.true_points(), True
         self.node = self._connection.node
-        self.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(msg.Skill(name="skill", data=skill_to_bytes(skill)))
-        self._poses, self._twists = self.node.create_publisher(PoseStamped, "arm/pose", 1), self.node.create_publisher(TwistStamped, "arm/twist", 1)
+        self.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
+            msg.Skill(name="skill", data=skill_to_bytes(skill))
+        )
+        self._poses, self._twists = (
+            self.node.create_publisher(PoseStamped, "arm/pose", 1),
+            self.node.create_publisher(TwistStamped, "arm/twist", 1),
+        )
         self._observations = self.node.create_publisher(msg.Observation, "kvil/observation", 1)
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
@@ -118,7 +133,9 @@ class StillWorld:
             stamp = stamp_of(time.time())
             self.publish_state(stamp)
             if tick % 20 == 0:
-                seen = msg.Observation(objects=[object_message(name, points, 1.0) for name, points in self._points.items()])
+                seen = msg.Observation(
+                    objects=[object_message(name, points, 1.0) for name, points in self._points.items()]
+                )
                 seen.header.frame_id, seen.header.stamp = self.object_frame, stamp
                 self._observations.publish(seen)
             time.sleep(0.004)
@@ -127,5 +144,3 @@ class StillWorld:
         self._running = False
         self._thread.join()
         self._connection.close()
-
-

@@ -1,0 +1,224 @@
+"""The control step and the controller's node.
+
+python benchmarks/control.py step                  beside the same step in plain NumPy
+python benchmarks/control.py loop [--seconds 60]   in real time, beside a loop that only publishes
+python benchmarks/control.py watchdog              how soon zero follows a killed or frozen controller
+"""
+
+import argparse
+import gc
+import multiprocessing
+import os
+import signal
+import time
+import timeit
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import psutil
+from geometry_msgs.msg import PoseStamped, TwistStamped, Wrench, WrenchStamped
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from scipy.spatial.transform import Rotation
+
+import kvil_ros as kvil
+from kvil_ros import msg
+from kvil_ros.control import law
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.nodes import graph
+from kvil_ros.nodes.base import LATCHED, polled, take
+from kvil_ros.nodes.client import Connection
+from kvil_ros.nodes.messages import object_message, set_pose, stamp_of
+from kvil_ros.nodes.runner import Runner, private_network
+from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.trial import Trial
+from kvil_ros.skill.file import skill_to_bytes
+from kvil_ros.trials import Rig
+
+EVERY = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
+def curved_skill() -> kvil.Skill:
+    return kvil.learn([shown.true_tracks() for shown in demonstrations("pour", 11, 0)])
+
+
+def step(_: argparse.Namespace) -> None:
+    skill, rig = curved_skill(), Rig(Trial("pour", 0))
+    rig.run(0.2)
+    rig.start(skill, 0.02)
+    controller, constraints = rig.controller, skill.stages["kettle"][-1].constraints
+    record, state, density = controller.records[0], controller.state, constraints[1].density
+    virtual, speeds = state[:7].copy(), np.zeros(6)
+
+    def plain() -> np.ndarray:
+        """Keypoint forces, admittance and impedance, with no limits and no checks."""
+        tool, frame = Rotation.from_quat(state[3:7]), Rotation.from_quat(record["frame"][3:])
+        levers = tool.apply(record["offsets"][:2])
+        local = frame.inv().apply(state[:3] + levers - record["frame"][:3])
+        curve = constraints[1].manifold.grid[:, 0]
+        foot = curve[np.linalg.norm(curve - local[1], axis=1).argmin()]
+        kernels = np.exp(-0.5 * ((density.targets - foot) ** 2).sum(1) / density.bandwidth**2)
+        attractors = np.array(
+            [record["paths"][0, 100], foot + record["paths"][1, 100] + kernels @ (density.targets - foot)]
+        )
+        forces = 256 * frame.apply(attractors - local) - 32 * (speeds[:3] + np.cross(speeds[3:], levers))
+        speeds[:] += 1e-9 * np.r_[forces.sum(0), np.cross(levers - levers.mean(0), forces).sum(0)]
+        turned = Rotation.from_rotvec(0.001 * speeds[3:]) * Rotation.from_quat(virtual[3:])
+        virtual[:] = np.r_[virtual[:3] + 0.001 * speeds[:3], turned.as_quat()]
+        return 5000 * np.r_[virtual[:3] - state[:3], (turned * tool.inv()).as_rotvec()] + 340 * (speeds - state[7:])
+
+    clock, values = iter(rig.trial.time + 1e-6 * np.arange(10**5)), state.tolist()
+
+    def checked() -> None:
+        now = float(next(clock))
+        controller.sense(now, values)
+        controller.step(now)
+
+    compiled = len(law.step.signatures)
+    ours, baseline = (1e6 * min(timeit.repeat(function, number=2000, repeat=5)) / 2000 for function in (checked, plain))
+    assert controller.mode == "moving" and len(law.step.signatures) == compiled
+    print(
+        f"{[c.type for c in constraints]}: {ours:.1f} us a step with all checks; "
+        f"plain NumPy {baseline:.0f} us ({baseline / ours:.0f}x)"
+    )
+
+
+def pace(duration: float):
+    """Yields once a millisecond."""
+    deadline = time.monotonic()
+    for _ in range(round(1000 * duration)):
+        deadline = max(deadline + 0.001, time.monotonic() - 0.005)
+        time.sleep(max(deadline - time.monotonic(), 0))
+        yield
+
+
+def only_publish(duration: float) -> None:
+    publisher, message = Connection("floor").node.create_publisher(WrenchStamped, "arm/wrench", 1), WrenchStamped()
+    gc.freeze()
+    for _ in pace(duration):
+        message.header.stamp.sec, message.header.stamp.nanosec = divmod(time.time_ns(), 10**9)
+        publisher.publish(message)
+
+
+def execute(speed_scale: float) -> None:
+    with kvil.Client(timeout=60) as client:
+        try:
+            while (result := client.execute(speed_scale=speed_scale)).cause == "refused":
+                time.sleep(0.3)
+            print(f"  the goal ended: {result.cause}: {result.message}")
+        except kvil.KvilError:
+            pass  # the controller was killed
+
+
+class IdealArm:
+    """Publishes state at 1 kHz and observations at 30 Hz. It is always where the last virtual pose was."""
+
+    def __init__(self, connection: Connection) -> None:
+        node, trial = connection.node, Trial("pour", 0)
+        self._poses, self._twists = (
+            node.create_publisher(PoseStamped, "arm/pose", 1),
+            node.create_publisher(TwistStamped, "arm/twist", 1),
+        )
+        self._observations = node.create_publisher(msg.Observation, "kvil/observation", 1)
+        self._targets, self._wrenches = (
+            polled(node, PoseStamped, "kvil/target_pose"),
+            polled(node, WrenchStamped, "arm/wrench", EVERY),
+        )
+        node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
+            msg.Skill(name="s", data=skill_to_bytes(curved_skill()))
+        )
+        self._seen = msg.Observation(
+            objects=[object_message(name, points, 1) for name, points in trial.true_points().items()]
+        )
+        self._start, self._pose, self._twist = trial.arm.state()[:7].tolist(), PoseStamped(), TwistStamped()
+        self._pose.header.frame_id = "base_link"
+        self._seen.header = self._twist.header = self._pose.header
+        self.reset()
+        gc.freeze()
+
+    def reset(self) -> None:
+        take(self._targets)
+        set_pose(self._pose.pose, self._start)
+
+    def run(self, duration: float):
+        """Yields each wrench as it arrives."""
+        for tick, _ in enumerate(pace(duration)):
+            if target := take(self._targets):
+                self._pose.pose = target.pose
+            self._pose.header.stamp = stamp_of(time.time())
+            self._twists.publish(self._twist)
+            self._poses.publish(self._pose)
+            if tick % 33 == 0:
+                self._observations.publish(self._seen)
+            while wrench := take(self._wrenches):
+                yield wrench
+
+
+def started(function, *arguments) -> multiprocessing.Process:
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments, daemon=True)
+    process.start()
+    return process
+
+
+def measure(arm: IdealArm, pid: int, duration: float) -> tuple[float, float, float, float]:
+    """Rate, 99th-percentile and longest period in ms, and the share of a core. By the stamps, which the sender sets."""
+    next(arm.run(60))
+    for _ in arm.run(3):
+        pass
+    process = psutil.Process(pid)
+    process.cpu_percent()
+    periods = 1000 * np.diff([seconds(wrench.header.stamp) for wrench in arm.run(duration)])
+    return 1000 / periods.mean(), np.percentile(periods, 99), periods.max(), process.cpu_percent()
+
+
+def loop(options: argparse.Namespace) -> None:
+    with closing(Connection("arm")) as connection:
+        arm, floor = IdealArm(connection), started(only_publish, options.seconds + 30)
+        results = {"only publishing": measure(arm, floor.pid, options.seconds)}
+        floor.terminate()
+        list(arm.run(1))
+        specs = graph.nodes("robot", {"side": "arm"})
+        specs[0] = replace(specs[0], parameters=specs[0].parameters | {"realtime_priority": options.priority})
+        with Runner(specs) as runner:
+            client = started(execute, 2 / (options.seconds + 10))
+            results["the controller, moving"] = measure(arm, runner.processes["controller"].pid, options.seconds)
+            assert client.is_alive(), "the goal ended early"
+            client.terminate()
+    for name, (rate, p99, longest, cpu) in results.items():
+        ratio = p99 / results["only publishing"][1]
+        print(f"{name}: {rate:.1f} Hz, p99 {p99:.3f} ms ({ratio:.2f}x), longest {longest:.1f} ms, {cpu:.0f}% of a core")
+
+
+def watchdog(_: argparse.Namespace) -> None:
+    with closing(Connection("arm")) as connection:
+        arm = IdealArm(connection)
+        for how in (signal.SIGKILL, signal.SIGSTOP):
+            delays = []
+            for _ in range(5):
+                arm.reset()
+                with Runner(graph.nodes("robot", {"side": "arm"}), log=open(os.devnull, "w")) as runner:  # noqa: PTH123
+                    client = started(execute, 0.5)
+                    next(arm.run(60))
+                    assert list(arm.run(1))[-1].wrench != Wrench()
+                    runner.processes["controller"].send_signal(how)
+                    began = time.monotonic()
+                    next(wrench for wrench in arm.run(2) if wrench.wrench == Wrench())
+                    delays.append(1000 * (time.monotonic() - began))
+                    client.terminate()
+                    runner.processes["controller"].kill()
+                list(arm.run(0.1))
+            print(f"{how.name}: zero arrived after at most {max(delays):.0f} ms in {len(delays)} tries")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=("step", "loop", "watchdog"))
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--priority", type=int, default=0, help="the controller's realtime_priority")
+    options = parser.parse_args()
+    os.environ.update(private_network()[0], OPENBLAS_NUM_THREADS="1")
+    {"step": step, "loop": loop, "watchdog": watchdog}[options.part](options)
+
+
+if __name__ == "__main__":
+    main()
