@@ -32,11 +32,7 @@ def _flat(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | 
     # An unsteady hand still shows a pivot, if the rest of the object spreads far more.
     limit = tolerance if dimension else np.clip(0.2 * np.median(deviation), tolerance, 3 * moment.tolerance)
     fits = (deviation <= max(limit, tolerance)) & (moment.extent(spreads.scatter, dimension) >= EXTENT * tolerance)
-    if (
-        dimension
-        and spare < CONCLUSIVE
-        and not moment.is_steady(moment.posture(int(spreads.distance.mean(1).argmin())))
-    ):
+    if dimension and spare < CONCLUSIVE and not moment.is_steady(moment.posture(moment.nearest_frame)):
         fits &= spreads.clearance <= spreads.clearance.min() + _CONTACT * moment.slave.size
     # Below the noise, a smaller spread is luck.
     cost = np.where(fits, np.hypot(deviation, tolerance * (0.15 + 0.5 / spare)) + _remoteness(moment), np.inf)
@@ -82,7 +78,7 @@ def nearest_point(moment: Moment) -> tuple[int, Finding]:
 
 def by_distance(moment: Moment) -> tuple[int, list[Finding]]:
     """The paper's rule for one demonstration: the nearest point, the farthest, and the farthest from both."""
-    frame = int(np.where(moment.master.trusted, moment.spreads.distance.mean(1), np.inf).argmin())
+    frame = moment.nearest_frame
     local, trusted = moment.local(frame), np.flatnonzero(moment.slave.trusted)
     points = local.mean(0)[trusted]
     nearest = int(lengths(points).argmin())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import farthest_points, lengths
+from kvil_ros.geometry.rigid import unit
 from kvil_ros.learning.anchor import flat_manifold
 from kvil_ros.learning.evidence import EXTENT, Moment
 from kvil_ros.learning.search import PAIRS, eigenvalues, in_frames
@@ -34,7 +35,7 @@ def _drop_worst(positions: np.ndarray, kept: np.ndarray, dimension: int) -> np.n
     return without[:, worst, sets]
 
 
-def _misplaced(moment: Moment) -> dict[int, str]:
+def _misplaced(moment: Moment, posture: Posture) -> dict[int, str]:
     positions = in_frames(moment.points[:, moment.slave.trusted], moment.frames[:, _near_frames(moment)])
     positions = positions.reshape(len(moment), 3, -1)
     for dimension in range(moment.space):
@@ -51,21 +52,22 @@ def _misplaced(moment: Moment) -> dict[int, str]:
             best = int(deviation.argmin())
             if deviation[best] > moment.tolerance * (0.45 if dimension or rest < 3 else 0.8):
                 continue
-            misses = flat_manifold(positions[kept[:, best], :, best], dimension).distances(positions[..., best])
-            if (misses[~kept[:, best]] > _FAR * moment.tolerance).all():
+            places, odd = positions[..., best], ~kept[:, best]
+            offsets = places - flat_manifold(places[~odd], dimension).nearest(places)
+            misses = lengths(offsets)
+            # An edge that rolls about itself may slide along itself too; a few ending in one place do not forbid that.
+            slid = rest < 5 and moment.is_hinged(posture) and (np.abs(unit(offsets[odd]) @ posture.axis) > 0.95).all()
+            if (misses[odd] > _FAR * moment.tolerance).all() and not slid:
                 return {
-                    int(n): f"it ends {1000 * misses[n]:.0f} mm from where the others do"
-                    for n in np.flatnonzero(~kept[:, best])
+                    int(n): f"it ends {1000 * misses[n]:.0f} mm from where the others do" for n in np.flatnonzero(odd)
                 }
     return {}
 
 
-def _misturned(moment: Moment) -> dict[int, str]:
-    frame = int(moment.spreads.distance.mean(1).argmin())
-    posture = moment.posture(frame)
+def _misturned(moment: Moment, posture: Posture) -> dict[int, str]:
     if len(moment) < 5 or moment.space == 2 or moment.is_steady(posture):
         return {}
-    rotations = moment.frames[:, frame, :3, :3].swapaxes(1, 2) @ moment.rotations
+    rotations = moment.orientations(moment.nearest_frame)
     # The odd one out is among those that are farthest from the mean or from its axis.
     oddness = (
         lengths((rotations - posture.mean).reshape(-1, 9)),
@@ -81,4 +83,7 @@ def _misturned(moment: Moment) -> dict[int, str]:
 
 def find_botched(moment: Moment) -> dict[int, str]:
     """The indices of the odd demonstrations, with what is odd about each."""
-    return (_misplaced(moment) or _misturned(moment)) if len(moment) >= 3 else {}
+    if len(moment) < 3:
+        return {}
+    posture = moment.posture(moment.nearest_frame)
+    return _misplaced(moment, posture) or _misturned(moment, posture)

@@ -25,8 +25,7 @@ class Companions:
 
     def __init__(self, moment: Moment, frame: int) -> None:
         self._moment, self._local, self._posture = moment, moment.local(frame), moment.posture(frame)
-        self._steady = moment.is_steady(self._posture)
-        self._hinged = self._steady and self._posture.twist > 3 * moment.angle_tolerance
+        self._steady, self._hinged = moment.is_steady(self._posture), moment.is_hinged(self._posture)
 
     def complete(self, first: Finding) -> list[Finding]:
         kinds = self._moment.types()
@@ -96,9 +95,10 @@ class Companions:
             deviation = quadratic_miss(positions.swapaxes(0, 1), dimension)
             return deviation, wide & (deviation <= 2 * tolerance)
         deviation = np.sqrt(scatter[dimension] / max(len(moment) - dimension - 1, 1))
-        # A bend that is small but far above the noise across it is an arc.
-        bent = kind == "p2l" and self._hinged and (deviation > tolerance / 2) & (scatter[1] > 6 * scatter[2])
-        return deviation, wide & (deviation <= tolerance) & ~np.asarray(bent)
+        if kind == "p2l" and self._hinged:  # away from the axis, points are on arcs, however straight a few look
+            across = scatter_of(np.cross(positions, self._posture.axis).swapaxes(1, 2)).sum(0) / len(moment)
+            wide &= np.sqrt(across) * self._posture.twist / 1.4 <= tolerance  # about the arc's height
+        return deviation, wide & (deviation <= tolerance)
 
     def _manifold(self, kind: str, positions: np.ndarray) -> Manifold:
         if kind == "p2P" and self._hinged:

@@ -67,8 +67,17 @@ class Moment:
         """(N, P, 3)."""
         return transform(invert(self.frames[:, frame]), self.points)
 
+    @cached_property
+    def nearest_frame(self) -> int:
+        """The one that is closest to the slave on average."""
+        return int(np.where(self.master.trusted, self.spreads.distance.mean(1), np.inf).argmin())
+
+    def orientations(self, frame: int) -> np.ndarray:
+        """(N, 3, 3), from the slave's canonical shape to a local frame."""
+        return self.frames[:, frame, :3, :3].swapaxes(1, 2) @ self.rotations
+
     def posture(self, frame: int) -> Posture:
-        return Posture.of(self.frames[:, frame, :3, :3].swapaxes(1, 2) @ self.rotations)
+        return Posture.of(self.orientations(frame))
 
     def is_fixed(self, posture: Posture) -> bool:
         """Whether the orientation was the same every time."""
@@ -76,8 +85,12 @@ class Moment:
 
     def is_steady(self, posture: Posture) -> bool:
         """Whether it varied about one axis at most. Then what one point shows, the whole object supports."""
-        hinged = len(self) >= 3 and self.space == 3 and posture.wobble <= 1.2 * self.angle_tolerance
-        return hinged or self.is_fixed(posture)
+        one_axis = len(self) >= 3 and self.space == 3 and posture.wobble <= 1.2 * self.angle_tolerance
+        return one_axis or self.is_fixed(posture)
+
+    def is_hinged(self, posture: Posture) -> bool:
+        """Whether it varied about one axis, and by enough to tell which."""
+        return self.is_steady(posture) and posture.twist > 3 * self.angle_tolerance
 
     def spare(self, dimension: int, curved: bool = False) -> int:
         """The degrees of freedom that are left to test a manifold by, once it has been fitted."""

@@ -1,5 +1,7 @@
 """The graph as a `launch` description, for the files in launch/."""
 
+import shlex
+import sys
 from typing import Any
 
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
@@ -15,6 +17,8 @@ def description(file: str) -> Any:
     def start(context: Any) -> list[Any]:
         values = {name: context.launch_configurations[name] for name in declared}
         common = {"namespace": values["namespace"] or None, "output": "screen"}
+        # The executable takes python3 from the PATH, which need not have the virtual environment that this runs in.
+        common["prefix"] = shlex.quote(sys.executable) if sys.prefix != sys.base_prefix else None
         actions = [
             Node(
                 package="kvil_ros",

@@ -133,6 +133,8 @@ class FolderRecording(Recording):
             raise KvilError(f"{file.name} must have 'time tx ty tz qx qy qz qw' with unit quaternions")
         rows = self._per_frame(table)
         if rows is not None:
+            if not self._timed and (np.diff(rows[:, 0]) > 0).all() and np.diff(rows[:, 0]).max(initial=0) <= 10:
+                self.times = rows[:, 0].tolist()  # better than an assumed rate
             return pose_from_quaternion(rows[:, 1:4], rows[:, 4:])
         covered = len(table) and table[0, 0] - 0.05 <= self.times[0] and self.times[-1] <= table[-1, 0] + 0.05
         if not (self._timed and covered):

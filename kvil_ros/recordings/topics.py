@@ -59,10 +59,10 @@ def find_camera(encodings: Mapping[str, str], infos: Collection[str], wanted: st
     listed = ", ".join(sorted(encodings)) or "none"
     if not depths:
         raise KvilError(f"no depth: no image topic has a depth encoding (image topics: {listed})")
+    if not infos:
+        raise KvilError(f"no calibration: no camera_info topic goes with the images (image topics: {listed})")
     if not colors:
         raise KvilError(f"no colour images (image topics: {listed})")
-    if not infos:
-        raise KvilError("no calibration: there is no CameraInfo topic; record camera_info with the images")
 
     cameras = sorted({camera_of(topic) for topic in depths} & {camera_of(topic) for topic in colors})
     if cameras or wanted:

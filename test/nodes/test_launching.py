@@ -10,6 +10,8 @@ import psutil
 import pytest
 import yaml
 from rcl_interfaces.srv import GetParameters
+from rclpy.action import get_action_names_and_types
+from support.reference import documented_interfaces
 from support.ros import Probe, finish, kvil_process
 
 from kvil_ros import KvilError
@@ -29,6 +31,11 @@ sys.exit(service.run())
 """
 
 
+def live_interfaces(node):
+    listed = [*node.get_topic_names_and_types(), *node.get_service_names_and_types(), *get_action_names_and_types(node)]
+    return {(name.removeprefix("/cell/"), kinds[0]) for name, kinds in listed if "/_action/" not in name}
+
+
 @pytest.mark.parametrize("launcher", ["kvil", "launch_ros"])
 def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_path, launcher):
     (tmp_path / "mine.yaml").write_text(
@@ -41,6 +48,7 @@ def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_
         f"skills:={tmp_path}/1: a",
         f"params:={tmp_path}/mine.yaml",
     ]
+    documented = {entry for entry in documented_interfaces() if entry[0] not in ("/tf", "kvil/replay/pause")}
     if launcher == "kvil":
         process = kvil_process("launch", "sim", *arguments, start_new_session=True)
     elif importlib.util.find_spec("launch_ros") is None:
@@ -61,6 +69,10 @@ def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_
             values = probe.call(
                 GetParameters, "kvil_controller/get_parameters", 10, names=["max_force", "max_lead", "use_sim_time"]
             ).values
+            probe.wait(lambda: documented <= live_interfaces(probe.node))
+            assert {
+                entry for entry in live_interfaces(probe.node) if entry[0].startswith(("kvil/", "arm/"))
+            } <= documented
         assert (values[0].double_value, values[1].double_value, values[2].bool_value) == (20, 0.008, True)
         assert (tmp_path / "1: a").is_dir()
         children = psutil.Process(process.pid).children(recursive=True)
