@@ -88,10 +88,14 @@ def try_once(
         objects = [name for name in skill.shapes if name != "hand"]
         rig = Rig(trial, settings, camera_eyes(objects), 200) if pixels else Rig(trial, settings)
         rig.run(0.7 if pixels else 0.2)
-        try:
-            rig.start(skill)
-        except kvil.KvilError as error:
-            return f"refused: {error}", []
+        while True:
+            try:
+                rig.start(skill)
+                break
+            except kvil.KvilError as error:
+                if "perception" not in str(error) or trial.time > 3:  # an operator would wait that long for a sight
+                    return f"refused: {error}", []
+                rig.run(0.2)
         figures = settle(rig)
         cause, score = rig.finish(), trial.score()
         missed = ", ".join(name for name, (error, limit) in score.items() if error > limit)

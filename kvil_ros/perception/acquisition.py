@@ -41,9 +41,10 @@ def acquire(shape: Shape, sighting: Sighting, last: Fit | None) -> Fit:
     coarse = np.geomspace(0.15 * shape.size, 1.5 * FINE, 8)
     fits = [refine(shape, sighting, Fit.guess(shape, pose), coarse) for pose in _guesses(shape, sighting)]
     best = max(fits, key=lambda fit: fit.score)
-    if not shape.round and best.score > 0.3:
-        # Many things look much the same from behind.
-        turned = refine(shape, sighting, Fit.guess(shape, _spun(best.pose, np.pi)), coarse)
+    if best.score > 0.3:
+        # Many things look much the same from behind, and round ones upside down.
+        half_turn = pose_from(rotation_from([np.pi, 0, 0] if shape.round else [0, 0, np.pi]))
+        turned = refine(shape, sighting, Fit.guess(shape, best.pose @ half_turn), coarse)
         best = max(best, turned, key=lambda fit: fit.score)
     if shape.round:
         heading = (-best.pose[:3, 3] if last is None else last.pose[:3, 0]) @ best.pose[:3, :3]

@@ -57,11 +57,21 @@ def _match_scale(shape: Shape) -> float:
 def _nearest(
     shape: Shape, instance: np.ndarray, eye: np.ndarray, points: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and rows of the nearest of the first `count` points that do not face away from `eye`."""
-    facing = np.flatnonzero((shape.normals[:count] * unit(eye - instance[:count])).sum(1) > -0.35)
-    facing = facing if len(facing) > 20 else np.arange(min(count, len(instance)))
-    distances, found = KDTree(instance[facing], balanced_tree=False, compact_nodes=False).query(points)
-    return distances, facing[found]
+    """Distances and rows of the nearest of the first `count` points, preferring those that face `eye`."""
+
+    def among(rows: np.ndarray, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distances, found = KDTree(instance[rows], balanced_tree=False, compact_nodes=False).query(queries)
+        return distances, rows[found]
+
+    facing = (shape.normals[:count] * unit(eye - instance[:count])).sum(1) > -0.35
+    distances, rows = among(np.flatnonzero(facing | (facing.sum() < 20)), points)
+    far = np.flatnonzero(distances > 4 * FINE)
+    if len(far) > 0.05 * len(points) and not facing.all():
+        # The inside of a shell, such as a hat, was never scanned, but lies just behind its outside.
+        behind, others = among(np.flatnonzero(~facing), points[far])
+        nearer = behind < 2 * FINE
+        distances[far[nearer]], rows[far[nearer]] = behind[nearer] / 2, others[nearer]
+    return distances, rows
 
 
 def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float, guess: bool) -> tuple[np.ndarray, ...]:
@@ -86,6 +96,9 @@ def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | n
     """One Gauss-Newton step for each of `scales`, the shrinking distance in metres within which points pull."""
     pose, coefficients = start.pose, start.coefficients
     matched, familiar = len(sighting.matches), bool(start.information.any())
+    # Along a plain shaft, descriptors say little. A new one is as long as its points are in line.
+    match_count = _MATCH_COUNT if shape.long_axis is None else _MATCH_COUNT / 10
+    in_line = None if familiar else shape.long_axis
     for scale in scales:
         instance, to_shape = shape.instance(coefficients), invert(pose)
         points = transform(to_shape, sighting.points)
@@ -96,12 +109,15 @@ def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | n
         reach = max(_match_scale(shape), 2 * scale)
         anchors = match_likelihoods(instance[:ANCHORS], points[:matched], sighting.matches, 2 * reach).argmax(1)
         pull = _fading(lengths(instance[anchors] - points[:matched]), 2 * reach) / _match_scale(shape) ** 2
-        equations.towards(anchors, points[:matched], _MATCH_COUNT / matched * pull)
+        equations.towards(anchors, points[:matched], match_count / matched * pull)
 
         precision = (0.6 * scale) ** -2
         count = len(instance) if scale < 3 * FINE else 1000
         distances, rows = _nearest(shape, instance, to_shape[:3, 3], points, count)
         slack = 0.7 * shape.spacing * np.sqrt(len(instance) / count)
+        if in_line is not None:
+            offsets = points - instance[rows]
+            distances = lengths(offsets - 0.85 * np.outer(offsets @ in_line, in_line))
         pull = precision * _fading(np.maximum(distances - slack, 0), scale)
         equations.onto(rows, points, shape.normals[rows], _DEPTH_COUNT / len(rows) * pull, slack)
 
@@ -148,7 +164,7 @@ class Evidence:
             (self.tight, 0.6, 0.92),
             (self.pierced, 0.07, 0.01),
             (self.shown, 0.1, 0.4),
-            (self.agreement, -1.7, -0.3) if familiar else (self.agreement, -0.5, 1.5),
+            (self.agreement, -1.7, -0.3) if familiar else (self.agreement, -0.9, 1.0),
             (self.oddness, 2.5, 1.2),
             (self.stretch, 1.9, 1.5),
         ]

@@ -16,6 +16,8 @@ except (ImportError, RuntimeError) as error:
 
 logger = logging.getLogger(__name__)
 MIN_SCORE = 0.3
+# The defaults are for large images with dozens of objects.
+_FEW_BOXES = {"rpn_post_nms_top_n_train": 100, "rpn_post_nms_top_n_test": 100, "box_batch_size_per_image": 24}
 
 
 class PaperNetwork(DenseNetwork):
@@ -30,7 +32,9 @@ class PaperNetwork(DenseNetwork):
                     if module.kernel_size == (3, 3):
                         module.dilation = module.padding = (dilation, dilation)
         self.descriptors = nn.Conv2d(512, 3, 1)
-        self.detector = models.detection.maskrcnn_resnet50_fpn(weights_backbone=None, num_classes=1 + categories)
+        self.detector = models.detection.maskrcnn_resnet50_fpn(
+            weights_backbone=None, num_classes=1 + categories, **_FEW_BOXES
+        )
 
     def _detect(self, images: Tensor, targets: list[dict[str, Tensor]] | None = None) -> Any:
         self.detector.transform.min_size = (min(images.shape[2:]),)  # the images already have the wanted scale

@@ -17,17 +17,26 @@ SURFACE_SAMPLES, OUTLINE_SAMPLES, MATCHED_SAMPLES = 300, 200, 150
 
 
 class Crop:
-    """The part of a frame around (N, 2) pixels, with room for motion, and its masks."""
+    """The part of a frame around (N, 2) pixels, with room for motion, and its masks.
 
-    def __init__(self, frame: Frame, pixels: np.ndarray, segmenter: Segmenter) -> None:
+    The models see it after some quarter `turns`. One that missed an object may know it another way up.
+    """
+
+    def __init__(self, frame: Frame, pixels: np.ndarray, segmenter: Segmenter, turns: int = 0) -> None:
         margin, size = 22 + 0.08 * np.ptp(pixels, axis=0).max(), np.array([frame.camera.width, frame.camera.height])
         left, top = (pixels.min(0) - margin).clip(0, size - 16).astype(int)
         right, bottom = (pixels.max(0) + margin).clip((left + 16, top + 16), size).astype(int)
         self.window = slice(top, bottom), slice(left, right)
         self.color = frame.color[self.window]
-        self.masks = segmenter.masks(self.color)
+        self._turns, self._turned = turns % 4, np.ascontiguousarray(np.rot90(self.color, turns))
+        self.masks = {name: np.rot90(mask, -turns).copy() for name, mask in segmenter.masks(self._turned).items()}
         self._subject = np.zeros(self.color.shape[:2], np.uint8)
         cv2.fillConvexPoly(self._subject, cv2.convexHull((pixels - (left, top)).clip(-1e4, 1e4).astype(np.int32)), 1)
+
+    def match(self, matcher: Matcher, name: str, pixels: np.ndarray) -> np.ndarray:
+        for turn in range(self._turns):
+            pixels = np.c_[pixels[:, 1], self.color.shape[1 - turn % 2] - 1 - pixels[:, 0]]
+        return matcher.match(self._turned, name, pixels).astype(np.float32)
 
     def mask_of(self, name: str) -> np.ndarray:
         """What is marked as `name` around those pixels, with its small parts that were taken for something else."""
@@ -67,8 +76,13 @@ def _where_expected(frame: Frame, corner: np.ndarray, depth: np.ndarray, expecte
     return np.abs(cv2.dilate(nearness, np.ones((7, 7), np.uint8)) * depth - 1) < 0.015
 
 
-def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.ndarray | None) -> Sighting | None:
-    """`expected` is (P, 3), where the object last was, if that is known."""
+def sight(
+    frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.ndarray | None, thickness: float = np.inf
+) -> Sighting | None:
+    """`expected` is (P, 3), where the object last was, if that is known.
+
+    What lies more than `thickness` behind the front of the mask is left out.
+    """
     corner, depth = (
         np.array([crop.window[1].start, crop.window[0].start]),
         without_flying_pixels(frame.depth[crop.window]),
@@ -78,6 +92,8 @@ def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.nd
     if expected is not None:
         mask &= (depth == 0) | ((depth > expected[:, 2].min() - _LEAP) & (depth < expected[:, 2].max() + _LEAP))
     seen = foreground(depth, mask)
+    if np.isfinite(thickness) and seen.any():
+        seen &= depth < np.percentile(depth[seen], 10) + thickness
     if seen.sum() < MIN_PIXELS:
         return None
     solid = cv2.morphologyEx(seen.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))
@@ -87,7 +103,7 @@ def sight(frame: Frame, crop: Crop, name: str, matcher: Matcher, expected: np.nd
     draws = ((surface, SURFACE_SAMPLES), (edge, OUTLINE_SAMPLES))
     pixels = np.vstack([among[rng.choice(len(among), min(count, len(among)), replace=False)] for among, count in draws])
     points = frame.camera.lift(pixels + corner, depth[pixels[:, 1], pixels[:, 0]].astype(float))
-    matches = matcher.match(crop.color, name, pixels[: min(MATCHED_SAMPLES, len(surface))]).astype(np.float32)
+    matches = crop.match(matcher, name, pixels[: min(MATCHED_SAMPLES, len(surface))])
     whole = np.zeros(frame.depth.shape, bool)
     whole[crop.window] = mask
     return Sighting(points, matches, KDTree(edge + corner, balanced_tree=False), whole, frame.depth, frame.camera)

@@ -1,13 +1,14 @@
 """Following objects from frame to frame, and looking for those that are missing."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
 
 from kvil_ros.errors import unknown
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.acquisition import acquire
 from kvil_ros.perception.fitting import FINE, Fit, refine
 from kvil_ros.perception.hands import HandTracker
@@ -22,6 +23,7 @@ MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
 _SETTLING = FINE * np.array([6, 5, 4, 3, 2, 2, 1.5, 1, 1, 1])
+_MAX_PREDICTION = 0.3  # seconds
 _MIN_BLOB, _MAX_BLOBS = 120, 8  # pixels, and how many of the largest are looked into
 
 
@@ -42,6 +44,22 @@ class _Target:
     in_view: bool = False
     searches: int = 0  # in a row that found nothing better
     next_search: float = -np.inf
+    time: float = -np.inf  # of `fit`
+    velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))
+
+    def accept(self, fit: Fit, time: float) -> None:
+        self.velocity = np.zeros(3)
+        if self.fit is not None and 0 < time - self.time < _MAX_PREDICTION:
+            step = fit.pose[:3, 3] - self.fit.pose[:3, 3]
+            self.velocity += step / (time - self.time) * (FINE / 2 < lengths(step) < 0.1)  # neither noise nor a new fit
+        self.fit, self.time = fit, time
+
+    def predicted(self, time: float) -> Fit:
+        assert self.fit is not None
+        return replace(
+            self.fit,
+            pose=pose_from(None, self.velocity * np.clip(time - self.time, 0, _MAX_PREDICTION)) @ self.fit.pose,
+        )
 
     def points(self, fit: Fit) -> np.ndarray:
         return transform(fit.pose, self.shape.instance(fit.coefficients))
@@ -89,51 +107,64 @@ class Tracker:
             best = self._follow(frame, target)
             if (best is None or best[0].confidence < SURE) and (rewound or frame.time >= target.next_search):
                 if crops is None:  # a closer look at each may name it differently
-                    crops = [Crop(frame, blob, self._segmenter) for blob in _blobs(self._segmenter.masks(frame.color))]
+                    blobs = _blobs(self._segmenter.masks(frame.color))
+                    crops = [Crop(frame, blob, self._segmenter, target.searches) for blob in blobs]
                 best = self._search(frame, target, crops, best)
             target.in_view = best is not None
             if best is not None:
-                target.fit = fit = best[0]
+                target.accept(fit := best[0], frame.time)
                 found[target.name] = Detection(target.points(fit)[:TRACKED_POINTS], fit.confidence, best[1].mask)
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
             found[HAND] = Detection(*hand)
         return found
 
-    def _sight_around(self, frame: Frame, target: _Target, fit: Fit) -> Sighting | None:
-        expected = target.points(fit)
-        crop = Crop(frame, frame.camera.project(expected[:TRACKED_POINTS]), self._segmenter)
+    def _sight_around(self, frame: Frame, target: _Target, expected: np.ndarray, turns: int = 0) -> Sighting | None:
+        crop = Crop(frame, frame.camera.project(expected[:TRACKED_POINTS]), self._segmenter, turns)
         return sight(frame, crop, target.name, self._matcher, expected)
 
     def _follow(self, frame: Frame, target: _Target) -> _Found | None:
         if target.fit is None or not target.in_view:
             return None
-        if (sighting := self._sight_around(frame, target, target.fit)) is not None:
-            for scales in ((2.5, 1, 1), (8, 5, 3, 2, 1.5, 1, 1)):
-                fit = refine(target.shape, sighting, target.fit, FINE * np.array(scales))
-                if fit.confidence >= min(SURE, target.fit.confidence - 0.05):
+        start = target.predicted(frame.time)
+        if (sighting := self._sight_around(frame, target, target.points(start))) is not None:
+            for scales in ((3, 1.5, 1), (8, 5, 3, 2, 1.5, 1, 1)):
+                fit = refine(target.shape, sighting, start, FINE * np.array(scales))
+                # A large correction may not be the whole of it.
+                settled = lengths(fit.pose[:3, 3] - start.pose[:3, 3]) < FINE
+                if settled and fit.confidence >= min(SURE, start.confidence - 0.05):
                     break
             if fit.confidence >= MIN_CONFIDENCE:
                 return fit, sighting
         target.searches, target.next_search = 0, -np.inf
         return None
 
+    def _acquire(self, frame: Frame, target: _Target, crop: Crop) -> _Found | None:
+        # Every other try, suppose that the mask has spilled onto something behind, such as the arm.
+        shape, turns = target.shape, target.searches
+        sighting = sight(frame, crop, target.name, self._matcher, None, 0.5 * shape.size if turns % 2 else np.inf)
+        if sighting is None or (rough := acquire(shape, sighting, target.fit)).score < 0.2:
+            return None
+        # Fingers cut a slender object in two, and its mask with it. Its rest is sought along its axis.
+        for _ in range(0 if shape.long_axis is None else 2):
+            points = shape.instance(rough.coefficients)
+            longer = points + 1.4 * np.outer(points @ shape.long_axis, shape.long_axis)
+            if (sighting := self._sight_around(frame, target, transform(rough.pose, longer), turns)) is not None:
+                rough = acquire(shape, sighting, target.fit)
+        # The first crop may have cut off a part that the fit now knows of.
+        if (sighting := self._sight_around(frame, target, target.points(rough), turns)) is None:
+            return None
+        fit = refine(shape, sighting, replace(rough, information=0 * rough.information), _SETTLING)
+        if target.fit is not None:  # probably the instance from before, whose hidden parts are known
+            for pose in (fit.pose, target.fit.pose):
+                same = refine(shape, sighting, replace(target.fit, pose=pose), _SETTLING)
+                fit = same if same.score > fit.score - 0.03 else fit
+        return fit, sighting
+
     def _candidates(self, frame: Frame, target: _Target, crops: list[Crop]) -> Iterator[_Found]:
         areas = [int(crop.mask_of(target.name).sum()) if target.name in crop.masks else 0 for crop in crops]
         for index in np.argsort(areas)[::-1][:2]:
-            sighting = (
-                sight(frame, crops[index], target.name, self._matcher, None) if areas[index] >= _MIN_BLOB else None
-            )
-            if sighting is None:
-                continue
-            rough = acquire(target.shape, sighting, target.fit)
-            # The first crop may have cut off a part that the fit now knows of.
-            if rough.score < 0.3 or (sighting := self._sight_around(frame, target, rough)) is None:
-                continue
-            fresh = refine(target.shape, sighting, replace(rough, information=0 * rough.information), _SETTLING)
-            if target.fit is not None:  # probably the instance from before, whose hidden parts are known
-                same = refine(target.shape, sighting, replace(target.fit, pose=fresh.pose), _SETTLING)
-                fresh = same if same.score > fresh.score - 0.03 else fresh
-            yield fresh, sighting
+            if areas[index] >= _MIN_BLOB and (found := self._acquire(frame, target, crops[index])) is not None:
+                yield found
 
     def _search(self, frame: Frame, target: _Target, crops: list[Crop], current: _Found | None) -> _Found | None:
         best = current

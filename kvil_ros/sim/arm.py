@@ -77,6 +77,7 @@ class Arm:
         self.disturbance = np.zeros(6)  # from outside, such as a person's push
         self.compensates_gravity = True
         self.collided = False
+        self._switched_on = False  # until the first wrench, a real arm's position control would keep it from sagging
         self.teleport(tool_to_world)
 
     def _update(self) -> None:
@@ -114,11 +115,13 @@ class Arm:
         self._model.body_pos[self._held] += offset
 
     def step(self) -> None:
+        self._switched_on = self._switched_on or bool(self.wrench.any())
         self._commands.append(self.wrench.copy())
         torque = self._commands.popleft() @ self._jacobian
         if self.compensates_gravity:
             mujoco.mj_jacBodyCom(self._model, self._data, self._load_jacobian, None, self._held)
-            torque += self._data.qfrc_bias - 9.81 * (PAYLOAD - PAYLOAD_BELIEVED) * self._load_jacobian[2]
+            unknown_weight = 9.81 * (PAYLOAD - PAYLOAD_BELIEVED) * self._switched_on
+            torque += self._data.qfrc_bias - unknown_weight * self._load_jacobian[2]
         self._data.qfrc_applied = (
             np.minimum(np.maximum(torque, -_MAX_TORQUE), _MAX_TORQUE) + self.disturbance @ self._jacobian
         )

@@ -9,6 +9,7 @@ import kvil_ros as kvil
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import rotation_vector_of
 from kvil_ros.perception.hands import HandTracker, lift
+from kvil_ros.perception.sighting import Crop
 from kvil_ros.perception.tracker import Tracker
 from kvil_ros.recordings.folder import write_frames
 from kvil_ros.sim.demonstrations import demonstrations
@@ -63,6 +64,20 @@ def test_depth_full_of_holes(model, pouring):
     grid = np.outer(np.arange(480) % 3 > 0, np.arange(640) % 3 > 0)
     found = Tracker(model, ["kettle", "cup"]).update(replace(frames[0], depth=frames[0].depth * grid))
     assert lengths(found["kettle"].points - truth["kettle"][0, SPOUT]).min() < 0.008 and "cup" in found
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_turned_crop_answers_about_the_same_pixels(pouring, turns):
+    class Echo:
+        def masks(self, color):
+            return {"bright": color[..., 0] > np.median(color[..., 0])}
+
+        def match(self, color, name, pixels):
+            return color[pixels[:, 1], pixels[:, 0]]
+
+    crop = Crop(pouring[0][0], np.array([[200, 150], [400, 220]]), Echo(), turns)
+    np.testing.assert_array_equal(crop.masks["bright"], Echo().masks(crop.color)["bright"])
+    np.testing.assert_array_equal(crop.match(Echo(), "", np.array([[7, 30], [210, 3]])), crop.color[[30, 3], [7, 210]])
 
 
 def test_round_objects_keep_their_heading(model):
