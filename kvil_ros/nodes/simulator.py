@@ -26,7 +26,7 @@ from tf2_msgs.msg import TFMessage
 
 BASE_FRAME = "base_link"
 _EPOCH = 1.0  # a stamp of zero would mean "unset"
-_WRENCH_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 3.0  # seconds of wall time
+_WRENCH_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
 
 
 class SimulatorNode(Node):

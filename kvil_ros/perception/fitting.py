@@ -98,6 +98,8 @@ def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | n
     matched, familiar = len(sighting.matches), bool(start.information.any())
     # Along a plain shaft, descriptors say little. A new one is as long as its points are in line.
     match_count = _MATCH_COUNT if shape.long_axis is None else _MATCH_COUNT / 10
+    # Sharp matches, as on the very instance that was scanned, are also more exact.
+    match_count *= np.clip(np.exp(2 * (sighting.matches.max(1).mean() + np.log(ANCHORS) - 3.5)), 1, 8)
     in_line = None if familiar else shape.long_axis
     for scale in scales:
         instance, to_shape = shape.instance(coefficients), invert(pose)
@@ -161,12 +163,12 @@ class Evidence:
         """
         signs = [
             (self.explained, 0.1, 0.4) if familiar else (self.explained, 0.2, 0.6),
-            (self.tight, 0.6, 0.92),
+            (self.tight, 0.55, 0.88),
             (self.pierced, 0.07, 0.01),
-            (self.shown, 0.1, 0.4),
+            (self.shown, 0.1, 0.4) if familiar else (self.shown, 0.35, 0.68),
             (self.agreement, -1.7, -0.3) if familiar else (self.agreement, -0.9, 1.0),
             (self.oddness, 2.5, 1.2),
-            (self.stretch, 1.9, 1.5),
+            (self.stretch, 1.8, 1.4),
         ]
         return float(np.clip(min((value - bad) / (good - bad) for value, bad, good in signs), 0, 1))
 

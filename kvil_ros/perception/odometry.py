@@ -9,7 +9,7 @@ import numpy as np
 import open3d as o3d
 
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.rigid import invert, rotation_vector_of
+from kvil_ros.geometry.rigid import invert, nearest_rotation, rotation_vector_of
 from kvil_ros.perception.depth import without_flying_pixels
 from kvil_ros.recordings.frame import Frame
 
@@ -43,13 +43,14 @@ def with_poses(frames: Iterable[Frame]) -> Iterator[Frame]:
         lost = KvilError(f"odometry lost its way at frame {index}; move the camera more slowly, or supply poses")
         try:
             match = _odometry.rgbd_odometry_multi_scale(
-                image, keyframe, matrix, guess, 1.0, MAX_RANGE, rounds, _odometry.Method.PointToPlane, loss
+                image, keyframe, matrix, guess, 1.0, MAX_RANGE, rounds, _odometry.Method.Hybrid, loss
             )
         except RuntimeError as error:
             raise lost from error
         if not match.fitness > 0.1:
             raise lost
         from_key = match.transformation.numpy()
+        from_key[:3, :3] = nearest_rotation(from_key[:3, :3])  # or the prediction compounds rounding errors
         pose, motion = key_pose @ from_key, invert(pose) @ key_pose @ from_key
         if (
             np.linalg.norm(rotation_vector_of(from_key)) > KEYFRAME_TURN

@@ -1,6 +1,6 @@
 """Following objects from frame to frame, and looking for those that are missing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import cv2
@@ -23,7 +23,7 @@ MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
 _SETTLING = FINE * np.array([6, 5, 4, 3, 2, 2, 1.5, 1, 1, 1])
-_MAX_PREDICTION = 0.3  # seconds
+_MAX_PREDICTION, _LONGEST_WAIT = 0.3, 1.0  # seconds; the second is between searches
 _MIN_BLOB, _MAX_BLOBS = 120, 8  # pixels, and how many of the largest are looked into
 
 
@@ -79,6 +79,13 @@ def _blobs(masks: dict[str, np.ndarray]) -> list[np.ndarray]:
     return sorted(found, key=len, reverse=True)[:_MAX_BLOBS]
 
 
+def _is_part_of_another(one: _Found, all_found: Iterable[_Found]) -> bool:
+    """A rack's peg makes a fine stick, and a roll a passable cup."""
+    mask, area = one[1].mask, one[1].mask.sum()
+    rivals = (other for fit, other in all_found if other.mask.sum() * max(fit.score, 0) > area * one[0].score)
+    return any((mask & rival.mask).sum() > 0.4 * area for rival in rivals)
+
+
 class Tracker:
     """One instance of each of `names`, which may include the hand. By default, everything that the model knows."""
 
@@ -102,7 +109,7 @@ class Tracker:
     def update(self, frame: Frame) -> dict[str, Detection]:
         """The objects that this frame shows."""
         rewound, self._time = frame.time < self._time, frame.time
-        found, crops = {}, None
+        fits, crops = {}, None
         for target in self._targets:
             best = self._follow(frame, target)
             if (best is None or best[0].confidence < SURE) and (rewound or frame.time >= target.next_search):
@@ -110,10 +117,19 @@ class Tracker:
                     blobs = _blobs(self._segmenter.masks(frame.color))
                     crops = [Crop(frame, blob, self._segmenter, target.searches) for blob in blobs]
                 best = self._search(frame, target, crops, best)
-            target.in_view = best is not None
             if best is not None:
-                target.accept(fit := best[0], frame.time)
-                found[target.name] = Detection(target.points(fit)[:TRACKED_POINTS], fit.confidence, best[1].mask)
+                fits[target.name] = best
+        found = {}
+        for target in self._targets:
+            best = fits.get(target.name)
+            target.in_view = best is not None and (target.in_view or not _is_part_of_another(best, fits.values()))
+            if best is not None and target.in_view:
+                target.accept(best[0], frame.time)
+                found[target.name] = Detection(
+                    target.points(best[0])[:TRACKED_POINTS], best[0].confidence, best[1].mask
+                )
+            elif best is not None:
+                target.next_search = frame.time + _LONGEST_WAIT
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
             found[HAND] = Detection(*hand)
         return found
@@ -176,5 +192,7 @@ class Tracker:
                 break
         # Searching is slow, so what is not there is sought less and less often.
         target.searches = 0 if best is not current else target.searches + 1
-        target.next_search = frame.time + min(0.01 * 2.0 ** min(target.searches + 5 * (best is not None), 8), 1.0)
+        target.next_search = frame.time + min(
+            0.01 * 2.0 ** min(target.searches + 5 * (best is not None), 8), _LONGEST_WAIT
+        )
         return best

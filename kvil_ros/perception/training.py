@@ -119,6 +119,8 @@ def _resume(path: Path, job: str, network: DenseNetwork, optimizer: torch.optim.
     network.load_state_dict(_tensors(content["weights"]))
     moments = {int(index): _tensors(state) for index, state in content["moments"].items()}
     optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
+    for weight, state in optimizer.state.items():  # the fused optimiser silently assumes the weights' memory layout
+        state |= {key: torch.empty_like(weight).copy_(state[key]) for key in ("exp_avg", "exp_avg_sq")}
     logger.info("Resuming from step %d", content["step"])
     return int(content["step"])
 

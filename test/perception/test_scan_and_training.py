@@ -57,10 +57,9 @@ def test_rough_masks_are_cleaned_up(tmp_path, run):
         mask[:, :320] &= index % 2 == 0  # half of it is missing
         mask[20:90, 40:140] = True  # something else is marked
         rough.append(replace(frame, masks={"box": mask & (index != 5)}))
-    for cleaned, truth in zip(kvil.open_recording(scanned(run, tmp_path / "rough", rough, "box")), exact):
-        assert (cleaned.masks["box"] & truth.masks["box"]).sum() > 0.9 * (
-            cleaned.masks["box"] | truth.masks["box"]
-        ).sum()
+    cleaned = kvil.open_recording(scanned(run, tmp_path / "rough", rough, "box"))
+    found, truth = (np.array([frame.masks["box"] for frame in frames]) for frames in (cleaned, exact))
+    assert (found & truth).sum() > 0.93 * (found | truth).sum() and found[5].any()
 
 
 def test_scan_and_train_refuse_what_they_cannot_use(tmp_path, refusal):
