@@ -218,13 +218,17 @@ def _admit(gains: Any, body: Any, centre: Vector, linear: Vector, angular: Vecto
 
 
 @compiled
-def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
-    """Keep the virtual pose in the workspace and near the arm, so that a blocked arm winds nothing up."""
+def _fence(gains: Any, body: Any) -> None:
     body.fenced = 0.0
     for axis in range(3):
         inside = min(max(body.position[axis], gains.workspace_min[axis]), gains.workspace_max[axis])
         if inside != body.position[axis]:
             body.position[axis], body.velocity[axis], body.fenced = inside, 0.0, 1.0
+
+
+@compiled
+def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
+    """Keep the virtual pose near the arm, so that a blocked arm winds nothing up."""
     lead, tool = minus(vector(body.position, 0), vector(state, 0)), quaternion(state, 3)
     twist = turn_between(tool, quaternion(body.orientation, 0))
     if length(lead) > gains.max_lead:
@@ -279,6 +283,7 @@ def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: f
     _keypoint_forces(gains, body, stage, state)
     centre, linear, angular = _accelerations(gains, body, stage, state)
     _admit(gains, body, centre, linear, angular, dt)
+    _fence(gains, body)
     _restrain(gains, body, state, dt)
     _impede(gains, body, state, dt)
     return _advance(body, stage, index == len(stages) - 1, dt)
@@ -286,7 +291,7 @@ def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: f
 
 @compiled
 def hold(all_gains: Any, bodies: Any, state: Any, dt: float) -> None:
-    """Brake the virtual pose, and keep the arm at it."""
+    """Brake the virtual pose, and keep the arm at it: also outside the workspace, since nobody expects it to move."""
     gains, body = all_gains[0], bodies[0]
     _admit(
         gains,

@@ -16,6 +16,7 @@ from kvil_ros.action import Execute
 from kvil_ros.errors import KvilError
 from kvil_ros.srv import ListSkills, SkillCommand
 
+_SILENCE = 8.0  # seconds without feedback after which the controller is taken for gone
 _LEARNING_TIME = 120.0  # seconds that the learner may take to answer
 
 
@@ -150,11 +151,12 @@ class Client:
             if not wait(sent.done, self._timeout):
                 raise KvilError("the controller did not answer; the arm may move")
             ended = sent.result().get_result_async()
-            while not wait(ended.done, 0.05):
-                while progress and on_progress is not None:
-                    on_progress(progress.pop(0))
-                if not self._action.server_is_ready():
-                    raise KvilError("the controller has gone")
+            while wait(lambda: ended.done() or progress, _SILENCE) and not ended.done():
+                share = progress.pop(0)
+                if on_progress is not None:
+                    on_progress(share)
+            if not ended.done():
+                raise KvilError(f"the controller has been silent for {_SILENCE:g} s; check the arm")
         except BaseException:
             if wait(sent.done, 1.0):
                 wait(sent.result().cancel_goal_async().done, 2.0)

@@ -55,3 +55,5 @@ def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Any]:
             yield lambda *state: writer.write(cv2.cvtColor(draw_overlay(*state), cv2.COLOR_RGB2BGR))
         finally:
             writer.release()
+        if not cv2.VideoCapture(str(scratch)).get(cv2.CAP_PROP_FRAME_COUNT) > 0:  # OpenCV reports no failed write
+            raise KvilError(f"{path}: cannot write: the video came out unreadable; is the disk full?")

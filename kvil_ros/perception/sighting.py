@@ -27,7 +27,8 @@ class Crop:
         left, top = (pixels.min(0) - margin).clip(0, size - 16).astype(int)
         right, bottom = (pixels.max(0) + margin).clip((left + 16, top + 16), size).astype(int)
         self.window = slice(top, bottom), slice(left, right)
-        self.color = frame.color[self.window]
+        self.corner = np.array([left, top])
+        self.color, self.depth = frame.color[self.window], without_flying_pixels(frame.depth[self.window])
         self._turns, self._turned = turns % 4, np.ascontiguousarray(np.rot90(self.color, turns))
         self.masks = {name: np.rot90(mask, -turns).copy() for name, mask in segmenter.masks(self._turned).items()}
         self._subject = np.zeros(self.color.shape[:2], np.uint8)
@@ -83,17 +84,20 @@ def sight(
 
     What lies more than `thickness` behind the front of the mask is left out.
     """
-    corner, depth = (
-        np.array([crop.window[1].start, crop.window[0].start]),
-        without_flying_pixels(frame.depth[crop.window]),
-    )
-    hint = np.zeros(depth.shape, bool) if expected is None else _where_expected(frame, corner, depth, expected)
+    depth = crop.depth
+    hint = np.zeros(depth.shape, bool) if expected is None else _where_expected(frame, crop.corner, depth, expected)
     mask = snapped(crop.color, depth, crop.mask_of(name), hint)
     if expected is not None:
         mask &= (depth == 0) | ((depth > expected[:, 2].min() - _LEAP) & (depth < expected[:, 2].max() + _LEAP))
+    if np.isfinite(thickness) and depth[mask].any():
+        mask &= depth < np.percentile(depth[mask & (depth > 0)], 10) + thickness
+    return sight_within(frame, crop, name, matcher, mask)
+
+
+def sight_within(frame: Frame, crop: Crop, name: str, matcher: Matcher, mask: np.ndarray) -> Sighting | None:
+    """`mask` is the object in the crop."""
+    corner, depth = crop.corner, crop.depth
     seen = foreground(depth, mask)
-    if np.isfinite(thickness) and seen.any():
-        seen &= depth < np.percentile(depth[seen], 10) + thickness
     if seen.sum() < MIN_PIXELS:
         return None
     solid = cv2.morphologyEx(seen.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))

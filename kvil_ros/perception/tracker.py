@@ -15,7 +15,8 @@ from kvil_ros.perception.hands import HandTracker
 from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.perception.model import ObjectModel
 from kvil_ros.perception.shape import TRACKED_POINTS, Shape
-from kvil_ros.perception.sighting import Crop, Sighting, sight
+from kvil_ros.perception.sighting import Crop, Sighting, sight, sight_within
+from kvil_ros.perception.slender import tube_mask
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
 
@@ -138,6 +139,13 @@ class Tracker:
         crop = Crop(frame, frame.camera.project(expected[:TRACKED_POINTS]), self._segmenter, turns)
         return sight(frame, crop, target.name, self._matcher, expected)
 
+    def _sight_in_line(self, frame: Frame, target: _Target, part: Sighting) -> Sighting | None:
+        mask = tube_mask(frame, target.shape, part.points)
+        if not mask.any():
+            return None
+        crop = Crop(frame, np.argwhere(mask)[:, ::-1], self._segmenter, target.searches)
+        return sight_within(frame, crop, target.name, self._matcher, mask[crop.window])
+
     def _follow(self, frame: Frame, target: _Target) -> _Found | None:
         if target.fit is None or not target.in_view:
             return None
@@ -158,17 +166,12 @@ class Tracker:
         # Every other try, suppose that the mask has spilled onto something behind, such as the arm.
         shape, turns = target.shape, target.searches
         sighting = sight(frame, crop, target.name, self._matcher, None, 0.5 * shape.size if turns % 2 else np.inf)
+        if sighting is not None and shape.long_axis is not None:
+            sighting = self._sight_in_line(frame, target, sighting)
         if sighting is None or (rough := acquire(shape, sighting, target.fit)).score < 0.2:
             return None
-        # Fingers cut a slender object in two, and its mask with it. Its rest is sought along its axis.
-        for _ in range(0 if shape.long_axis is None else 2):
-            points = shape.instance(rough.coefficients)
-            longer = points + 1.4 * np.outer(points @ shape.long_axis, shape.long_axis)
-            if (sighting := self._sight_around(frame, target, transform(rough.pose, longer), turns)) is not None:
-                rough = acquire(shape, sighting, target.fit)
-        # The first crop may have cut off a part that the fit now knows of.
-        if (sighting := self._sight_around(frame, target, target.points(rough), turns)) is None:
-            return None
+        if shape.long_axis is None:  # the first crop may have cut off a part that the fit now knows of
+            sighting = self._sight_around(frame, target, target.points(rough), turns) or sighting
         fit = refine(shape, sighting, replace(rough, information=0 * rough.information), _SETTLING)
         if target.fit is not None:  # probably the instance from before, whose hidden parts are known
             for pose in (fit.pose, target.fit.pose):

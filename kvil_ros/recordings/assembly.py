@@ -43,15 +43,19 @@ class Assembler:
         self, time: float, color_frame: str, depth_frame: str, lens: Calibration, depth_lens: Calibration | None
     ) -> np.ndarray | None:
         """The transform from the depth camera to the colour camera, or None if they are in one place."""
-        if named_registered(self.topics.depth) or color_frame.lstrip("/") == depth_frame.lstrip("/"):
+        if color_frame.lstrip("/") == depth_frame.lstrip("/"):
+            return None
+        named, pose = named_registered(self.topics.depth), self.tree.lookup(color_frame, depth_frame, time)
+        # Two real sensors never share their intrinsics to a hundredth of a pixel.
+        size = lens.camera.width, lens.camera.height
+        alike = depth_lens is not None and np.allclose(
+            depth_lens.camera.resized(*size).matrix, lens.camera.matrix, atol=0.01
+        )
+        if depth_lens is not None and pose is not None and not (named and alike):
+            return None if np.allclose(pose, np.eye(4), atol=1e-6) else pose
+        if named or alike:
             return None
         unregistered = f"{self.topics.depth} is not registered to colour, and"
         if depth_lens is None:
             raise KvilError(f"no calibration: {unregistered} has no camera_info")
-        pose = self.tree.lookup(color_frame, depth_frame, time)
-        if pose is not None:
-            return None if np.allclose(pose, np.eye(4), atol=1e-6) else pose
-        scaled = depth_lens.camera.resized(lens.camera.width, lens.camera.height)
-        if np.allclose(scaled.matrix, lens.camera.matrix, atol=0.01):
-            return None  # two real sensors never share their intrinsics to a hundredth of a pixel
         raise KvilError(f"{unregistered} /tf_static has no transform from {depth_frame!r} to {color_frame!r}")

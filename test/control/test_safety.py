@@ -242,6 +242,12 @@ def test_a_master_that_is_moved_out_of_the_workspace_stops_the_arm_at_its_edge(p
     assert rig.trial.arm.state()[0] < edge + 0.003
 
 
+def test_a_held_arm_is_not_dragged_into_a_changed_workspace(moving):
+    moving.controller.stop("stopped", "")
+    moving.controller.configure(ControlSettings(workspace_min=(0.9, 0.0, 0.0)))
+    assert_held(moving, "stopped")
+
+
 @pytest.mark.parametrize("follow", [True, False])
 def test_targets_follow_a_moved_master_and_a_slip_smoothly(pour, follow):
     rig = ready(follow_scene=follow)

@@ -1,24 +1,28 @@
-"""The controller and its watchdog as processes, in real time, beside an arm that stands still."""
+"""The controller and its watchdog as processes, beside an arm that stands still and beside the simulated one."""
 
 import signal
 from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseStamped, Wrench, WrenchStamped
+from geometry_msgs.msg import PoseStamped, TwistStamped, Wrench, WrenchStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 from rcl_interfaces.srv import DescribeParameters, SetParameters
 from rclpy.parameter import Parameter
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 from support.ros import StillWorld, finish, in_thread, kvil_process, running, specs
 from support.urdf import joint_names, urdf_of
 
 import kvil_ros as kvil
+from kvil_ros import msg
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes.base import LATCHED, NEWEST
+from kvil_ros.nodes.messages import object_message
 from kvil_ros.sim.trial import Trial
+from kvil_ros.skill.file import skill_to_bytes
 
 # The test's own threads are the arm here, and may be late; the blocked arm must not end the goal either.
 PATIENT = {"state_timeout": 0.5, "blocked_timeout": 10.0, "perception_timeout": 5.0}
@@ -151,6 +155,48 @@ def test_the_last_wrench_is_zero_however_the_controller_ends(tmp_path, true_skil
             ends(probe, result, "clock_jump")
         probe.pause(0.5)
         assert not pulling(probe)
+
+
+def test_faults_in_mid_motion_of_the_simulated_arm(tmp_path, true_skill):
+    nodes = specs("sim", ["controller", "watchdog", "simulator"], {"simulator": {"image_rate": 0.0, "task": "press"}})
+    with running(tmp_path, nodes) as (runner, probe):
+        probe.wrenches = probe.listen(WrenchStamped, "arm/wrench", NEWEST)
+        twists, eyes = (
+            probe.listen(TwistStamped, "arm/twist", NEWEST),
+            probe.node.create_publisher(msg.Observation, "kvil/observation", 1),
+        )
+        probe.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
+            msg.Skill(name="s", data=skill_to_bytes(true_skill("press")))
+        )
+        seen = msg.Observation(objects=[object_message("kettle", Trial("press", 0).true_points()["kettle"], 1.0)])
+        seen.header.frame_id = "base_link"
+
+        def look(clock):
+            seen.header.stamp = clock.clock
+            eyes.publish(seen)
+
+        def speed():
+            return np.linalg.norm([getattr(twists[-1].twist.linear, axis) for axis in "xyz"])
+
+        def in_motion():
+            result = execute(speed_scale=0.1)
+            probe.wait(lambda: speed() > 0.004 or result)
+            assert not result, result
+            return result
+
+        probe.node.create_subscription(Clock, "/clock", look, NEWEST)
+        probe.wait(lambda: twists and probe.status("controller") == "idle" and probe.status("watchdog"))
+        result = in_motion()
+        ends(probe, execute(), "busy")
+        seen.header.frame_id = "camera"
+        ends(probe, result, "wrong_frame")
+        seen.header.frame_id = "base_link"
+        probe.pause(1)
+        probe.wait(lambda: speed() < 0.0005 and pulling(probe))
+
+        in_motion()
+        runner.processes["controller"].kill()
+        probe.wait(lambda: not pulling(probe) and "fell silent" in probe.status("watchdog"))
 
 
 def test_no_goal_is_taken_without_a_watchdog(tmp_path, true_skill):

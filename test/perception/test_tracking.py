@@ -1,4 +1,5 @@
 import re
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,11 +8,12 @@ import pytest
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import fit_pose, lengths
-from kvil_ros.geometry.rigid import rotation_vector_of
+from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, rotation_vector_of, transform
 from kvil_ros.perception.hands import HandTracker, lift
 from kvil_ros.perception.sighting import Crop
 from kvil_ros.perception.tracker import Tracker
 from kvil_ros.recordings.folder import write_frames
+from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import stream
@@ -94,6 +96,20 @@ def test_either_hand_is_lifted_to_within_a_centimetre(left):
     found = [tracker.update(frame) for frame in frames]
     errors = [lengths(seen[0] - points) for seen, points in zip(found, truth["hand"]) if seen]
     assert len(errors) > 0.7 * len(frames) and np.median(errors) < 0.01
+
+
+def test_a_second_hand_does_not_take_over():
+    rng, tracker, sides = stream("two hands"), HandTracker(), []
+    camera, flat = look_at(np.array([0.3, 0, 0.75]), np.array([0.55, 0, 0.1])), rotation_from([0, 0.3, 0])
+    with closing(Cell({"first": hand(rng), "second": hand(rng)}, [], rng)) as cell:
+        cell.place("first", pose_from(flat, (0.65, 0.11, 0.15)))
+        for index in range(16):
+            cell.place("second", pose_from(flat, (0.65, -0.13, 0.15 if index > 3 else -1)))
+            frame = cell.capture(camera, index / 15)
+            if found := tracker.update(frame):
+                sides.append(transform(camera, found[0])[:, 1].mean())
+        assert len(sides) > 10 and min(sides) > 0.05
+        assert len(tracker.landmarks(frame.color)) == 2
 
 
 def test_a_fingertip_whose_pixel_has_the_backgrounds_depth():

@@ -20,6 +20,7 @@ from kvil_ros.nodes.runner import Runner
 from kvil_ros.skill.file import skill_to_bytes
 
 DEADLINE = 90.0
+_threads = []
 
 
 class Probe(Connection):
@@ -68,6 +69,8 @@ def running(folder, node_specs):
             yield runner, probe
         finally:
             timer.cancel()
+    while _threads:  # one that is still inside rclpy at exit aborts the interpreter
+        _threads.pop().join(DEADLINE)
     assert "Traceback" not in (folder / "nodes.log").read_text(), (folder / "nodes.log").read_text()
 
 
@@ -95,7 +98,8 @@ def in_thread(function):
         except Exception as error:
             outcome.append(error)
 
-    threading.Thread(target=call, daemon=True).start()
+    _threads.append(threading.Thread(target=call, daemon=True))
+    _threads[-1].start()
     return outcome
 
 
