@@ -163,7 +163,7 @@ class Evidence:
         """
         signs = [
             (self.explained, 0.1, 0.4) if familiar else (self.explained, 0.2, 0.6),
-            (self.tight, 0.55, 0.88),
+            (self.tight, 0.35, 0.7) if familiar else (self.tight, 0.55, 0.88),
             (self.pierced, 0.07, 0.01),
             (self.shown, 0.1, 0.4) if familiar else (self.shown, 0.35, 0.68),
             (self.agreement, -1.7, -0.3) if familiar else (self.agreement, -0.9, 1.0),
