@@ -85,7 +85,9 @@ def _set_manifold(record: np.void, k: int, constraint: Constraint, start: np.nda
     density = constraint.density
     targets = density.targets[np.linspace(0, len(density.targets) - 1, record["target_count"]).astype(int)]
     record["targets"][k, : len(targets)], record["centres"][k] = targets, density.centre
-    record["bandwidths"][k], record["usual_density"][k] = density.bandwidth, np.percentile(density(targets), 50)
+    # Above the median, which with three targets is that of the outer two: the edge of the range is no place to stop.
+    record["bandwidths"][k] = density.bandwidth
+    record["usual_density"][k] = np.percentile(density(targets), [50, 100]).mean()
 
 
 def _set_inertia(record: np.void, offsets: np.ndarray) -> None:
