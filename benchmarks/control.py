@@ -24,6 +24,7 @@ from scipy.spatial.transform import Rotation
 import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.control import law
+from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.base import LATCHED, polled, take
@@ -133,6 +134,7 @@ class IdealArm:
         self._start, self._pose, self._twist = trial.arm.state()[:7].tolist(), PoseStamped(), TwistStamped()
         self._pose.header.frame_id = "base_link"
         self._seen.header = self._twist.header = self._pose.header
+        self._held = transform(invert(trial.arm.tool_to_world), trial.true_points()["kettle"])
         self.reset()
         gc.freeze()
 
@@ -149,6 +151,9 @@ class IdealArm:
             self._twists.publish(self._twist)
             self._poses.publish(self._pose)
             if tick % 33 == 0:
+                p, q = self._pose.pose.position, self._pose.pose.orientation
+                kettle = transform(pose_from_quaternion((p.x, p.y, p.z), (q.x, q.y, q.z, q.w)), self._held)
+                self._seen.objects[1] = object_message("kettle", kettle, 1)
                 self._observations.publish(self._seen)
             while wrench := take(self._wrenches):
                 yield wrench

@@ -6,7 +6,7 @@ A fault either stops the arm and holds it, or, when the arm's state cannot be tr
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -30,6 +30,7 @@ _MAX_STEP = 0.005  # seconds that one late step may make up for
 _CLOCK_JUMP = 0.25  # seconds
 _JUMP_SPEED, _JUMP_SPIN = 3.0, 10.0  # m/s and rad/s that no arm reaches between two states
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
+_ASTRAY = 0.35  # seconds for which the slave must be seen out of the grasp, since one wrong fit proves nothing
 _TRUST_AFTER = 0.1  # seconds of sound state after a bad one
 
 
@@ -68,7 +69,7 @@ class Controller:
         self._observation: Observation | None = None
         self._follower: SceneFollower | None = None
         self._now = self._master_seen = -math.inf
-        self._model_id = ""
+        self._model_id, self._astray_since = "", math.inf
         self.configure(settings)
         # Compiles or loads the law now, so that no step ever does.
         self.records["duration"] = 1.0
@@ -136,16 +137,26 @@ class Controller:
         return pose_from_quaternion(state[:3], state[3:7]) if abs(then - time) <= self.settings.state_timeout else None
 
     def observe(self, observation: Observation) -> None:
-        self._observation = observation
-        if self.mode is not Mode.MOVING or self.plan is None or self._follower is None:
+        for _ in self.digest(observation):
+            pass
+
+    def digest(self, observation: Observation) -> Iterator[None]:
+        """`observe` in pieces, each of which fits between two steps."""
+        self._observation, plan, follower = observation, self.plan, self._follower
+        if self.mode is not Mode.MOVING or plan is None or follower is None:
             return
-        master, slave = (observation.points.get(name) for name in (self.plan.skill.master, self.plan.slave))
         if observation.time > self._now + _CLOCK_JUMP or observation.model_id != self._model_id:
             return
-        if master is not None and self._follower.see_master(master, self.stage, self.settings.follow_scene):
+        master, slave = observation.points.get(plan.skill.master), observation.points.get(plan.slave)
+        yield
+        if master is not None and follower.see_master(master, self.stage, self.settings.follow_scene):
             self._master_seen = observation.time
+        yield
         if self.settings.follow_scene and slave is not None and (tool := self._tool_at(observation.time)) is not None:
-            self._follower.see_slave(slave, tool)
+            in_hand = follower.see_slave(slave, tool)
+            self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
+            if observation.time - self._astray_since > _ASTRAY:
+                self.stop("dropped", f"the {plan.slave} does not move with the gripper")
 
     def state_problem(self) -> str:
         """Why the arm's state cannot be started from, or ""."""
@@ -215,7 +226,7 @@ class Controller:
         self._leading[:] = 0
         self.plan, self.records, self.stage = plan, plan.records.copy(), 0
         self._follower, self._master_seen = SceneFollower(plan, self.records), self._now
-        self.mode, self.outcome = Mode.MOVING, None
+        self.mode, self.outcome, self._astray_since = Mode.MOVING, None, math.inf
 
     @property
     def progress(self) -> float:

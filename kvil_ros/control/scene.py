@@ -12,7 +12,8 @@ from kvil_ros.tracks import HAND
 _NOISE = 0.002  # metres; smaller changes are ignored, or the arm would never settle
 _LEVER = 0.1  # metres at which a turn of the master is measured
 # Larger changes between two observations are more likely a wrong fit than a real motion.
-_MAX_SHIFT, _MAX_TURN, _MAX_SLIP = 0.15, 0.6, 0.06
+_MAX_SHIFT, _MAX_TURN = 0.15, 0.6
+_MAX_SLIP = 0.06  # metres in all; the arm must not chase an object that it does not hold
 _PROBES = 40
 
 
@@ -52,12 +53,16 @@ class SceneFollower:
             self._records["seen_frame"] = np.hstack([self._current[:, :3, 3], quaternion_of(self._current)])
         return True
 
-    def see_slave(self, points: np.ndarray, tool: np.ndarray) -> None:
-        """`tool` is the arm's pose when the image was taken."""
+    def see_slave(self, points: np.ndarray, tool: np.ndarray) -> bool:
+        """Whether it is still about where it was grasped. `tool` is the arm's pose when the image was taken."""
         if self._plan.slave == HAND or points.shape != self._plan.held.shape:
-            return
+            return True
         to_tool = invert(tool)
         for seen, stage in zip(self._records["seen_offsets"], self._plan.stages):
-            offsets = transform(to_tool, points[[constraint.keypoint for constraint in stage.constraints]])
-            if _NOISE < lengths(offsets - seen[: len(offsets)]).max() < _MAX_SLIP:
-                seen[: len(offsets)] = offsets
+            rows = [constraint.keypoint for constraint in stage.constraints]
+            offsets = transform(to_tool, points[rows])
+            if lengths(offsets - self._plan.held[rows]).max() > _MAX_SLIP:
+                return False
+            if lengths(offsets - seen[: len(rows)]).max() > _NOISE:
+                seen[: len(rows)] = offsets
+        return True

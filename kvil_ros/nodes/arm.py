@@ -1,5 +1,6 @@
 """The controller's side of an arm's driver: its state in, the wrench and the virtual pose out."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes.base import LATCHED, polled, take
-from kvil_ros.nodes.messages import set_pose, set_vectors
 from kvil_ros.nodes.parameters import ControllerParameters
+from kvil_ros.nodes.wire import Stamped
 
 
 class ArmLink:
@@ -31,18 +32,16 @@ class ArmLink:
             node.create_subscription(String, parameters.description_topic, self._describe, LATCHED)
             controller.distrust("invalid_state", f"no URDF on {parameters.description_topic}")
         else:
-            self._poses = polled(node, PoseStamped, parameters.pose_topic)
-            self._twists = polled(node, TwistStamped, parameters.twist_topic)
+            self._poses = polled(node, PoseStamped, parameters.pose_topic, raw=True)
+            self._twists = polled(node, TwistStamped, parameters.twist_topic, raw=True)
 
         self._wrenches = node.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
         self._targets: Any = (
             node.create_publisher(PoseStamped, parameters.target_topic, 1) if parameters.target_topic else None
         )
-        self._wrench, self._target, self._targets_wanted = WrenchStamped(), PoseStamped(), False
-        self._wrench.header.frame_id = (
-            parameters.tool_frame if parameters.wrench_frame == "tool" else parameters.base_frame
-        )
-        self._target.header.frame_id = parameters.base_frame
+        wrench_frame = parameters.tool_frame if parameters.wrench_frame == "tool" else parameters.base_frame
+        self._six, self._seven = Stamped(6, wrench_frame), Stamped(7, parameters.base_frame)
+        self._targets_wanted = False
         self._frame, self._gravity, self._command = (
             WRENCH_FRAMES.index(parameters.wrench_frame),
             np.zeros(6),
@@ -85,19 +84,17 @@ class ArmLink:
         if not message:
             return False
         if twist := take(self._twists):
-            v, w = twist.twist.linear, twist.twist.angular
-            self._twist = seconds(twist.header.stamp), twist.header.frame_id, [v.x, v.y, v.z, w.x, w.y, w.z]
-        self.stamp, (twist_stamp, twist_frame, speeds) = seconds(message.header.stamp), self._twist
-        p, q, base = message.pose.position, message.pose.orientation, self._parameters.base_frame
-        pose = [p.x, p.y, p.z, q.x, q.y, q.z, q.w]
+            self._twist = self._six.unpack(twist)
+        self.stamp, frame, pose = self._seven.unpack(message)
+        (twist_stamp, twist_frame, speeds), base = self._twist, self._parameters.base_frame
         if abs(self.stamp - twist_stamp) > self._controller.settings.state_timeout:
             self._controller.distrust("stale_state", f"no fresh twist on {self._parameters.twist_topic}")
-        elif message.header.frame_id != base or twist_frame not in (base, self._parameters.tool_frame):
+        elif frame != base or twist_frame not in (base, self._parameters.tool_frame):
             self._controller.distrust(
-                "wrong_frame", f"the arm's state is in {message.header.frame_id!r} and {twist_frame!r}, not {base!r}"
+                "wrong_frame", f"the arm's state is in {frame!r} and {twist_frame!r}, not {base!r}"
             )
         else:
-            if twist_frame != base and 0.5 < q.x**2 + q.y**2 + q.z**2 + q.w**2 < 2:
+            if twist_frame != base and 0.5 < math.hypot(*pose[3:]) < 2:
                 speeds = (
                     (np.reshape(speeds, (2, 3)) @ pose_from_quaternion(pose[:3], pose[3:])[:3, :3].T).ravel().tolist()
                 )
@@ -115,15 +112,9 @@ class ArmLink:
             self._frame,
             self._command,
         )
-        stamp = self._wrench.header.stamp
-        stamp.sec, stamp.nanosec = divmod(round(now * 1e9), 10**9)
-        set_vectors(self._wrench.wrench.force, self._wrench.wrench.torque, self._command.tolist())
-        self._wrenches.publish(self._wrench)
+        self._wrenches.publish(self._six.pack(now, self._command.tolist()))
         if self._targets_wanted and self._controller.mode is not Mode.LIMP:
-            self._target.header.stamp = stamp
-            set_pose(self._target.pose, self._position.tolist() + self._orientation.tolist())
-            self._targets.publish(self._target)
+            self._targets.publish(self._seven.pack(now, self._position.tolist() + self._orientation.tolist()))
 
-    def send_zero(self) -> None:
-        set_vectors(self._wrench.wrench.force, self._wrench.wrench.torque, [0.0] * 6)
-        self._wrenches.publish(self._wrench)
+    def send_zero(self, now: float) -> None:
+        self._wrenches.publish(self._six.pack(now, [0.0] * 6))

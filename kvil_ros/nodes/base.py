@@ -35,13 +35,13 @@ class _Polled(ReentrantCallbackGroup):
 _POLLED = _Polled()
 
 
-def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST) -> Any:
-    return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED)
+def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST, raw: bool = False) -> Any:
+    return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED, raw=raw)
 
 
 def take(subscription: Any) -> Any:
     """The next message, or None. rclpy has no public way to poll."""
-    taken = subscription.handle.take_message(subscription.msg_type, False)
+    taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
     return taken and taken[0]
 
 

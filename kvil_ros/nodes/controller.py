@@ -1,16 +1,22 @@
 """The 1 kHz loop, as a lifecycle node.
 
-One thread polls the arm's state, steps and publishes. Everything else ROS runs in the slack after that.
+One thread polls the arm's state, steps and publishes. Another sleeps until a service, a goal or a skill arrives, and
+handles it between two steps.
 """
 
 import gc
 import os
+import signal
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Vector3
+from rclpy.executors import TimeoutException
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from std_srvs.srv import Trigger
 
@@ -26,7 +32,7 @@ from kvil_ros.nodes.goals import Goals
 from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
 from kvil_ros.nodes.parameters import ControllerParameters
 
-_CHORES = 10  # periods over which the other work is spread
+_CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
 
 
@@ -50,6 +56,9 @@ class ControllerNode(LifecycleNode):
         self._reported: Outcome | None = None
         self._ticks, self._deadline, self._now = 0, time.monotonic(), 0.0
         self._beats = np.zeros(1000)
+        self._turn, self._closing = threading.Lock(), False
+        self._server: threading.Thread | None = None
+        self._digestion: Iterator[None] = iter(())
         if parameters.realtime_priority:
             try:
                 os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(parameters.realtime_priority))
@@ -78,9 +87,13 @@ class ControllerNode(LifecycleNode):
         self._goals.stop("deactivated", "the controller was deactivated")
         self._controller.release()
         if commanding:
-            self._arm.send_zero()
+            self._arm.send_zero(self._now)
 
     def close(self, executor: Any) -> None:
+        self._closing = True
+        if self._server is not None:
+            executor.wake()
+            self._server.join()
         self._release()
         for _ in range(10):  # the result goes out, and the zero is delivered
             executor.spin_once(0.01)
@@ -92,47 +105,59 @@ class ControllerNode(LifecycleNode):
         self._controller.configure(settings)
 
     def tick(self, executor: Any) -> None:
-        if not self._await_period():
-            executor.spin_once(0)
-        if (wrench := self._controller.step(self._now)) is not None:
-            self._arm.send(wrench, self._now)
-        self._beats[self._ticks % len(self._beats)] = time.monotonic()
-        self._ticks += 1
-        self._chore(executor, self._ticks % _CHORES)
-
-    def _await_period(self) -> bool:
-        """Sleep to the next period and take the arm's state. In simulated time, each new state is a period."""
+        if self._server is None:
+            self._server = threading.Thread(target=self._serve, args=(executor,), daemon=True)
+            self._server.start()
+        if not self._lockstep:
+            # Late periods are made up for, unless there are many.
+            self._deadline = max(self._deadline + STEP, time.monotonic() - 20 * STEP)
+            time.sleep(max(self._deadline - time.monotonic(), 0))
+        with self._turn:
+            self._receive_state()
+            if (wrench := self._controller.step(self._now)) is not None:
+                self._arm.send(wrench, self._now)
+            self._beats[self._ticks % len(self._beats)] = time.monotonic()
+            self._ticks += 1
+            self._chore(self._ticks % _CHORES)
         if self._lockstep:
-            deadline = time.monotonic() + 0.005
-            while not (fresh := self._arm.receive()) and time.monotonic() < deadline:
-                time.sleep(0.00005)
-            self._now = max(self._arm.stamp, 1e-9 * self.get_clock().now().nanoseconds)
-            return fresh
-        # Late periods are made up for, unless there are many.
-        self._deadline = max(self._deadline + STEP, time.monotonic() - 5 * STEP)
-        time.sleep(max(self._deadline - time.monotonic(), 0))
-        self._arm.receive()
-        self._now = time.time()
-        return True
+            time.sleep(0.00005)  # the other thread's turn
 
-    def _chore(self, executor: Any, turn: int) -> None:
-        if turn == 0:
-            executor.spin_once(0)
-        elif turn == 3 and (message := take(self._observations)):
+    def _serve(self, executor: Any) -> None:
+        try:
+            while not self._closing:
+                with suppress(TimeoutException):
+                    callback = executor.wait_for_ready_callbacks(timeout_sec=0.5)[0]
+                    with self._turn:
+                        callback()
+                    callback.result()
+        finally:
+            if not self._closing:  # a controller that cannot hear a stop must not go on
+                signal.raise_signal(signal.SIGTERM)
+
+    def _receive_state(self) -> None:
+        """In simulated time, each new state is a period."""
+        deadline = time.monotonic() + 0.003
+        while not self._arm.receive() and self._lockstep and time.monotonic() < deadline:
+            time.sleep(0.00005)
+        self._now = max(self._arm.stamp, 1e-9 * self.get_clock().now().nanoseconds) if self._lockstep else time.time()
+
+    def _chore(self, turn: int) -> None:
+        """Each takes less than the slack of one period."""
+        if turn == 0 and (message := take(self._observations)):
             self._observe(message)
-        elif turn == 6:
+        elif turn in (2, 4, 6):
+            next(self._digestion, None)
+        elif turn == 10:
             self._goals.update()
-            if (
-                (outcome := self._controller.outcome) is not None
-                and outcome is not self._reported
-                and not self._goals.busy
-            ):
+            outcome = self._controller.outcome
+            if outcome is not None and outcome is not self._reported and not self._goals.busy:
                 self._goals.announce(outcome)  # a fault while holding
+        elif turn == 14:
             self._diagnostics.update()
-        elif self._ticks % _DISPLAY == 8:
+        elif self._ticks % _DISPLAY == 18:
             self._arm.check_listeners()
             self._goals.publish_feedback()
-        elif self._ticks % _DISPLAY == 58 and self._states.get_subscription_count():
+        elif self._ticks % _DISPLAY == 68 and self._states.get_subscription_count():
             self._publish_state()
 
     def _observe(self, message: Any) -> None:
@@ -143,7 +168,7 @@ class ControllerNode(LifecycleNode):
         if self._wrong_frame:
             self._controller.stop("wrong_frame", self._wrong_frame)
         else:
-            self._controller.observe(observation_of(message))
+            self._digestion = self._controller.digest(observation_of(message))
 
     def _objection(self) -> str:
         if not self._active:
@@ -171,6 +196,8 @@ class ControllerNode(LifecycleNode):
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome
         self._diagnostics.update(now=True)
+        if self.executor is not None:
+            self.executor.wake()  # to send the result
 
     def _publish_state(self) -> None:
         controller = self._controller

@@ -25,14 +25,16 @@ class WatchdogNode(Node):
         self._clock_messages = polled(self, Clock, "/clock") if self.get_parameter("use_sim_time").value else None
         self._diagnostics = Diagnostics(self, self._report)
         self._applied: Any = None  # the last wrench, unless it was zero
-        self._now = self._then = self._next_spin = 0.0
+        self._now = self._then = self._wall = self._next_spin = 0.0
         self._trips, self._tripped = 0, False
         gc.freeze()
 
     def tick(self, executor: Any) -> None:
         time.sleep(0.0003 if self._relays else 0.003)
         if self._clock_messages is None:
-            self._now = time.monotonic()
+            # Time in which this process did not run is not the controller's silence.
+            wall = time.monotonic()
+            self._now, self._wall = self._now + min(wall - self._wall, 0.006), wall
         elif clock := take(self._clock_messages):
             self._now = seconds(clock.clock)
         if message := take(self._heard):

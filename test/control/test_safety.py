@@ -197,6 +197,14 @@ def test_lost_or_unbelievable_perception_holds(pour, eyes):
     assert_held(rig, "lost_perception")
 
 
+def test_an_object_that_stays_behind_is_not_chased(pour):
+    rig = ready()
+    left_behind = rig.trial.true_points()["kettle"]
+    rig.eyes = changed(lambda points: points | {"kettle": left_behind})
+    rig.start(pour, 0.5)
+    assert_held(rig, "dropped")
+
+
 def test_a_second_goal_is_refused_and_the_first_goes_on(moving, pour):
     with pytest.raises(KvilError, match="another goal"):
         moving.start(pour)

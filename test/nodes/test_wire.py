@@ -1,0 +1,18 @@
+from geometry_msgs.msg import PoseStamped, WrenchStamped
+from hypothesis import given
+from hypothesis import strategies as st
+from rclpy.serialization import deserialize_message, serialize_message
+
+from kvil_ros.nodes.messages import set_pose, set_vectors, stamp_of
+from kvil_ros.nodes.wire import Stamped
+
+
+@given(st.text("abc_/é", max_size=20), st.lists(st.floats(-1e6, 1e6), min_size=7, max_size=7))
+def test_bytes_agree_with_rclpy(frame, values):
+    pose, wrench = PoseStamped(), WrenchStamped()
+    pose.header.frame_id, pose.header.stamp = frame, stamp_of(12.5)
+    wrench.header = pose.header
+    set_pose(pose.pose, values)
+    set_vectors(wrench.wrench.force, wrench.wrench.torque, values[:6])
+    assert Stamped(7).unpack(serialize_message(pose)) == (12.5, frame, values)
+    assert deserialize_message(Stamped(6, frame).pack(12.5, values[:6]), WrenchStamped) == wrench
