@@ -199,7 +199,7 @@ def watchdog(_: argparse.Namespace) -> None:
         arm = IdealArm(connection)
         for how in (signal.SIGKILL, signal.SIGSTOP):
             delays = []
-            for _ in range(5):
+            for _ in range(3):
                 arm.reset()
                 with Runner(graph.nodes("robot", {"side": "arm"}), log=open(os.devnull, "w")) as runner:  # noqa: PTH123
                     client = started(execute, 0.5)

@@ -8,12 +8,15 @@ python benchmarks/perception.py scan FOLDER NAME           real posed views: tra
 
 import argparse
 import itertools
+import os
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the kvil command does
 
 import cv2
 import numpy as np
@@ -156,7 +159,7 @@ def speed(_: argparse.Namespace) -> None:
         vision.masks(frame.color)
     baseline = (time.perf_counter() - began) / len(frames)
     print(f"Baseline, the network alone on each whole image: {1000 * baseline:.0f} ms a frame")
-    for names, laps in ((["cup", "kettle"], 10), ([], 2)):
+    for names, laps in ((["cup", "kettle"], 5), ([], 1)):
         tracker, durations, memory = Tracker(model, names), [], []
         for index, frame in enumerate((frames + frames[::-1]) * laps):
             began = time.perf_counter()

@@ -1,5 +1,7 @@
 """A trained network as a segmenter and a matcher."""
 
+import threading
+
 import cv2
 import numpy as np
 import torch
@@ -11,29 +13,29 @@ _STEP = 32  # sides are multiples of this: the network's stride divides them, an
 
 
 class NetworkVision:
-    """Both answers come from one pass, which is kept for as long as the same array is asked about."""
+    """Both answers come from one pass, which each thread keeps while it asks about the same array."""
 
     def __init__(self, network: DenseNetwork, names: list[str]) -> None:
         self._device = best_device()
         self._network, self._names = network.to(self._device), names
-        self._last: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
+        self._last = threading.local()
 
     @torch.inference_mode()
     def _describe(self, color: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
-        if self._last is None or self._last[0] is not color:
+        if getattr(self._last, "color", None) is not color:
             area = color.shape[0] * color.shape[1]
             scale = min(1, max(np.sqrt(_CROP_PIXELS / area), min(0.5, np.sqrt(_IMAGE_PIXELS / area))))
             size = [_STEP * max(round(scale * side / _STEP), 2) for side in color.shape[1::-1]]
             small = cv2.resize(color, size, interpolation=cv2.INTER_AREA)
             logits, descriptors = self._network.describe(as_images(small[None], self._device))
-            self._last = color, logits[0].permute(1, 2, 0).cpu().numpy(), descriptors
-        return self._last[1:]
+            self._last.color, self._last.answer = color, (logits[0].contiguous().cpu().numpy(), descriptors)
+        return self._last.answer
 
     def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
         logits = self._describe(color)[0]
         masks = {}
-        for index in np.flatnonzero(np.bincount(logits.argmax(-1).ravel())[1:]):
-            lead = logits[..., index + 1] - np.delete(logits, index + 1, -1).max(-1)
+        for index in np.flatnonzero((logits[1:] == logits.max(0)).any((1, 2))):
+            lead = logits[index + 1] - np.delete(logits, index + 1, 0).max(0)
             masks[self._names[index]] = cv2.resize(lead, color.shape[1::-1]) > 0
         return masks
 

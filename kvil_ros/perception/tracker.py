@@ -1,10 +1,13 @@
 """Following objects from frame to frame, and looking for those that are missing."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cv2
 import numpy as np
+import torch
 
 from kvil_ros.errors import unknown
 from kvil_ros.geometry.fit import lengths
@@ -106,13 +109,16 @@ class Tracker:
         self._targets = [_Target(name, model.shapes[name]) for name in self.names if name != HAND]
         self._hands = HandTracker() if HAND in self.names else None
         self._time = -np.inf
+        # The crops are too small for torch to share out, so each object gets a core. A user's models may not allow that.
+        pool = ThreadPoolExecutor(min(torch.get_num_threads(), 4), initializer=torch.set_num_threads, initargs=(1,))
+        self._map: Any = map if segmenter or matcher else pool.map
 
     def update(self, frame: Frame) -> dict[str, Detection]:
         """The objects that this frame shows."""
         rewound, self._time = frame.time < self._time, frame.time
         fits, crops = {}, None
-        for target in self._targets:
-            best = self._follow(frame, target)
+        followed = list(self._map(lambda target: self._follow(frame, target), self._targets))
+        for target, best in zip(self._targets, followed):
             if (best is None or best[0].confidence < SURE) and (rewound or frame.time >= target.next_search):
                 if crops is None:  # a closer look at each may name it differently
                     blobs = _blobs(self._segmenter.masks(frame.color))
