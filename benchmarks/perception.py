@@ -159,7 +159,7 @@ def speed(_: argparse.Namespace) -> None:
         vision.masks(frame.color)
     baseline = (time.perf_counter() - began) / len(frames)
     print(f"Baseline, the network alone on each whole image: {1000 * baseline:.0f} ms a frame")
-    for names, laps in ((["cup", "kettle"], 5), ([], 1)):
+    for names, laps in ((["cup", "kettle"], 5), ([], 2)):
         tracker, durations, memory = Tracker(model, names), [], []
         for index, frame in enumerate((frames + frames[::-1]) * laps):
             began = time.perf_counter()
