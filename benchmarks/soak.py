@@ -52,7 +52,8 @@ def main() -> None:
                 causes[client.execute("pour").cause] += 1
                 with suppress(kvil.KvilError):  # after the first round nothing moves, which is saved but not learned
                     client.stop_demonstration()
-                client.delete("again")
+                if "again" in client.skills():
+                    client.delete("again")
                 memory = [
                     psutil.Process(process.pid).memory_info().rss / 2**20 for process in runner.processes.values()
                 ]

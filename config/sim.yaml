@@ -1,7 +1,7 @@
 # Until the first wrench puts the simulator in lockstep, a busy computer can leave gaps in the arm's state.
 /**/kvil_controller:
   ros__parameters:
-    state_timeout: 0.2
+    state_timeout: 0.5
 
 /**/kvil_watchdog:
   ros__parameters:

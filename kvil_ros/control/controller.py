@@ -238,7 +238,7 @@ class Controller:
         dt, self._now = now - self._now, now
         if self.mode is Mode.IDLE:
             return None
-        if not 0 <= dt < _CLOCK_JUMP:
+        if not 0 <= dt < max(_CLOCK_JUMP, 2 * self.settings.state_timeout):
             self.distrust("clock_jump", f"the clock jumped by {dt:.3f} s")
         elif self.mode is not Mode.LIMP and abs(age := now - self._history[-1][0]) > self.settings.state_timeout:
             self.distrust("stale_state", f"the arm's state is {age:.3f} s old")

@@ -43,11 +43,11 @@ class ControlSettings:
     workspace_min: Point = setting((-1.0, -1.0, 0.0), "Metres in the base frame: one corner of the box for the tool.")
     workspace_max: Point = setting((1.0, 1.0, 1.2), "The opposite corner.")
 
-    state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 0.5)
+    state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 1.0)
     perception_timeout: float = setting(
         1.5, "Seconds without a sight of the master after which the arm stops.", 0.1, 60.0
     )
-    blocked_timeout: float = setting(1.0, "Seconds at the limit of the lead after which the arm stops.", 0.05, 10.0)
+    blocked_timeout: float = setting(1.0, "Seconds at the limit of the lead after which the arm stops.", 0.05, 60.0)
     min_confidence: float = setting(0.6, "Perception's confidence that is needed to start.", 0.0, 1.0)
     max_residual: float = setting(
         0.015, "Metres by which a constraint may be missed, in the dry run and at the end.", 0.0005, 1.0

@@ -1,5 +1,6 @@
 """What all nodes share: parameters, diagnostics, quality of service and a clean start and end."""
 
+import os
 import signal
 import time
 from collections import deque
@@ -142,6 +143,9 @@ def on_interrupt() -> Callable[[], bool]:
 def run_node(role: str, ros_arguments: Sequence[str]) -> None:
     """Run `kvil_ros.nodes.<role>`, whose class has `tick(executor)` for one turn of its loop and may have `close()`."""
     interrupted = on_interrupt()
+    if role in ("controller", "watchdog"):
+        # With Fast DDS's shared memory, a process that joins the graph can block publishing for a third of a second.
+        os.environ.setdefault("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")
     module = import_module(f"kvil_ros.nodes.{role}")
     with concerning(f"kvil_{role}"):
         try:

@@ -24,14 +24,14 @@ from kvil_ros.nodes.messages import object_message
 from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.file import skill_to_bytes
 
-# The test's own threads are the arm here, and may be late; the blocked arm must not end the goal either.
-PATIENT = {"state_timeout": 0.5, "blocked_timeout": 10.0, "perception_timeout": 5.0}
+# The test's own threads are the arm here, and DDS may stall as clients join. The blocked arm must not end the goal.
+PATIENT = {"state_timeout": 1.0, "blocked_timeout": 60.0, "perception_timeout": 5.0}
 
 
 @contextmanager
 def controller(folder, skill, world=StillWorld, arm="generic", topic="arm/wrench", **parameters):
     nodes = specs(
-        "robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.2}}
+        "robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.9}}
     )
     with running(folder, nodes) as (runner, probe), closing(world(Trial("pour", 0), skill)) as still:
         probe.wrenches = probe.listen(WrenchStamped, topic, NEWEST)
@@ -150,7 +150,7 @@ def test_the_last_wrench_is_zero_however_the_controller_ends(tmp_path, true_skil
         probe.wait(lambda: not pulling(probe), 5)
         if how == signal.SIGSTOP:
             probe.wait(lambda: "fell silent" in probe.status("watchdog"))
-            probe.pause(0.3)
+            probe.pause(1.5)
             runner.processes["controller"].send_signal(signal.SIGCONT)
             ends(probe, result, "clock_jump")
         probe.pause(0.5)

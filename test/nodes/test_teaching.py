@@ -38,10 +38,10 @@ def teach_with_trouble(bags, probe, client):
         player.wait_for_subscribers()
         client.start_demonstration("pour")
         observations = probe.listen(msg.Observation, "kvil/observation")
-        played = in_thread(player.play)
-        probe.wait(lambda: len(observations) > 10)
+        played = in_thread(lambda: player.play(0.4))
+        probe.wait(lambda: len(observations) > 3)
         probe.call(SetBool, "kvil/replay/pause", 10, data=True)
-        probe.pause(1.0)
+        probe.pause(2.0)
         paused_at = len(observations)
         probe.pause(1.0)
         assert len(observations) == paused_at and not played
@@ -53,7 +53,7 @@ def teach_with_trouble(bags, probe, client):
     with closing(Player(bags[1], namespace="lab")) as player:
         player.wait_for_subscribers()
         client.start_demonstration("pour")
-        player.play(keep=lambda time, topic: rng.random() > 0.15)
+        player.play(0.5, lambda time, topic: rng.random() > 0.15)
         player.play(keep=lambda time, topic: time < start + 1)
         client.stop_demonstration()
 
@@ -67,7 +67,7 @@ def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, ru
         runner.processes["learner"].kill()
         runner.processes["learner"].wait()
         runner.start(next(spec for spec in nodes if spec.role == "learner"))
-        status, output = finish(kvil_process("replay", bags[2], "--teach", "pour", "--namespace", "lab"))
+        status, output = finish(kvil_process("replay", bags[2], "--teach", "pour", "--rate", 0.5, "--namespace", "lab"))
         assert status == 0 and "p2P" in output, output
         probe.wait(lambda: lessons and lessons[-1].demonstrations == 3)
         assert "to p2p, p2P" in lessons[-1].changes[0] and lessons[-1].advice

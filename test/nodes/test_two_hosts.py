@@ -68,7 +68,7 @@ def test_the_arm_gets_its_skill_over_the_network_and_holds_when_the_cable_is_cut
     (tmp_path / "absent").mkdir()
     for name in HEAVY:
         (tmp_path / f"absent/{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
-    (tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n    state_timeout: 0.2\n    timeout: 0.1\n")
+    (tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n    state_timeout: 0.5\n    timeout: 0.1\n")
     network = os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
     bare = network | {"PYTHONPATH": str(tmp_path / "absent")}
     desk, arm = hosts
