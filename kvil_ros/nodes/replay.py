@@ -12,6 +12,9 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from std_srvs.srv import SetBool
 
 from kvil_ros.errors import KvilError
+from kvil_ros.geometry.tree import seconds
+from kvil_ros.msg import Observation
+from kvil_ros.nodes.base import NEWEST
 from kvil_ros.nodes.client import Connection
 from kvil_ros.nodes.messages import new_message, stamp_of
 from kvil_ros.recordings.bag import TF_TYPE, BagRecording
@@ -44,7 +47,11 @@ class Player:
         self._publishers["/tf_static"] = node.create_publisher(TFMessage, "/tf_static", latched)
         self._clock = node.create_publisher(Clock, "/clock", 1)
         node.create_service(SetBool, "kvil/replay/pause", self._pause)
-        self._paused = False
+        self._observations = node.create_subscription(Observation, "kvil/observation", self._note, NEWEST)
+        self._paused, self._tracked = False, 0.0
+
+    def _note(self, observation: Any) -> None:
+        self._tracked = seconds(observation.header.stamp)
 
     def _pause(self, request: Any, response: Any) -> Any:
         self._paused, response.success = request.data, True
@@ -82,7 +89,10 @@ class Player:
                 self._clock.publish(Clock(clock=stamp_of(now)))
             if keep(due, topic):
                 self._publishers[topic].publish(message)
-        self._connection.spin_until(lambda: False, 0.3)  # for the last images to be delivered and tracked
+        # The end is what a skill is learned from, and DDS may take seconds to send a lost piece of it again.
+        tracked = self._connection.node.count_publishers(self._observations.topic_name)
+        self._connection.spin_until(lambda: not tracked or self._tracked >= self._recording.times[-1] - 0.15, 5.0)
+        self._connection.spin_until(lambda: False, 0.3)
 
     def close(self) -> None:
         self._connection.close()

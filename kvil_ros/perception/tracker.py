@@ -109,7 +109,8 @@ class Tracker:
         self._targets = [_Target(name, model.shapes[name]) for name in self.names if name != HAND]
         self._hands = HandTracker() if HAND in self.names else None
         self._time = -np.inf
-        # The crops are too small for torch to share out, so each object gets a core. A user's models may not allow that.
+        # The crops are too small for torch to share out, so each object gets a core.
+        # A user's models may not be safe for that.
         pool = ThreadPoolExecutor(min(torch.get_num_threads(), 4), initializer=torch.set_num_threads, initargs=(1,))
         self._map: Any = map if segmenter or matcher else pool.map
 
