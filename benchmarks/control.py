@@ -1,7 +1,7 @@
 """The control step and the controller's node.
 
 python benchmarks/control.py step                  beside the same step in plain NumPy
-python benchmarks/control.py loop [--seconds 60]   in real time, beside a loop that only publishes
+python benchmarks/control.py loop [--ordinary]     in real time, beside a loop that only publishes
 python benchmarks/control.py watchdog              how soon zero follows a killed or frozen controller
 """
 
@@ -12,12 +12,13 @@ import os
 import signal
 import time
 import timeit
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import psutil
-from geometry_msgs.msg import PoseStamped, TwistStamped, Wrench, WrenchStamped
+from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from scipy.spatial.transform import Rotation
 
@@ -25,18 +26,22 @@ import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.control import law
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
-from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.base import LATCHED, polled, take
 from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.messages import object_message, set_pose, stamp_of
+from kvil_ros.nodes.messages import object_message, stamp_of
+from kvil_ros.nodes.parameters import ControllerParameters
 from kvil_ros.nodes.runner import Runner, private_network
+from kvil_ros.nodes.scheduling import wake_on_time
+from kvil_ros.nodes.wire import Stamped
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.file import skill_to_bytes
 from kvil_ros.trials import Rig
 
 EVERY = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+CONTROLLER, FLOOR = "arm/wrench", "floor/wrench"
+SIX, SEVEN = Stamped(6, "base_link"), Stamped(7, "base_link")
 
 
 def curved_skill() -> kvil.Skill:
@@ -93,9 +98,11 @@ def pace(duration: float):
         yield
 
 
-def only_publish(duration: float) -> None:
-    publisher, message = Connection("floor").node.create_publisher(WrenchStamped, "arm/wrench", 1), WrenchStamped()
+def only_publish(duration: float, priority: int) -> None:
+    node = Connection("floor").node
+    publisher, message = node.create_publisher(WrenchStamped, FLOOR, 1), WrenchStamped()
     gc.freeze()
+    print(f"  both loops' scheduler: {wake_on_time(node, priority)}", flush=True)
     for _ in pace(duration):
         message.header.stamp.sec, message.header.stamp.nanosec = divmod(time.time_ns(), 10**9)
         publisher.publish(message)
@@ -116,47 +123,43 @@ class IdealArm:
 
     def __init__(self, connection: Connection) -> None:
         node, trial = connection.node, Trial("pour", 0)
-        self._poses, self._twists = (
-            node.create_publisher(PoseStamped, "arm/pose", 1),
-            node.create_publisher(TwistStamped, "arm/twist", 1),
-        )
+        self._poses = node.create_publisher(PoseStamped, "arm/pose", 1)
+        self._twists = node.create_publisher(TwistStamped, "arm/twist", 1)
         self._observations = node.create_publisher(msg.Observation, "kvil/observation", 1)
-        self._targets, self._wrenches = (
-            polled(node, PoseStamped, "kvil/target_pose"),
-            polled(node, WrenchStamped, "arm/wrench", EVERY),
-        )
+        self._targets = polled(node, PoseStamped, "kvil/target_pose", raw=True)
+        self._wrenches = {topic: polled(node, WrenchStamped, topic, EVERY, raw=True) for topic in (CONTROLLER, FLOOR)}
         node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
             msg.Skill(name="s", data=skill_to_bytes(curved_skill()))
         )
         self._seen = msg.Observation(
             objects=[object_message(name, points, 1) for name, points in trial.true_points().items()]
         )
-        self._start, self._pose, self._twist = trial.arm.state()[:7].tolist(), PoseStamped(), TwistStamped()
-        self._pose.header.frame_id = "base_link"
-        self._seen.header = self._twist.header = self._pose.header
+        self._seen.header.frame_id = "base_link"
+        self._start = trial.arm.state()[:7].tolist()
         self._held = transform(invert(trial.arm.tool_to_world), trial.true_points()["kettle"])
         self.reset()
         gc.freeze()
 
     def reset(self) -> None:
         take(self._targets)
-        set_pose(self._pose.pose, self._start)
+        self._pose = self._start
 
     def run(self, duration: float):
-        """Yields each wrench as it arrives."""
+        """Yields the topic, the stamp and the six numbers of each wrench as it arrives."""
         for tick, _ in enumerate(pace(duration)):
             if target := take(self._targets):
-                self._pose.pose = target.pose
-            self._pose.header.stamp = stamp_of(time.time())
-            self._twists.publish(self._twist)
-            self._poses.publish(self._pose)
+                self._pose = SEVEN.unpack(target)[2]
+            now = time.time()
+            self._twists.publish(SIX.pack(now, [0.0] * 6))
+            self._poses.publish(SEVEN.pack(now, self._pose))
             if tick % 33 == 0:
-                p, q = self._pose.pose.position, self._pose.pose.orientation
-                kettle = transform(pose_from_quaternion((p.x, p.y, p.z), (q.x, q.y, q.z, q.w)), self._held)
-                self._seen.objects[1] = object_message("kettle", kettle, 1)
+                kettle = transform(pose_from_quaternion(self._pose[:3], self._pose[3:]), self._held)
+                self._seen.header.stamp, self._seen.objects[1] = stamp_of(now), object_message("kettle", kettle, 1)
                 self._observations.publish(self._seen)
-            while wrench := take(self._wrenches):
-                yield wrench
+            for topic, subscription in self._wrenches.items():
+                while message := take(subscription):
+                    stamp, _, wrench = SIX.unpack(message)
+                    yield topic, stamp, wrench
 
 
 def started(function, *arguments) -> multiprocessing.Process:
@@ -165,33 +168,49 @@ def started(function, *arguments) -> multiprocessing.Process:
     return process
 
 
-def measure(arm: IdealArm, pid: int, duration: float) -> tuple[float, float, float, float]:
-    """Rate, 99th-percentile and longest period in ms, and the share of a core. By the stamps, which the sender sets."""
-    next(arm.run(60))
-    for _ in arm.run(3):
-        pass
-    process = psutil.Process(pid)
-    process.cpu_percent()
-    periods = 1000 * np.diff([seconds(wrench.header.stamp) for wrench in arm.run(duration)])
-    return 1000 / periods.mean(), np.percentile(periods, 99), periods.max(), process.cpu_percent()
+def measure(arm: IdealArm, pids: dict[str, int], duration: float) -> dict[str, float]:
+    """Print the figures of the sender on each topic, by the stamps that it sets. Returns their p99 periods."""
+    for awaited in pids:
+        next(stamp for topic, stamp, _ in arm.run(60) if topic == awaited)
+    list(arm.run(3))
+    processes, stamps, p99 = {topic: psutil.Process(pid) for topic, pid in pids.items()}, defaultdict(list), {}
+    for process in processes.values():
+        process.cpu_percent()
+    psutil.cpu_times_percent()
+    for topic, stamp, _ in arm.run(duration):
+        stamps[topic].append(stamp)
+    stolen = psutil.cpu_times_percent().steal
+    for topic, process in processes.items():
+        periods = 1000 * np.diff(stamps[topic])
+        p99[topic] = np.percentile(periods, 99)
+        print(
+            f"  {'the controller' if topic == CONTROLLER else 'only publishing'}: {1000 / periods.mean():.1f} Hz, "
+            f"p99 {p99[topic]:.3f} ms, longest {periods.max():.1f} ms, {process.cpu_percent():.0f}% of a core"
+        )
+    print(f"  a virtual machine's host took {stolen:.1f}% of the time")
+    return p99
 
 
 def loop(options: argparse.Namespace) -> None:
+    """The plain loop runs on beside the controller, since a shared computer's noise changes within seconds."""
+    priority, specs = ControllerParameters().realtime_priority, graph.nodes("robot", {"side": "arm"})
+    if options.ordinary:
+        priority, specs = 0, [replace(s, parameters=s.parameters | {"realtime_priority": 0}) for s in specs]
     with closing(Connection("arm")) as connection:
-        arm, floor = IdealArm(connection), started(only_publish, options.seconds + 30)
-        results = {"only publishing": measure(arm, floor.pid, options.seconds)}
-        floor.terminate()
-        list(arm.run(1))
-        specs = graph.nodes("robot", {"side": "arm"})
-        specs[0] = replace(specs[0], parameters=specs[0].parameters | {"realtime_priority": options.priority})
+        arm, floor = IdealArm(connection), started(only_publish, 2 * options.seconds + 150, priority)
+        print("Alone:")
+        alone = measure(arm, {FLOOR: floor.pid}, options.seconds)
         with Runner(specs) as runner:
             client = started(execute, 2 / (options.seconds + 10))
-            results["the controller, moving"] = measure(arm, runner.processes["controller"].pid, options.seconds)
+            print("Together, with the watchdog and a goal:")
+            both = measure(arm, {CONTROLLER: runner.processes["controller"].pid, FLOOR: floor.pid}, options.seconds)
             assert client.is_alive(), "the goal ended early"
             client.terminate()
-    for name, (rate, p99, longest, cpu) in results.items():
-        ratio = p99 / results["only publishing"][1]
-        print(f"{name}: {rate:.1f} Hz, p99 {p99:.3f} ms ({ratio:.2f}x), longest {longest:.1f} ms, {cpu:.0f}% of a core")
+        floor.terminate()
+    print(
+        f"The controller's p99 is {both[CONTROLLER] / alone[FLOOR]:.2f} times the plain loop's alone, "
+        f"and {both[CONTROLLER] / both[FLOOR]:.2f} times the plain loop's beside it."
+    )
 
 
 def watchdog(_: argparse.Namespace) -> None:
@@ -204,10 +223,10 @@ def watchdog(_: argparse.Namespace) -> None:
                 with Runner(graph.nodes("robot", {"side": "arm"}), log=open(os.devnull, "w")) as runner:  # noqa: PTH123
                     client = started(execute, 0.5)
                     next(arm.run(60))
-                    assert list(arm.run(1))[-1].wrench != Wrench()
+                    assert any(list(arm.run(1))[-1][2])
                     runner.processes["controller"].send_signal(how)
                     began = time.monotonic()
-                    next(wrench for wrench in arm.run(2) if wrench.wrench == Wrench())
+                    next(stamp for _, stamp, wrench in arm.run(2) if not any(wrench))
                     delays.append(1000 * (time.monotonic() - began))
                     client.terminate()
                     runner.processes["controller"].kill()
@@ -219,7 +238,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=("step", "loop", "watchdog"))
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--priority", type=int, default=0, help="the controller's realtime_priority")
+    parser.add_argument("--ordinary", action="store_true", help="without real-time priority")
     options = parser.parse_args()
     os.environ.update(private_network()[0], OPENBLAS_NUM_THREADS="1")
     {"step": step, "loop": loop, "watchdog": watchdog}[options.part](options)

@@ -6,7 +6,7 @@ A fault either stops the arm and holds it, or, when the arm's state cannot be tr
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -17,7 +17,7 @@ from kvil_ros.control.checks import objections, worst_strain
 from kvil_ros.control.gripper import gripper_as_hand
 from kvil_ros.control.planning import STEP, Plan, check_model, make_plan, whole_object
 from kvil_ros.control.records import STAGE, body_at, gains_of
-from kvil_ros.control.scene import Observation, SceneFollower
+from kvil_ros.control.scene import Observation, SceneFollower, compile_following
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, unknown
 from kvil_ros.geometry.fit import lengths
@@ -76,6 +76,7 @@ class Controller:
         law.run_ideal(self._gains, self.body.copy(), self.records.copy(), 0, self.state.copy(), STEP, 1)
         law.step(self._gains, self.body.copy(), self.records.copy(), 0, self.state, STEP)
         law.hold(self._gains, self.body.copy(), self.state, STEP)
+        compile_following()
 
     def configure(self, settings: ControlSettings) -> None:
         self.settings, self._gains = settings, gains_of(settings)
@@ -129,31 +130,24 @@ class Controller:
         points = transform(invert(frame) @ pose_from_quaternion(self.state[:3], self.state[3:7]), record["offsets"])
         return [float(c.manifold.distances(point[None])[0]) for c, point in zip(constraints, points)]
 
-    def _tool_at(self, time: float) -> np.ndarray | None:
+    def _state_at(self, time: float) -> list[float] | None:
         if not self._history:
             return None
         index = min(bisect_left(self._history, time, key=lambda entry: entry[0]), len(self._history) - 1)
         then, state = self._history[index]
-        return pose_from_quaternion(state[:3], state[3:7]) if abs(then - time) <= self.settings.state_timeout else None
+        return state if abs(then - time) <= self.settings.state_timeout else None
 
     def observe(self, observation: Observation) -> None:
-        for _ in self.digest(observation):
-            pass
-
-    def digest(self, observation: Observation) -> Iterator[None]:
-        """`observe` in pieces, each of which fits between two steps."""
         self._observation, plan, follower = observation, self.plan, self._follower
         if self.mode is not Mode.MOVING or plan is None or follower is None:
             return
         if observation.time > self._now + _CLOCK_JUMP or observation.model_id != self._model_id:
             return
         master, slave = observation.points.get(plan.skill.master), observation.points.get(plan.slave)
-        yield
         if master is not None and follower.see_master(master, self.stage, self.settings.follow_scene):
             self._master_seen = observation.time
-        yield
-        if self.settings.follow_scene and slave is not None and (tool := self._tool_at(observation.time)) is not None:
-            in_hand = follower.see_slave(slave, tool)
+        if self.settings.follow_scene and slave is not None and (state := self._state_at(observation.time)):
+            in_hand = follower.see_slave(slave, state)
             self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
             if observation.time - self._astray_since > _ASTRAY:
                 self.stop("dropped", f"the {plan.slave} does not move with the gripper")
@@ -197,9 +191,9 @@ class Controller:
                 raise KvilError(f"perception does not see the {name}")
             if not seen.confidence[name] >= settings.min_confidence:
                 raise KvilError(f"perception is unsure of the {name}: confidence {seen.confidence[name]:.2f}")
-        tool, tool_then = pose_from_quaternion(self.state[:3], self.state[3:7]), self._tool_at(seen.time)
-        if tool_then is None:
+        if (then := self._state_at(seen.time)) is None:
             raise KvilError("no arm state from when the last image was taken")
+        tool, tool_then = (pose_from_quaternion(state[:3], state[3:7]) for state in (self.state, then))
         self._model_id = seen.model_id
 
         def dry_run() -> Plan:

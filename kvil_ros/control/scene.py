@@ -1,12 +1,29 @@
-"""Keeping a running plan's targets where perception sees them."""
+"""Keeping a running plan's targets where perception sees them. Compiled, since it happens between two steps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from kvil_ros.control.algebra import (
+    ZERO,
+    Quaternion,
+    add,
+    compiled,
+    compose,
+    inverse,
+    length,
+    minus,
+    quaternion,
+    rotate,
+    store,
+    times,
+    turn_between,
+    vector,
+)
 from kvil_ros.control.planning import Plan
-from kvil_ros.geometry.fit import fit_pose, lengths
-from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
+from kvil_ros.control.records import KEYPOINTS, STAGE
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.tracks import HAND
 
 _NOISE = 0.002  # metres; smaller changes are ignored, or the arm would never settle
@@ -14,7 +31,7 @@ _LEVER = 0.1  # metres at which a turn of the master is measured
 # Larger changes between two observations are more likely a wrong fit than a real motion.
 _MAX_SHIFT, _MAX_TURN = 0.15, 0.6
 _MAX_SLIP = 0.06  # metres in all; the arm must not chase an object that it does not hold
-_PROBES = 40
+_NEAR = 8  # points of the master that carry a local frame's origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,38 +48,90 @@ class SceneFollower:
     """Writes the `seen_` fields of the stage records, which the control law approaches smoothly."""
 
     def __init__(self, plan: Plan, records: np.ndarray) -> None:
-        self._plan, self._records = plan, records
-        self._frames = pose_from_quaternion(records["frame"][:, :3], records["frame"][:, 3:])
-        self._current = self._frames.copy()
-        self._probes = np.linspace(0, len(plan.master) - 1, _PROBES).astype(int)
-        self._near = [np.argsort(lengths(plan.master - origin))[:8] for origin in self._frames[:, :3, 3]]
+        self._records, self._frames = records, records["frame"].copy()
+        self._master, self._held = _plain(plan.master), None if plan.slave == HAND else _plain(plan.held)
+        self._near = [np.argsort(lengths(plan.master - origin))[:_NEAR] for origin in self._frames[:, :3]]
+        self._rows = np.zeros((len(records), KEYPOINTS), int)
+        for rows, stage in zip(self._rows, plan.stages):
+            rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
     def see_master(self, points: np.ndarray, stage: int, follow: bool) -> bool:
-        """Whether the sight is believable."""
-        before = self._plan.master
-        if points.shape != before.shape or not np.isfinite(points).all():
-            return False
-        motion, near = fit_pose(before[self._probes], points[self._probes]), self._near[stage]
-        motion[:3, 3] += (points[near] - transform(motion, before[near])).mean(0)
-        change = motion @ self._frames[stage] - self._current[stage]
-        shift, turn = float(lengths(change[:3, 3])), float(np.sqrt((change[:3, :3] ** 2).sum() / 2))
-        if shift > _MAX_SHIFT or turn > _MAX_TURN:
-            return False
-        if follow and max(shift, _LEVER * turn) > _NOISE:
-            self._current = motion @ self._frames
-            self._records["seen_frame"] = np.hstack([self._current[:, :3, 3], quaternion_of(self._current)])
-        return True
+        """Whether the sight of its (P, 3) points is believable."""
+        return points.shape == self._master.shape and _follow_master(
+            self._records, stage, self._frames, self._master, _plain(points), self._near[stage], bool(follow)
+        )
 
-    def see_slave(self, points: np.ndarray, tool: np.ndarray) -> bool:
-        """Whether it is still about where it was grasped. `tool` is the arm's pose when the image was taken."""
-        if self._plan.slave == HAND or points.shape != self._plan.held.shape:
+    def see_slave(self, points: np.ndarray, state: list[float]) -> bool:
+        """Whether it is still about where it was grasped. `state` is the arm's when the image was taken."""
+        if self._held is None or points.shape != self._held.shape:
             return True
-        to_tool = invert(tool)
-        for seen, stage in zip(self._records["seen_offsets"], self._plan.stages):
-            rows = [constraint.keypoint for constraint in stage.constraints]
-            offsets = transform(to_tool, points[rows])
-            if lengths(offsets - self._plan.held[rows]).max() > _MAX_SLIP:
+        return _follow_slave(self._records, self._rows, self._held, _plain(points), _plain(state))
+
+
+def compile_following() -> None:
+    """Compile or load now what `SceneFollower` calls, so that no running goal waits for that."""
+    records, points = np.zeros(1, STAGE), np.eye(3)
+    _follow_master(records, 0, np.ones((1, 7)), points, points, np.arange(3), False)
+    _follow_slave(records, np.zeros((1, KEYPOINTS), int), points, points, np.ones(13))
+
+
+def _plain(values: Any) -> np.ndarray:
+    """Any other type or layout would be compiled anew."""
+    return np.array(values, float, order="C")
+
+
+@compiled
+def _best_turn(before: Any, after: Any) -> Quaternion:
+    """The least-squares rotation between finite (P, 3) points, by Horn's method."""
+    centre, sums = ZERO, np.zeros((3, 3))
+    for point in before:
+        centre = add(centre, times(1 / len(before), vector(point, 0)))
+    for n in range(len(before)):
+        for i in range(3):
+            for j in range(3):
+                sums[i, j] += (before[n, i] - centre[i]) * after[n, j]
+    form, trace = np.zeros((4, 4)), sums[0, 0] + sums[1, 1] + sums[2, 2]
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        form[i, i], form[3, 3] = 2 * sums[i, i] - trace, trace
+        form[j, k] = form[k, j] = sums[j, k] + sums[k, j]
+        form[i, 3] = form[3, i] = sums[j, k] - sums[k, j]
+    return quaternion(np.linalg.eigh(form)[1][:, 3], 0)
+
+
+@compiled
+def _follow_master(stages: Any, index: int, frames: Any, before: Any, after: Any, near: Any, follow: bool) -> bool:
+    """`frames` (S, 7) are the stages' local frames for the master's points `before`."""
+    if not np.abs(after).sum() < 1e12:  # NaN too
+        return False
+    turn, shift = _best_turn(before, after), ZERO
+    for row in near:
+        shift = add(shift, times(1 / len(near), minus(vector(after[row], 0), rotate(turn, vector(before[row], 0)))))
+    seen = stages[index].seen_frame
+    distance = length(minus(add(shift, rotate(turn, vector(frames[index], 0))), vector(seen, 0)))
+    angle = length(turn_between(quaternion(seen, 3), compose(turn, quaternion(frames[index], 3))))
+    if distance > _MAX_SHIFT or angle > _MAX_TURN:
+        return False
+    if follow and max(distance, _LEVER * angle) > _NOISE:
+        for n in range(len(stages)):
+            origin, axes = add(shift, rotate(turn, vector(frames[n], 0))), compose(turn, quaternion(frames[n], 3))
+            store(stages[n].seen_frame, origin + axes)
+    return True
+
+
+@compiled
+def _follow_slave(stages: Any, rows: Any, held: Any, points: Any, state: Any) -> bool:
+    """`rows` (S, KEYPOINTS) are the stages' keypoints among the points `held`, which are in the tool's frame."""
+    offsets = np.zeros((KEYPOINTS, 3))
+    for n in range(len(stages)):
+        stage, changed, finite = stages[n], False, True
+        for k in range(stage.count):
+            offset = rotate(inverse(quaternion(state, 3)), minus(vector(points[rows[n, k]], 0), vector(state, 0)))
+            if length(minus(offset, vector(held[rows[n, k]], 0))) > _MAX_SLIP:
                 return False
-            if lengths(offsets - seen[: len(rows)]).max() > _NOISE:
-                seen[: len(rows)] = offsets
-        return True
+            change = length(minus(offset, vector(stage.seen_offsets[k], 0)))
+            changed, finite = changed or change > _NOISE, finite and np.isfinite(change)
+            store(offsets[k], offset)
+        for k in range(stage.count if changed and finite else 0):
+            store(stage.seen_offsets[k], vector(offsets[k], 0))
+    return True

@@ -5,12 +5,10 @@ handles it between two steps.
 """
 
 import gc
-import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -31,6 +29,7 @@ from kvil_ros.nodes.base import ERROR, LATCHED, OK, WARN, Diagnostics, declare, 
 from kvil_ros.nodes.goals import Goals
 from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
 from kvil_ros.nodes.parameters import ControllerParameters
+from kvil_ros.nodes.scheduling import give_way, wake_on_time
 
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
@@ -58,12 +57,7 @@ class ControllerNode(LifecycleNode):
         self._beats = np.zeros(1000)
         self._turn, self._closing = threading.Lock(), False
         self._server: threading.Thread | None = None
-        self._digestion: Iterator[None] = iter(())
-        if parameters.realtime_priority:
-            try:
-                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(parameters.realtime_priority))
-            except PermissionError as error:
-                raise KvilError("may not use realtime_priority; see docs/deployment.md") from error
+        self._scheduler = wake_on_time(self, parameters.realtime_priority)
         sys.setswitchinterval(0.0002)  # the dry run's thread must hand back the interpreter within a period
         gc.freeze()  # collections then skip everything that was imported
         if parameters.autostart:
@@ -124,6 +118,7 @@ class ControllerNode(LifecycleNode):
 
     def _serve(self, executor: Any) -> None:
         try:
+            give_way()
             while not self._closing:
                 with suppress(TimeoutException):
                     callback = executor.wait_for_ready_callbacks(timeout_sec=0.5)[0]
@@ -145,8 +140,6 @@ class ControllerNode(LifecycleNode):
         """Each takes less than the slack of one period."""
         if turn == 0 and (message := take(self._observations)):
             self._observe(message)
-        elif turn in (2, 4, 6):
-            next(self._digestion, None)
         elif turn == 10:
             self._goals.update()
             outcome = self._controller.outcome
@@ -168,7 +161,7 @@ class ControllerNode(LifecycleNode):
         if self._wrong_frame:
             self._controller.stop("wrong_frame", self._wrong_frame)
         else:
-            self._digestion = self._controller.digest(observation_of(message))
+            self._controller.observe(observation_of(message))
 
     def _objection(self) -> str:
         if not self._active:
@@ -220,6 +213,7 @@ class ControllerNode(LifecycleNode):
             "mode": str(mode),
             "cause": last.cause if last else "",
             "skill": self._goals.skill_name,
+            "scheduler": self._scheduler,
         }
         figures["state age (s)"] = self._now - self._arm.stamp
         if len(periods) > 10:

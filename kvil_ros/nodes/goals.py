@@ -16,6 +16,7 @@ from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.control.planning import Plan
 from kvil_ros.errors import KvilError
 from kvil_ros.nodes.base import LATCHED
+from kvil_ros.nodes.scheduling import give_way
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import point_name
@@ -47,7 +48,7 @@ class Goals:
         self._goal: _Goal | None = None
         self._logger = node.get_logger()
         # Reading a skill and the dry run take many periods, during which the arm may have to be held.
-        self._worker = ThreadPoolExecutor(1)
+        self._worker = ThreadPoolExecutor(1, initializer=give_way)
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
         self._server = ActionServer(

@@ -8,6 +8,7 @@ from kvil_ros.settings import setting
 
 _BASE = "The arm's base, in which objects, poses and wrenches are given."
 _WRENCH = "Where the driver takes geometry_msgs/WrenchStamped."
+_PRIORITY = "SCHED_FIFO priority, where the user may have it. 0: the ordinary scheduler."
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class ControllerParameters:
     )
     add_gravity: bool = setting(False, "Add gravity and Coriolis forces, for a driver that does not. Needs joints.")
     require_watchdog: bool = setting(True, "Refuse goals while no watchdog runs.")
-    realtime_priority: int = setting(0, "SCHED_FIFO priority of the loop. 0: the ordinary scheduler.", 0, 98)
+    realtime_priority: int = setting(40, f"{_PRIORITY} Keep it below the driver's.", 0, 98)
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class WatchdogParameters:
     wrench_topic: str = setting("arm/wrench", _WRENCH)
     relay_from: str = setting("", "Forward this topic to wrench_topic, for a driver that allows only one publisher.")
     timeout: float = setting(0.025, "Seconds of silence after which zero is sent.", 0.005, 1.0)
+    realtime_priority: int = setting(41, f"{_PRIORITY} Keep it above the controller's.", 0, 98)
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,17 @@ import gc
 import time
 from typing import Any
 
-from geometry_msgs.msg import Wrench, WrenchStamped
+from geometry_msgs.msg import WrenchStamped
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes.base import ERROR, OK, Diagnostics, declare, polled, take
 from kvil_ros.nodes.parameters import WatchdogParameters
+from kvil_ros.nodes.scheduling import wake_on_time
+from kvil_ros.nodes.wire import Stamped
 
-_ZERO = Wrench()
+_WRENCH = Stamped(6)
 
 
 class WatchdogNode(Node):
@@ -20,13 +22,14 @@ class WatchdogNode(Node):
         super().__init__("kvil_watchdog")
         (parameters,) = declare(self, WatchdogParameters)
         self._timeout, self._relays = parameters.timeout, bool(parameters.relay_from)
-        self._heard = polled(self, WrenchStamped, parameters.relay_from or parameters.wrench_topic)
+        self._heard = polled(self, WrenchStamped, parameters.relay_from or parameters.wrench_topic, raw=True)
         self._publisher = self.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
         self._clock_messages = polled(self, Clock, "/clock") if self.get_parameter("use_sim_time").value else None
         self._diagnostics = Diagnostics(self, self._report)
-        self._applied: Any = None  # the last wrench, unless it was zero
+        self._applied_in: str | None = None  # the last wrench's frame, unless it was zero
         self._now = self._then = self._wall = self._next_spin = 0.0
         self._trips, self._tripped = 0, False
+        self._scheduler = wake_on_time(self, parameters.realtime_priority)
         gc.freeze()
 
     def tick(self, executor: Any) -> None:
@@ -40,30 +43,32 @@ class WatchdogNode(Node):
         if message := take(self._heard):
             if self._relays:
                 self._publisher.publish(message)
-            self._applied, self._then = None if message.wrench == _ZERO else message, self._now
-            self._tripped &= self._applied is None
-        elif self._applied is not None and abs(self._now - self._then) > self._timeout:
+            _, frame, wrench = _WRENCH.unpack(message)
+            self._applied_in, self._then = frame if any(wrench) else None, self._now
+            self._tripped &= self._applied_in is None
+        elif self._applied_in is not None and abs(self._now - self._then) > self._timeout:
             self._send_zero()
             self._trips, self._tripped = self._trips + 1, True
             self.get_logger().error("the controller fell silent; sent a zero wrench")
             self._diagnostics.update(now=True)
         if time.monotonic() > self._next_spin:
-            self._next_spin = time.monotonic() + 0.05
+            self._next_spin = time.monotonic() + 0.2
             executor.spin_once(0)
             self._diagnostics.update()
 
     def _send_zero(self) -> None:
-        zero = WrenchStamped(header=self._applied.header)
-        zero.header.stamp = self.get_clock().now().to_msg()
+        zero = WrenchStamped()
+        zero.header.frame_id, zero.header.stamp = self._applied_in, self.get_clock().now().to_msg()
         self._publisher.publish(zero)
-        self._applied = None
+        self._applied_in = None
 
     def close(self, executor: Any) -> None:
-        if self._applied is not None:
+        if self._applied_in is not None:
             self._send_zero()
             time.sleep(0.1)  # for it to be delivered
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:
+        figures: dict[str, object] = {"trips": self._trips, "scheduler": self._scheduler}
         if self._tripped:
-            return ERROR, "the controller fell silent; sent a zero wrench", {"trips": self._trips}
-        return OK, "idle" if self._applied is None else "watching", {"trips": self._trips}
+            return ERROR, "the controller fell silent; sent a zero wrench", figures
+        return OK, "idle" if self._applied_in is None else "watching", figures

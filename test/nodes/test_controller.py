@@ -1,7 +1,10 @@
 """The controller and its watchdog as processes, beside an arm that stands still and beside the simulated one."""
 
+import os
 import signal
+import subprocess
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import String
-from support.ros import StillWorld, finish, in_thread, kvil_process, running, specs
+from support.ros import DEADLINE, Probe, StillWorld, finish, in_thread, kvil_process, running, specs
 from support.urdf import joint_names, urdf_of
 
 import kvil_ros as kvil
@@ -26,6 +29,10 @@ from kvil_ros.skill.file import skill_to_bytes
 
 # The test's own threads are the arm here, and DDS may stall as clients join. The blocked arm must not end the goal.
 PATIENT = {"state_timeout": 1.0, "blocked_timeout": 60.0, "perception_timeout": 5.0}
+needs_real_time = pytest.mark.skipif(
+    subprocess.run(["chrt", "--fifo", "41", "true"], capture_output=True).returncode != 0,
+    reason="needs the right to real-time priority",
+)
 
 
 @contextmanager
@@ -236,3 +243,26 @@ def test_crisp_gets_one_publisher_with_state_from_joints(tmp_path, true_skill):
         assert seconds(probe.wrenches[-1].header.stamp) > seconds(probe.wrenches[0].header.stamp)
         runner.processes["controller"].kill()
         probe.wait(lambda: not pulling(probe), 5)
+
+
+@needs_real_time
+def test_the_loop_goes_before_its_helpers_and_the_watchdog_before_both(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour")) as (runner, probe, _):
+        started(probe)
+        loop, watchdog = (runner.processes[role].pid for role in ("controller", "watchdog"))
+        others = [int(thread.name) for thread in Path(f"/proc/{loop}/task").iterdir() if thread.name != str(loop)]
+        assert [os.sched_getparam(thread).sched_priority for thread in (loop, watchdog)] == [40, 41]
+        assert {os.sched_getparam(thread).sched_priority for thread in others} == {39}
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give up a capability")
+def test_without_that_right_the_controller_warns_and_runs():
+    process = kvil_process(
+        "node", "controller", prefix=("setpriv", "--bounding-set=-sys_nice", "prlimit", "--rtprio=0")
+    )
+    with closing(Probe()) as probe:
+        probe.spin_until(lambda: probe.status("controller"), DEADLINE)
+        process.terminate()
+        status, output = finish(process)
+        assert status == 0 and "may not use real-time priority 40" in output
+        assert ("scheduler", "ordinary") in [(v.key, v.value) for v in probe.diagnostics[-1].status[0].values]

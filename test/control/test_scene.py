@@ -1,0 +1,66 @@
+"""The compiled following of the scene, against NumPy's geometry."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.synthetic import TIP, board, scene, tipping
+
+import kvil_ros as kvil
+from kvil_ros.control import scene as following
+from kvil_ros.control.planning import make_plan
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.rigid import pose_from, pose_from_quaternion, quaternion_of, rotation_from, transform
+
+AT_ORIGIN = [0.0] * 6 + [1.0] + [0.0] * 6
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return make_plan(kvil.learn(tipping(0)), "tool", board(), scene(0).points["tool"][0], np.eye(4), ControlSettings())
+
+
+def follower_of(plan):
+    records = plan.records.copy()
+    return following.SceneFollower(plan, records), records[-1]
+
+
+def pose_of(numbers):
+    return pose_from_quaternion(numbers[:3], numbers[3:])
+
+
+@given(st.tuples(*[st.floats(-0.3, 0.3)] * 3), st.tuples(*[st.floats(0.02, 0.04)] * 3))
+def test_the_frame_moves_with_the_master(plan, turn, shift):
+    follower, record = follower_of(plan)
+    origin = record["frame"][:3]
+    motion = pose_from(rotation_from(turn), origin + shift) @ pose_from(None, -origin)
+    assert follower.see_master(transform(motion, plan.master), 0, True)
+    np.testing.assert_allclose(pose_of(record["seen_frame"]), motion @ pose_of(record["frame"]), atol=1e-9)
+
+
+def test_noise_a_flip_a_leap_and_nonsense_move_no_frame(plan):
+    follower, record = follower_of(plan)
+    origin = record["frame"][:3]
+    flipped = (plan.master - origin) @ rotation_from([0, 0, np.pi]) + origin
+    assert follower.see_master(plan.master + 0.001, 0, True) and follower.see_master(plan.master + 0.02, 0, False)
+    for points in (flipped, plan.master + 0.1, plan.master[1:], plan.master * np.nan, plan.master + 1e300):
+        assert not follower.see_master(points, 0, True)
+    assert (record["seen_frame"] == record["frame"]).all()
+
+
+def test_a_slip_is_measured_in_the_tools_frame(plan):
+    follower, record = follower_of(plan)
+    tool = pose_from(rotation_from([0.3, -1, 2]), [0.1, 0.2, 0.3])
+    state = [*tool[:3, 3], *quaternion_of(tool), *[0.0] * 6]
+    assert follower.see_slave(transform(tool, plan.held + 0.01), state)
+    assert follower.see_slave(plan.held * np.nan, state)
+    assert not follower.see_slave(transform(tool, plan.held + 0.04), state)
+    np.testing.assert_allclose(record["seen_offsets"][0], plan.held[TIP] + 0.01)
+
+
+def test_no_kind_of_array_is_compiled_for_during_a_goal(plan):
+    following.compile_following()
+    follower, _ = follower_of(plan)
+    for kind in (np.float32, np.asfortranarray, lambda points: np.broadcast_to(points, points.shape)):
+        assert follower.see_master(kind(plan.master), 0, True) and follower.see_slave(kind(plan.held), AT_ORIGIN)
+    assert len(following._follow_master.signatures) == len(following._follow_slave.signatures) == 1
