@@ -37,6 +37,7 @@ class Player:
         self._topics = topics = (
             recording.topics if isinstance(recording, BagRecording) and self._verbatim else REALSENSE
         )
+        self._shift = float(not self._verbatim and recording.times[0] < 1)  # a stamp of zero would mean "unset"
         self._connection = Connection("kvil_replay", namespace)
         node = self._connection.node
         kinds = {info: CameraInfo for info in (topics.color_info, topics.depth_info) if info}
@@ -60,8 +61,7 @@ class Player:
     def _messages(self) -> Iterator[tuple[float, str, Any]]:
         if not self._verbatim:
             for frame in self._recording:
-                # A stamp of zero would mean "unset".
-                frame = replace(frame, time=frame.time + (self._recording.times[0] < 1))
+                frame = replace(frame, time=frame.time + self._shift)
                 yield from ((frame.time, *pair) for pair in camera_messages(frame, REALSENSE, new_message))
             return
         for file in bag_files(self._recording.path):
@@ -80,6 +80,7 @@ class Player:
     def play(self, rate: float = 1.0, keep: Callable[[float, str], bool] = lambda time, topic: True) -> None:
         """Once through, at `rate` times the recorded pace."""
         now, last_wall = None, time.monotonic()
+        self._tracked = 0.0
         for due, topic, message in self._messages():
             now = due if now is None else now
             while now < due:
@@ -91,7 +92,8 @@ class Player:
                 self._publishers[topic].publish(message)
         # The end is what a skill is learned from, and DDS may take seconds to send a lost piece of it again.
         tracked = self._connection.node.count_publishers(self._observations.topic_name)
-        self._connection.spin_until(lambda: not tracked or self._tracked >= self._recording.times[-1] - 0.15, 5.0)
+        end = self._recording.times[-1] + self._shift - 0.15
+        self._connection.spin_until(lambda: not tracked or self._tracked >= end, 5.0)
         self._connection.spin_until(lambda: False, 0.3)
 
     def close(self) -> None:
