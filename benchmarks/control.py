@@ -1,15 +1,21 @@
 """The control step and the controller's node.
 
 python benchmarks/control.py step                  beside the same step in plain NumPy
-python benchmarks/control.py loop [--ordinary]     in real time, beside a loop that only publishes
+python benchmarks/control.py loop [--awake]        in real time, beside a loop that only publishes
 python benchmarks/control.py watchdog              how soon zero follows a killed or frozen controller
+python benchmarks/control.py stop                  how soon `kvil stop` is answered, and whether it disturbs the loop
 """
 
 import argparse
+import ctypes
 import gc
 import multiprocessing
 import os
+import select
+import shutil
 import signal
+import subprocess
+import sys
 import time
 import timeit
 from collections import defaultdict
@@ -29,6 +35,7 @@ from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.base import LATCHED, polled, take
 from kvil_ros.nodes.client import Connection
+from kvil_ros.nodes.dds import avoid_shared_memory
 from kvil_ros.nodes.messages import object_message, stamp_of
 from kvil_ros.nodes.parameters import ControllerParameters
 from kvil_ros.nodes.runner import Runner, private_network
@@ -41,6 +48,8 @@ from kvil_ros.trials import Rig
 
 EVERY = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CONTROLLER, FLOOR = "arm/wrench", "floor/wrench"
+DRIVER_PRIORITY = 50  # that of ros2_control
+CLONE_NEWNET = 0x40000000
 SIX, SEVEN = Stamped(6, "base_link"), Stamped(7, "base_link")
 
 
@@ -121,7 +130,7 @@ def execute(speed_scale: float) -> None:
 class IdealArm:
     """Publishes state at 1 kHz and observations at 30 Hz. It is always where the last virtual pose was."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, priority: int = DRIVER_PRIORITY) -> None:
         node, trial = connection.node, Trial("pour", 0)
         self._poses = node.create_publisher(PoseStamped, "arm/pose", 1)
         self._twists = node.create_publisher(TwistStamped, "arm/twist", 1)
@@ -139,6 +148,8 @@ class IdealArm:
         self._held = transform(invert(trial.arm.tool_to_world), trial.true_points()["kettle"])
         self.reset()
         gc.freeze()
+        wake_on_time(node, priority)
+        os.sched_setscheduler(0, os.sched_getscheduler(0) | os.SCHED_RESET_ON_FORK, os.sched_getparam(0))
 
     def reset(self) -> None:
         take(self._targets)
@@ -191,13 +202,22 @@ def measure(arm: IdealArm, pids: dict[str, int], duration: float) -> dict[str, f
     return p99
 
 
+def stay_awake() -> None:
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    while multiprocessing.parent_process().is_alive():
+        sum(range(10**6))
+
+
 def loop(options: argparse.Namespace) -> None:
     """The plain loop runs on beside the controller, since a shared computer's noise changes within seconds."""
     priority, specs = ControllerParameters().realtime_priority, graph.nodes("robot", {"side": "arm"})
+    for _ in range(psutil.cpu_count() * options.awake):
+        started(stay_awake)
     if options.ordinary:
         priority, specs = 0, [replace(s, parameters=s.parameters | {"realtime_priority": 0}) for s in specs]
     with closing(Connection("arm")) as connection:
-        arm, floor = IdealArm(connection), started(only_publish, 2 * options.seconds + 150, priority)
+        arm = IdealArm(connection, priority and DRIVER_PRIORITY)
+        floor = started(only_publish, 2 * options.seconds + 150, priority)
         print("Alone:")
         alone = measure(arm, {FLOOR: floor.pid}, options.seconds)
         with Runner(specs) as runner:
@@ -234,14 +254,49 @@ def watchdog(_: argparse.Namespace) -> None:
             print(f"{how.name}: zero arrived after at most {max(delays):.0f} ms in {len(delays)} tries")
 
 
+def stop(_: argparse.Namespace) -> None:
+    with closing(Connection("arm")) as connection:
+        arm, delays, stamps = IdealArm(connection), [], []
+        with Runner(graph.nodes("robot", {"side": "arm"})):
+            started(execute, 0.1)
+            next(arm.run(60))
+            for _ in range(20):
+                command, began = [sys.executable, "-um", "kvil_ros", "stop"], time.monotonic()
+                with subprocess.Popen(["timeout", "30", *command], stdout=subprocess.PIPE) as process:
+                    while not select.select([process.stdout], [], [], 0)[0]:
+                        stamps += [stamp for _, stamp, _ in arm.run(0.01)]
+                    delays.append(time.monotonic() - began)
+                    while process.poll() is None:
+                        stamps += [stamp for _, stamp, _ in arm.run(0.01)]
+                assert process.returncode == 0
+    print(
+        f"`kvil stop` was answered {np.median(delays):.2f} s after its start (median of {len(delays)}), and at most "
+        f"{max(delays):.2f} s. The loop's longest period meanwhile: {1000 * np.diff(stamps).max():.0f} ms"
+    )
+
+
+def isolate() -> None:
+    """As on a robot, over UDP, if this process may have a network of its own. Otherwise on the shared loopback."""
+    os.environ.update(private_network()[0], OPENBLAS_NUM_THREADS="1")
+    if shutil.which("ip") and ctypes.CDLL(None).unshare(CLONE_NEWNET) == 0:
+        for words in ("link set lo up multicast on", "route add 224.0.0.0/4 dev lo"):
+            subprocess.run(["ip", *words.split()], check=True, timeout=20)
+        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
+        avoid_shared_memory()
+    else:
+        print("Without a network namespace, Fast DDS uses shared memory, which can stall the loop.")
+
+
 def main() -> None:
+    parts = {"step": step, "loop": loop, "watchdog": watchdog, "stop": stop}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=("step", "loop", "watchdog"))
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--ordinary", action="store_true", help="without real-time priority")
+    parser.add_argument("--awake", action="store_true", help="let no core sleep, like the kernel's idle=poll")
     options = parser.parse_args()
-    os.environ.update(private_network()[0], OPENBLAS_NUM_THREADS="1")
-    {"step": step, "loop": loop, "watchdog": watchdog}[options.part](options)
+    isolate()
+    parts[options.part](options)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from kvil_ros.errors import KvilError
 from kvil_ros.nodes.client import Client, Result
+from kvil_ros.nodes.dds import avoid_shared_memory
 from kvil_ros.progress import share_bar
 
 
@@ -47,6 +48,7 @@ def execute(options: Namespace) -> int:
 
 
 def stop(options: Namespace) -> None:
+    avoid_shared_memory()
     with Client(options.namespace) as client:
         print(client.stop())
 

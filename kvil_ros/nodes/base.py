@@ -1,6 +1,5 @@
 """What all nodes share: parameters, diagnostics, quality of service and a clean start and end."""
 
-import os
 import signal
 import time
 from collections import deque
@@ -19,6 +18,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 
 from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.nodes.dds import announce_often, avoid_shared_memory
 from kvil_ros.settings import checked, checked_values, fields_of
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -143,9 +143,9 @@ def on_interrupt() -> Callable[[], bool]:
 def run_node(role: str, ros_arguments: Sequence[str]) -> None:
     """Run `kvil_ros.nodes.<role>`, whose class has `tick(executor)` for one turn of its loop and may have `close()`."""
     interrupted = on_interrupt()
+    announce_often()
     if role in ("controller", "watchdog"):
-        # With Fast DDS's shared memory, a process that joins the graph can block publishing for a third of a second.
-        os.environ.setdefault("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")
+        avoid_shared_memory()
     module = import_module(f"kvil_ros.nodes.{role}")
     with concerning(f"kvil_{role}"):
         try:

@@ -21,11 +21,13 @@ from std_srvs.srv import Trigger
 from kvil_ros import msg
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.control.planning import STEP, Plan
+from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.nodes.arm import ArmLink
 from kvil_ros.nodes.base import ERROR, LATCHED, OK, WARN, Diagnostics, declare, polled, take
+from kvil_ros.nodes.dds import shared_memory_is_forced
 from kvil_ros.nodes.goals import Goals
 from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
 from kvil_ros.nodes.parameters import ControllerParameters
@@ -57,7 +59,12 @@ class ControllerNode(LifecycleNode):
         self._beats = np.zeros(1000)
         self._turn, self._closing = threading.Lock(), False
         self._server: threading.Thread | None = None
+        self._unseen: Observation | None = None
         self._scheduler = wake_on_time(self, parameters.realtime_priority)
+        if not self._lockstep and shared_memory_is_forced():
+            self.get_logger().warning(
+                "LOCALHOST discovery forces shared memory, which can stall this loop and end a goal"
+            )
         sys.setswitchinterval(0.0002)  # the dry run's thread must hand back the interpreter within a period
         gc.freeze()  # collections then skip everything that was imported
         if parameters.autostart:
@@ -84,11 +91,12 @@ class ControllerNode(LifecycleNode):
             self._arm.send_zero(self._now)
 
     def close(self, executor: Any) -> None:
-        self._closing = True
+        with self._turn:
+            self._closing = True
+            self._release()
         if self._server is not None:
             executor.wake()
             self._server.join()
-        self._release()
         for _ in range(10):  # the result goes out, and the zero is delivered
             executor.spin_once(0.01)
         self._goals.close()
@@ -139,7 +147,10 @@ class ControllerNode(LifecycleNode):
     def _chore(self, turn: int) -> None:
         """Each takes less than the slack of one period."""
         if turn == 0 and (message := take(self._observations)):
-            self._observe(message)
+            self._read(message)
+        elif turn == 4 and self._unseen is not None:
+            self._controller.observe(self._unseen)
+            self._unseen = None
         elif turn == 10:
             self._goals.update()
             outcome = self._controller.outcome
@@ -153,7 +164,7 @@ class ControllerNode(LifecycleNode):
         elif self._ticks % _DISPLAY == 68 and self._states.get_subscription_count():
             self._publish_state()
 
-    def _observe(self, message: Any) -> None:
+    def _read(self, message: Any) -> None:
         frame, base = message.header.frame_id, self._parameters_at_start.base_frame
         self._wrong_frame = (
             "" if frame == base else f"objects are given in {frame!r}, not {base!r}: a transform is missing"
@@ -161,7 +172,7 @@ class ControllerNode(LifecycleNode):
         if self._wrong_frame:
             self._controller.stop("wrong_frame", self._wrong_frame)
         else:
-            self._controller.observe(observation_of(message))
+            self._unseen = observation_of(message)
 
     def _objection(self) -> str:
         if not self._active:

@@ -264,5 +264,5 @@ def test_without_that_right_the_controller_warns_and_runs():
         probe.spin_until(lambda: probe.status("controller"), DEADLINE)
         process.terminate()
         status, output = finish(process)
-        assert status == 0 and "may not use real-time priority 40" in output
+        assert status == 0 and "may not use real-time priority 40" in output and "forces shared memory" in output
         assert ("scheduler", "ordinary") in [(v.key, v.value) for v in probe.diagnostics[-1].status[0].values]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import psutil
 import pytest
 from support.ros import finish, kvil_process
 
@@ -69,8 +70,9 @@ def test_the_arm_gets_its_skill_over_the_network_and_holds_when_the_cable_is_cut
     for name in HEAVY:
         (tmp_path / f"absent/{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
     (tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n    state_timeout: 0.5\n    timeout: 0.1\n")
-    network = os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
+    network = os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"}
     bare = network | {"PYTHONPATH": str(tmp_path / "absent")}
+    network["FASTDDS_BUILTIN_TRANSPORTS"] = "UDPv4"  # the arm's nodes must choose that themselves
     desk, arm = hosts
     common = ["launch", "robot", "use_sim_time:=true", f"params:={tmp_path}/p.yaml"]
     processes = [
@@ -91,6 +93,8 @@ def test_the_arm_gets_its_skill_over_the_network_and_holds_when_the_cable_is_cut
     )
     try:
         assert operator.stdout.readline() == "moving\n"
+        nodes = psutil.Process(processes[1].pid).children()
+        assert len(nodes) == 2 and not any("/dev/shm/fast" in m.path for node in nodes for m in node.memory_maps())
         ip("-n", desk, "link", "set", "cable", "down")
         last = operator.stdout.read().splitlines()[-1]
     finally:
