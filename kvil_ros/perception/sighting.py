@@ -7,12 +7,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.camera import Camera
+from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.perception.depth import foreground, snapped, without_flying_pixels
 from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.recordings.frame import Frame
 
 MIN_PIXELS = 60
 _LEAP = 0.07  # metres that an object may come nearer or go farther between frames, and still be followed
+_TOO_LONG = 1.2
 SURFACE_SAMPLES, OUTLINE_SAMPLES, MATCHED_SAMPLES = 300, 200, 150
 
 
@@ -111,6 +113,24 @@ def sight_within(frame: Frame, crop: Crop, name: str, matcher: Matcher, mask: np
     whole = np.zeros(frame.depth.shape, bool)
     whole[crop.window] = mask
     return Sighting(points, matches, KDTree(edge + corner, balanced_tree=False), whole, frame.depth, frame.camera)
+
+
+def ends_of(sighting: Sighting, size: float) -> list[np.ndarray]:
+    """If it is too long to be one object of that size, (H, W) masks of as much as could be, at either end.
+
+    A mask often runs on from a held object to the gripper or the hand.
+    """
+    along = sighting.points @ principal_axes(sighting.points)[1][0]
+    order = np.argsort(along)
+    ends = sighting.points[order[[len(order) // 50, -1 - len(order) // 50]]]
+    if lengths(ends[0] - ends[1]) < _TOO_LONG * size:
+        return []
+    pixels = _pixels(sighting.mask)
+    points = sighting.camera.lift(pixels, sighting.depth[pixels[:, 1], pixels[:, 0]].astype(float))
+    masks = [np.zeros_like(sighting.mask) for _ in ends]
+    for mask, end in zip(masks, ends):
+        mask[pixels[:, 1], pixels[:, 0]] = lengths(points - end) < size
+    return masks
 
 
 def _pixels(mask: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from kvil_ros.perception.hands import HandTracker
 from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.perception.model import ObjectModel
 from kvil_ros.perception.shape import TRACKED_POINTS, Shape
-from kvil_ros.perception.sighting import Crop, Sighting, sight, sight_within
+from kvil_ros.perception.sighting import Crop, Sighting, ends_of, sight, sight_within
 from kvil_ros.perception.slender import tube_mask
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
@@ -146,8 +146,7 @@ class Tracker:
         crop = Crop(frame, frame.camera.project(expected[:TRACKED_POINTS]), self._segmenter, turns)
         return sight(frame, crop, target.name, self._matcher, expected)
 
-    def _sight_in_line(self, frame: Frame, target: _Target, part: Sighting) -> Sighting | None:
-        mask = tube_mask(frame, target.shape, part.points)
+    def _sight_within(self, frame: Frame, target: _Target, mask: np.ndarray) -> Sighting | None:
         if not mask.any():
             return None
         crop = Crop(frame, np.argwhere(mask)[:, ::-1], self._segmenter, target.searches)
@@ -169,12 +168,22 @@ class Tracker:
         target.searches, target.next_search = 0, -np.inf
         return None
 
-    def _acquire(self, frame: Frame, target: _Target, crop: Crop) -> _Found | None:
+    def _sightings(self, frame: Frame, target: _Target, crop: Crop) -> Iterator[Sighting | None]:
+        """What may be the object in a crop, the likeliest first."""
         # Every other try, suppose that the mask has spilled onto something behind, such as the arm.
+        shape, odd = target.shape, target.searches % 2
+        whole = sight(frame, crop, target.name, self._matcher, None, 0.5 * shape.size if odd else np.inf)
+        if whole is None:
+            return
+        if shape.long_axis is not None:
+            yield self._sight_within(frame, target, tube_mask(frame, shape, whole.points))
+            return
+        yield whole
+        for mask in ends_of(whole, shape.size) if target.searches else ():
+            yield self._sight_within(frame, target, mask)
+
+    def _acquire(self, frame: Frame, target: _Target, sighting: Sighting | None) -> _Found | None:
         shape, turns = target.shape, target.searches
-        sighting = sight(frame, crop, target.name, self._matcher, None, 0.5 * shape.size if turns % 2 else np.inf)
-        if sighting is not None and shape.long_axis is not None:
-            sighting = self._sight_in_line(frame, target, sighting)
         if sighting is None or (rough := acquire(shape, sighting, target.fit)).score < 0.2:
             return None
         if shape.long_axis is None:  # the first crop may have cut off a part that the fit now knows of
@@ -189,8 +198,9 @@ class Tracker:
     def _candidates(self, frame: Frame, target: _Target, crops: list[Crop]) -> Iterator[_Found]:
         areas = [int(crop.mask_of(target.name).sum()) if target.name in crop.masks else 0 for crop in crops]
         for index in np.argsort(areas)[::-1][:2]:
-            if areas[index] >= _MIN_BLOB and (found := self._acquire(frame, target, crops[index])) is not None:
-                yield found
+            for sighting in self._sightings(frame, target, crops[index]) if areas[index] >= _MIN_BLOB else ():
+                if (found := self._acquire(frame, target, sighting)) is not None:
+                    yield found
 
     def _search(self, frame: Frame, target: _Target, crops: list[Crop], current: _Found | None) -> _Found | None:
         best = current

@@ -17,6 +17,7 @@ from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import stream
+from kvil_ros.sim.trial import Trial
 
 SPOUT = 239  # among the simulator's points
 
@@ -66,6 +67,15 @@ def test_depth_full_of_holes(model, pouring):
     grid = np.outer(np.arange(480) % 3 > 0, np.arange(640) % 3 > 0)
     found = Tracker(model, ["kettle", "cup"]).update(replace(frames[0], depth=frames[0].depth * grid))
     assert lengths(found["kettle"].points - truth["kettle"][0, SPOUT]).min() < 0.015 and "cup" in found
+
+
+@pytest.mark.parametrize("seed", [5, 35, 46])
+def test_an_object_seen_edge_on_is_told_from_the_gripper_that_holds_it(model, seed):
+    tracker = Tracker(model, ["brush"])
+    with closing(Trial("sweep", seed)) as trial:
+        found = [tracker.update(trial.capture(0.2 * index)) for index in range(8)][-1]
+        seen, truth = transform(trial.layout.camera_to_world, found["brush"].points), trial.true_points()["brush"]
+    assert np.percentile(lengths(truth[:, None] - seen).min(1), 90) < 0.012
 
 
 @pytest.mark.parametrize("turns", range(4))
