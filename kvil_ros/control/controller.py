@@ -147,7 +147,7 @@ class Controller:
         if master is not None and follower.see_master(master, self.stage, self.settings.follow_scene):
             self._master_seen = observation.time
         if self.settings.follow_scene and slave is not None and (state := self._state_at(observation.time)):
-            in_hand = follower.see_slave(slave, state)
+            in_hand = follower.see_slave(slave, state, observation.time)
             self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
             if observation.time - self._astray_since > _ASTRAY:
                 self.stop("dropped", f"the {plan.slave} does not move with the gripper")

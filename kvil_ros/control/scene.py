@@ -31,6 +31,8 @@ _LEVER = 0.1  # metres at which a turn of the master is measured
 # Larger changes between two observations are more likely a wrong fit than a real motion.
 _MAX_SHIFT, _MAX_TURN = 0.15, 0.6
 _MAX_SLIP = 0.06  # metres in all; the arm must not chase an object that it does not hold
+# A slip is followed once the sights agree on it. A fit that lags, or is about to be lost, also looks like one.
+_AGREEMENT, _AGREEMENT_TIME = 0.004, 0.3  # metres, seconds
 _NEAR = 8  # points of the master that carry a local frame's origin
 
 
@@ -49,9 +51,11 @@ class SceneFollower:
 
     def __init__(self, plan: Plan, records: np.ndarray) -> None:
         self._records, self._frames = records, records["frame"].copy()
-        self._master, self._held = _plain(plan.master), None if plan.slave == HAND else _plain(plan.held)
+        self._master, self._held_shape = _plain(plan.master), None if plan.slave == HAND else plan.held.shape
         self._near = [np.argsort(lengths(plan.master - origin))[:_NEAR] for origin in self._frames[:, :3]]
         self._rows = np.zeros((len(records), KEYPOINTS), int)
+        self._grasped = self._followed = self._slip = _plain(records["offsets"])
+        self._slip_since = -np.inf
         for rows, stage in zip(self._rows, plan.stages):
             rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
@@ -61,18 +65,26 @@ class SceneFollower:
             self._records, stage, self._frames, self._master, _plain(points), self._near[stage], bool(follow)
         )
 
-    def see_slave(self, points: np.ndarray, state: list[float]) -> bool:
-        """Whether it is still about where it was grasped. `state` is the arm's when the image was taken."""
-        if self._held is None or points.shape != self._held.shape:
+    def see_slave(self, points: np.ndarray, state: list[float], time: float) -> bool:
+        """Whether it is still about where it was grasped. `state` is the arm's at the image's `time`."""
+        if points.shape != self._held_shape:
             return True
-        return _follow_slave(self._records, self._rows, self._held, _plain(points), _plain(state))
+        offsets = _keypoints_in_tool(self._records, self._rows, _plain(points), _plain(state))
+        if _farthest(offsets, self._grasped) > _MAX_SLIP:
+            return False
+        if _farthest(offsets, self._slip) > _AGREEMENT:
+            self._slip, self._slip_since = offsets, time
+        elif time - self._slip_since >= _AGREEMENT_TIME and _farthest(offsets, self._followed) > _NOISE:
+            self._records["seen_offsets"] = self._followed = offsets
+        return True
 
 
 def compile_following() -> None:
     """Compile or load now what `SceneFollower` calls, so that no running goal waits for that."""
     records, points = np.zeros(1, STAGE), np.eye(3)
     _follow_master(records, 0, np.ones((1, 7)), points, points, np.arange(3), False)
-    _follow_slave(records, np.zeros((1, KEYPOINTS), int), points, points, np.ones(13))
+    offsets = _keypoints_in_tool(records, np.zeros((1, KEYPOINTS), int), points, np.ones(13))
+    _farthest(offsets, offsets)
 
 
 def _plain(values: Any) -> np.ndarray:
@@ -120,18 +132,16 @@ def _follow_master(stages: Any, index: int, frames: Any, before: Any, after: Any
 
 
 @compiled
-def _follow_slave(stages: Any, rows: Any, held: Any, points: Any, state: Any) -> bool:
-    """`rows` (S, KEYPOINTS) are the stages' keypoints among the points `held`, which are in the tool's frame."""
-    offsets = np.zeros((KEYPOINTS, 3))
+def _keypoints_in_tool(stages: Any, rows: Any, points: Any, state: Any) -> np.ndarray:
+    """(S, KEYPOINTS, 3) from the points at each stage's `rows`; zero beyond its count."""
+    offsets, back = np.zeros((len(stages), KEYPOINTS, 3)), inverse(quaternion(state, 3))
     for n in range(len(stages)):
-        stage, changed, finite = stages[n], False, True
-        for k in range(stage.count):
-            offset = rotate(inverse(quaternion(state, 3)), minus(vector(points[rows[n, k]], 0), vector(state, 0)))
-            if length(minus(offset, vector(held[rows[n, k]], 0))) > _MAX_SLIP:
-                return False
-            change = length(minus(offset, vector(stage.seen_offsets[k], 0)))
-            changed, finite = changed or change > _NOISE, finite and np.isfinite(change)
-            store(offsets[k], offset)
-        for k in range(stage.count if changed and finite else 0):
-            store(stage.seen_offsets[k], vector(offsets[k], 0))
-    return True
+        for k in range(stages[n].count):
+            store(offsets[n, k], rotate(back, minus(vector(points[rows[n, k]], 0), vector(state, 0))))
+    return offsets
+
+
+@compiled
+def _farthest(first: Any, second: Any) -> float:
+    """The largest distance between two (S, KEYPOINTS, 3) arrays, or NaN."""
+    return np.sqrt(((first - second) ** 2).sum(2).max())
