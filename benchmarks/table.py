@@ -108,9 +108,11 @@ def try_once(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0, help="for other trials")
     parser.add_argument("--rows", nargs="+", choices=ROWS)
     parser.add_argument("--pixels", action="store_true")
     options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.trials)
     print(
         "| Row | Task | Demos | Constraints | Accuracy | Precision | True miss | Success "
         "| Paper: accuracy | precision | success |"
@@ -126,7 +128,7 @@ def main() -> None:
         # The paper has no dry run, so from true tracks even a poor skill is tried.
         trusting = {} if options.pixels else {"max_residual": 1.0, "min_clearance": 0.0}
         settings = ControlSettings(priority=priority, **trusting)
-        results = [try_once(skill, task, seed, settings, options.pixels) for seed in range(options.trials)]
+        results = [try_once(skill, task, seed, settings, options.pixels) for seed in seeds]
         accuracy, precision, miss = 1000 * np.mean([figures for _, figures in results if figures] or [[np.nan] * 3], 0)
         failures = Counter(fault for fault, _ in results if fault)
         kinds = ", ".join(c["type"] for c in skill.summary()["constraints"] if c["phase"] == 1)

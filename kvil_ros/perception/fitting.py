@@ -26,6 +26,7 @@ class Fit:
         information: (K, K), how surely the frames so far have shown that shape.
         confidence: From 0 to 1.
         score: Ranks fits of one sighting.
+        shown: The share of its near side that was in view.
     """
 
     pose: np.ndarray
@@ -33,6 +34,7 @@ class Fit:
     information: np.ndarray
     confidence: float = 0.0
     score: float = 0.0
+    shown: float = 0.0
 
     @staticmethod
     def guess(shape: Shape, pose: np.ndarray) -> "Fit":
@@ -92,7 +94,7 @@ def _in_the_open(placed: np.ndarray, sighting: Sighting, margin: float, guess: b
     return pierced[out], moves[out] * (1 - slack[out] / gaps[out])[:, None], np.where(slack[out] > 1, 0.3, 1)
 
 
-def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | np.ndarray) -> Fit:
+def refine(shape: Shape, sighting: Sighting, start: Fit, scales: np.ndarray, shift_only: bool = False) -> Fit:
     """One Gauss-Newton step for each of `scales`, the shrinking distance in metres within which points pull."""
     pose, coefficients = start.pose, start.coefficients
     matched, familiar = len(sighting.matches), bool(start.information.any())
@@ -128,10 +130,11 @@ def refine(shape: Shape, sighting: Sighting, start: Fit, scales: list[float] | n
         pull = certainty * precision * _fading(lengths(moves), 1.5 * scale)
         equations.along(rows, unit(moves @ pose[:3, :3]), lengths(moves), _OUTLINE_COUNT / _OUTLINE_POINTS * pull)
 
-        motion, change = equations.solve()
+        motion, change = equations.solve(shift_only)
         pose, coefficients = pose @ motion, coefficients + change
     found = weigh(shape, sighting, pose, coefficients, scale)
-    return Fit(pose, coefficients, _MEMORY * equations.shape_information(), found.confidence(familiar), found.score)
+    information = start.information if shift_only else _MEMORY * equations.shape_information()
+    return Fit(pose, coefficients, information, found.confidence(familiar), found.score, found.shown)
 
 
 @dataclass(frozen=True)

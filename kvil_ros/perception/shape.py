@@ -103,9 +103,10 @@ class Equations:
         directions = np.vstack([normals, unit(sideways[out])])
         self.along(np.r_[rows, rows[out]], directions, np.r_[heights, beyond[out]], np.r_[weights, weights[out]])
 
-    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, shift_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The (4, 4) motion to apply on the right of the pose, and the change of the coefficients."""
-        step = np.linalg.solve(self.matrix, self.vector)
+        step, free = np.zeros(len(self.vector)), slice(3 if shift_only else None)
+        step[free] = np.linalg.solve(self.matrix[free, free], self.vector[free])
         return pose_from(rotation_from(step[3:6]), step[:3]), step[6:]
 
     def shape_information(self) -> np.ndarray:

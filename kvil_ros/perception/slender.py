@@ -1,15 +1,20 @@
 """The whole of a slender object, from a part. Fingers cut it in two, and a network loses it in front of the arm."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths, principal_axes
-from kvil_ros.geometry.rigid import unit
+from kvil_ros.geometry.rigid import pose_from, unit
 from kvil_ros.perception.depth import without_flying_pixels
+from kvil_ros.perception.fitting import FINE, Fit, refine, weigh
 from kvil_ros.perception.shape import Shape
+from kvil_ros.perception.sighting import Sighting
 from kvil_ros.recordings.frame import Frame
 
 _MAX_GAP = 0.2  # of the shape's length, that a grasp may hide
 _TRIES = 60
+_SHIFTS = (-0.04, -0.02, -0.008, 0.008, 0.02, 0.04)  # metres
 
 
 def _axis(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
@@ -37,3 +42,13 @@ def tube_mask(frame: Frame, shape: Shape, part: np.ndarray) -> np.ndarray:
     mask = depth > 0
     mask[depth > 0] = inside & (along >= first) & (along <= last)
     return mask
+
+
+def slid(shape: Shape, sighting: Sighting, fit: Fit) -> Fit:
+    """The fit, moved along its length to where it explains the sighting best. A plain shaft gives no pull that way."""
+    assert shape.long_axis is not None
+    poses = [fit.pose @ pose_from(None, shift * shape.long_axis) for shift in _SHIFTS]
+    scores = [weigh(shape, sighting, pose, fit.coefficients, FINE).score for pose in poses]
+    if max(scores) < fit.score + 0.01:
+        return fit
+    return refine(shape, sighting, replace(fit, pose=poses[np.argmax(scores)]), FINE * np.array([2, 1, 1]))

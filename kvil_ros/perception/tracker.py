@@ -19,15 +19,17 @@ from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.perception.model import ObjectModel
 from kvil_ros.perception.shape import TRACKED_POINTS, Shape
 from kvil_ros.perception.sighting import Crop, Sighting, ends_of, sight, sight_within
-from kvil_ros.perception.slender import tube_mask
+from kvil_ros.perception.slender import slid, tube_mask
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
 
 MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
+_NARROW, _WIDE = FINE * np.array([3, 1.5, 1]), FINE * np.array([8, 5, 3, 2, 1.5, 1, 1])
 _SETTLING = FINE * np.array([6, 5, 4, 3, 2, 2, 1.5, 1, 1, 1])
 _MAX_PREDICTION, _LONGEST_WAIT = 0.3, 1.0  # seconds; the second is between searches
+_HIDDEN, _STILL = 0.06, 0.0015  # a share of the near side, and metres between two fits
 _MIN_BLOB, _MAX_BLOBS = 120, 8  # pixels, and how many of the largest are looked into
 
 
@@ -49,6 +51,8 @@ class _Target:
     searches: int = 0  # in a row that found nothing better
     next_search: float = -np.inf
     time: float = -np.inf  # of `fit`
+    most_shown: float = 0.0
+    unturned: bool = False  # since it was at rest and partly hidden
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     def accept(self, fit: Fit, time: float) -> None:
@@ -57,6 +61,21 @@ class _Target:
             step = fit.pose[:3, 3] - self.fit.pose[:3, 3]
             self.velocity += step / (time - self.time) * (FINE / 2 < lengths(step) < 0.1)  # neither noise nor a new fit
         self.fit, self.time = fit, time
+
+    def steadied(self, fit: Fit, sighting: Sighting) -> Fit:
+        """While a part is hidden, the least motion that explains the rest. That part would otherwise wander."""
+        assert self.fit is not None
+        self.most_shown = max(self.most_shown, self.fit.shown)
+        hidden = fit.shown < self.most_shown - _HIDDEN
+        if hidden and np.sqrt(np.mean(lengths(self.points(fit) - self.points(self.fit)) ** 2)) < _STILL:
+            self.unturned = True
+            return replace(self.fit, confidence=fit.confidence, score=fit.score)
+        if hidden and self.unturned:
+            shifted = refine(self.shape, sighting, self.fit, _WIDE, shift_only=True)
+            if shifted.score > fit.score - 0.02:
+                return shifted
+        self.unturned = False
+        return fit
 
     def predicted(self, time: float) -> Fit:
         assert self.fit is not None
@@ -157,14 +176,16 @@ class Tracker:
             return None
         start = target.predicted(frame.time)
         if (sighting := self._sight_around(frame, target, target.points(start))) is not None:
-            for scales in ((3, 1.5, 1), (8, 5, 3, 2, 1.5, 1, 1)):
-                fit = refine(target.shape, sighting, start, FINE * np.array(scales))
+            for scales in (_NARROW, _WIDE):
+                fit = refine(target.shape, sighting, start, scales)
                 # A large correction may not be the whole of it.
                 settled = lengths(fit.pose[:3, 3] - start.pose[:3, 3]) < FINE
                 if settled and fit.confidence >= min(SURE, start.confidence - 0.05):
                     break
+            if target.shape.long_axis is not None:
+                fit = slid(target.shape, sighting, fit)
             if fit.confidence >= MIN_CONFIDENCE:
-                return fit, sighting
+                return target.steadied(fit, sighting), sighting
         target.searches, target.next_search = 0, -np.inf
         return None
 

@@ -1,6 +1,7 @@
 import re
 from contextlib import closing
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.trial import Trial
+from kvil_ros.trials import Rig
 
 SPOUT = 239  # among the simulator's points
 
@@ -76,6 +78,24 @@ def test_an_object_seen_edge_on_is_told_from_the_gripper_that_holds_it(model, se
         found = [tracker.update(trial.capture(0.2 * index)) for index in range(8)][-1]
         seen, truth = transform(trial.layout.camera_to_world, found["brush"].points), trial.true_points()["brush"]
     assert np.percentile(lengths(truth[:, None] - seen).min(1), 90) < 0.012
+
+
+def test_a_hidden_part_stays_put_and_still_follows_the_rest(model, true_skill):
+    """The hat hides the peg, and what is left of the rack is round."""
+    tracker, times = Tracker(model, ["rack"]), count(0, 0.1)
+    with closing(Trial("hang", 22)) as trial:
+
+        def look(frames):
+            found = [tracker.update(trial.capture(next(times))) for _ in range(frames)][-1]
+            return transform(trial.layout.camera_to_world, found["rack"].points)
+
+        rig, bare = Rig(trial), look(6)
+        rig.run(0.2)
+        rig.start(true_skill("hang"))
+        assert rig.finish() == "done"
+        assert lengths(look(50) - bare).max() < 0.004
+        trial.cell.place("rack", pose_from(None, (0, 0, 0.008)) @ trial.layout.master_to_world)
+        assert lengths(look(3) - bare - (0, 0, 0.008)).max() < 0.005
 
 
 @pytest.mark.parametrize("turns", range(4))
