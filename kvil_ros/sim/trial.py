@@ -1,7 +1,10 @@
 """The arm at the start of a task, with new objects in a new place."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.arm import FINGERTIP, Arm, arm_spec
@@ -11,6 +14,7 @@ from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks import TASKS, Check
 from kvil_ros.tracks import HAND
 
+_DRAWS = 5
 # The tool's axes in the master's frame: reaching away from the base, and 30 degrees down.
 _REACHING = rotation_from([2 * np.pi / 3, 0, 0])
 # The tool's axes in a hand's frame: z along the fingers, x towards the thumb.
@@ -22,6 +26,13 @@ class Trial:
 
     def __init__(self, task_name: str, seed: int, slave: Body | None = None, detailed: bool = False) -> None:
         self.task, rng = TASKS[task_name], stream("trial", task_name, seed)
+        for _ in range(_DRAWS - 1):
+            with suppress(KvilError):  # now and then, a start is out of the arm's reach
+                self._set_up(rng, slave, detailed)
+                return
+        self._set_up(rng, slave, detailed)
+
+    def _set_up(self, rng: np.random.Generator, slave: Body | None, detailed: bool) -> None:
         self.layout = layout = draw_layout(self.task, rng, slave)
         empty = self.task.slave == HAND
         axes = _POINTING if empty else self.task.start_attitude.T @ _REACHING
