@@ -1,7 +1,7 @@
 """The control step and the controller's node.
 
 python benchmarks/control.py step                  beside the same step in plain NumPy
-python benchmarks/control.py loop [--awake]        in real time, beside a loop that only publishes
+python benchmarks/control.py loop [--ordinary]     in real time, beside a loop that only publishes
 python benchmarks/control.py watchdog              how soon zero follows a killed or frozen controller
 python benchmarks/control.py stop                  how soon `kvil stop` is answered, and whether it disturbs the loop
 """
@@ -202,17 +202,9 @@ def measure(arm: IdealArm, pids: dict[str, int], duration: float) -> dict[str, f
     return p99
 
 
-def stay_awake() -> None:
-    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-    while multiprocessing.parent_process().is_alive():
-        sum(range(10**6))
-
-
 def loop(options: argparse.Namespace) -> None:
     """The plain loop runs on beside the controller, since a shared computer's noise changes within seconds."""
     priority, specs = ControllerParameters().realtime_priority, graph.nodes("robot", {"side": "arm"})
-    for _ in range(psutil.cpu_count() * options.awake):
-        started(stay_awake)
     if options.ordinary:
         priority, specs = 0, [replace(s, parameters=s.parameters | {"realtime_priority": 0}) for s in specs]
     with closing(Connection("arm")) as connection:
@@ -293,7 +285,6 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--ordinary", action="store_true", help="without real-time priority")
-    parser.add_argument("--awake", action="store_true", help="let no core sleep, like the kernel's idle=poll")
     options = parser.parse_args()
     isolate()
     parts[options.part](options)
