@@ -11,6 +11,7 @@ from kvil_ros.perception.shape import ANCHORS, Equations, Shape
 from kvil_ros.perception.sighting import Sighting
 
 FINE = 0.004  # metres: the miss at which a point's pull starts to fade, once a fit has converged
+NARROW, WIDE = FINE * np.array([3, 1.5, 1]), FINE * np.array([8, 5, 3, 2, 1.5, 1, 1])  # scales for `refine`
 # Neighbouring pixels err together, so each kind of evidence counts as this many independent measurements.
 _DEPTH_COUNT, _MATCH_COUNT, _OUTLINE_COUNT = 150, 12, 300
 _OUTLINE_POINTS = 1500

@@ -14,7 +14,7 @@ from kvil_ros.recordings.frame import Frame
 
 MIN_PIXELS = 60
 _LEAP = 0.07  # metres that an object may come nearer or go farther between frames, and still be followed
-_TOO_LONG = 1.2
+_TOO_LONG = 1.2  # times the canonical size
 SURFACE_SAMPLES, OUTLINE_SAMPLES, MATCHED_SAMPLES = 300, 200, 150
 
 

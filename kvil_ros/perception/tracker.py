@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
@@ -11,25 +11,23 @@ import torch
 
 from kvil_ros.errors import unknown
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.acquisition import acquire
-from kvil_ros.perception.fitting import FINE, Fit, refine
+from kvil_ros.perception.fitting import FINE, NARROW, WIDE, Fit, refine
 from kvil_ros.perception.hands import HandTracker
 from kvil_ros.perception.interfaces import Matcher, Segmenter
 from kvil_ros.perception.model import ObjectModel
-from kvil_ros.perception.shape import TRACKED_POINTS, Shape
+from kvil_ros.perception.shape import TRACKED_POINTS
 from kvil_ros.perception.sighting import Crop, Sighting, ends_of, sight, sight_within
 from kvil_ros.perception.slender import slid, tube_mask
+from kvil_ros.perception.target import Target
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
 
 MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
-_NARROW, _WIDE = FINE * np.array([3, 1.5, 1]), FINE * np.array([8, 5, 3, 2, 1.5, 1, 1])
 _SETTLING = FINE * np.array([6, 5, 4, 3, 2, 2, 1.5, 1, 1, 1])
-_MAX_PREDICTION, _LONGEST_WAIT = 0.3, 1.0  # seconds; the second is between searches
-_HIDDEN, _STILL = 0.06, 0.0015  # a share of the near side, and metres between two fits
+_LONGEST_WAIT = 1.0  # seconds between searches
 _MIN_BLOB, _MAX_BLOBS = 120, 8  # pixels, and how many of the largest are looked into
 
 
@@ -40,52 +38,6 @@ class Detection:
     points: np.ndarray
     confidence: float
     mask: np.ndarray | None = None
-
-
-@dataclass
-class _Target:
-    name: str
-    shape: Shape
-    fit: Fit | None = None  # the last good one
-    in_view: bool = False
-    searches: int = 0  # in a row that found nothing better
-    next_search: float = -np.inf
-    time: float = -np.inf  # of `fit`
-    most_shown: float = 0.0
-    unturned: bool = False  # since it was at rest and partly hidden
-    velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))
-
-    def accept(self, fit: Fit, time: float) -> None:
-        self.velocity = np.zeros(3)
-        if self.fit is not None and 0 < time - self.time < _MAX_PREDICTION:
-            step = fit.pose[:3, 3] - self.fit.pose[:3, 3]
-            self.velocity += step / (time - self.time) * (FINE / 2 < lengths(step) < 0.1)  # neither noise nor a new fit
-        self.fit, self.time = fit, time
-
-    def steadied(self, fit: Fit, sighting: Sighting) -> Fit:
-        """While a part is hidden, the least motion that explains the rest. That part would otherwise wander."""
-        assert self.fit is not None
-        self.most_shown = max(self.most_shown, self.fit.shown)
-        hidden = fit.shown < self.most_shown - _HIDDEN
-        if hidden and np.sqrt(np.mean(lengths(self.points(fit) - self.points(self.fit)) ** 2)) < _STILL:
-            self.unturned = True
-            return replace(self.fit, confidence=fit.confidence, score=fit.score)
-        if hidden and self.unturned:
-            shifted = refine(self.shape, sighting, self.fit, _WIDE, shift_only=True)
-            if shifted.score > fit.score - 0.02:
-                return shifted
-        self.unturned = False
-        return fit
-
-    def predicted(self, time: float) -> Fit:
-        assert self.fit is not None
-        return replace(
-            self.fit,
-            pose=pose_from(None, self.velocity * np.clip(time - self.time, 0, _MAX_PREDICTION)) @ self.fit.pose,
-        )
-
-    def points(self, fit: Fit) -> np.ndarray:
-        return transform(fit.pose, self.shape.instance(fit.coefficients))
 
 
 _Found = tuple[Fit, Sighting]
@@ -125,7 +77,7 @@ class Tracker:
         self.names = list(dict.fromkeys(names or known))
         vision = model.vision()
         self._segmenter, self._matcher = segmenter or vision, matcher or vision
-        self._targets = [_Target(name, model.shapes[name]) for name in self.names if name != HAND]
+        self._targets = [Target(name, model.shapes[name]) for name in self.names if name != HAND]
         self._hands = HandTracker() if HAND in self.names else None
         self._time = -np.inf
         # The crops are too small for torch to share out, so each object gets a core.
@@ -161,22 +113,22 @@ class Tracker:
             found[HAND] = Detection(*hand)
         return found
 
-    def _sight_around(self, frame: Frame, target: _Target, expected: np.ndarray, turns: int = 0) -> Sighting | None:
+    def _sight_around(self, frame: Frame, target: Target, expected: np.ndarray, turns: int = 0) -> Sighting | None:
         crop = Crop(frame, frame.camera.project(expected[:TRACKED_POINTS]), self._segmenter, turns)
         return sight(frame, crop, target.name, self._matcher, expected)
 
-    def _sight_within(self, frame: Frame, target: _Target, mask: np.ndarray) -> Sighting | None:
+    def _sight_within(self, frame: Frame, target: Target, mask: np.ndarray) -> Sighting | None:
         if not mask.any():
             return None
         crop = Crop(frame, np.argwhere(mask)[:, ::-1], self._segmenter, target.searches)
         return sight_within(frame, crop, target.name, self._matcher, mask[crop.window])
 
-    def _follow(self, frame: Frame, target: _Target) -> _Found | None:
+    def _follow(self, frame: Frame, target: Target) -> _Found | None:
         if target.fit is None or not target.in_view:
             return None
         start = target.predicted(frame.time)
         if (sighting := self._sight_around(frame, target, target.points(start))) is not None:
-            for scales in (_NARROW, _WIDE):
+            for scales in (NARROW, WIDE):
                 fit = refine(target.shape, sighting, start, scales)
                 # A large correction may not be the whole of it.
                 settled = lengths(fit.pose[:3, 3] - start.pose[:3, 3]) < FINE
@@ -189,7 +141,7 @@ class Tracker:
         target.searches, target.next_search = 0, -np.inf
         return None
 
-    def _sightings(self, frame: Frame, target: _Target, crop: Crop) -> Iterator[Sighting | None]:
+    def _sightings(self, frame: Frame, target: Target, crop: Crop) -> Iterator[Sighting | None]:
         """What may be the object in a crop, the likeliest first."""
         # Every other try, suppose that the mask has spilled onto something behind, such as the arm.
         shape, odd = target.shape, target.searches % 2
@@ -203,7 +155,7 @@ class Tracker:
         for mask in ends_of(whole, shape.size) if target.searches else ():
             yield self._sight_within(frame, target, mask)
 
-    def _acquire(self, frame: Frame, target: _Target, sighting: Sighting | None) -> _Found | None:
+    def _acquire(self, frame: Frame, target: Target, sighting: Sighting | None) -> _Found | None:
         shape, turns = target.shape, target.searches
         if sighting is None or (rough := acquire(shape, sighting, target.fit)).score < 0.2:
             return None
@@ -216,14 +168,14 @@ class Tracker:
                 fit = same if same.score > fit.score - 0.03 else fit
         return fit, sighting
 
-    def _candidates(self, frame: Frame, target: _Target, crops: list[Crop]) -> Iterator[_Found]:
+    def _candidates(self, frame: Frame, target: Target, crops: list[Crop]) -> Iterator[_Found]:
         areas = [int(crop.mask_of(target.name).sum()) if target.name in crop.masks else 0 for crop in crops]
         for index in np.argsort(areas)[::-1][:2]:
             for sighting in self._sightings(frame, target, crops[index]) if areas[index] >= _MIN_BLOB else ():
                 if (found := self._acquire(frame, target, sighting)) is not None:
                     yield found
 
-    def _search(self, frame: Frame, target: _Target, crops: list[Crop], current: _Found | None) -> _Found | None:
+    def _search(self, frame: Frame, target: Target, crops: list[Crop], current: _Found | None) -> _Found | None:
         best = current
         for fit, sighting in self._candidates(frame, target, crops):
             # A hand in front lowers every fit's score, so only a sure and clearly better one unseats the last.
