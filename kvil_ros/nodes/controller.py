@@ -16,6 +16,7 @@ import numpy as np
 from geometry_msgs.msg import Vector3
 from rclpy.executors import TimeoutException
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
@@ -35,6 +36,7 @@ from kvil_ros.nodes.scheduling import give_way, wake_on_time
 
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
+_WATCHDOG_SILENCE = 2.0  # seconds
 
 
 class ControllerNode(LifecycleNode):
@@ -46,6 +48,8 @@ class ControllerNode(LifecycleNode):
         self._arm = ArmLink(self, parameters, self._controller)
         self._goals = Goals(self, self._controller, self._objection, self._on_start, self._on_end)
         self._observations = polled(self, msg.Observation, "kvil/observation")
+        # The graph will not do: it lists a frozen node for ever, and a dead one for long.
+        self._heartbeats, self._watchdog_heard = polled(self, Empty, "kvil/watchdog", raw=True), -np.inf
         self._states = self.create_publisher(msg.ControlState, "kvil/state", 1)
         self._paths = self.create_publisher(msg.PlannedPath, "kvil/path", LATCHED)
         self.create_service(Trigger, "kvil/stop", self._stop)
@@ -151,6 +155,8 @@ class ControllerNode(LifecycleNode):
         elif turn == 4 and self._unseen is not None:
             self._controller.observe(self._unseen)
             self._unseen = None
+        elif turn == 7 and take(self._heartbeats):
+            self._watchdog_heard = time.monotonic()
         elif turn == 10:
             self._goals.update()
             outcome = self._controller.outcome
@@ -177,10 +183,10 @@ class ControllerNode(LifecycleNode):
     def _objection(self) -> str:
         if not self._active:
             return "the controller is not active"
-        if (
-            self._parameters_at_start.require_watchdog
-            and ("kvil_watchdog", self.get_namespace()) not in self.get_node_names_and_namespaces()
-        ):
+        return self._missing()
+
+    def _missing(self) -> str:
+        if self._parameters_at_start.require_watchdog and time.monotonic() - self._watchdog_heard > _WATCHDOG_SILENCE:
             return "no watchdog runs"
         return self._wrong_frame
 
@@ -218,7 +224,7 @@ class ControllerNode(LifecycleNode):
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:
         mode, last = self._controller.mode, self._last
-        problem = self._controller.state_problem() or self._wrong_frame
+        problem = self._controller.state_problem() or self._missing()
         periods = np.sort(np.diff(np.sort(self._beats[: self._ticks])))
         figures: dict[str, object] = {
             "mode": str(mode),

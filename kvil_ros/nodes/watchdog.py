@@ -7,9 +7,10 @@ from typing import Any
 from geometry_msgs.msg import WrenchStamped
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
+from std_msgs.msg import Empty
 
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import ERROR, OK, Diagnostics, declare, polled, take
+from kvil_ros.nodes.base import ERROR, NEWEST, OK, Diagnostics, declare, polled, take
 from kvil_ros.nodes.parameters import WatchdogParameters
 from kvil_ros.nodes.scheduling import wake_on_time
 from kvil_ros.nodes.wire import Stamped
@@ -24,6 +25,7 @@ class WatchdogNode(Node):
         self._timeout, self._relays = parameters.timeout, bool(parameters.relay_from)
         self._heard = polled(self, WrenchStamped, parameters.relay_from or parameters.wrench_topic, raw=True)
         self._publisher = self.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
+        self._heartbeats = self.create_publisher(Empty, "kvil/watchdog", NEWEST)
         self._clock_messages = polled(self, Clock, "/clock") if self.get_parameter("use_sim_time").value else None
         self._diagnostics = Diagnostics(self, self._report)
         self._applied_in: str | None = None  # the last wrench's frame, unless it was zero
@@ -53,6 +55,7 @@ class WatchdogNode(Node):
             self._diagnostics.update(now=True)
         if time.monotonic() > self._next_spin:
             self._next_spin = time.monotonic() + 0.2
+            self._heartbeats.publish(Empty())
             executor.spin_once(0)
             self._diagnostics.update()
 

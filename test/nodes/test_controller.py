@@ -206,11 +206,15 @@ def test_faults_in_mid_motion_of_the_simulated_arm(tmp_path, true_skill):
         probe.wait(lambda: not pulling(probe) and "fell silent" in probe.status("watchdog"))
 
 
-def test_no_goal_is_taken_without_a_watchdog(tmp_path, true_skill):
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL, signal.SIGSTOP])
+def test_no_goal_is_taken_without_a_watchdog(tmp_path, true_skill, how):
     with controller(tmp_path, true_skill("pour")) as (runner, probe, _):
-        runner.processes["watchdog"].terminate()
-        probe.wait(lambda: "kvil_watchdog" not in probe.node.get_node_names())
+        watchdog = runner.processes["watchdog"]
+        watchdog.send_signal(how)
+        probe.wait(lambda: probe.status("controller") == "no watchdog runs")
         assert "no watchdog" in ends(probe, execute(), "refused").message
+        assert how != signal.SIGTERM or watchdog.wait(30) == 0
+        watchdog.kill()
 
 
 class JointWorld(StillWorld):
