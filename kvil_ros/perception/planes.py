@@ -9,6 +9,7 @@ from kvil_ros.geometry.clouds import clusters
 from kvil_ros.geometry.fit import principal_axes
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.picture import depth_tolerance
+from kvil_ros.recordings.frame import Frame
 
 MAX_RANGE = 3.0  # metres, beyond which depth is too coarse for objects
 _SAMPLES, _TRIES, _MAX_PLANES = 3000, 80, 4
@@ -17,6 +18,9 @@ _WARP = 4  # depth tolerances by which a camera may bend a plane, and which must
 _MIN_SHARE = 0.06  # of the samples with depth
 _MAX_HOLE = 0.06  # radians of the view between the samples of one surface
 _MIN_SPREADS = (0.12, 0.05)  # metres of standard deviation along a plane; a face of a handled object has less
+_PROBE_STEP = 24  # pixels
+_STILL_THERE = 0.8  # of the probes that lay on the planes
+_PLANE_LIFE = 2.0  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +74,22 @@ def large_planes(depth: np.ndarray, camera: Camera) -> list[Plane]:
             inliers = np.abs(plane.heights(points)) < _WARP * tolerances
         points, normals = points[~inliers], normals[~inliers]
     return planes
+
+
+class Backdrop:
+    """The large planes, which are found anew only when the camera has moved, and now and then."""
+
+    def __init__(self) -> None:
+        self._planes: list[Plane] = []
+        self._probes, self._time = 0, -np.inf
+
+    def _on_planes(self, frame: Frame) -> int:
+        points = frame.camera.cloud(frame.depth, step=_PROBE_STEP)
+        reach = depth_tolerance(points[:, 2]) / 2
+        return sum(int(np.sum(np.abs(plane.heights(points)) < reach)) for plane in self._planes)
+
+    def planes_in(self, frame: Frame) -> list[Plane]:
+        if not 0 <= frame.time - self._time < _PLANE_LIFE or self._on_planes(frame) < _STILL_THERE * self._probes:
+            self._planes = list(filter(None, map(in_one_piece, large_planes(frame.depth, frame.camera))))
+            self._probes, self._time = self._on_planes(frame), frame.time
+        return self._planes

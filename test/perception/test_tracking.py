@@ -179,13 +179,22 @@ def test_round_objects_keep_their_heading(model):
     assert lengths(rotation_vector_of(fit_pose(found[-6]["stick"].points, found[-1]["stick"].points))) < 0.05
 
 
+@pytest.mark.parametrize("number", range(4))
+def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, number):
+    shown = demonstrations("insert", 4, 602)[number]
+    with closing(shown.frames()) as frames:
+        found = Tracker(model, ["stick"]).update(next(frames))["stick"]
+    truth = shown.true_tracks().points["stick"][0]
+    assert max(lengths(found.points - point).min() for point in truth) < 0.02
+
+
 @pytest.mark.parametrize("left", [False, True])
 def test_either_hand_is_lifted_to_within_a_centimetre(left):
     frames, truth = clip("fetch", slave=hand(stream("a hand"), left))
     tracker = HandTracker()
     found = [tracker.update(frame) for frame in frames]
     errors = [lengths(seen[0] - points) for seen, points in zip(found, truth["hand"]) if seen]
-    assert len(errors) > 0.7 * len(frames) and np.median(errors) < 0.01
+    assert len(errors) > 0.8 * len(frames) and np.mean(errors) < 0.01
 
 
 def test_a_second_hand_does_not_take_over():

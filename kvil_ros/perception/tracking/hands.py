@@ -8,17 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.geometry.fit import lengths, masked_median
-from kvil_ros.geometry.rigid import unit
+from kvil_ros.geometry.fit import fit_pose, lengths, masked_median
+from kvil_ros.geometry.rigid import transform, unit
+from kvil_ros.perception.planes import Backdrop
+from kvil_ros.perception.tracking.categories.belief import confidence_in_followed
+from kvil_ros.perception.tracking.detection import SURE
+from kvil_ros.perception.tracking.hand_surface import PARENTS, UNDER_SKIN, laid_onto, sighting_around, skin_tone
+from kvil_ros.perception.tracking.motion import MAX_PREDICTION
 from kvil_ros.recordings.frame import Frame
 
-# Metres from the skin to each joint's centre: the wrist, then four per finger from its root.
-_UNDER_SKIN = np.array([0.018, 0.014, 0.012, 0.01, 0.008, *[0.012, 0.009, 0.008, 0.007] * 4])
-_PARENTS = np.array([0, 0, 1, 2, 3, 0, 5, 6, 7, 0, 9, 10, 11, 0, 13, 14, 15, 0, 17, 18, 19])
 _PATCH = np.mgrid[-3:4, -3:4].reshape(2, -1)
 _LENGTH = (0.09, 0.27)  # metres along the bones from the wrist to the middle fingertip
 _FORGET_AFTER = 1.0  # seconds
 _MAX_SPEED = 2.0  # metres a second
+_SAME_POSTURE = 0.003  # metres by which the landmarks may shift among each other, on average, without being doubted
+_LONGEST_BY_DEPTH = 2.0  # seconds; the fingers may have moved since
+_AS_GOOD = 0.97  # of the score of the last posture, with which a new one is taken
+
+Hand = tuple[np.ndarray, float]  # (21, 3) metres in the camera's frame, and a confidence
 
 
 @contextmanager
@@ -34,8 +41,8 @@ def _without_native_logs() -> Iterator[None]:
         os.close(null)
 
 
-def lift(landmarks: np.ndarray, frame: Frame) -> tuple[np.ndarray, float] | None:
-    """(21, 3) metres and a confidence, from (21, 3) pixel columns, rows and depths relative to the wrist.
+def lift(landmarks: np.ndarray, frame: Frame) -> Hand | None:
+    """From (21, 3) pixel columns, rows and depths relative to the wrist.
 
     A landmark near an edge often has the background's depth at its own pixel. So MediaPipe's relative depths
     predict each one, and only nearby pixels that agree with the prediction correct it.
@@ -62,15 +69,19 @@ def lift(landmarks: np.ndarray, frame: Frame) -> tuple[np.ndarray, float] | None
         measured, known = masked_median(samples, agreeing), agreeing.sum(1) >= 3
         depth = depth + closeness @ (known * (measured - depth)) / (closeness @ known + 1e-6)
     points = camera.lift(landmarks[:, :2], np.where(known, measured, depth))
-    points += unit(points) * _UNDER_SKIN[:, None]
-    length = lengths(points - points[_PARENTS])[9:13].sum()
+    points += unit(points) * UNDER_SKIN[:, None]
+    length = lengths(points - points[PARENTS])[9:13].sum()
     if known.mean() < 0.5 or not _LENGTH[0] < length < _LENGTH[1]:
         return None
     return points, float(known.mean())
 
 
 class HandTracker:
-    """Follows one hand, left or right: the one that was there first."""
+    """Follows one hand, left or right: the one that was there first.
+
+    MediaPipe guesses wildly at a hand that it sees edge-on, or loses it. So when it reports another posture, or none,
+    depth decides between that and the last posture, moved as a whole.
+    """
 
     def __init__(self) -> None:
         with _without_native_logs():
@@ -78,7 +89,9 @@ class HandTracker:
 
             self._detector = mediapipe.solutions.hands.Hands(min_detection_confidence=0.3, min_tracking_confidence=0.5)
             self._detector.process(np.zeros((64, 64, 3), np.uint8))
-        self._last: tuple[float, np.ndarray] | None = None
+        self._points: np.ndarray | None = None
+        self._velocity, self._tone, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
+        self._time = self._posture_time = -np.inf
         self._has_seen_a_hand = False
 
     def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
@@ -94,14 +107,42 @@ class HandTracker:
         size = np.array(color.shape)[[1, 0, 1]]
         return [np.array([(p.x, p.y, p.z) for p in hand.landmark]) * size - (0.5, 0.5, 0) for hand in hands]
 
-    def update(self, frame: Frame) -> tuple[np.ndarray, float] | None:
-        hands = [hand for landmarks in self.landmarks(frame.color) if (hand := lift(landmarks, frame)) is not None]
-        if self._last is not None and 0 <= frame.time - self._last[0] < _FORGET_AFTER:
-            then, place = self._last
-            reach = min(0.05 + _MAX_SPEED * (frame.time - then), 0.2)
-            ranked = sorted((float(lengths(points.mean(0) - place)), i) for i, (points, _) in enumerate(hands))
-            hands = [hands[i] for distance, i in ranked if distance < reach]
-        if not hands:
+    def _lifted(self, frame: Frame) -> list[Hand]:
+        return [hand for landmarks in self.landmarks(frame.color) if (hand := lift(landmarks, frame)) is not None]
+
+    def _seen(self, frame: Frame, last: np.ndarray | None) -> Hand | None:
+        """By MediaPipe: the hand nearest to the `last` landmarks, if it can have come from there."""
+        hands = self._lifted(frame)
+        if last is None:
+            return (self._lifted(frame) or hands)[0] if hands else None  # its first look is a rough one
+        reach = min(0.05 + _MAX_SPEED * (frame.time - self._time), 0.2)
+        distances = [lengths((points - last).mean(0)) for points, _ in hands]
+        return hands[np.argmin(distances)] if hands and min(distances) < reach else None
+
+    def _by_depth(self, frame: Frame, last: np.ndarray, seen: Hand | None) -> Hand | None:
+        """The `last` landmarks where depth has them now, unless the hand that was `seen` explains it as well."""
+        starts = [last + self._velocity * (frame.time - self._time)]
+        if seen is not None:
+            starts.append(transform(fit_pose(last, seen[0]), last))
+            if lengths(starts[-1] - seen[0]).mean() < _SAME_POSTURE:
+                return None
+        sighting = sighting_around(np.vstack(starts), frame, self._backdrop.planes_in(frame))
+        best = max((laid_onto(start, self._tone, sighting) for start in starts), key=lambda one: one.score)
+        confidence = confidence_in_followed(best)
+        refuted = seen is not None and laid_onto(seen[0], self._tone, sighting).score > _AS_GOOD * best.score
+        return None if refuted or confidence < SURE else (best.fit.tracked, confidence)
+
+    def update(self, frame: Frame) -> Hand | None:
+        elapsed = frame.time - self._time
+        last = self._points if 0 <= elapsed < _FORGET_AFTER else None
+        seen, carried = self._seen(frame, last), None
+        just_before = last if 0 < elapsed < MAX_PREDICTION else None
+        if just_before is not None and frame.time - self._posture_time < _LONGEST_BY_DEPTH:
+            carried = self._by_depth(frame, just_before, seen)
+        if (hand := carried or seen) is None:
             return None
-        self._last = frame.time, hands[0][0].mean(0)
-        return hands[0]
+        self._velocity = np.zeros(3) if just_before is None else (hand[0] - just_before).mean(0) / elapsed
+        self._points, self._time = hand[0], frame.time
+        if hand is seen:
+            self._posture_time, self._tone = frame.time, skin_tone(hand[0], frame)
+        return hand

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kvil_ros.geometry.rigid import pose_from, rotation_from, rotation_vector_of, transform
+from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.objects.instance import Instance
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.tracking.alignment import Placement, aligned, mask_of, placed, roughly_aligned, tolerance_at
 from kvil_ros.perception.tracking.marks import Marks
+from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
 from kvil_ros.perception.tracking.recognition import Clutter, catch_up
 
-_MAX_PREDICTION = 0.3  # seconds
 _MAX_SPEED = 1.5  # metres a second, of a hand that shows a task
 _USUAL_SURPRISE = 0.08  # of the instance's size: how far from its predicted pose it usually is
 _SLUMP = 0.85  # of the last quality; with less, the instance may have got away
@@ -26,24 +26,19 @@ class Pursuit:
         self.mask = mask_of(placement, picture)  # (H, W), in the last picture
         self._marks = Marks().renewed(picture, self.mask, placement.pose)
         self._marks_ahead = Marks()  # in the picture that was last looked at
-        self._velocity, self._spin = np.zeros(3), np.zeros(3)
+        self._motion = Motion()
         self._rng = np.random.default_rng(0)
-
-    def _predicted(self, elapsed: float) -> np.ndarray:
-        elapsed = float(np.clip(elapsed, -_MAX_PREDICTION, _MAX_PREDICTION))
-        centre, turn = transform(self.last.pose, self.last.instance.centre), rotation_from(self._spin * elapsed)
-        return pose_from(turn, centre + self._velocity * elapsed - turn @ centre) @ self.last.pose
 
     def look(
         self, instance: Instance, picture: Picture, time: float, clutter_in: Callable[[Picture], Clutter]
     ) -> Placement:
         """The best placement near the last. `instance` is the last one, or that with more of its surface known."""
-        predicted = self._predicted(time - self.time)
+        predicted = self._motion.ahead(self.last.pose, self.last.instance.centre, time - self.time)
         starts = [predicted, roughly_aligned(instance, picture, predicted, _USUAL_SURPRISE * instance.size).pose]
         best = max((aligned(instance, picture, pose) for pose in starts), key=lambda one: one.quality)
 
         if best.quality < _SLUMP * self.last.quality:
-            reach = instance.size / 2 + _MAX_SPEED * min(abs(time - self.time), _MAX_PREDICTION)
+            reach = instance.size / 2 + _MAX_SPEED * min(abs(time - self.time), MAX_PREDICTION)
             near = clutter_in(picture).within(transform(predicted, instance.centre), reach)
             caught = catch_up(instance, picture, near, self.last.pose, self._rng)
             best = caught if caught is not None and caught.quality > best.quality else best
@@ -64,13 +59,8 @@ class Pursuit:
 
     def accept(self, placement: Placement, picture: Picture, time: float) -> None:
         """Go on from what `look` has just found in this picture."""
-        instance, elapsed = placement.instance, time - self.time
-        self._velocity, self._spin = np.zeros(3), np.zeros(3)
-        moved = instance.apart(placement.pose, self.last.pose) > tolerance_at(instance, placement.pose) / 3
-        if moved and 0 < abs(elapsed) < _MAX_PREDICTION:
-            before, after = (transform(pose, instance.centre) for pose in (self.last.pose, placement.pose))
-            self._velocity = (after - before) / elapsed
-            # Half of it, since a turn is measured less well than a shift, and its errors must die away.
-            self._spin = 0.5 * rotation_vector_of(placement.pose[:3, :3] @ self.last.pose[:3, :3].T) / elapsed
+        instance, self._motion = placement.instance, Motion()
+        if instance.apart(placement.pose, self.last.pose) > tolerance_at(instance, placement.pose) / 3:
+            self._motion = Motion.between(self.last.pose, placement.pose, instance.centre, time - self.time)
         self.last, self.time, self._picture, self.mask = placement, time, picture, mask_of(placement, picture)
         self._marks = self._marks_ahead.renewed(picture, self.mask, placement.pose)

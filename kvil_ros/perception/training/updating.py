@@ -26,10 +26,12 @@ class Update:
 
 def _category(old: ObjectModel, name: str, surfaces: Sequence[Surface]) -> tuple[Shape, list[Member]]:
     if name in old.scanned:
-        shape, members = old.shapes[name], []
+        shape, members = old.shapes[name], list[Member]()
+        known = {one.colors.tobytes() for one in old.scans.get(name, [])}
         for surface in surfaces:
-            shape, member = join_category(shape, surface)
-            members.append(member)
+            joined, member = join_category(shape, surface)
+            if member.instance.colors.tobytes() not in known:  # a scan may be given again
+                shape, members = joined, [*members, member]
         return shape, members
     shape, members = build_category(surfaces)
     return with_rows_of(old.instances[name], shape, members) if name in old.instances else (shape, members)
@@ -45,10 +47,7 @@ def with_scans(old: ObjectModel, paths: Sequence[PathLike]) -> Update:
     for name in progress(names, "Matching the instances"):
         numbers = [number for number, scan in enumerate(surfaces) if name in scan]
         shapes[name], members = _category(old, name, [surfaces[number][name] for number in numbers])
-        known = {one.colors.tobytes() for one in old.scans.get(name, [])}  # a scan may be given again
-        scans[name] = old.scans.get(name, []) + [
-            m.instance for m in members if m.instance.colors.tobytes() not in known
-        ]
+        scans[name] = old.scans.get(name, []) + [member.instance for member in members]
         for number, member in zip(numbers, members if name not in old.scanned else ()):
             labelled[number][name] = surfaces[number][name], member
 

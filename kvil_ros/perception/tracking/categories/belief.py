@@ -84,10 +84,11 @@ def exactness(evidence: Evidence) -> float:
 
 
 def confidence_in_find(evidence: Evidence, opinion: Opinion) -> float:
-    if not evidence.fit.figure.bends:
+    figure = evidence.fit.figure
+    if not figure.bends:
         return plausibility(evidence)
     hints = _FOR_UPRIGHT * _worst(evidence, _UPRIGHT) + _FOR_RECOGNISED * recognition(evidence, opinion)
-    if evidence.fit.figure.convex:  # it has no relief to show, so the fit must be the more exact
+    if figure.convex and not figure.slender:  # any tin has much its shape, so the fit must be the more exact
         hints /= 2
     return float(np.clip(_UNBACKED + _FOR_EXACT * exactness(evidence) + hints, 0, plausibility(evidence)))
 

@@ -20,7 +20,8 @@ _ODDNESS_COST = 0.004  # of the score, for each squared standard deviation by wh
 _SURROUNDINGS = 0.04  # metres from the surface within which unexplained samples count
 _UNSOUND = 5.0  # for each share of the figure that is seen through
 _MISCOLORED = 0.1  # what a sample of another colour counts for: it is more often a finger than a highlight
-_PALETTE = 40  # samples that stand for the object's colours
+_OWN_COLOR = (0.1, 0.3)  # shares of the palette; a rarer colour is that of a finger on it
+_PALETTE = 80  # samples that stand for the object's colours
 _MAX_TINT = 2.5  # by which a room's light may shift all tones
 _FACING = 0.3  # the least cosine towards the camera at which a point's pixel surely shows it
 
@@ -46,7 +47,7 @@ class Evidence:
 
     @staticmethod
     def of(fit: Fit, sighting: Sighting, rough: bool = False) -> "Evidence":
-        body, tolerance = fit.body(rough), fit.tolerance + rough * 0.02 * fit.figure.size
+        body, tolerance = fit.body(rough), fit.tolerance + rough * 0.02 * fit.figure.girth
         places, _, cosines, tones = body
         samples, sample_tones, _ = samples_of(sighting, rough)
         rows = matching.nearest(places, cosines, tones, samples, sample_tones, tolerance)
@@ -122,8 +123,8 @@ class Evidence:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
         tones, around = self.sighting.tones[: len(self.rows)], self.misses < _SURROUNDINGS
         palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > 1.5 * self.tolerance)]
-        common = (lengths(strays[:, None] - palette) < 0.6 * SAME_TONE).sum(1) >= _PALETTE / 10
-        return float(common.sum() / max(self._on_surface.sum(), 1))
+        shares = (lengths(strays[:, None] - palette) < 0.6 * SAME_TONE).sum(1) / _PALETTE
+        return float(np.interp(shares, _OWN_COLOR, (0, 1)).sum() / max(self._on_surface.sum(), 1))
 
     @cached_property
     def front(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kvil_ros.geometry.fit import diameter, farthest_points, lengths
+from kvil_ros.geometry.fit import diameter, farthest_points, lengths, principal_axes
 from kvil_ros.perception.objects.instance import Instance
 from kvil_ros.perception.objects.shape import TRACKED_POINTS, Shape
 from kvil_ros.perception.tracking.categories.relief import usual_relief
@@ -15,6 +15,7 @@ SCALINGS = 4  # the first modes of a category: all its sizes together, and each 
 # Standard deviations of those. A few scans never show how large or small their category gets.
 _SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
 _CONVEX = 0.04  # of the relief
+_SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
 _REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
 
 
@@ -89,6 +90,20 @@ class Figure:
     def area(self) -> float:
         """Square metres."""
         return 2 * len(self.points) * self.gap**2
+
+    @property
+    def girth(self) -> float:
+        """Its size, or less if it is slender. Pulls that reach much beyond its thickness come from other things."""
+        return min(self.size, float(np.sqrt(self.area)))
+
+    @property
+    def slender(self) -> bool:
+        return self.size > _SLENDER * self.girth
+
+    @cached_property
+    def long_axis(self) -> np.ndarray:
+        """(3,), of unit length."""
+        return np.array([0, 0, 1.0]) if self.round else principal_axes(self.points)[1][0]
 
     def surface(self, coefficients: np.ndarray, count: int | None = None) -> np.ndarray:
         """(count, 3): the first points, bent."""

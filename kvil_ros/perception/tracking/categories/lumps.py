@@ -1,11 +1,11 @@
-"""Poses to try that depth alone proposes: the figure upright in the place of anything of about its size."""
+"""Poses to try that depth alone proposes: the figure in the place of anything of about its size."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from kvil_ros.geometry.clouds import clusters, voxel_means
-from kvil_ros.geometry.fit import diameter
+from kvil_ros.geometry.fit import diameter, principal_axes
 from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_from
 from kvil_ros.perception.picture import SAME_TONE
 from kvil_ros.perception.planes import Plane
@@ -17,7 +17,8 @@ _GAP = 2 * _VOXEL  # things that are farther apart are told apart
 _MIN_VOXELS, _MAX_LUMPS = 15, 10
 _PART = 0.7  # of a lump's points, up to which a part of one colour counts as a thing of its own
 _SIZES = (0.55, 1.7)  # times the category's, of a thing that is tried as one of it
-_HEADINGS = 8
+_HEADINGS, _ROLLS = 8, 4
+_SHORTEST = 0.3  # of a slender figure's length: what a hand leaves in view of it, in one piece
 
 
 def lumps_of(sighting: Sighting) -> list[np.ndarray]:
@@ -48,4 +49,25 @@ def upright_poses(figure: Figure, lumps: Sequence[np.ndarray], planes: Sequence[
             turn = level @ rotation_from([0, 0, heading])
             local = lump @ turn
             poses.append(pose_from(turn, turn @ (local.min(0) + local.max(0) - low - high) / 2))
+    return poses
+
+
+def lengthwise_poses(figure: Figure, lumps: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """(4, 4) poses of a slender figure along the lumps that are slender too, however they lie or are held."""
+    if not figure.slender:
+        return []
+    along = figure.points @ figure.long_axis
+    thickness, candidates, poses = principal_axes(figure.points)[0][1], [], []
+    for lump in sorted(lumps, key=lambda lump: lump[:, 2].mean()):
+        spreads, axes = principal_axes(lump)
+        if _SHORTEST < diameter(lump) / figure.size < _SIZES[1] and spreads[1] < _SIZES[1] * thickness:
+            candidates.append((lump, axes[0]))
+    for lump, axis in candidates[:_MAX_LUMPS]:
+        for direction in (axis, -axis):
+            reach = (lump - lump.mean(0)) @ direction
+            for roll in np.arange(1 if figure.round else _ROLLS) * 2 * np.pi / _ROLLS:
+                turn = rotation_from(roll * direction) @ rotation_between(figure.long_axis, direction)
+                # Either of the lump's ends may be a true one.
+                for shift in (reach.min() - along.min(), reach.max() - along.max()):
+                    poses.append(pose_from(turn, lump.mean(0) + shift * direction))
     return poses

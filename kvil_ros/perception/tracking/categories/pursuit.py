@@ -1,10 +1,9 @@
 """One object's way from frame to frame, once it has been found. It needs no network."""
 
-import cv2
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, transform
+from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.tracking.categories.belief import confidence_in_followed
 from kvil_ros.perception.tracking.categories.evidence import Evidence
 from kvil_ros.perception.tracking.categories.fitting import Fit, refined, remembered
@@ -13,10 +12,10 @@ from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find
 from kvil_ros.perception.tracking.categories.sighting import Sighting
 from kvil_ros.perception.tracking.detection import MIN_CONFIDENCE, SURE
+from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
 
 _POINTS, _SAMPLE_SHARE = 1000, 0.45  # of those that a search uses; a rigid pose needs fewer than a shape
 _CORNERS = 100  # points that outline the figure
-_MAX_PREDICTION = 0.3  # seconds
 _MARGIN = 0.02  # metres round the figure that are looked at, besides what it may have moved
 _MAX_ACCELERATION, _MAX_SURPRISE = 6.0, 0.1  # metres a second squared, of a hand that shows a task; and metres
 _NARROW = np.array([1.5, 0.9, 0.7])  # depth tolerances, for `refined`
@@ -47,7 +46,7 @@ class Pursuit:
         self.confidence, self._density = find.confidence, find.evidence.sighting.density
         self._pliant = remembered(find.evidence.painted(), find.evidence.sighting, 0)
         self.fit = self._set(self._pliant)
-        self._velocity, self._spin = np.zeros(3), np.zeros(3)
+        self._motion = Motion()
         self._frames, self._reviewed, self._contested = 0, time, self.fit
         self._shown = find.evidence.shown  # when its shape was last fitted
 
@@ -61,10 +60,9 @@ class Pursuit:
         return Fit.guess(pliant.figure.thinned(_POINTS).set_as(pliant.coefficients), pliant.pose)
 
     def _predicted(self, elapsed: float) -> Fit:
-        if not self._velocity.any():
+        if self._motion.resting:
             return self.fit
-        centre, turn = self.fit.centre, cv2.Rodrigues(self._spin * elapsed)[0]
-        return self.fit.at(pose_from(turn, centre + self._velocity * elapsed - turn @ centre) @ self.fit.pose)
+        return self.fit.at(self._motion.ahead(self.fit.pose, self.fit.figure.centre, elapsed))
 
     def _look(self, start: Fit, sighting: Sighting, surprise: float) -> Evidence:
         """The best fit near `start`, which may be `surprise` metres off."""
@@ -124,8 +122,8 @@ class Pursuit:
         """Whether it is in view. One that was `lost` must be beyond doubt, near where it was."""
         time = scene.frame.time
         if lost:
-            self._velocity, self._spin = np.zeros(3), np.zeros(3)
-        elapsed = 0.0 if lost else min(max(time - self.time, 0.0), _MAX_PREDICTION)
+            self._motion = Motion()
+        elapsed = 0.0 if lost else min(max(time - self.time, 0.0), MAX_PREDICTION)
         start, surprise = self._predicted(elapsed), min(_MAX_ACCELERATION * elapsed**2 / 2, _MAX_SURPRISE)
         sighting, window = scene.sight(
             transform(start.pose, start.figure.points[:_CORNERS]), _MARGIN + surprise, _SAMPLE_SHARE * self._density
@@ -133,7 +131,9 @@ class Pursuit:
         best = self._look(start, sighting, surprise)
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
-        self._note_motion(best.fit, time - self.time)
+        self._motion = Motion()
+        if time > self.time and best.fit.apart(self.fit) > best.fit.tolerance / 4:
+            self._motion = Motion.between(self.fit.pose, best.fit.pose, self.fit.figure.centre, time - self.time)
         self._frames += 1
         if self._frames <= _SETTLING or not 0 <= time - self._reviewed < _REVIEW_PERIOD:
             best, self._reviewed = self._review(best, scene), time
@@ -141,10 +141,3 @@ class Pursuit:
         self.fit = best.fit if best.fit is self.fit and time != self._reviewed else best.painted()
         self.confidence = confidence
         return True
-
-    def _note_motion(self, fit: Fit, elapsed: float) -> None:
-        self._velocity, self._spin = np.zeros(3), np.zeros(3)
-        if fit.apart(self.fit) > fit.tolerance / 4 and 0 < elapsed < _MAX_PREDICTION:
-            self._velocity = (fit.centre - self.fit.centre) / elapsed
-            # Half of it, since a turn is measured less well than a shift, and its errors must die away.
-            self._spin = 0.5 * cv2.Rodrigues(fit.pose[:3, :3] @ self.fit.pose[:3, :3].T)[0][:, 0] / elapsed

@@ -6,8 +6,8 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.objects.interfaces import Segmenter
-from kvil_ros.perception.picture import Picture, Window, depth_tolerance
-from kvil_ros.perception.planes import Plane, in_one_piece, large_planes
+from kvil_ros.perception.picture import Picture, Window
+from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.tracking.categories.lumps import lumps_of
 from kvil_ros.perception.tracking.categories.opinion import CloseUp, blobs_of
 from kvil_ros.perception.tracking.categories.sighting import Sighting, window_of
@@ -16,28 +16,6 @@ from kvil_ros.recordings.frame import Frame
 
 _LUMP_DENSITY = 12_000  # samples a square metre
 _MAX_BLOBS = 8
-_PROBE_STEP = 24  # pixels
-_STILL_THERE = 0.8  # of the probes that lay on the planes
-_PLANE_LIFE = 2.0  # seconds
-
-
-class Backdrop:
-    """The large planes, which are found anew only when the camera has moved, and now and then."""
-
-    def __init__(self) -> None:
-        self._planes: list[Plane] = []
-        self._probes, self._time = 0, -np.inf
-
-    def _on_planes(self, frame: Frame) -> int:
-        points = frame.camera.cloud(frame.depth, step=_PROBE_STEP)
-        reach = depth_tolerance(points[:, 2]) / 2
-        return sum(int(np.sum(np.abs(plane.heights(points)) < reach)) for plane in self._planes)
-
-    def planes_in(self, frame: Frame) -> list[Plane]:
-        if not 0 <= frame.time - self._time < _PLANE_LIFE or self._on_planes(frame) <= _STILL_THERE * self._probes:
-            self._planes = list(filter(None, map(in_one_piece, large_planes(frame.depth, frame.camera))))
-            self._probes, self._time = self._on_planes(frame), frame.time
-        return self._planes
 
 
 class Scene:

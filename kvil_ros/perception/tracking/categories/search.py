@@ -19,20 +19,23 @@ from kvil_ros.perception.tracking.categories.belief import (
 from kvil_ros.perception.tracking.categories.evidence import Evidence
 from kvil_ros.perception.tracking.categories.figure import Figure
 from kvil_ros.perception.tracking.categories.fitting import SAMPLES, Fit, refined
-from kvil_ros.perception.tracking.categories.lumps import upright_poses
+from kvil_ros.perception.tracking.categories.lumps import lengthwise_poses, upright_poses
 from kvil_ros.perception.tracking.categories.opinion import Adviser, Opinion
-from kvil_ros.perception.tracking.categories.rivals import contested, rough_rivals
+from kvil_ros.perception.tracking.categories.rivals import contested, rough_rivals, slides
 from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.sighting import Sighting
 from kvil_ros.perception.tracking.detection import MIN_CONFIDENCE_TO_FIND, NEAR_ENOUGH
 from kvil_ros.perception.tracking.recognition import likely_poses
 
-_PLACES = 3  # that are looked into finely
+_PLACES, _MOST_PLACES = 3, 5  # that are looked into finely; more only while nothing is found
+_FITS_A_PLACE = 3  # of its best rough ones, by which a place is ranked
 _REACH = 0.85  # of the figure's size: the radius of a sighting
 _SAME_PLACE = 0.4  # of the figure's size
 _ROUGH_STEPS, _FINE_STEPS = 7, 12
 _WORTH_A_LOOK = 0.08  # of the figure's area, which a rough fit must explain; a third of it can be in view
 _SHARED = 0.4  # of the samples that a fit explains
+_MARKED = 0.4  # of them, which must be in the mask of a binding segmenter
+_STRAYED = 0.2  # of the figure's size: a fit so far from the middle of its sighting may reach out of it
 _INEXACT = 0.3  # the merit of the loosest fit that is believed, where an exact one has 1 more
 _AS_GOOD = 0.93  # of the category's score by shape, with which a scanned object is taken to be itself
 
@@ -77,21 +80,21 @@ class Search:
 
     def _proposals(self, scene: Scene, turns: int) -> Iterator[Fit]:
         """From three sources that fail in different ways: depth, descriptors, and the scanned objects' own colours."""
-        poses = upright_poses(self.category, scene.lumps, scene.planes)
+        poses = upright_poses(self.category, scene.lumps, scene.planes) + lengthwise_poses(self.category, scene.lumps)
         poses += [pose for close_up in scene.close_ups(turns) for pose in self._adviser.poses(scene.picture, close_up)]
         yield from (Fit.guess(self.category, pose) for pose in poses)
         for scan, figure in self._scans:
             yield from (Fit.guess(figure, pose) for pose in likely_poses(scan, scene.picture, scene.clutter, self._rng))
 
     def _roughly(self, fit: Fit, sighting: Sighting) -> Evidence:
-        scales = np.geomspace(0.12 * fit.figure.size, fit.tolerance, _ROUGH_STEPS)
+        scales = np.geomspace(0.12 * fit.figure.girth, fit.tolerance, _ROUGH_STEPS)
         return Evidence.of(refined(fit, sighting, scales, rough=True), sighting, rough=True)
 
     def _places(self, scene: Scene, fits: Sequence[Fit]) -> list[list[Evidence]]:
         """The rough fits by where they came to lie, the best first."""
         size, sightings, rough = self.category.size, list[tuple[np.ndarray, Sighting]](), []
         for fit in fits:
-            near = next((seen for centre, seen in sightings if lengths(centre - fit.centre) < 0.2 * size), None)
+            near = next((seen for centre, seen in sightings if lengths(centre - fit.centre) < _STRAYED * size), None)
             if near is None:
                 near = Sighting.within(scene.picture, scene.planes, fit.centre, _REACH * size, self.density)
                 sightings.append((fit.centre, near))
@@ -103,28 +106,37 @@ class Search:
                 place.append(one)
             elif one.score > _WORTH_A_LOOK * self.category.area:
                 places.append([one])
-        promises = [max(map(promise, place[:_PLACES])) for place in places]
+        promises = [max(map(promise, place[:_FITS_A_PLACE])) for place in places]
         return [places[index] for index in np.argsort(promises)[::-1] if promises[index] > 0]
 
     def _finely(self, fit: Fit, sighting: Sighting) -> Evidence:
-        scales = np.geomspace(0.07 * fit.figure.size, 0.7 * fit.tolerance, _FINE_STEPS)
+        scales = np.geomspace(0.07 * fit.figure.girth, 0.7 * fit.tolerance, _FINE_STEPS)
         return Evidence.of(refined(fit, sighting, scales[-_FINE_STEPS // (1 if fit.figure.bends else 2) :]), sighting)
+
+    def _slid(self, rough: Evidence) -> Evidence:
+        """At its best place along its length. Each try starts unbent, as it may have bent to suit a wrong place."""
+        tries = (self._roughly(fit, rough.sighting) for fit in slides(Fit.guess(rough.fit.figure, rough.fit.pose)))
+        return max([rough, *tries], key=lambda one: one.score)
 
     def _best_of(self, starts: Sequence[Fit], sighting: Sighting) -> Evidence:
         """The best fine fit from the best of some starts, whichever way round."""
         rough = max((self._roughly(fit, sighting) for fit in starts), key=lambda one: one.score)
         rough = Evidence.of(rough.tinted(), sighting, rough=True)
-        fine = [self._finely(one.fit, sighting) for one in (rough, rough_rivals(rough)[0])]
+        fine = [self._finely(self._slid(one).fit, sighting) for one in (rough, rough_rivals(rough)[0])]
         return max(fine, key=lambda one: one.score)
 
     def _look_into(self, scene: Scene, place: list[Evidence], turns: int) -> Find:
-        sighting, window = scene.sight(place[0].fit.centre[None], _REACH * self.category.size, self.density)
+        centre, reach = place[0].fit.centre, _REACH * self.category.size
+        sighting, window = scene.sight(centre[None], reach, self.density)
 
         def starts(figure: Figure, others: Sequence[np.ndarray]) -> list[Fit]:
             own = [one.fit for one in place if one.fit.figure is figure][:2]
             return own + [Fit.guess(figure, pose) for pose in others]
 
         best = self._best_of(starts(self.category, [place[0].fit.pose]), sighting)
+        if lengths(best.fit.centre - centre) > _STRAYED * self.category.size:
+            sighting, window = scene.sight(best.fit.centre[None], reach, self.density)
+            best = self._best_of([best.fit], sighting)
         if self._scans:
             scanned = self._best_of([fit for _, f in self._scans for fit in starts(f, [best.fit.pose])], sighting)
             if scanned.shape_score > _AS_GOOD * best.shape_score and plausibility(scanned) >= MIN_CONFIDENCE_TO_FIND:
@@ -134,7 +146,7 @@ class Search:
         verdict = contested(best)
         best, adviser = verdict.evidence, self._adviser
         opinion = adviser.opinion(scene.frame, best, turns) if best.fit.figure.bends or adviser.binding else Opinion()
-        confidence = 0.0 if adviser.binding and opinion.marked < _SHARED else confidence_in_find(best, opinion)
+        confidence = 0.0 if adviser.binding and opinion.marked < _MARKED else confidence_in_find(best, opinion)
         return Find(best, window, confidence, recognition(best, opinion), verdict.decided)
 
     def run(self, scene: Scene, turns: int, hunch: Fit | None = None, at: np.ndarray | None = None) -> list[Find]:
@@ -145,12 +157,16 @@ class Search:
         """
         fits = [*filter(None, [hunch]), *self._proposals(scene, turns)]
         fits = [fit for fit in fits if at is None or lengths(fit.centre - at) < self.category.size]
-        finds = [self._look_into(scene, place, turns) for place in self._places(scene, fits)[:_PLACES]]
-        finds = [
-            find for find in finds if find.confidence >= MIN_CONFIDENCE_TO_FIND and (at is None or find.touches(at))
-        ]
+        finds: list[Find] = []
+        for rank, place in enumerate(self._places(scene, fits)[:_MOST_PLACES]):
+            if finds and rank >= _PLACES:
+                break
+            find = self._look_into(scene, place, turns)
+            if find.confidence >= MIN_CONFIDENCE_TO_FIND and (at is None or find.touches(at)):
+                finds.append(find)
+        # Of two fits to one thing, the better explains more of it.
         distinct: list[Find] = []
-        for find in sorted(finds, key=lambda find: -find.merit):
+        for find in sorted(finds, key=lambda find: -find.confidence * find.evidence.shape_score):
             if not any(find.is_part_of(better.evidence) for better in distinct):
                 distinct.append(find)
-        return distinct
+        return sorted(distinct, key=lambda find: -find.merit)

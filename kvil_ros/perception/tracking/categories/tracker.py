@@ -10,12 +10,13 @@ from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
 from kvil_ros.perception.objects.model import ObjectModel
 from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.tracking.categories.evidence import Evidence
 from kvil_ros.perception.tracking.categories.figure import Figure
 from kvil_ros.perception.tracking.categories.fitting import Fit, refined
 from kvil_ros.perception.tracking.categories.opinion import Adviser
 from kvil_ros.perception.tracking.categories.pursuit import Pursuit
-from kvil_ros.perception.tracking.categories.scene import Backdrop, Scene
+from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find, Search
 from kvil_ros.perception.tracking.categories.sighting import Sighting
 from kvil_ros.perception.tracking.categories.target import Target

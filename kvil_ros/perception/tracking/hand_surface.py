@@ -1,0 +1,57 @@
+"""A hand as a surface that depth can follow, for the views in which its landmarks are not to be trusted."""
+
+import numpy as np
+
+from kvil_ros.geometry.fit import diameter, lengths
+from kvil_ros.geometry.rigid import unit
+from kvil_ros.perception.picture import Picture, tones_of
+from kvil_ros.perception.planes import Plane
+from kvil_ros.perception.tracking.categories.evidence import Evidence
+from kvil_ros.perception.tracking.categories.figure import Figure
+from kvil_ros.perception.tracking.categories.fitting import SAMPLES, Fit, refined
+from kvil_ros.perception.tracking.categories.sighting import Sighting, window_of
+from kvil_ros.recordings.frame import Frame
+
+# Metres from the skin to each joint's centre: the wrist, then four per finger from its root.
+UNDER_SKIN = np.array([0.018, 0.014, 0.012, 0.01, 0.008, *[0.012, 0.009, 0.008, 0.007] * 4])
+PARENTS = np.array([0, 0, 1, 2, 3, 0, 5, 6, 7, 0, 9, 10, 11, 0, 13, 14, 15, 0, 17, 18, 19])
+_POINTS, _AREA = 1500, 0.04  # that are drawn, of which a third lie inside the hand; and square metres
+_MARGIN = 0.06  # metres round the landmarks that are looked at
+_REACHES = np.geomspace(0.02, 0.004, 10)  # metres, for `refined`
+
+
+def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
+    """Rounded bones through (21, 3) landmarks, in their frame."""
+    rng, starts = np.random.default_rng(0), landmarks[PARENTS]
+    spans = landmarks - starts
+    areas = (lengths(spans) + UNDER_SKIN) * UNDER_SKIN
+    bones, shares = rng.choice(len(spans), _POINTS, p=areas / areas.sum()), rng.uniform(0, 1.25, _POINTS)
+    normals, along = rng.normal(size=(_POINTS, 3)), unit(spans[bones] + 1e-9)
+    forward = (normals * along).sum(1)
+    normals = unit(normals + along * (np.where(shares > 1, np.abs(forward), 0) - forward)[:, None])
+    points = starts[bones] + shares.clip(0, 1)[:, None] * spans[bones] + UNDER_SKIN[bones, None] * normals
+
+    offsets = points[:, None] - starts
+    nearest = ((offsets * spans).sum(-1) / ((spans**2).sum(-1) + 1e-9)).clip(0, 1)
+    outside = (lengths(offsets - nearest[..., None] * spans) > UNDER_SKIN - 0.001).all(1)
+    points, normals = points[outside], normals[outside]
+    rigid, tones = np.zeros((len(points), 3, 0)), np.full(points.shape, tone, np.float32)
+    gap = float(np.sqrt(_AREA / 2 / len(points)))
+    return Figure(points, normals, rigid, tones, landmarks, rigid[: len(landmarks)], False, diameter(points), gap, 0.0)
+
+
+def skin_tone(landmarks: np.ndarray, frame: Frame) -> np.ndarray:
+    """(3,): the usual tone at (21, 3) landmarks. It tells the hand from what it holds."""
+    rows, columns, _ = frame.camera.pixels_of(landmarks)
+    return np.median(tones_of(frame.color[rows, columns]), 0)
+
+
+def sighting_around(points: np.ndarray, frame: Frame, planes: list[Plane]) -> Sighting:
+    """Of all that lies near (N, 3) points."""
+    centre, picture = points.mean(0), Picture.of(frame, window_of(frame.camera, points, _MARGIN))
+    return Sighting.within(picture, planes, centre, float(lengths(points - centre).max()) + _MARGIN, SAMPLES / _AREA)
+
+
+def laid_onto(landmarks: np.ndarray, tone: np.ndarray, sighting: Sighting) -> Evidence:
+    """The hand of (21, 3) landmarks and one tone, moved as a whole to where it fits best nearby."""
+    return Evidence.of(refined(Fit.guess(_figure(landmarks, tone), np.eye(4)), sighting, _REACHES), sighting)
