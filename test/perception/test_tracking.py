@@ -11,7 +11,7 @@ import pytest
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import fit_pose, lengths
-from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, rotation_vector_of, transform
+from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
 from kvil_ros.perception.tracking.categories.opinion import CloseUp
 from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.tracker import Tracker
@@ -172,9 +172,18 @@ def test_a_plane_ends_where_its_surface_does(model, pouring):
     assert lengths(Tracker(model, ["cup"]).update(frame)["cup"].points.mean(0) - truth) < 0.015
 
 
-def test_round_objects_keep_their_heading(model):
-    tracker = Tracker(model, ["roll", "stick"])
-    found = [tracker.update(frame) for frame in clip("insert")[0]]
+def test_round_objects_face_the_camera_keep_their_heading_and_do_not_slide(model):
+    tracker, (frames, truth) = Tracker(model, ["roll", "stick"]), clip("insert")
+    found = [tracker.update(frame) for frame in frames]
+    for name, first in found[0].items():
+        pose = fit_pose(model.shapes[name].points[: len(first.points)], first.points)
+        towards_camera = -pose[:3, 3] @ pose[:3, :3]
+        assert abs(np.arctan2(towards_camera[1], towards_camera[0])) < 0.1
+    along = [
+        (seen["stick"].points.mean(0) - true.mean(0)) @ unit(true[-1] - true[0])
+        for seen, true in zip(found, truth["stick"])
+    ]
+    assert np.ptp(along) < 0.008
     assert lengths(rotation_vector_of(fit_pose(found[0]["roll"].points, found[-1]["roll"].points))) < 0.03
     assert lengths(rotation_vector_of(fit_pose(found[-6]["stick"].points, found[-1]["stick"].points))) < 0.05
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
+from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.objects.instance import Instance
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.tracking.alignment import Placement
 from kvil_ros.perception.tracking.detection import MIN_CONFIDENCE, MIN_CONFIDENCE_TO_FIND, NEAR_ENOUGH, SURE, Detection
+from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.pursuit import Pursuit
 from kvil_ros.perception.tracking.recognition import Clutter, recognise
 
@@ -55,7 +56,7 @@ class InstanceTracker:
         self._instances, self._round = instances, is_round
         self._pursuit: Pursuit | None = None
         self._searches, self._next_search, self._time = 0, -np.inf, -np.inf
-        self._heading: np.ndarray | None = None
+        self._heading = Heading()
         self._rng = np.random.default_rng(0)
 
     def update(self, picture: Picture, time: float, clutter_in: Callable[[Picture], Clutter]) -> Detection | None:
@@ -70,7 +71,7 @@ class InstanceTracker:
         if best is None or self._pursuit is None:
             return None
         self._pursuit.accept(best, picture, time)
-        points = transform(self._without_heading(best.pose) if self._round else best.pose, best.instance.tracked)
+        points = transform(self._heading.applied_to(best.pose) if self._round else best.pose, best.instance.tracked)
         return Detection(points, confidence_in(best, followed=True), self._pursuit.mask)
 
     def choose(self, picture: Picture, time: float, point: np.ndarray) -> bool:
@@ -79,7 +80,7 @@ class InstanceTracker:
         found = best_instance(self._instances, picture, clutter, self._rng)
         if found is None or lengths(transform(found.pose, found.instance.points) - point).min() > NEAR_ENOUGH:
             return False
-        self._pursuit, self._time, self._heading = Pursuit(found, picture, time), time, None
+        self._pursuit, self._time, self._heading = Pursuit(found, picture, time), time, Heading()
         return True
 
     def _follow(self, picture: Picture, time: float, clutter_in: Callable[[Picture], Clutter]) -> Placement | None:
@@ -111,10 +112,3 @@ class InstanceTracker:
         """A pose that shows more of the known side always scores more, so only doubt unseats a settled one."""
         in_doubt = self._searches <= _EARLY_SEARCHES or followed.doubt > found.doubt + _CLEARLY_DOUBTED
         return in_doubt and found.score > _CLEARLY_BETTER * followed.score
-
-    def _without_heading(self, pose: np.ndarray) -> np.ndarray:
-        """The pose, turned about its z axis so that x faces the camera at first, and then turns as little as it can."""
-        x, y, _ = (-pose[:3, 3] if self._heading is None else self._heading) @ pose[:3, :3]
-        pose = pose @ pose_from(rotation_from([0, 0, np.arctan2(y, x)]))
-        self._heading = pose[:3, 0]
-        return pose

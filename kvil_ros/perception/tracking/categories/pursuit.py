@@ -7,7 +7,7 @@ from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.tracking.categories.belief import confidence_in_followed
 from kvil_ros.perception.tracking.categories.evidence import Evidence
 from kvil_ros.perception.tracking.categories.fitting import Fit, refined, remembered
-from kvil_ros.perception.tracking.categories.rivals import contested, heading_is_held
+from kvil_ros.perception.tracking.categories.rivals import contested, heading_is_held, slides
 from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find
 from kvil_ros.perception.tracking.categories.sighting import Sighting
@@ -21,6 +21,8 @@ _MAX_ACCELERATION, _MAX_SURPRISE = 6.0, 0.1  # metres a second squared, of a han
 _NARROW = np.array([1.5, 0.9, 0.7])  # depth tolerances, for `refined`
 _NOISE = 0.2  # of a depth tolerance: a first step that is shorter says that nothing has moved
 _RESHAPING = np.array([3, 2, 1, 0.7])
+_SLIDES = (1.2, 0.6, 0.3)  # depth tolerances
+_WORTH_SLIDING = 0.005  # of the score
 _SLUMP = 0.9  # of the last score; with less, it may have got away
 _AS_SOUND = 0.015  # of `Evidence.soundness`, which is noise
 _WORTH_RESHAPING = 0.01  # of the score
@@ -92,6 +94,18 @@ class Pursuit:
             return unturned if unturned.soundness > best.soundness - _AS_SOUND else best
         return best
 
+    @staticmethod
+    def _slid(evidence: Evidence) -> Evidence:
+        """At the best place along its length, in shrinking steps."""
+        for step in _SLIDES:
+            for fit in slides(evidence.fit, evidence.tolerance * step * np.array([1, -1])):
+                other = Evidence.of(fit, evidence.sighting)
+                gain = other.score - evidence.score
+                if gain > _WORTH_SLIDING * abs(evidence.score) and other.soundness > evidence.soundness - _AS_SOUND:
+                    evidence = other
+                    break
+        return evidence
+
     def _reshaped(self, evidence: Evidence, scene: Scene) -> Evidence:
         """A side that has come into view may correct the shape."""
         sighting = scene.sight(evidence.body[0], _MARGIN, self._density)[0]
@@ -128,7 +142,7 @@ class Pursuit:
         sighting, window = scene.sight(
             transform(start.pose, start.figure.points[:_CORNERS]), _MARGIN + surprise, _SAMPLE_SHARE * self._density
         )
-        best = self._look(start, sighting, surprise)
+        best = self._slid(self._look(start, sighting, surprise))
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
         self._motion = Motion()

@@ -12,7 +12,6 @@ from kvil_ros.perception.tracking.categories.fitting import Fit, refined
 
 _HEADINGS = 12
 _TILT = 0.9  # radians
-_SLIDES = np.array([-0.2, -0.13, -0.06, 0.06, 0.13, 0.2])  # of its length
 _FINELY = 3  # rivals that are fitted finely, of all that are fitted roughly
 _DECISIVE = 0.012  # of the score, by which a pose must lead for the view to have told it from another
 _CUSTOM = 0.005  # of the score, for standing upright and for facing the camera: they decide between perfect twins
@@ -61,11 +60,10 @@ def rough_rivals(evidence: Evidence) -> list[Evidence]:
     return sorted((Evidence.of(one, sighting, rough=True) for one in fits), key=lambda one: -one.score)
 
 
-def slides(fit: Fit) -> list[Fit]:
-    """A slender figure moved along its length. A plain shaft gives a fit no pull that way."""
+def slides(fit: Fit, shifts: np.ndarray) -> list[Fit]:
+    """A slender figure, moved along its length by each of some metres. A plain shaft gives no pull that way."""
     figure = fit.figure
-    shifts = figure.size * _SLIDES if figure.slender else ()
-    return [fit.at(fit.pose @ pose_from(None, shift * figure.long_axis)) for shift in shifts]
+    return [fit.at(fit.pose @ pose_from(None, shift * figure.long_axis)) for shift in shifts if figure.slender]
 
 
 def heading_is_held(evidence: Evidence) -> bool:

@@ -36,6 +36,7 @@ _WORTH_A_LOOK = 0.08  # of the figure's area, which a rough fit must explain; a 
 _SHARED = 0.4  # of the samples that a fit explains
 _MARKED = 0.4  # of them, which must be in the mask of a binding segmenter
 _STRAYED = 0.2  # of the figure's size: a fit so far from the middle of its sighting may reach out of it
+_SLIDES = np.array([-0.2, -0.13, -0.06, 0.06, 0.13, 0.2])  # of the figure's size
 _INEXACT = 0.3  # the merit of the loosest fit that is believed, where an exact one has 1 more
 _AS_GOOD = 0.93  # of the category's score by shape, with which a scanned object is taken to be itself
 
@@ -115,7 +116,8 @@ class Search:
 
     def _slid(self, rough: Evidence) -> Evidence:
         """At its best place along its length. Each try starts unbent, as it may have bent to suit a wrong place."""
-        tries = (self._roughly(fit, rough.sighting) for fit in slides(Fit.guess(rough.fit.figure, rough.fit.pose)))
+        unbent = Fit.guess(rough.fit.figure, rough.fit.pose)
+        tries = (self._roughly(fit, rough.sighting) for fit in slides(unbent, unbent.figure.size * _SLIDES))
         return max([rough, *tries], key=lambda one: one.score)
 
     def _best_of(self, starts: Sequence[Fit], sighting: Sighting) -> Evidence:

@@ -11,6 +11,7 @@ from kvil_ros.perception.tracking.categories.pursuit import Pursuit
 from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find, Search
 from kvil_ros.perception.tracking.detection import Detection
+from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class Target:
     def __init__(self, name: str, search: Search) -> None:
         self.name, self.category, self._search = name, search.category, search
         self.pursuit: Pursuit | None = None  # kept while the object is lost, as a hunch
-        self.in_view = False
+        self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
@@ -96,4 +97,5 @@ class Target:
         pursuit, mask = self.pursuit, np.zeros(scene.frame.depth.shape, bool)
         assert pursuit is not None
         mask[pursuit.window] = pursuit.evidence.mask
-        return Detection(pursuit.fit.tracked, pursuit.confidence if pursuit.decided else HEADING_UNSURE, mask)
+        fit = pursuit.fit.at(self._heading.applied_to(pursuit.fit.pose)) if self.category.round else pursuit.fit
+        return Detection(fit.tracked, pursuit.confidence if pursuit.decided else HEADING_UNSURE, mask)
