@@ -188,9 +188,10 @@ def test_round_objects_face_the_camera_keep_their_heading_and_do_not_slide(model
     assert lengths(rotation_vector_of(fit_pose(found[-6]["stick"].points, found[-1]["stick"].points))) < 0.05
 
 
-@pytest.mark.parametrize("number", range(4))
-def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, number):
-    shown = demonstrations("insert", 4, 602)[number]
+@pytest.mark.parametrize(("seed", "number"), [(602, 0), (602, 2), (1000, 1), (4002, 2)])
+def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, seed, number):
+    """In turn: before the palm, short, long, and with a knob in the colour of skin."""
+    shown = demonstrations("insert", 4, seed)[number]
     with closing(shown.frames()) as frames:
         found = Tracker(model, ["stick"]).update(next(frames))["stick"]
     truth = shown.true_tracks().points["stick"][0]

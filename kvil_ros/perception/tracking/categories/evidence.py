@@ -118,10 +118,20 @@ class Evidence:
         """Up to 1. Unlike the score, it gains nothing from explaining more: only what contradicts the fit counts."""
         return self.tight - _UNSOUND * self.exposed
 
+    @property
+    def _surrounding(self) -> np.ndarray:
+        """(N,) per sample. A slender figure's surroundings are slender too: the hand that holds it is beside them."""
+        figure, near = self.fit.figure, self.misses < _SURROUNDINGS
+        if not figure.slender:
+            return near
+        offsets = self.sighting.points[: len(self.rows)] - self.body[0][self.rows]
+        aside = lengths(np.cross(offsets, self.fit.pose[:3, :3] @ figure.long_axis))
+        return near & (aside < _SURROUNDINGS * figure.girth / figure.size)
+
     @cached_property
     def overflow(self) -> float:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
-        tones, around = self.sighting.tones[: len(self.rows)], self.misses < _SURROUNDINGS
+        tones, around = self.sighting.tones[: len(self.rows)], self._surrounding
         palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > 1.5 * self.tolerance)]
         shares = (lengths(strays[:, None] - palette) < 0.6 * SAME_TONE).sum(1) / _PALETTE
         return float(np.interp(shares, _OWN_COLOR, (0, 1)).sum() / max(self._on_surface.sum(), 1))
