@@ -11,7 +11,7 @@ import pytest
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import fit_pose, lengths
-from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
+from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
 from kvil_ros.perception.tracking.categories.opinion import CloseUp
 from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.tracker import Tracker
@@ -196,6 +196,14 @@ def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, seed, n
         found = Tracker(model, ["stick"]).update(next(frames))["stick"]
     truth = shown.true_tracks().points["stick"][0]
     assert max(lengths(found.points - point).min() for point in truth) < 0.02
+
+
+def test_a_tip_is_not_drawn_into_what_has_no_depth(model):
+    """This peg ends just short of the table's far edge."""
+    with closing(Trial("hang", 4004)) as trial:
+        found = Tracker(model, ["rack"]).update(trial.capture(0.0))["rack"]
+    points = transform(invert(trial.layout.master_to_world) @ trial.layout.camera_to_world, found.points)
+    assert abs(points[:, 0].max() - trial.layout.master.marks["peg"][0]) < 0.01
 
 
 @pytest.mark.parametrize("left", [False, True])

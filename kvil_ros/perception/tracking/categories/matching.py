@@ -17,7 +17,7 @@ _FAR_SIDE_COST = 2.0  # squared scales. The inside of a shell is seldom scanned,
 _WALL = 0.004  # metres that such a shell may be thick
 _SHADING = 1.5  # the squared distance between tones that costs nothing
 _MAX_TONE_COST = 4.0  # squared scales
-_LONGEST_HOLE = 16  # pixels
+_LONGEST_HOLE, _HOLE_REACH = 16, 2  # pixels
 _OUT_OF_RANGE = 10.0  # metres, for a wide hole, in which no colour stands out
 _FLAT = 0.005  # metres within which a pixel is on a plane
 _NEAREST = 0.05  # metres from the camera
@@ -174,7 +174,10 @@ def _way_in(
         for k in range(len(_COMPASS)):
             dx, dy = _COMPASS[k, 0], _COMPASS[k, 1]
             r, c = row + round(dy * radius), column + round(dx * radius)
-            if 0 <= r < depth.shape[0] and 0 <= c < depth.shape[1] and not _beyond(pixels, planes, r, c, z, margin):
+            inside = 0 <= r < depth.shape[0] and 0 <= c < depth.shape[1]
+            # A hole excuses a point beside it, but draws none from afar: that would stretch a tip into the void.
+            known = radius <= _HOLE_REACH or _depth_at(pixels, r, c) > 0
+            if inside and known and not _beyond(pixels, planes, r, c, z, margin):
                 across, down, hits = across + dx, down + dy, hits + 1
         if hits:
             length = math.hypot(across, down) + 1e-9
