@@ -7,14 +7,21 @@ INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requiremen
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test setup lint libraries test-paper test-packaging
+.PHONY: demo test test-nodes test-rest setup lint libraries test-paper test-packaging
 
 demo: setup
 	$(BIN)/kvil demo pour -o out/demo
 
 test: setup lint
 	@scripts/system-packages test
-	$(BIN)/pytest
+	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-nodes test-rest
+
+# Side by side, with one thread each. Only the first joins ROS domains.
+test-nodes:
+	OMP_NUM_THREADS=1 $(BIN)/pytest test/nodes
+
+test-rest:
+	OMP_NUM_THREADS=1 $(BIN)/pytest --ignore=test/nodes
 
 lint: setup
 	$(BIN)/ruff check .

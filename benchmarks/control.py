@@ -18,6 +18,7 @@ import subprocess
 import sys
 import time
 import timeit
+from array import array
 from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
@@ -31,6 +32,8 @@ from scipy.spatial.transform import Rotation
 import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.control import law
+from kvil_ros.control.kinematics import Kinematics
+from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.base import LATCHED, polled, take
@@ -43,6 +46,7 @@ from kvil_ros.nodes.scheduling import wake_on_time
 from kvil_ros.nodes.wire import Stamped
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 from kvil_ros.trials import Rig
 
@@ -53,12 +57,18 @@ CLONE_NEWNET = 0x40000000
 SIX, SEVEN = Stamped(6, "base_link"), Stamped(7, "base_link")
 
 
+def arm_nodes() -> list[graph.NodeSpec]:
+    """The ideal arm below has no dynamics for the proof of the set-up to find."""
+    controller, watchdog = graph.nodes("robot", {"side": "arm"})
+    return [replace(controller, parameters=controller.parameters | {"prove_setup": False}), watchdog]
+
+
 def curved_skill() -> kvil.Skill:
     return kvil.learn([shown.true_tracks() for shown in demonstrations("pour", 11, 0)])
 
 
 def step(_: argparse.Namespace) -> None:
-    skill, rig = curved_skill(), Rig(Trial("pour", 0))
+    skill, rig = curved_skill(), Rig(Trial("pour", 0, robot="fr3"), ControlSettings(prove_setup=False))
     rig.run(0.2)
     rig.start(skill, 0.02)
     controller, constraints = rig.controller, skill.stages["kettle"][-1].constraints
@@ -89,12 +99,27 @@ def step(_: argparse.Namespace) -> None:
         controller.sense(now, values)
         controller.step(now)
 
+    arm = rig.trial.arm
+    kinematics = Kinematics(urdf_of(arm.model, arm.robot), "base_link", "tool0")
+    message = joint_names(arm.model), array("d", arm.data.qpos), array("d", arm.data.qvel)
+
+    def from_joints() -> None:
+        now = float(next(clock))
+        controller.sense(now, kinematics.state(*message))
+        controller.step(now)
+
+    def microseconds(function) -> float:
+        return 1e6 * min(timeit.repeat(function, number=2000, repeat=10)) / 2000
+
     compiled = len(law.step.signatures)
-    ours, baseline = (1e6 * min(timeit.repeat(function, number=2000, repeat=5)) / 2000 for function in (checked, plain))
+    ours, baseline = microseconds(checked), microseconds(plain)
+    controller.joints, kinematics.guard._POSTURE_PERIOD = kinematics.guard, 20e-6  # every 20 steps, as at 1 kHz
+    with_joints = microseconds(from_joints)
     assert controller.mode == "moving" and len(law.step.signatures) == compiled
     print(
         f"{[c.type for c in constraints]}: {ours:.1f} us a step with all checks; "
-        f"plain NumPy {baseline:.0f} us ({baseline / ours:.0f}x)"
+        f"plain NumPy {baseline:.0f} us ({baseline / ours:.0f}x). "
+        f"From seven joints, with their limits: {with_joints:.1f} us"
     )
 
 
@@ -203,7 +228,7 @@ def measure(arm: IdealArm, pids: dict[str, int], duration: float) -> dict[str, f
 
 def loop(options: argparse.Namespace) -> None:
     """The plain loop runs on beside the controller, since a shared computer's noise changes within seconds."""
-    priority, specs = ControllerParameters().realtime_priority, graph.nodes("robot", {"side": "arm"})
+    priority, specs = ControllerParameters().realtime_priority, arm_nodes()
     if options.ordinary:
         priority, specs = 0, [replace(s, parameters=s.parameters | {"realtime_priority": 0}) for s in specs]
     with closing(Connection("arm")) as connection:
@@ -231,7 +256,7 @@ def watchdog(_: argparse.Namespace) -> None:
             delays = []
             for _ in range(3):
                 arm.reset()
-                with Runner(graph.nodes("robot", {"side": "arm"}), log=open(os.devnull, "w")) as runner:  # noqa: PTH123
+                with Runner(arm_nodes(), log=open(os.devnull, "w")) as runner:  # noqa: PTH123
                     client = started(execute, 0.5)
                     next(arm.run(60))
                     assert any(list(arm.run(1))[-1][2])
@@ -248,7 +273,7 @@ def watchdog(_: argparse.Namespace) -> None:
 def stop(_: argparse.Namespace) -> None:
     with closing(Connection("arm")) as connection:
         arm, delays, stamps = IdealArm(connection), [], []
-        with Runner(graph.nodes("robot", {"side": "arm"})):
+        with Runner(arm_nodes()):
             started(execute, 0.1)
             next(arm.run(60))
             for _ in range(20):

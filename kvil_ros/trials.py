@@ -7,8 +7,9 @@ import numpy as np
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.geometry.rigid import transform
-from kvil_ros.sim.arm import STEP
+from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.sim.drivers import Driver
+from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.model import Skill
 
@@ -46,7 +47,7 @@ class Rig:
     ) -> None:
         self.trial, self.controller, self.eyes = trial, Controller(settings or ControlSettings()), eyes
         self.wire: Callable[[list[float]], list[float] | None] = lambda state: state
-        self.clock_offset = 0.0
+        self.clock_offset, self.driver, self.sends_target = 0.0, Driver(trial.arm), False
         self._period, self._steps = period, 0
         self._pending: Observation | None = None
 
@@ -60,7 +61,12 @@ class Rig:
         elif self._steps % self._period == LATENCY_STEPS and self._pending is not None:
             self.controller.observe(self._pending)
         if (wrench := self.controller.step(now)) is not None:
-            trial.arm.wrench = wrench = wrench.copy()
+            wrench, body = wrench.copy(), self.controller.body[0]
+            self.driver.take_wrench(self.controller.for_driver(wrench).copy())
+            if self.sends_target and self.controller.mode is not Mode.LIMP:
+                self.driver.take_target(pose_from_quaternion(body["position"], body["orientation"]))
+        if self._steps % self.driver.period == 0:
+            self.driver.cycle()
         trial.arm.step()
         self._steps += 1
         return wrench
@@ -69,7 +75,10 @@ class Rig:
         return [self.step() for _ in range(round(seconds / STEP))]
 
     def start(self, skill: Skill, speed_scale: float = 1.0) -> None:
+        """Returns when the set-up has been proved, or refused."""
         self.controller.start(self.controller.planner(skill, "", speed_scale)())
+        while self.controller.proving:
+            self.step()
 
     def finish(self, limit: float = 40.0) -> str:
         """Run until the motion ends, and return the cause."""

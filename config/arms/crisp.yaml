@@ -1,17 +1,12 @@
-# crisp_controllers' CartesianController, driven by the wrench. Checked against its source at 8093548; not tried
-# on a robot. Set in its own parameters:
-#   its task stiffnesses and dampings to 0    or its own spring fights this controller's
-#   use_local_jacobian: false                 the default: moments are about the origin of the URDF's root link,
-#                                             which base_frame must be. With true, use wrench_frame: tool
-#   use_gravity_compensation: true            unless the robot adds gravity itself, as Franka's do
-# It publishes no twist, so the state comes from the joints.
+# crisp_controllers' CartesianController on any arm, driven by the wrench alone. For a Franka, use arm:=fr3.
+# In its own parameters, set task.k_* to 0, and use_gravity_compensation unless the robot carries gravity itself.
 /**/kvil_controller:
   ros__parameters:
     state_source: joints
     joint_topic: /joint_states
     description_topic: /robot_description
     wrench_topic: kvil/wrench
-    wrench_frame: base_origin
+    wrench_frame: auto  # by its use_local_jacobian; what false means depends on its version
     add_gravity: false
 
 # It ignores target_wrench while that has two publishers, so the watchdog forwards every wrench.

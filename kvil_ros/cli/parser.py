@@ -120,6 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
     add("--object", default="", help="the object in the gripper, if the skill moves several")
     command("robot", "stop", "stop the arm and hold it there")
+    command("robot", "release", "stop holding the arm, which then floats")
     command("robot", "doctor", "name what is missing from the running graph")
 
     add = command("graph", "replay", "play a recording onto a camera's topics, with /clock", camera=True)

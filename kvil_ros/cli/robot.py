@@ -1,6 +1,7 @@
 """kvil record, discard, execute, stop and doctor: clients of the running nodes."""
 
 import signal
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -68,9 +69,17 @@ def stop(options: Namespace) -> None:
         print(client.stop())
 
 
+def release(options: Namespace) -> None:
+    avoid_shared_memory()
+    with Client(options.namespace) as client:
+        print(client.release())
+
+
 def doctor(options: Namespace) -> int:
     from kvil_ros.nodes.doctor import examine
 
-    problems = examine(options.namespace)
+    problems, figures = examine(options.namespace)
+    for name, value in figures.items():
+        print(f"{name}: {value}", file=sys.stderr)
     print(*problems or ["Nothing is missing."], sep="\n")
     return int(bool(problems))

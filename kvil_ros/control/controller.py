@@ -1,24 +1,29 @@
 """The controller as the node and the simulator run it: the control law, and the checks around every step.
 
-A fault either stops the arm and holds it, or, when the arm's state cannot be trusted, sets the wrench to zero.
+A fault either stops the arm and holds it, or, when its state or the feedback cannot be trusted, sends zero.
 """
 
 import math
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from itertools import islice, pairwise
 
 import numpy as np
 
 from kvil_ros.control import law
 from kvil_ros.control.checks import objections, worst_strain
+from kvil_ros.control.drivers import DriverFacts, express
 from kvil_ros.control.gripper import gripper_as_hand
+from kvil_ros.control.joints import JointGuard
 from kvil_ros.control.planning import STEP, Plan, check_model, make_plan, whole_object
+from kvil_ros.control.proving import Proof
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.scene import Observation, SceneFollower, compile_following
-from kvil_ros.control.settings import ControlSettings
+from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
+from kvil_ros.control.supervision import FAULTS, supervise
 from kvil_ros.errors import KvilError, NotReadyError, unknown
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
@@ -31,6 +36,11 @@ _CLOCK_JUMP = 0.25  # seconds
 _JUMP_SPEED, _JUMP_SPIN = 3.0, 10.0  # m/s and rad/s that no arm reaches between two states
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
 _ASTRAY = 0.35  # seconds for which the slave must be seen out of the grasp, since one wrong fit proves nothing
+_BRAKING_TIME, _RELAXING_TIME = 0.25, 1.0  # seconds
+_PRESSING_FORCE, _PRESSING_TORQUE = 6.0, 1.5  # N and N m, from which an arm that has stopped eases off
+_LIMP_TRAVEL = 0.02  # metres
+_FROZEN_SPEED = 0.005  # m/s or rad/s, at which two states cannot be the same
+_LONGEST_GAP = 0.02  # seconds between states, with which feedback can still be of use
 _TRUST_AFTER = 0.1  # seconds of sound state after a bad one
 
 
@@ -38,7 +48,7 @@ class Mode(StrEnum):
     IDLE = "idle"  # nothing is commanded
     MOVING = "moving"
     HOLDING = "holding"
-    LIMP = "limp"  # zero is commanded
+    LIMP = "limp"  # there is no feedback: zero is commanded, or the weight of a load
 
 
 @dataclass(frozen=True)
@@ -55,10 +65,22 @@ def _angle(p: list[float], q: list[float]) -> float:
 
 
 class Controller:
-    """States are 13 numbers in the base frame: the tool's position, xyzw quaternion, linear and angular velocity."""
+    """States are 13 numbers in the base frame: the tool's position, xyzw quaternion, linear and angular velocity.
 
-    def __init__(self, settings: ControlSettings) -> None:
+    Attributes:
+        joints: If there is a URDF, whoever reads it sets this.
+        wrench_frame: In which the driver takes the wrench.
+        proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
+    """
+
+    def __init__(self, settings: ControlSettings, driver: DriverFacts | None = None) -> None:
         self.mode = Mode.IDLE
+        self.joints: JointGuard | None = None
+        self.driver = driver or DriverFacts()
+        self.wrench_frame, self.proved = self.driver.frames[0], False
+        self._proof: Proof | None = None
+        self._load, self._limp_at = np.zeros(6), [0.0] * 3  # the weight that the proof found, as a wrench
+        self._relax_at, self._command = math.inf, np.zeros(6)
         self.outcome: Outcome | None = None
         self.plan: Plan | None = None
         self.state = np.array([0.0] * 6 + [1.0] + [0.0] * 6)
@@ -76,10 +98,29 @@ class Controller:
         law.run_ideal(self._gains, self.body.copy(), self.records.copy(), 0, self.state.copy(), STEP, 1)
         law.step(self._gains, self.body.copy(), self.records.copy(), 0, self.state, STEP)
         law.hold(self._gains, self.body.copy(), self.state, STEP)
+        supervise(self._gains, self.body.copy(), self.state, STEP, False)
+        Proof(settings, self._gains, self.body.copy(), self.state, self.driver.frames).step(STEP)
+        self.for_driver(self._command)
         compile_following()
 
     def configure(self, settings: ControlSettings) -> None:
-        self.settings, self._gains = settings, gains_of(settings)
+        # A driver's own spring must not pull harder than the wrench may.
+        lead = min(settings.max_lead, settings.max_force / max(self.driver.stiffness, 1e-9))
+        self.settings, self._gains, self.proved = settings, gains_of(replace(settings, max_lead=lead)), False
+        self.body["least_outside"] = math.inf
+
+    def fit_to(self, driver: DriverFacts) -> None:
+        """Take what the driver's parameters say, between goals."""
+        if driver != self.driver and self.mode is not Mode.MOVING:
+            self.driver = driver
+            self.configure(self.settings)
+            if self.wrench_frame not in driver.frames:
+                self.wrench_frame = driver.frames[0]
+
+    def for_driver(self, wrench: np.ndarray) -> np.ndarray:
+        """A (6,) wrench of the controller's as the driver takes it. Valid until the next call."""
+        express(wrench, self.state, WRENCH_FRAMES.index(self.wrench_frame), self._command)
+        return self._command
 
     def sense(self, time: float, state: list[float]) -> None:
         """Take the arm's state at its stamp."""
@@ -92,6 +133,8 @@ class Controller:
         state = [*state[:3], *(q / size for q in state[3:7]), *state[7:]]
         if self._history:
             then, last = self._history[-1]
+            if state == last and max(map(abs, state[7:])) > _FROZEN_SPEED:
+                return  # a relay gives new stamps to the last values of a source that has stopped
             if time < then:
                 self.distrust("clock_jump", f"the arm's stamps went back by {then - time:.3f} s")
             elif math.dist(state[:3], last[:3]) > 0.002 + _JUMP_SPEED * (time - then) or _angle(
@@ -105,22 +148,32 @@ class Controller:
         """The arm's state is wrong, so no pose can be held."""
         self._history.clear()
         self._doubt = self._now, message
+        self._go_limp(cause, message)
+        self._wrench[:] = self._load[:] = 0
+
+    def _go_limp(self, cause: str, message: str) -> None:
+        """End all feedback. A load that the arm was found to carry is not dropped."""
         if self.mode in (Mode.MOVING, Mode.HOLDING):
+            self._wrench[:] = self._proof.load if self._proof else self._load
+            self._limp_at, self.proved = self.state[:3].tolist(), False
             self._end(Mode.LIMP, cause, message)
-            self._wrench[:] = 0
 
     def stop(self, cause: str, message: str) -> None:
-        """Brake and hold, if moving."""
+        """Brake and hold, if moving. An arm that then presses on something eases off."""
         if self.mode is Mode.MOVING:
-            self._end(Mode.HOLDING, cause, message)
+            # Feedback that has not been proved must not hold the arm.
+            self._go_limp(cause, message) if self._proof else self._end(Mode.HOLDING, cause, message)
+        if cause != "done":
+            self._relax_at = self._now + _BRAKING_TIME
 
     def release(self) -> None:
-        """Command nothing more."""
+        """Command nothing more. The virtual pose is left where the arm is."""
         self.stop("deactivated", "the controller was deactivated")
-        self.mode, self._wrench[:] = Mode.IDLE, 0
+        self.mode, self.body[:], self.proved = Mode.IDLE, body_at(self.state), False
 
     def _end(self, mode: Mode, cause: str, message: str) -> None:
-        self.mode, self.outcome = mode, Outcome(cause, message, self._goal_errors())
+        self.mode, self.outcome = mode, Outcome(cause, message, [] if self._proof else self._goal_errors())
+        self._proof = None
 
     def _goal_errors(self) -> list[float]:
         if self.plan is None:
@@ -157,7 +210,20 @@ class Controller:
         if not self._history or 0 <= self._now - self._doubt[0] < _TRUST_AFTER:
             return self._doubt[1]
         age = self._now - self._history[-1][0]
+        if (rate := self.state_rate) and 1 / rate > min(_LONGEST_GAP, self.settings.state_timeout):
+            return f"the arm's state comes only {rate:.0f} times a second: read the driver's own topic, not a relay"
         return f"the arm's state is {age:.3f} s old" if abs(age) > self.settings.state_timeout else ""
+
+    @property
+    def state_rate(self) -> float:
+        """Hz, by the usual gap between the latest stamps. 0 until there are enough."""
+        stamps = [time for time, _ in islice(reversed(self._history), 22)]
+        gaps = sorted(later - earlier for later, earlier in pairwise(stamps))
+        return 1 / max(gaps[len(gaps) // 2], 1e-6) if len(gaps) > 2 else 0.0
+
+    @property
+    def proving(self) -> bool:
+        return self._proof is not None
 
     def _check_ready(self) -> None:
         if self.mode is Mode.MOVING:
@@ -217,9 +283,18 @@ class Controller:
         self._check_ready()
         if np.abs(pose_from_quaternion(self.state[:3], self.state[3:7]) - plan.poses[0]).max() > 0.01:
             raise KvilError("the arm moved during the dry run")
+        if not self.settings.prove_setup and len(self.driver.frames) > 1:
+            raise KvilError("the driver does not tell its frame: set wrench_frame, or prove_setup")
         if self.mode is not Mode.HOLDING:  # while holding, the lead carries a load that must not be dropped
-            self.body[:] = body_at(self.state)
-        self._leading[:] = 0
+            wrench = self._wrench.copy()
+            self.body[:], self._wrench[:] = body_at(self.state), wrench
+        self._leading[:], self.body["relaxing"], self._relax_at = 0, 0, math.inf
+        if self.joints is not None:
+            self.joints.start(self._wrench)
+        if self.settings.prove_setup and not self.proved:
+            # The frame that is in use goes first: a load may hang on it.
+            frames = sorted(self.driver.frames, key=lambda frame: frame != self.wrench_frame)
+            self._proof = Proof(self.settings, self._gains, self.body, self.state, frames)
         self.plan, self.records, self.stage = plan, plan.records.copy(), 0
         self._follower, self._master_seen = SceneFollower(plan, self.records), self._now
         self.mode, self.outcome, self._astray_since = Mode.MOVING, None, math.inf
@@ -236,18 +311,45 @@ class Controller:
             return None
         if not 0 <= dt < max(_CLOCK_JUMP, 2 * self.settings.state_timeout):
             self.distrust("clock_jump", f"the clock jumped by {dt:.3f} s")
-        elif self.mode is not Mode.LIMP and abs(age := now - self._history[-1][0]) > self.settings.state_timeout:
+        elif (self.mode is not Mode.LIMP or self._wrench.any()) and abs(
+            age := now - self._history[-1][0]
+        ) > self.settings.state_timeout:
             self.distrust("stale_state", f"the arm's state is {age:.3f} s old")
         elif dt > self.settings.state_timeout:
             self._wrench[:] = 0  # the watchdog has sent that meanwhile, so the ramp starts there
+            if self.joints is not None:
+                self.joints.forget()
             self.stop("overrun", f"the control loop stalled for {dt:.3f} s")
-        if self.mode is Mode.MOVING:
-            self._move(min(dt, _MAX_STEP))
-        elif self.mode is Mode.HOLDING:
-            law.hold(self._gains, self.body, self.state, min(dt, _MAX_STEP))
+        dt = min(dt, _MAX_STEP)
+        if self._proof is not None:
+            self._prove(self._proof, dt)
+        elif self.mode is not Mode.LIMP:
+            self._move(dt) if self.mode is Mode.MOVING else self._hold(dt)
+            if fault := supervise(self._gains, self.body, self.state, dt, self.mode is Mode.HOLDING):
+                self._go_limp(*FAULTS[fault])
+        elif math.dist(self.state[:3], self._limp_at) > _LIMP_TRAVEL:
+            self._wrench[:] = 0  # the load has changed, or the wrench does not carry it
+        if self.joints is not None and self.mode is not Mode.LIMP:
+            self.joints.limit(self._gains, self.body, dt)
         if not math.isfinite(self._wrench[0] + self._wrench[3]):
             self.distrust("invalid_state", "the control law gave no finite wrench")
         return self._wrench
+
+    def _prove(self, proof: Proof, dt: float) -> None:
+        try:
+            self.proved = proof.step(dt)
+        except KvilError as error:
+            self._go_limp("refused", str(error))
+        self.wrench_frame = proof.frame
+        if self.proved:
+            self._proof, self._load[2] = None, proof.load[2]
+
+    def _hold(self, dt: float) -> None:
+        if self._now > self._relax_at:
+            self._relax_at, (force, torque) = math.inf, lengths(self._wrench.reshape(2, 3))
+            if force > _PRESSING_FORCE or torque > _PRESSING_TORQUE:
+                self.body["relaxing"], self.body["stopped_at"] = _RELAXING_TIME, self.state[:7]
+        law.hold(self._gains, self.body, self.state, dt)
 
     def _move(self, dt: float) -> None:
         settings, state = self.settings, self._history[-1][1]
@@ -259,6 +361,8 @@ class Controller:
             or math.hypot(*state[10:]) > 3 * settings.max_angular_speed
         ):
             self.stop("too_fast", "the arm moves far faster than it was told to")
+        elif self.joints is not None and (fault := self.joints.fault(self._gains, dt)):
+            self.stop(*fault)
         elif self._leading[0] > settings.blocked_timeout:
             self.stop("blocked", "the arm does not follow: it is blocked, or at the end of its reach")
         elif self._fenced[0]:

@@ -1,9 +1,109 @@
-"""The wrench in the frame, and about the point, that an arm's driver expects."""
+"""What arms' drivers expect and what they leave out: the wrench's frame, their own springs, and a velocity."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from kvil_ros.compiling import compiled
-from kvil_ros.control.algebra import add, cross, inverse, quaternion, rotate, store, vector
+from kvil_ros.control.algebra import add, cross, inverse, quaternion, rotate, store, turn_between, vector
+from kvil_ros.control.settings import AUTO
+from kvil_ros.errors import KvilError
+
+_CRISP_SPRINGS = [f"task.k_{kind}_{axis}" for kind in ("pos", "rot") for axis in "xyz"]
+_FZI_SPRINGS = [f"stiffness.trans_{axis}" for axis in "xyz"]
+_TOOL_NAMES, _BASE_NAME = ("end_effector_frame", "end_effector_link"), "robot_base_link"
+# The parameters of crisp_controllers and of FZI's cartesian_controllers that bear on what a command means.
+TELLING_PARAMETERS = {
+    *_CRISP_SPRINGS,
+    *_FZI_SPRINGS,
+    *_TOOL_NAMES,
+    _BASE_NAME,
+    "use_local_jacobian",
+    "hand_frame_control",
+    "nullspace.stiffness",
+}
+_BASELINE = 0.004  # seconds over which a velocity is taken, since stamps jitter
+
+
+@dataclass(frozen=True)
+class DriverFacts:
+    """The `frames` in which a driver may take the wrench, and the N/m of its own spring to the virtual pose."""
+
+    frames: tuple[str, ...] = ("base",)
+    stiffness: float = 0.0
+
+
+@dataclass(frozen=True)
+class Link:
+    """How the controller is set up towards one driver: its parameters, and which commands that one reads."""
+
+    wrench_frame: str
+    base_frame: str
+    tool_frame: str
+    reads_wrench: bool = True
+    reads_target: bool = False
+    joint_count: int = 0  # 0 without a URDF
+
+
+def _frames(told: Mapping[str, Any], link: Link) -> tuple[str, ...]:
+    """Of the wrench. crisp's moments were about the base's origin until it moved them to the tool."""
+    allowed: tuple[str, ...] = ("tool", "base", "base_origin")
+    by_pose = link.reads_target and _FZI_SPRINGS[0] in told
+    for name, others in (("use_local_jacobian", ("base", "base_origin")), ("hand_frame_control", ("base",))):
+        if name in told and link.reads_wrench and not by_pose:
+            allowed = ("tool",) if told[name] else others
+            if link.wrench_frame not in (AUTO, *allowed):
+                raise KvilError(
+                    f"its {name} is {str(told[name]).lower()}, so set wrench_frame to {' or '.join(allowed)}"
+                )
+    return allowed if link.wrench_frame == AUTO else (link.wrench_frame,)
+
+
+def facts_of(told: Mapping[str, Any], link: Link) -> DriverFacts:
+    """From those of `TELLING_PARAMETERS` that a driver has. Raises a `KvilError` if they contradict the link."""
+    frames = _frames(told, link)
+    for name in _TOOL_NAMES:
+        if told.get(name, link.tool_frame) != link.tool_frame:
+            if "base_origin" not in frames or link.reads_target:
+                raise KvilError(f"its {name} is {told[name]!r}, and tool_frame is {link.tool_frame!r}")
+            frames = ("base_origin",)  # which is the same for any tool
+    if told.get(_BASE_NAME, link.base_frame) != link.base_frame:
+        raise KvilError(f"its {_BASE_NAME} is {told[_BASE_NAME]!r}, and base_frame is {link.base_frame!r}")
+    if not link.reads_target and any(told.get(name) for name in _CRISP_SPRINGS):
+        raise KvilError(
+            "its own spring would fight the wrench: set its task.k_* to 0, or target_topic to its target_pose"
+        )
+    if link.joint_count > 6 and told.get("nullspace.stiffness", 1) <= 0:
+        raise KvilError("nothing would hold the elbow: set its nullspace.stiffness above 0")
+    return DriverFacts(frames, max(float(told.get(name, 0)) for name in (*_CRISP_SPRINGS[:3], *_FZI_SPRINGS)))
+
+
+def agreed(facts: Sequence[DriverFacts]) -> DriverFacts:
+    """Of several controllers that read the same topic, of which any may be the active one."""
+    frames = dict.fromkeys(frame for one in facts for frame in one.frames)
+    return DriverFacts(tuple(frames), max(one.stiffness for one in facts))
+
+
+class Speedometer:
+    """The twist from the poses, for a driver that reports none, or a wrong one."""
+
+    def __init__(self) -> None:
+        self._poses: deque[tuple[float, list[float]]] = deque(maxlen=50)
+
+    def twist(self, time: float, pose: list[float]) -> list[float]:
+        """Six numbers, from the seven of the pose at `time`."""
+        poses = self._poses
+        poses.append((time, pose))
+        while len(poses) > 1 and (time - poses[1][0] >= 0.99 * _BASELINE or poses[0][0] > time):
+            poses.popleft()
+        then, before = poses[0]
+        if time - then < _BASELINE / 2:
+            return [0.0] * 6
+        turn = turn_between(tuple(before[3:]), tuple(pose[3:]))
+        return [change / (time - then) for change in (*(b - a for a, b in zip(before[:3], pose)), *turn)]
 
 
 @compiled

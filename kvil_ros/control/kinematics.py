@@ -1,17 +1,52 @@
 """The tool's state and the gravity term, from joint states and a URDF."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pinocchio
 
+from kvil_ros.compiling import compiled
+from kvil_ros.control.joints import JOINT, JointGuard
 from kvil_ros.errors import KvilError, unknown
 
 _DAMPING = 0.03  # metres; bounds the gravity term of an outstretched arm
 
 
+@compiled
+def _take_joints(
+    angles: Any, speeds: Any, rows: Any, slots: Any, columns: Any, joints: Any, position: Any, velocity: Any
+) -> None:
+    """From a message's rows to `joints` and to Pinocchio's vectors, which hold an endless joint as cosine and sine."""
+    for n in range(len(joints)):
+        angle, slot = angles[rows[n]], slots[n, 0]
+        joints[n].angle = position[slot] = angle
+        joints[n].speed = velocity[columns[n]] = speeds[rows[n]]
+        if slots[n, 1] == 2:
+            position[slot], position[slot + 1] = np.cos(angle), np.sin(angle)
+
+
+@compiled
+def _take_tool(pose: Any, whole: Any, axes: Any, columns: Any, joints: Any, jacobian: Any, state: Any) -> None:
+    """Fill in `jacobian` and `state`, from the `whole` model's Jacobian and the turn from its `axes` to the base's."""
+    for i in range(7):
+        state[i] = pose[i]
+    for i in range(6):
+        row, first = i % 3, i - i % 3
+        state[7 + i] = 0.0
+        for n in range(len(joints)):
+            jacobian[i, n] = 0.0
+            for k in range(3):
+                jacobian[i, n] += axes[row, k] * whole[first + k, columns[n]]
+            state[7 + i] += jacobian[i, n] * joints[n].speed
+
+
 class Kinematics:
-    """Only the joints between `base` and `tool` count; others, such as a gripper's, stay at zero."""
+    """Only the joints between `base` and `tool` count; others, such as a gripper's, stay at zero.
+
+    Attributes:
+        guard: Their limits, and where they were at the last state.
+    """
 
     def __init__(self, urdf: str, base: str, tool: str) -> None:
         try:
@@ -26,37 +61,49 @@ class Kinematics:
         if mount.parent:
             raise KvilError(f"the link {base} moves in the URDF, so it cannot be the base")
         self._to_base = mount.placement.inverse()
-        self._axes = np.kron(np.eye(2), self._to_base.rotation)
-        chain = list(model.supports[model.frames[self._tool].parent])[1:]
-        self._joints = {
-            model.names[i]: (model.joints[i].idx_q, model.joints[i].nq, model.joints[i].idx_v) for i in chain
-        }
-        self._columns = [index for _, _, index in self._joints.values()]
+        self._axes = self._to_base.rotation.copy()
+        if not (chain := list(model.supports[model.frames[self._tool].parent])[1:]):
+            raise KvilError(f"no joint moves the link {tool} in the URDF, so it cannot be the tool")
+        self._names = [model.names[i] for i in chain]
+        self._columns = np.array([model.joints[i].idx_v for i in chain], int)
+        self._slots = np.array([(model.joints[i].idx_q, model.joints[i].nq) for i in chain], int).reshape(-1, 2)
         self._position, self._velocity = pinocchio.neutral(model), np.zeros(model.nv)
-        self._jacobian = np.zeros((6, model.nv))
+        self._message_names: Sequence[str] | None = None
+        self._rows, self._state = np.zeros(len(chain), int), np.zeros(13)
+        self.guard = JointGuard(self._names, self._limits(), np.zeros((6, len(chain))))
+        self.state(self._names, [0.0] * len(chain), [0.0] * len(chain))  # compiles now, and not in a step
+
+    def _limits(self) -> np.ndarray:
+        """A limit that the URDF leaves at zero, or that a joint lacks, is infinite."""
+        model, joints, (slots, sizes) = self._model, np.zeros(len(self._names), JOINT), self._slots.T
+        lower, upper = model.lowerPositionLimit[slots], model.upperPositionLimit[slots]
+        bounded = (sizes == 1) & (lower < upper)
+        joints["lower"], joints["upper"] = np.where(bounded, lower, -np.inf), np.where(bounded, upper, np.inf)
+        for name, limits in (("max_speed", model.velocityLimit), ("max_torque", model.effortLimit)):
+            joints[name] = np.where(limits[self._columns] > 0, limits[self._columns], np.inf)
+        return joints
 
     def state(
         self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float]
     ) -> list[float] | None:
         """The controller's 13 numbers, or None if the message is about other joints, such as a gripper's alone."""
-        rows = {name: row for row, name in enumerate(names)}
-        if not any(name in rows for name in self._joints):
-            return None
-        for name, (slot, size, index) in self._joints.items():
-            if name not in rows or min(len(positions), len(velocities)) < len(names):
-                raise KvilError(f"the joint states lack the position or the velocity of {name}")
-            angle = positions[rows[name]]
-            self._position[slot : slot + size] = angle if size == 1 else (np.cos(angle), np.sin(angle))
-            self._velocity[index] = velocities[rows[name]]
-        aligned = pinocchio.LOCAL_WORLD_ALIGNED
-        self._jacobian = self._axes @ pinocchio.computeFrameJacobian(
-            self._model, self._data, self._position, self._tool, aligned
-        ).reshape(6, -1)
-        pose = self._to_base * pinocchio.updateFramePlacement(self._model, self._data, self._tool)
-        return [*pinocchio.SE3ToXYZQUAT(pose).tolist(), *(self._jacobian @ self._velocity).tolist()]
+        if names != self._message_names or min(len(positions), len(velocities)) < len(names):
+            if not set(names) & set(self._names):
+                return None
+            for name in self._names:
+                if name not in names or min(len(positions), len(velocities)) < len(names):
+                    raise KvilError(f"the joint states lack the position or the velocity of {name}")
+            self._message_names, self._rows[:] = names, [names.index(name) for name in self._names]
+        joints, model, data = self.guard.joints, self._model, self._data
+        angles, speeds = np.asarray(positions, float), np.asarray(velocities, float)
+        _take_joints(angles, speeds, self._rows, self._slots, self._columns, joints, self._position, self._velocity)
+        whole = pinocchio.computeFrameJacobian(model, data, self._position, self._tool, pinocchio.LOCAL_WORLD_ALIGNED)
+        pose = pinocchio.SE3ToXYZQUAT(self._to_base * pinocchio.updateFramePlacement(model, data, self._tool))
+        _take_tool(pose, whole.reshape(6, -1), self._axes, self._columns, joints, self.guard.jacobian, self._state)
+        return self._state.tolist()
 
     def gravity_wrench(self) -> np.ndarray:
         """The (6,) wrench at the tool that best cancels gravity and Coriolis forces, at the last state."""
         torques = pinocchio.nonLinearEffects(self._model, self._data, self._position, self._velocity)[self._columns]
-        left, strengths, right = np.linalg.svd(self._jacobian[:, self._columns], full_matrices=False)
+        left, strengths, right = np.linalg.svd(self.guard.jacobian, full_matrices=False)
         return left @ (strengths / np.maximum(strengths, _DAMPING) ** 2 * (right @ torques))

@@ -37,6 +37,10 @@ _BRAKING = 20.0  # 1/s
 _MAX_ACCELERATION, _MAX_ANGULAR_ACCELERATION = 2.0, 10.0
 _CALM_SPEED, _CALM_SPIN, _CALM_TIME = 0.001, 0.01, 0.2
 _VIA_TOLERANCE = 0.002  # metres
+_EASING = 15.0  # 1/s
+_LIGHT_FORCE, _LIGHT_TORQUE = 3.0, 0.3  # N and N m, to which a contact is relaxed
+# Metres and radians that the virtual pose may give for that. What still pulls then is a load, and stays carried.
+_GIVE, _GIVE_DOWN, _GIVE_TURN = 0.015, 0.003, 0.02
 _MAX_OVERTIME = 5.0  # seconds, and as long again as the stage took
 
 
@@ -152,7 +156,7 @@ def _keypoint_forces(gains: Any, body: Any, stage: Any, state: Any) -> None:
             across = minus(attractor, add(along(attractor, first), along(attractor, second)))
             attractor = add(add(foot, carried), across)
             wanted_speed, acceleration = add(wanted_speed, carried_speed), add(acceleration, carried_acceleration)
-            if gains.density:
+            if gains.density and body.leading == 0:  # an arm that is held up must not go on turning
                 drive = _density_drive(gains, stage, k, foot, first, second, radial)
         offset = add(minus(attractor, point), drive)
         force = add(
@@ -244,6 +248,25 @@ def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
 
 
 @compiled
+def _relax(gains: Any, body: Any, state: Any, dt: float) -> None:
+    """Take the virtual pose back towards an arm that presses on something."""
+    share, lead = min(_EASING * dt, 1.0), minus(vector(body.position, 0), vector(state, 0))
+    excess = minus(lead, limited(lead, _LIGHT_FORCE / gains.stiffness))
+    for axis in range(3):
+        now, stopped = body.position[axis], body.stopped_at[axis]
+        low, high = min(stopped - (_GIVE_DOWN if axis == 2 else _GIVE), now), max(stopped + _GIVE, now)
+        body.position[axis] = min(max(now - share * excess[axis], low), high)
+    before, stopped_turn = quaternion(body.orientation, 0), quaternion(body.stopped_at, 3)
+    twist = turn_between(quaternion(state, 3), before)
+    after = turned(before, times(-share, minus(twist, limited(twist, _LIGHT_TORQUE / gains.angular_stiffness))))
+    light = length(lead) * gains.stiffness < 1.5 * _LIGHT_FORCE
+    light &= length(twist) * gains.angular_stiffness < 1.5 * _LIGHT_TORQUE
+    body.relaxing = 0.0 if light else body.relaxing - dt
+    if length(turn_between(stopped_turn, after)) < max(_GIVE_TURN, length(turn_between(stopped_turn, before))):
+        store(body.orientation, after)
+
+
+@compiled
 def _impede(gains: Any, body: Any, state: Any, dt: float) -> None:
     """The wrench that pulls the arm after the virtual pose, within the limits on its size and rate."""
     lead = minus(vector(body.position, 0), vector(state, 0))
@@ -301,6 +324,8 @@ def hold(all_gains: Any, bodies: Any, state: Any, dt: float) -> None:
         times(-_BRAKING, vector(body.spin, 0)),
         dt,
     )
+    if body.relaxing > 0:
+        _relax(gains, body, state, dt)
     _restrain(gains, body, state, dt)
     _impede(gains, body, state, dt)
 

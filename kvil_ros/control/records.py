@@ -29,6 +29,14 @@ BODY = _record(
     leading=(),  # seconds for which the lead has been at its limit
     fenced=(),  # 1 if the last step met the workspace's edge
     throttled=(),  # 1 if it met a speed limit
+    relaxing=(),  # seconds for which a held arm is still to ease off
+    stopped_at=(7,),  # where the arm was when that began
+    # For `supervision`; pairs are for shifts and for turns:
+    least_stray=(2,),
+    retreats=(2,),
+    smooth_wrench=(6,),
+    swings=(2,),
+    least_outside=(),
 )
 
 # One stage of a plan, and how far it has got.
@@ -81,4 +89,5 @@ def body_at(state: np.ndarray) -> np.ndarray:
     """A virtual pose at rest where the arm is. `state` is the controller's (13,)."""
     body = np.zeros(1, BODY)
     body["position"], body["orientation"] = state[:3], state[3:7]
+    body["least_stray"] = body["least_outside"] = np.inf
     return body

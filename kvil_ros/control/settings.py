@@ -7,6 +7,7 @@ from kvil_ros.settings import setting
 Point = tuple[float, float, float]
 # base: the base's axes, about the tool's origin. tool: the tool's axes. base_origin: moments about the base's origin.
 WRENCH_FRAMES = ("base", "tool", "base_origin")
+AUTO = "auto"  # whichever of those the driver's parameters and the proof of the set-up allow
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,13 @@ class ControlSettings:
     workspace_min: Point = setting((-1.0, -1.0, 0.0), "Metres in the base frame: one corner of the box for the tool.")
     workspace_max: Point = setting((1.0, 1.0, 1.2), "The opposite corner.")
 
+    joint_torque_share: float = setting(
+        0.5, "Of each joint's effort in the URDF, that the wrench may ask for. Gravity needs the rest.", 0.01, 1.0
+    )
+    max_joint_torque_rate: float = setting(450.0, "N m/s of each joint, where there is a URDF.", 1.0, 20000.0)
+    joint_margin: float = setting(0.05, "Radians from a joint's limit at which the arm stops.", 0.0, 1.0)
+
+    prove_setup: bool = setting(True, "Before the first goal, test the driver with small pushes.")
     state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 1.0)
     perception_timeout: float = setting(
         1.5, "Seconds without a sight of the master after which the arm stops.", 0.1, 60.0

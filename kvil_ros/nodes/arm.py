@@ -9,8 +9,7 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.drivers import express
-from kvil_ros.control.settings import WRENCH_FRAMES
+from kvil_ros.control.drivers import Speedometer
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
@@ -33,28 +32,25 @@ class ArmLink:
             controller.distrust("invalid_state", f"no URDF on {parameters.description_topic}")
         else:
             self._poses = polled(node, PoseStamped, parameters.pose_topic, raw=True)
-            self._twists = polled(node, TwistStamped, parameters.twist_topic, raw=True)
+            self._twists = parameters.twist_topic and polled(node, TwistStamped, parameters.twist_topic, raw=True)
+            self._speedometer = Speedometer()
 
         self._wrenches = node.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
         self._targets: Any = (
             node.create_publisher(PoseStamped, parameters.target_topic, 1) if parameters.target_topic else None
         )
-        wrench_frame = parameters.tool_frame if parameters.wrench_frame == "tool" else parameters.base_frame
-        self._six, self._seven = Stamped(6, wrench_frame), Stamped(7, parameters.base_frame)
+        self._six, self._seven = Stamped(6, parameters.base_frame), Stamped(7, parameters.base_frame)
+        self._in_tool = Stamped(6, parameters.tool_frame)
         self._targets_wanted = False
-        self._frame, self._gravity, self._command = (
-            WRENCH_FRAMES.index(parameters.wrench_frame),
-            np.zeros(6),
-            np.zeros(6),
-        )
+        self._gravity = np.zeros(6)
         self._position, self._orientation = controller.body["position"][0], controller.body["orientation"][0]
-        express(self._gravity, controller.state, self._frame, self._command)  # compiles now
 
     def _describe(self, message: Any) -> None:
         from kvil_ros.control.kinematics import Kinematics
 
         try:
             self._kinematics = Kinematics(message.data, self._parameters.base_frame, self._parameters.tool_frame)
+            self._controller.joints = self._kinematics.guard
             self._controller.distrust("invalid_state", f"no joint states on {self._parameters.joint_topic}")
         except KvilError as error:
             self._controller.distrust("invalid_state", str(error))
@@ -83,9 +79,11 @@ class ArmLink:
         message = take(self._poses)
         if not message:
             return False
-        if twist := take(self._twists):
-            self._twist = self._six.unpack(twist)
         self.stamp, frame, pose = self._seven.unpack(message)
+        if not self._twists:
+            self._twist = self.stamp, frame, self._speedometer.twist(self.stamp, pose)
+        elif twist := take(self._twists):
+            self._twist = self._six.unpack(twist)
         (twist_stamp, twist_frame, speeds), base = self._twist, self._parameters.base_frame
         if abs(self.stamp - twist_stamp) > self._controller.settings.state_timeout:
             self._controller.distrust("stale_state", f"no fresh twist on {self._parameters.twist_topic}")
@@ -106,15 +104,19 @@ class ArmLink:
 
     def send(self, wrench: np.ndarray, now: float) -> None:
         """`wrench` is the controller's. The last sound gravity term stays while it is limp, or the arm would fall."""
-        express(
-            wrench + self._gravity if self._parameters.add_gravity else wrench,
-            self._controller.state,
-            self._frame,
-            self._command,
-        )
-        self._wrenches.publish(self._six.pack(now, self._command.tolist()))
-        if self._targets_wanted and self._controller.mode is not Mode.LIMP:
+        command = self._controller.for_driver(wrench + self._gravity if self._parameters.add_gravity else wrench)
+        self._publish_wrench(now, command.tolist())
+        if self._controller.mode is not Mode.LIMP:
+            self.send_target(now)
+
+    def send_target(self, now: float) -> None:
+        if self._targets_wanted:
             self._targets.publish(self._seven.pack(now, self._position.tolist() + self._orientation.tolist()))
 
     def send_zero(self, now: float) -> None:
-        self._wrenches.publish(self._six.pack(now, [0.0] * 6))
+        self._publish_wrench(now, [0.0] * 6)
+
+    def _publish_wrench(self, now: float, wrench: list[float]) -> None:
+        self._wrenches.publish(
+            (self._in_tool if self._controller.wrench_frame == "tool" else self._six).pack(now, wrench)
+        )

@@ -114,7 +114,7 @@ class Client:
 
     def _ask(self, service: str, **fields: str) -> str:
         # Whoever wants the arm stopped must hear soon if nothing answers.
-        patience, server = (_STOPPING_TIME, "") if service == "stop" else (_LEARNING_TIME, "kvil_learner")
+        patience, server = (_STOPPING_TIME, "") if service in ("stop", "release") else (_LEARNING_TIME, "kvil_learner")
         kind = SkillCommand if fields else Trigger
         response = self._connection.call(kind, f"kvil/{service}", self._timeout, patience, server, **fields)
         if not response.success:
@@ -149,6 +149,10 @@ class Client:
     def stop(self) -> str:
         """Stop the arm and hold it. This is no emergency stop."""
         return self._ask("stop")
+
+    def release(self) -> str:
+        """End any goal, and command nothing more. The arm floats, and sinks with a load unknown to its driver."""
+        return self._ask("release")
 
     def execute(
         self,

@@ -16,11 +16,12 @@ import numpy as np
 from geometry_msgs.msg import Vector3
 from rclpy.executors import TimeoutException
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
-from std_msgs.msg import Empty
+from std_msgs.msg import Empty, String
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
 from kvil_ros.control.controller import Controller, Mode, Outcome
+from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.planning import STEP, Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
@@ -33,6 +34,7 @@ from kvil_ros.nodes.goals import Goals
 from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
 from kvil_ros.nodes.parameters import ControllerParameters
 from kvil_ros.nodes.scheduling import give_way, wake_on_time
+from kvil_ros.nodes.survey import Survey
 
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
@@ -44,15 +46,18 @@ class ControllerNode(LifecycleNode):
         super().__init__("kvil_controller")
         self._parameters_at_start, settings = declare(self, ControllerParameters, ControlSettings, self._configure)
         parameters = self._parameters_at_start
-        self._controller = Controller(settings)
+        self._controller = Controller(settings, facts_of({}, Link(parameters.wrench_frame, "", "")))
+        self._survey, self._surveyed_for_goal = Survey(self, parameters, self._controller), False
         self._arm = ArmLink(self, parameters, self._controller)
         self._goals = Goals(self, self._controller, self._check_node, self._on_start, self._on_end)
         self._observations = polled(self, msg.Observation, "kvil/observation")
         # The graph will not do: it lists a frozen node for ever, and a dead one for long.
         self._heartbeats, self._watchdog_heard = polled(self, Empty, "kvil/watchdog", raw=True), -np.inf
+        self._verdicts, self._wiring = polled(self, String, "kvil/wiring"), ""
         self._states = self.create_publisher(msg.ControlState, "kvil/state", 1)
         self._paths = self.create_publisher(msg.PlannedPath, "kvil/path", LATCHED)
         self.create_service(Trigger, "kvil/stop", self._stop)
+        self.create_service(Trigger, "kvil/release", self._let_go)
         self._diagnostics = Diagnostics(self, self._report)
 
         self._lockstep = self.get_parameter("use_sim_time").value
@@ -155,8 +160,10 @@ class ControllerNode(LifecycleNode):
         elif turn == 4 and self._unseen is not None:
             self._controller.observe(self._unseen)
             self._unseen = None
-        elif turn == 7 and take(self._heartbeats):
-            self._watchdog_heard = time.monotonic()
+        elif turn == 7:
+            self._hear_watchdog()
+        elif turn == 9:
+            self._ask_driver()
         elif turn == 10:
             self._goals.update()
             outcome = self._controller.outcome
@@ -169,6 +176,23 @@ class ControllerNode(LifecycleNode):
             self._goals.publish_feedback()
         elif self._ticks % _DISPLAY == 68 and self._states.get_subscription_count():
             self._publish_state()
+
+    def _hear_watchdog(self) -> None:
+        if take(self._heartbeats):
+            self._watchdog_heard = time.monotonic()
+        if verdict := take(self._verdicts):
+            self._wiring = verdict.data
+            if self._wiring and self._controller.mode is Mode.MOVING:
+                self._controller.stop("wiring", self._wiring)
+            self._controller.proved &= not self._wiring
+
+    def _ask_driver(self) -> None:
+        """Now and then, and afresh for each goal."""
+        if self._goals.busy and not self._surveyed_for_goal:
+            self._survey.expire()
+        self._surveyed_for_goal = self._goals.busy
+        if self._controller.mode is not Mode.MOVING:
+            self._survey.update()
 
     def _read(self, message: Any) -> None:
         frame, base = message.header.frame_id, self._parameters_at_start.base_frame
@@ -185,15 +209,28 @@ class ControllerNode(LifecycleNode):
             raise KvilError("the controller is not active")
         if missing := self._missing():
             raise NotReadyError(missing)
+        if not self._survey.current:
+            raise NotReadyError("the driver has not told its parameters yet")
 
     def _missing(self) -> str:
         if self._parameters_at_start.require_watchdog and time.monotonic() - self._watchdog_heard > _WATCHDOG_SILENCE:
             return "no watchdog runs"
-        return self._wrong_frame
+        return self._wiring or self._survey.problem or self._wrong_frame
 
     def _stop(self, _: Any, response: Any) -> Any:
         response.success, response.message = True, "Stopped." if self._goals.busy else "The arm was not moving."
         self._goals.stop("stopped", "a stop was requested")
+        return response
+
+    def _let_go(self, _: Any, response: Any) -> Any:
+        mode = self._controller.mode
+        self._goals.stop("released", "the arm was released")
+        self._controller.release()
+        if mode is not Mode.IDLE:
+            self._arm.send_zero(self._now)
+            if not self._controller.state_problem():
+                self._arm.send_target(self._now)
+        response.success, response.message = True, "The arm was not held." if mode is Mode.IDLE else "Released."
         return response
 
     def _on_start(self, plan: Plan) -> None:
@@ -233,13 +270,19 @@ class ControllerNode(LifecycleNode):
             "skill": self._goals.skill_name,
             "scheduler": self._scheduler,
         }
-        figures["state age (s)"] = self._now - self._arm.stamp
+        figures |= {
+            "state age (s)": self._now - self._arm.stamp,
+            "state rate (Hz)": self._controller.state_rate,
+            "driver": ", ".join(self._survey.drivers),
+            "wrench frame": self._controller.wrench_frame,
+            "set-up": "proved" if self._controller.proved else "not proved yet",
+        }
         if len(periods) > 10:
             figures |= {
                 "rate (Hz)": float(1 / periods.mean()),
                 "period p99 (ms)": float(1e3 * periods[int(0.99 * len(periods))]),
             }
         if last is not None and last.cause != "done":
-            asked_for = last.cause in ("cancelled", "stopped", "deactivated", "refused", "busy")
+            asked_for = last.cause in ("cancelled", "stopped", "released", "deactivated", "refused", "busy")
             return WARN if asked_for else ERROR, f"{last.cause}: {last.message}", figures
         return (WARN, problem, figures) if problem else (OK, str(mode), figures)

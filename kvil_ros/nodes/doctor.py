@@ -19,9 +19,18 @@ from kvil_ros.nodes.base import NEWEST, OK
 from kvil_ros.nodes.camera import Transforms, discover, matching_qos
 from kvil_ros.nodes.client import Connection
 from kvil_ros.nodes.parameters import NODES
+from kvil_ros.nodes.wiring import drivers_of
 from kvil_ros.recordings.calibration import from_camera_info
 
 _DISCOVERY, _LISTENING = 5.0, 5.0  # seconds
+_FIGURES = {  # keys of the controller's diagnostics, and their labels
+    "driver": "driver",
+    "wrench frame": "wrench frame",
+    "set-up": "set-up",
+    "state rate (Hz)": "arm's state (Hz)",
+    "rate (Hz)": "control loop (Hz)",
+    "period p99 (ms)": "its 99th-percentile period (ms)",
+}
 _MAX_SKEW = 0.5  # seconds between a stamp and the clock, latency included
 
 
@@ -103,14 +112,15 @@ class _Examination:
         kind, key = (JointState, "joint_topic") if settings["state_source"] == "joints" else (PoseStamped, "pose_topic")
         topic = self._node.resolve_topic_name(settings[key])
         yield from self._timing(topic, self._sample(kind, topic), settings["use_sim_time"])
-        outputs = [
-            self._node.resolve_topic_name(settings[key]) for key in ("wrench_topic", "target_topic") if settings[key]
-        ]
-        watchdog = self._parameters("watchdog")
-        outputs += [self._node.resolve_topic_name(watchdog["wrench_topic"])] if watchdog["relay_from"] else []
-        listeners = {info.node_name for topic in outputs for info in self._node.get_subscriptions_info_by_topic(topic)}
-        if not listeners - {"kvil_watchdog"}:
-            yield f"topic: no driver subscribes to {' or '.join(outputs)}"
+        outputs = [settings[key] for key in ("wrench_topic", "target_topic") if settings[key]]
+        # A watchdog that runs says more, in its diagnostics.
+        if "kvil_watchdog" not in self._running and not any(drivers_of(self._node, topic) for topic in outputs):
+            yield f"topic: no driver subscribes to {' or '.join(map(self._node.resolve_topic_name, outputs))}"
+
+    def figures(self) -> dict[str, str]:
+        status = self._statuses.get(f"{self._node.get_namespace().rstrip('/')}/kvil_controller")
+        values = {entry.key: entry.value for entry in status.values} if status else {}
+        return {label: values[key] for key, label in _FIGURES.items() if values.get(key)}
 
     def quality_of_service(self) -> Iterator[str]:
         for topic, _ in self._node.get_topic_names_and_types():
@@ -129,8 +139,8 @@ class _Examination:
         )
 
 
-def examine(namespace: str = "") -> list[str]:
-    """One line per problem."""
+def examine(namespace: str = "") -> tuple[list[str], dict[str, str]]:
+    """One line per problem, and what the controller has measured of its arm."""
     with closing(Connection("kvil_doctor", namespace)) as connection:
         examination = _Examination(connection)
         parts = (
@@ -140,4 +150,4 @@ def examine(namespace: str = "") -> list[str]:
             examination.quality_of_service,
             examination.diagnostics,
         )
-        return list(dict.fromkeys(problem for part in parts for problem in part()))
+        return list(dict.fromkeys(problem for part in parts for problem in part())), examination.figures()

@@ -53,10 +53,11 @@ def arguments(file: str) -> dict[str, Argument]:
         "rviz": Argument("false", "Also start RViz.", switch),
     }
     camera = Argument("auto", "The camera's driver. auto finds the only camera.", ("auto", *_presets("cameras")))
+    arm = Argument("generic", "The arm and its driver. The simulator has a stand-in for each.", _presets("arms"))
     own = {
         "robot": {
             "camera": camera,
-            "arm": Argument("generic", "The arm's driver.", _presets("arms")),
+            "arm": arm,
             "side": Argument("both", "On two machines: which one this is.", ("both", "workstation", "arm")),
         },
         "sim": {
@@ -64,6 +65,7 @@ def arguments(file: str) -> dict[str, Argument]:
                 "pour", "Whose objects stand in the cell.", fields_of(NODES["simulator"][0])["task"].metadata["choices"]
             ),
             "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
+            "arm": arm,
         },
         "replay": {"camera": camera},
     }
@@ -121,9 +123,27 @@ def _from_arguments(values: dict[str, str]) -> dict[str, dict[str, Any]]:
     wanted: dict[str, dict[str, Any]] = {
         "perception": {"model": values["model"], "objects": values["objects"]},
         "learner": {"skills": values["skills"]},
-        "simulator": {"task": values.get("task", ""), "seed": int(values.get("seed", 0))},
+        "simulator": {
+            "task": values.get("task", ""),
+            "seed": int(values.get("seed", 0)),
+            "driver": values.get("arm", ""),
+        },
     }
     return {role: {name: value for name, value in entries.items() if value != ""} for role, entries in wanted.items()}
+
+
+def _connect_watchdog(controller: dict[str, Any], watchdog: dict[str, Any], users_own: dict[str, Any]) -> None:
+    """A watchdog that hears another topic than the controller's guards nothing. `users_own` are its overrides."""
+    watchdog |= {"target_topic": controller["target_topic"]} if "target_topic" in controller else {}
+    topic, relay = controller.get("wrench_topic"), watchdog.get("relay_from")
+    if topic in (None, relay):
+        return
+    if relay and users_own.get("wrench_topic", topic) != topic:
+        watchdog["relay_from"] = topic
+        return
+    watchdog["wrench_topic"] = topic
+    if relay:  # the user has named the driver's topic, and the preset's relay stays in between
+        controller["wrench_topic"] = relay
 
 
 def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
@@ -145,9 +165,7 @@ def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
     merged = {role: {name: value for layer in layers for name, value in layer.get(role, {}).items()} for role in NODES}
     # The learner films through perception's camera, and finds the objects if perception has no model of them.
     merged["learner"] = merged["perception"] | {"discover": not merged["perception"].get("model")} | merged["learner"]
-    watchdog = merged["watchdog"]
-    if not watchdog.get("relay_from") and "wrench_topic" in merged["controller"]:
-        watchdog["wrench_topic"] = merged["controller"]["wrench_topic"]  # one that guards another topic guards nothing
+    _connect_watchdog(merged["controller"], merged["watchdog"], layers[-2]["watchdog"] if values["params"] else {})
     clock = {"use_sim_time": values["use_sim_time"] == "true"}
     return [NodeSpec(role, values["namespace"], merged[role] | clock) for role in roles]
 

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
+from kvil_ros.control.settings import AUTO, WRENCH_FRAMES, ControlSettings
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.settings import setting
 
+ARMS = ("crisp", "fr3", "fzi_compliance", "fzi_force", "generic", "ur")
 _BASE = "The arm's base, in which objects, poses and wrenches are given."
 _WRENCH = "Where the driver takes geometry_msgs/WrenchStamped."
 _MODEL = "The object model's file, or demo for the simulated objects."
@@ -51,15 +52,15 @@ class ControllerParameters:
     )
     pose_topic: str = setting("arm/pose", "geometry_msgs/PoseStamped of the tool.")
     twist_topic: str = setting(
-        "arm/twist", "geometry_msgs/TwistStamped of the tool, in the base's or the tool's frame."
+        "arm/twist", "geometry_msgs/TwistStamped of the tool, in the base's or the tool's frame. Empty: from the poses."
     )
     joint_topic: str = setting("joint_states", "sensor_msgs/JointState with positions and velocities.")
     description_topic: str = setting("robot_description", "std_msgs/String with the URDF.")
     wrench_topic: str = setting("arm/wrench", _WRENCH)
     wrench_frame: str = setting(
         "base",
-        "base: its axes, about the tool. tool: its axes. base_origin: moments about the base.",
-        choices=WRENCH_FRAMES,
+        "base: its axes, about the tool. tool: its axes. base_origin: moments about the base. auto: find out.",
+        choices=(*WRENCH_FRAMES, AUTO),
     )
     target_topic: str = setting(
         "kvil/target_pose", "Where the virtual pose goes, for a driver's own impedance. Empty: nowhere."
@@ -73,6 +74,10 @@ class ControllerParameters:
 class WatchdogParameters:
     wrench_topic: str = setting("arm/wrench", _WRENCH)
     relay_from: str = setting("", "Forward this topic to wrench_topic, for a driver that allows only one publisher.")
+    target_topic: str = setting("kvil/target_pose", "The controller's. A driver may read that instead of the wrench.")
+    zero_from_start: bool = setting(
+        False, "Repeat zero before the first goal too, for a driver that keeps old wrenches."
+    )
     timeout: float = setting(0.025, "Seconds of silence after which zero is sent.", 0.005, 1.0)
     realtime_priority: int = setting(41, f"{_PRIORITY} Keep it above the controller's.", 0, 98)
 
@@ -89,6 +94,7 @@ class SimulatorParameters:
     )
     seed: int = setting(0, "Chooses the objects, their places and the viewpoint.", -(2**31), 2**31)
     demonstrated: bool = setting(False, "Use objects from `kvil demo`'s demonstrations of this seed, and not new ones.")
+    driver: str = setting("generic", "Whose stand-in drives the arm. The launch argument arm sets it.", choices=ARMS)
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 
 

@@ -1,4 +1,7 @@
-"""Sends a zero wrench when the controller falls silent, since drivers keep the last one for ever."""
+"""Sends a zero wrench when the controller falls silent, since drivers keep the last one for ever.
+
+It goes on repeating that: a driver that was inactive has missed it, and takes up its old wrench when it is reactivated.
+"""
 
 import gc
 import time
@@ -7,10 +10,11 @@ from typing import Any
 from geometry_msgs.msg import WrenchStamped
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from std_msgs.msg import Empty
+from std_msgs.msg import Empty, String
 
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import ERROR, NEWEST, OK, Diagnostics, declare, polled, take
+from kvil_ros.nodes import wiring
+from kvil_ros.nodes.base import ERROR, NEWEST, OK, WARN, Diagnostics, declare, polled, take
 from kvil_ros.nodes.parameters import WatchdogParameters
 from kvil_ros.nodes.scheduling import wake_on_time
 from kvil_ros.nodes.wire import Stamped
@@ -26,6 +30,10 @@ class WatchdogNode(Node):
         self._heard = polled(self, WrenchStamped, parameters.relay_from or parameters.wrench_topic, raw=True)
         self._publisher = self.create_publisher(WrenchStamped, parameters.wrench_topic, 1)
         self._heartbeats = self.create_publisher(Empty, "kvil/watchdog", NEWEST)
+        self._verdicts = self.create_publisher(String, "kvil/wiring", NEWEST)
+        self._topics = parameters.wrench_topic, parameters.relay_from, parameters.target_topic
+        self._problem, self._suspicion, self._intruder = "", "nothing has been checked", ""
+        self._zero = _WRENCH.pack(0.0, [0.0] * 6) if parameters.zero_from_start else b""  # the last one, to repeat
         self._clock_messages = polled(self, Clock, "/clock") if self.get_parameter("use_sim_time").value else None
         self._diagnostics = Diagnostics(self, self._report)
         self._applied_in: str | None = None  # the last wrench's frame, unless it was zero
@@ -47,23 +55,34 @@ class WatchdogNode(Node):
                 self._publisher.publish(message)
             _, frame, wrench = _WRENCH.unpack(message)
             self._applied_in, self._then = frame if any(wrench) else None, self._now
+            self._zero = message if self._applied_in is None else b""
             self._tripped &= self._applied_in is None
         elif self._applied_in is not None and abs(self._now - self._then) > self._timeout:
             self._send_zero()
             self._trips, self._tripped = self._trips + 1, True
             self.get_logger().error("the controller fell silent; sent a zero wrench")
             self._diagnostics.update(now=True)
+        elif self._zero and not self._intruder and abs(self._now - self._then) > self._timeout:
+            self._publisher.publish(self._zero)
+            self._then = self._now
         if time.monotonic() > self._next_spin:
             self._next_spin = time.monotonic() + 0.2
+            self._check_wiring()
             self._heartbeats.publish(Empty())
             executor.spin_once(0)
             self._diagnostics.update()
 
+    def _check_wiring(self) -> None:
+        self._intruder = wiring.intruder(self, *self._topics)
+        # A node that is just being discovered has no name yet, so a new problem must show twice.
+        found = self._intruder or wiring.gap(self, *self._topics)
+        self._problem, self._suspicion = found if self._suspicion else "", found
+        self._verdicts.publish(String(data=self._problem))
+
     def _send_zero(self) -> None:
-        zero = WrenchStamped()
-        zero.header.frame_id, zero.header.stamp = self._applied_in, self.get_clock().now().to_msg()
-        self._publisher.publish(zero)
-        self._applied_in = None
+        now = time.time() if self._clock_messages is None else self._now
+        self._zero, self._applied_in = Stamped(6, self._applied_in or "").pack(now, [0.0] * 6), None
+        self._publisher.publish(self._zero)
 
     def close(self, executor: Any) -> None:
         if self._applied_in is not None:
@@ -74,4 +93,6 @@ class WatchdogNode(Node):
         figures: dict[str, object] = {"trips": self._trips, "scheduler": self._scheduler}
         if self._tripped:
             return ERROR, "the controller fell silent; sent a zero wrench", figures
+        if self._problem:
+            return WARN, self._problem, figures
         return OK, "idle" if self._applied_in is None else "watching", figures

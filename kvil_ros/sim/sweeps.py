@@ -9,10 +9,10 @@ import numpy as np
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.sim.arm import arm_spec
 from kvil_ros.sim.cell import Cell, scatter, standing
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.robots import ROBOTS
 
 SPOT = np.array([0.55, 0.0, 0.0])
 
@@ -24,7 +24,7 @@ def sweep(body: Body, views: int, rng: np.random.Generator, turns: float = 2.0) 
     """
     size, centre = diameter(body.points), SPOT + (0, 0, body.points[:, 2].max() / 2)
     places = scatter(rng, 8, SPOT, [(SPOT, 0.3), ((0, 0), 0.2)])
-    with closing(Cell({"object": body, "hand": hand(rng)}, places[1:], rng, arm_spec())) as cell:
+    with closing(Cell({"object": body, "hand": hand(rng)}, places[1:], rng, ROBOTS["ur5e"].spec())) as cell:
         cell.place("object", standing(SPOT[0], SPOT[1], rng.uniform(0, 2 * np.pi)))
         away = np.arctan2(*(places[0][1::-1, 3] - SPOT[1::-1]))
         cell.place(

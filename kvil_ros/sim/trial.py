@@ -7,11 +7,12 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.sim.arm import FINGERTIP, Arm, arm_spec
+from kvil_ros.sim.arm import Arm
 from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.demonstrations import DEMONSTRATIONS, demonstrations
 from kvil_ros.sim.layout import draw_layout, stream
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.robots import ROBOTS
 from kvil_ros.sim.tasks import TASKS, Check
 from kvil_ros.tracks import HAND
 
@@ -29,8 +30,15 @@ class Trial:
     """
 
     def __init__(
-        self, task_name: str, seed: int, slave: Body | None = None, detailed: bool = False, master: Body | None = None
+        self,
+        task_name: str,
+        seed: int,
+        slave: Body | None = None,
+        detailed: bool = False,
+        master: Body | None = None,
+        robot: str = "ur5e",
     ) -> None:
+        self._robot = ROBOTS[robot]
         self.task, rng = TASKS[task_name], stream("trial", task_name, seed)
         for _ in range(_DRAWS - 1):
             with suppress(KvilError):  # now and then, a start is out of the arm's reach
@@ -39,21 +47,23 @@ class Trial:
         self._set_up(rng, slave, master, detailed)
 
     @staticmethod
-    def with_demonstrated_objects(task_name: str, seed: int, detailed: bool = False) -> "Trial":
+    def with_demonstrated_objects(task_name: str, seed: int, detailed: bool = False, robot: str = "ur5e") -> "Trial":
         """The objects of one of the seed's demonstrations, in new places and seen from elsewhere."""
         shown = demonstrations(task_name, DEMONSTRATIONS, seed)[seed % DEMONSTRATIONS].layout
-        return Trial(task_name, seed, shown.slave, detailed, shown.master)
+        return Trial(task_name, seed, shown.slave, detailed, shown.master, robot)
 
     def _set_up(self, rng: np.random.Generator, slave: Body | None, master: Body | None, detailed: bool) -> None:
         self.layout = layout = draw_layout(self.task, rng, slave, master)
-        empty = self.task.slave == HAND
+        empty, robot = self.task.slave == HAND, self._robot
         axes = _POINTING if empty else self.task.start_attitude.T @ _REACHING
-        tool_to_slave = pose_from(axes, layout.slave.marks[self.task.point if empty else "grip"] - axes @ FINGERTIP)
+        tool_to_slave = pose_from(
+            axes, layout.slave.marks[self.task.point if empty else "grip"] - axes @ robot.fingertip
+        )
         self._slave_to_tool = invert(tool_to_slave)
-        spec = arm_spec(detailed=detailed) if empty else arm_spec(layout.slave, self._slave_to_tool, detailed)
+        spec = robot.spec(detailed=detailed) if empty else robot.spec(layout.slave, self._slave_to_tool, detailed)
         self.cell = Cell({self.task.master: layout.master}, layout.clutter, rng, spec)
         self.cell.place(self.task.master, layout.master_to_world)
-        self.arm = Arm(self.cell, layout.master_to_world @ layout.start @ tool_to_slave)
+        self.arm = Arm(self.cell, robot, layout.master_to_world @ layout.start @ tool_to_slave)
 
     @property
     def time(self) -> float:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.arms import assert_within_limits
 
 from kvil_ros import KvilError
 from kvil_ros.control.controller import Mode
@@ -20,7 +21,7 @@ LIMITS = ControlSettings()
 
 
 def ready(task="pour", seed=0, slave=None, **settings):
-    rig = Rig(Trial(task, seed, slave), ControlSettings(**settings))
+    rig = Rig(Trial(task, seed, slave), ControlSettings(prove_setup=False, **settings))
     rig.run(0.2)
     return rig
 
@@ -41,15 +42,6 @@ def moving(pour):
 
 def speed(rig):
     return lengths(rig.trial.arm.state()[7:10])
-
-
-def assert_within_limits(wrenches):
-    wrenches = np.reshape(wrenches, (-1, 2, 3))
-    assert (lengths(wrenches).max(0) <= np.add((LIMITS.max_force, LIMITS.max_torque), 1e-9)).all()
-    assert (
-        1000 * lengths(np.diff(wrenches, axis=0)).max(0)
-        <= np.add((LIMITS.max_force_rate, LIMITS.max_torque_rate), 1e-3)
-    ).all()
 
 
 def assert_held(rig, cause):
@@ -91,10 +83,10 @@ def test_nothing_is_commanded_before_fresh_state_and_a_goal(pour):
 def test_starting_again_after_the_arm_was_moved_gives_no_jump(moving, pour):
     moving.controller.stop("cancelled", "")
     moving.run(0.5)
-    moving.trial.arm.disturbance[2] = 75  # a person lifts it, against the hold
-    wrenches = moving.run(0.15)
+    moving.trial.arm.disturbance[2] = 75  # a person lifts it, until the hold gives up
+    moving.run(0.15)
     moving.trial.arm.disturbance[2] = 0
-    wrenches += moving.run(1.5)
+    wrenches = moving.run(1.5)
     where = moving.trial.arm.state()[:3]
     moving.start(pour)
     wrenches += moving.run(0.1)
@@ -105,7 +97,7 @@ def test_starting_again_after_the_arm_was_moved_gives_no_jump(moving, pour):
 
 def test_starting_from_idle_ramps_up_from_zero_wherever_the_arm_is(moving, pour):
     moving.controller.release()
-    moving.trial.arm.wrench = np.zeros(6)
+    moving.driver.take_wrench(np.zeros(6))
     moving.trial.arm.teleport(pose_from(None, (0, 0.05, 0.08)) @ moving.trial.arm.tool_to_world)
     moving.run(0.3)
     moving.start(pour)

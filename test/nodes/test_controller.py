@@ -18,7 +18,6 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 from support.ros import DEADLINE, Probe, StillWorld, finish, in_thread, kvil_process, running, specs
-from support.urdf import joint_names, urdf_of
 
 import kvil_ros as kvil
 from kvil_ros import msg
@@ -26,10 +25,11 @@ from kvil_ros.geometry.tree import seconds
 from kvil_ros.nodes.base import LATCHED, NEWEST
 from kvil_ros.nodes.messages import object_message
 from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 
 # The test's own threads are the arm here, and DDS may stall as clients join. The blocked arm must not end the goal.
-PATIENT = {"state_timeout": 1.0, "blocked_timeout": 60.0, "perception_timeout": 5.0}
+PATIENT = {"state_timeout": 1.0, "blocked_timeout": 60.0, "perception_timeout": 5.0, "prove_setup": False}
 needs_real_time = pytest.mark.skipif(
     subprocess.run(["chrt", "--fifo", "41", "true"], capture_output=True).returncode != 0,
     reason="needs the right to real-time priority",
@@ -92,6 +92,10 @@ def test_every_end_of_a_goal_has_its_cause_in_the_result_and_in_diagnostics(tmp_
         execute(on_progress=interrupt)
         probe.wait(lambda: probe.status("controller").startswith("cancelled"))
         assert pulling(probe)  # held
+        with kvil.Client(timeout=30) as client:
+            assert client.release() == "Released."
+            probe.wait(lambda: not pulling(probe))
+            assert client.release() == "The arm was not held."
 
         result, world.object_frame = started(probe), "camera"
         ends(probe, result, "wrong_frame")
@@ -108,6 +112,14 @@ def test_every_end_of_a_goal_has_its_cause_in_the_result_and_in_diagnostics(tmp_
         result, world.state[0] = started(probe), np.nan
         ends(probe, result, "invalid_state")
         probe.wait(lambda: not pulling(probe))
+
+
+def test_a_driver_whose_force_sensor_is_not_connected_is_refused(tmp_path, true_skill):
+    with controller(tmp_path, true_skill("pour")) as (_, probe, _):
+        probe.listen(WrenchStamped, "~/ft_sensor_wrench")
+        probe.wait(lambda: "ft_sensor_wrench, so it would not feel a contact" in probe.status("controller"))
+        probe.node.create_publisher(WrenchStamped, "~/ft_sensor_wrench", 1)
+        probe.wait(lambda: probe.status("controller") == "idle")
 
 
 def test_lifecycle_and_parameters(tmp_path, true_skill):
@@ -166,7 +178,11 @@ def test_the_last_wrench_is_zero_however_the_controller_ends(tmp_path, true_skil
 
 
 def test_faults_in_mid_motion_of_the_simulated_arm(tmp_path, true_skill):
-    nodes = specs("sim", ["controller", "watchdog", "simulator"], {"simulator": {"image_rate": 0.0, "task": "press"}})
+    nodes = specs(
+        "sim",
+        ["controller", "watchdog", "simulator"],
+        {"simulator": {"image_rate": 0.0, "task": "press"}, "controller": {"prove_setup": False}},
+    )
     with running(tmp_path, nodes) as (runner, probe):
         probe.wrenches = probe.listen(WrenchStamped, "arm/wrench", NEWEST)
         twists, eyes = (
@@ -254,7 +270,7 @@ class JointWorld(StillWorld):
             name=joint_names(trial.cell.model), position=trial.cell.data.qpos.tolist(), velocity=[0.0] * 6
         )
         self.node.create_publisher(String, "/robot_description", LATCHED).publish(
-            String(data=urdf_of(trial.cell.model))
+            String(data=urdf_of(trial.cell.model, trial.arm.robot))
         )
         self._joints = self.node.create_publisher(JointState, "/joint_states", 1)
 
@@ -264,9 +280,8 @@ class JointWorld(StillWorld):
             self._joints.publish(self._message)
 
 
-@pytest.mark.filterwarnings("ignore:Gimbal lock")
 def test_crisp_gets_one_publisher_with_state_from_joints(tmp_path, true_skill):
-    with controller(tmp_path, true_skill("pour"), JointWorld, "crisp", "/target_wrench", tool_frame="tool") as (
+    with controller(tmp_path, true_skill("pour"), JointWorld, "crisp", "/target_wrench", wrench_frame="tool") as (
         runner,
         probe,
         _,

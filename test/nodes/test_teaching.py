@@ -93,7 +93,8 @@ def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, ru
     with running(tmp_path, specs("sim", skills=skills, seed=3, **OBJECTS)) as (runner, probe):
         drawings = probe.listen(MarkerArray, "kvil/markers", LATCHED)
         probe.wait(lambda: probe.status("perception") == "sees cup, kettle" and probe.status("controller") == "idle")
-        assert finish(kvil_process("doctor")) == (0, "Nothing is missing.\n")
+        status, report = finish(kvil_process("doctor"))
+        assert status == 0 and report.endswith("Nothing is missing.\n")
         execution = kvil_process("execute", "pour")
         probe.wait(lambda: execution.poll() is not None, 180)
         status, output = finish(execution)

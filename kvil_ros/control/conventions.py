@@ -1,0 +1,68 @@
+"""Whether an arm's answers to small wrenches fit the way they were meant, and if not, what would fit.
+
+An arm does not move straight along a force: its inertia and its joints' friction differ by direction. But whatever
+they are, it moves *with* the force, and its answers are reciprocal: if pushing along x also moves it along y, then
+pushing along y also moves it along x, and not against x. A wrong sign or point breaks the first rule, and turned axes
+the second.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kvil_ros.control.drivers import express
+from kvil_ros.control.settings import WRENCH_FRAMES
+from kvil_ros.geometry.rigid import rotation_from, unit
+
+LEVER = 0.25  # metres at which a turn is compared with a shift
+WEIGHTS = np.repeat([1.0, LEVER], 3)
+_MIN_COSINE = 0.08  # between a push and its answer; an arm that gives way in its wrist alone still has 0.3
+_MAX_SKEW = 0.3  # the squared tangent of the turn between the axes, which is 29 degrees
+
+
+def _as_sent(frame: str, state: np.ndarray) -> np.ndarray:
+    """(6, 6): from the controller's wrench to the numbers that are sent."""
+    columns = np.zeros((6, 6))
+    for wrench, column in zip(np.eye(6), columns):
+        express(wrench, state, WRENCH_FRAMES.index(frame), column)
+    return columns.T
+
+
+def misfit(answers: dict[int, np.ndarray], effect: np.ndarray) -> float:
+    """Below 1 if the answers fit.
+
+    Args:
+        answers: Per axis of the wrench that moved the arm, the (6,) shift and turn that it caused, of any length.
+        effect: (6, 6), from the controller's wrench to the one that is supposed to have acted.
+    """
+    motions = unit(np.array(list(answers.values())) * WEIGHTS)
+    cosines = motions @ unit(effect.T[list(answers)] / WEIGHTS).T
+    along = cosines.diagonal()
+    if along.min() <= 0:
+        return np.inf
+    skew = (-cosines * cosines.T / np.outer(along, along)).max()
+    return float(max(_MIN_COSINE / along.min(), skew / _MAX_SKEW))
+
+
+def _mistakes(frame: str, state: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """The usual ones, the likeliest first, each with its `effect`."""
+    sent = _as_sent(frame, state)
+    for other in WRENCH_FRAMES:
+        if other != frame:
+            yield f"set wrench_frame to {other}", np.linalg.solve(_as_sent(other, state), sent)
+    for degrees in (180, 90, -90, 45, -45):
+        turn = np.kron(np.eye(2), rotation_from([0, 0, np.radians(degrees)]))
+        name = "tool_frame" if frame == "tool" else "base_frame"
+        hint = ", as a UR's base is from its base_link" * (degrees == 180 and frame != "tool")
+        yield (
+            f"the driver's axes are turned by {degrees} degrees about z from {name}{hint}",
+            (np.linalg.solve(sent, turn @ sent)),
+        )
+    yield "the driver takes the wrench with the opposite sign", -np.eye(6)
+    yield "the driver takes the torque with the opposite sign", np.diag([1.0] * 3 + [-1.0] * 3)
+
+
+def likely_mistake(answers: dict[int, np.ndarray], frame: str, state: np.ndarray) -> str:
+    """In words, for answers that do not fit the wrench's `frame`. `state` is the controller's (13,)."""
+    advice, effect = min(_mistakes(frame, state), key=lambda mistake: misfit(answers, mistake[1]))
+    return advice if misfit(answers, effect) < 1 else "check wrench_frame, base_frame and tool_frame"

@@ -1,0 +1,126 @@
+"""Limits in joint space. Compiled, since they are checked in every step."""
+
+from typing import Any
+
+import numpy as np
+
+from kvil_ros.compiling import compiled
+from kvil_ros.control.records import BODY, gains_of
+from kvil_ros.control.settings import ControlSettings
+
+JOINT = np.dtype(
+    [(name, float) for name in ("angle", "speed", "lower", "upper", "max_speed", "max_torque", "wandered")], align=True
+)
+FREE, AT_LIMIT, TOO_FAST, SINGULAR, WANDERING = range(5)
+_BRAKING_TIME = 0.2  # seconds
+_SPEED_SHARE = 0.8  # of a joint's rated speed
+_TURN_WEIGHT = 0.25  # metres at which a turn of the tool is compared with a shift
+_MIN_DEXTERITY = 0.025  # metres of the tool for a radian of the joints, in its hardest direction
+_CREEP = 0.01  # rad/s, which is a sensor's noise
+_MAX_WANDER = 0.6  # radians of motion that moves the tool nowhere
+
+
+@compiled
+def limit_wrench(all_gains: Any, bodies: Any, last: Any, joints: Any, jacobian: Any, dt: float) -> None:
+    """Scale the body's wrench, and then its change from the `last` one, to what each joint may be given.
+
+    `jacobian` is (6, N), at the tool's origin and in the base's axes. Scaling keeps the direction, which clipping joint
+    by joint would not.
+    """
+    gains, wrench = all_gains[0], bodies[0].wrench
+    size = pace = 1.0
+    for n in range(len(joints)):
+        torque = 0.0
+        for i in range(6):
+            torque += jacobian[i, n] * wrench[i]
+        size = min(size, gains.joint_torque_share * joints[n].max_torque / (abs(torque) + 1e-12))
+    for n in range(len(joints)):
+        change = 0.0
+        for i in range(6):
+            change += jacobian[i, n] * (size * wrench[i] - last[i])
+        pace = min(pace, gains.max_joint_torque_rate * dt / (abs(change) + 1e-12))
+    for i in range(6):
+        wrench[i] = last[i] = last[i] + pace * (size * wrench[i] - last[i])
+
+
+@compiled
+def check_joints(all_gains: Any, joints: Any) -> tuple[int, int]:
+    """FREE, AT_LIMIT or TOO_FAST, and the joint. One that is near its limit may still move away from it."""
+    margin = all_gains[0].joint_margin
+    for n in range(len(joints)):
+        joint = joints[n]
+        stop = joint.angle + _BRAKING_TIME * joint.speed
+        if abs(joint.speed) > _SPEED_SHARE * joint.max_speed:
+            return TOO_FAST, n
+        if abs(joint.speed) > _CREEP and (
+            stop > joint.upper - margin if joint.speed > 0 else stop < joint.lower + margin
+        ):
+            return AT_LIMIT, n
+    return FREE, 0
+
+
+@compiled
+def check_posture(joints: Any, jacobian: Any, least_dexterity: Any, dt: float) -> int:
+    """FREE, SINGULAR or WANDERING, `dt` seconds after the last call.
+
+    `least_dexterity` (1,) is kept from the goal's start, so that an arm can be led out of a singularity.
+    """
+    weighted = jacobian.copy()
+    weighted[3:] *= _TURN_WEIGHT
+    _, strengths, directions = np.linalg.svd(weighted)
+    least_dexterity[0] = min(least_dexterity[0], 0.8 * strengths[-1]) if dt == 0 else least_dexterity[0]
+    if strengths[-1] < min(least_dexterity[0], _MIN_DEXTERITY):
+        return SINGULAR
+    wandered = 0.0
+    for direction in directions[len(strengths) :]:
+        speed = 0.0
+        for n in range(len(joints)):
+            speed += direction[n] * joints[n].speed
+        for n in range(len(joints)):
+            joints[n].wandered += direction[n] * speed * dt
+    for n in range(len(joints)):
+        wandered += joints[n].wandered ** 2
+    return WANDERING if wandered > _MAX_WANDER**2 else FREE
+
+
+class JointGuard:
+    """The `joints` from an arm's base to its tool, and their (6, N) `jacobian`, which `Kinematics` keeps current."""
+
+    _POSTURE_PERIOD = 0.02  # seconds; that check takes as long as a whole step
+
+    def __init__(self, names: list[str], joints: np.ndarray, jacobian: np.ndarray) -> None:
+        self.names, self.joints, self.jacobian = names, joints, jacobian
+        self._last_wrench, self._least_dexterity, self._elapsed = np.zeros(6), np.zeros(1), 0.0
+        # Compiles now, and not in a step.
+        gains = gains_of(ControlSettings())
+        self.start(np.zeros(6))
+        self.limit(gains, np.zeros(1, BODY), 0.0)
+        self.fault(gains, 0.0)
+
+    def start(self, wrench: np.ndarray) -> None:
+        """A goal begins, from this (6,) wrench."""
+        self._last_wrench[:], self._least_dexterity[:], self.joints["wandered"] = wrench, np.inf, 0
+        check_posture(self.joints, self.jacobian, self._least_dexterity, 0.0)
+
+    def forget(self) -> None:
+        """Zero has been sent."""
+        self._last_wrench[:] = 0
+
+    def limit(self, gains: np.ndarray, body: np.ndarray, dt: float) -> None:
+        limit_wrench(gains, body, self._last_wrench, self.joints, self.jacobian, dt)
+
+    def fault(self, gains: np.ndarray, dt: float) -> tuple[str, str] | None:
+        """The cause and the message, if the motion must stop."""
+        verdict, joint = check_joints(gains, self.joints)
+        self._elapsed += dt
+        if not verdict and self._elapsed > self._POSTURE_PERIOD:
+            verdict = check_posture(self.joints, self.jacobian, self._least_dexterity, self._elapsed)
+            self._elapsed = 0.0
+        if not verdict:
+            return None
+        return {
+            AT_LIMIT: ("joint_limit", f"{self.names[joint]} nears the end of its range"),
+            TOO_FAST: ("joint_limit", f"{self.names[joint]} nears its rated speed"),
+            SINGULAR: ("singular", "the arm nears a singularity, such as the end of its reach"),
+            WANDERING: ("wandering", "the elbow moves by itself: give the driver a stiffer null space"),
+        }[verdict]

@@ -1,0 +1,95 @@
+"""Signs that feedback does not hold the arm, whether it moves or is held. Compiled, since it runs in every step.
+
+With a wrong frame or sign, or gains that are too high for the delay, the wrench itself drives the arm away. A person
+who overpowers the arm looks the same. In all those cases pushing on makes nothing better.
+"""
+
+import math
+from typing import Any
+
+from kvil_ros.compiling import compiled
+from kvil_ros.control.algebra import Vector, between, dot, length, minus, quaternion, store, times, turn_between, vector
+
+SOUND, ESCAPING, DRIFTING, SHAKING, OUTSIDE = range(5)
+FAULTS = {
+    ESCAPING: ("runaway", "the arm speeds up against the wrench: it is pushed, or its driver takes other axes"),
+    DRIFTING: ("drift", "the arm gives way against the full wrench: it is pushed, or its load is too heavy"),
+    SHAKING: ("unstable", "the arm shakes: lower damping and stiffness, or shorten the driver's delay"),
+    OUTSIDE: ("workspace", "the held arm has left the workspace"),
+}
+# Pairs are for shifts and for turns.
+_STRAY_SPEEDS = (0.05, 0.25)  # m/s and rad/s that nobody asked for
+_SPEEDING_UP = 0.3  # of those, by which they must grow in spite of the wrench; after a bump they shrink
+_STRAINING = 0.6  # of the most that the impedance can give
+_AGAINST = 0.3  # the cosine beyond which a motion is against the wrench, and does not slide along an obstacle
+_RETREATS = (0.01, 0.05)  # metres and radians that the arm may give way beyond the lead
+_SMOOTHING, _SHAKE_MEMORY = 0.01, 0.3  # seconds: to drop the sensors' noise, and of the wrench's swings
+_SWINGS = 4.0  # times the limit that the wrench may travel in that time; a collision and a rebound make 3
+_LEEWAY = 0.015  # metres by which a held arm may get farther out of the workspace
+
+
+@compiled
+def _stray(actual: Vector, wanted: Vector) -> Vector:
+    """The part of a velocity that is neither what was wanted nor less of it."""
+    share = min(max(dot(actual, wanted) / (dot(wanted, wanted) + 1e-12), 0.0), 1.0)
+    return minus(actual, times(share, wanted))
+
+
+@compiled
+def _escapes(body: Any, half: int, actual: Vector, wanted: Vector, most: float) -> bool:
+    effort, stray = vector(body.wrench, 3 * half), _stray(actual, wanted)
+    against = dot(effort, actual) < -_AGAINST * length(effort) * length(actual)
+    if length(effort) < _STRAINING * most or not against:
+        body.least_stray[half] = math.inf
+        return False
+    body.least_stray[half] = min(body.least_stray[half], length(stray))
+    return length(stray) > max(_STRAY_SPEEDS[half], body.least_stray[half] + _SPEEDING_UP * _STRAY_SPEEDS[half])
+
+
+@compiled
+def _drifts(body: Any, half: int, actual: Vector, lead: Vector, longest: float, dt: float) -> bool:
+    if length(lead) < 0.5 * longest:
+        body.retreats[half] = 0.0
+    elif length(lead) > 0.9 * longest:
+        body.retreats[half] = max(body.retreats[half] - dot(actual, lead) / length(lead) * dt, 0.0)
+    return body.retreats[half] > _RETREATS[half]
+
+
+@compiled
+def _shakes(body: Any, half: int, limit: float, dt: float) -> bool:
+    before = vector(body.smooth_wrench, 3 * half)
+    after = between(before, vector(body.wrench, 3 * half), min(dt / _SMOOTHING, 1.0))
+    store(body.smooth_wrench[3 * half :], after)
+    body.swings[half] += length(minus(after, before)) / limit - body.swings[half] * dt / _SHAKE_MEMORY
+    return body.swings[half] > _SWINGS
+
+
+@compiled
+def _leaves(gains: Any, body: Any, state: Any) -> bool:
+    outside = 0.0
+    for axis in range(3):
+        outside = max(outside, gains.workspace_min[axis] - state[axis], state[axis] - gains.workspace_max[axis])
+    body.least_outside = min(body.least_outside, outside)
+    return outside > body.least_outside + _LEEWAY
+
+
+@compiled
+def supervise(all_gains: Any, bodies: Any, state: Any, dt: float, held: bool) -> int:
+    """SOUND or a key of FAULTS, after a step of `dt` seconds."""
+    gains, body = all_gains[0], bodies[0]
+    speed, spin = vector(state, 7), vector(state, 10)
+    force = min(gains.max_force, gains.stiffness * gains.max_lead)
+    torque = min(gains.max_torque, gains.angular_stiffness * gains.max_angular_lead)
+    lead = minus(vector(body.position, 0), vector(state, 0))
+    twist = turn_between(quaternion(state, 3), quaternion(body.orientation, 0))
+    if _shakes(body, 0, gains.max_force, dt) or _shakes(body, 1, gains.max_torque, dt):
+        return SHAKING
+    if _escapes(body, 0, speed, vector(body.velocity, 0), force) or _escapes(
+        body, 1, spin, vector(body.spin, 0), torque
+    ):
+        return ESCAPING
+    if _drifts(body, 0, speed, lead, gains.max_lead, dt) or _drifts(body, 1, spin, twist, gains.max_angular_lead, dt):
+        return DRIFTING
+    if not held:
+        body.least_outside = math.inf
+    return OUTSIDE if held and _leaves(gains, body, state) else SOUND

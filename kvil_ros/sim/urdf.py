@@ -1,0 +1,51 @@
+"""A simulated arm as the URDF that its driver would publish."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from kvil_ros.sim.robots import Robot
+
+
+def _words(numbers: Any) -> str:
+    return " ".join(map(str, numbers))
+
+
+def _origin(position: np.ndarray, wxyz: np.ndarray) -> str:
+    with warnings.catch_warnings(action="ignore"):  # any of the angles at a gimbal lock will do
+        angles = Rotation.from_quat([*wxyz[1:], wxyz[0]]).as_euler("xyz")
+    return f'<origin xyz="{_words(position)}" rpy="{_words(angles)}"/>'
+
+
+def urdf_of(model: Any, robot: Robot, base: str = "base_link", tool: str = "tool0") -> str:
+    """Of the MuJoCo `model` of a cell with this robot. Its world is the link `base`, and its tool the link `tool`."""
+
+    def link(index: int) -> str:
+        name = model.body(index).name
+        return {"world": base, "tool": tool, base: f"{base}_body"}.get(name) or name
+
+    parts = [f'<link name="{base}"/>']
+    for index in range(model.body("held").rootid[0], model.body("held").id + 1):
+        body = model.body(index)
+        x, y, z = body.inertia
+        inertia = f'<mass value="{body.mass[0]}"/><inertia ixx="{x}" iyy="{y}" izz="{z}" ixy="0" ixz="0" iyz="0"/>'
+        parts.append(
+            f'<link name="{link(index)}"><inertial>{_origin(body.ipos, body.iquat)}{inertia}</inertial></link>'
+        )
+        ends = f'<parent link="{link(body.parentid[0])}"/><child link="{link(index)}"/>{_origin(body.pos, body.quat)}'
+        if not body.jntnum[0]:
+            parts.append(f'<joint name="to_{link(index)}" type="fixed">{ends}</joint>')
+            continue
+        joint = model.joint(body.jntadr[0])
+        (lower, upper), effort, speed = joint.range, robot.max_torques[joint.id], robot.max_speeds[joint.id]
+        limits = f'<limit lower="{lower}" upper="{upper}" effort="{effort}" velocity="{speed}"/>'
+        parts.append(
+            f'<joint name="{joint.name}" type="revolute">{ends}<axis xyz="{_words(joint.axis)}"/>{limits}</joint>'
+        )
+    return f'<robot name="arm">{"".join(parts)}</robot>'
+
+
+def joint_names(model: Any) -> list[str]:
+    return [model.joint(index).name for index in range(model.njnt)]

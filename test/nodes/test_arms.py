@@ -1,0 +1,124 @@
+"""Every preset's nodes as processes, against the simulator's stand-in for its driver."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseStamped, WrenchStamped
+from rcl_interfaces.srv import SetParameters
+from rclpy.parameter import Parameter
+from rosgraph_msgs.msg import Clock
+from std_srvs.srv import Trigger
+from support.ros import finish, in_thread, kvil_process, running, specs
+
+import kvil_ros as kvil
+from kvil_ros import msg
+from kvil_ros.nodes import graph
+from kvil_ros.nodes.base import LATCHED, NEWEST
+from kvil_ros.nodes.messages import object_message
+from kvil_ros.nodes.parameters import ARMS
+from kvil_ros.nodes.stand_ins import BRING_UPS
+from kvil_ros.sim.trial import Trial
+from kvil_ros.skill.file import skill_to_bytes
+
+
+@contextmanager
+def cell(folder, skill, arm, namespace="", **parameters):
+    """Yields a probe whose `execute` starts a goal. The cup is seen truly, and the kettle until the arm has left."""
+    roles = ["controller", "watchdog", "simulator"]
+    nodes = specs("sim", roles, {"simulator": {"image_rate": 0.0}, **parameters}, arm=arm, namespace=namespace)
+    points = Trial("pour", 0, robot=BRING_UPS[arm].robot).true_points()
+    seen = msg.Observation(objects=[object_message(name, points[name], 1.0) for name in ("cup", "kettle")])
+    seen.header.frame_id = BRING_UPS[arm].base_frame
+    with running(folder, nodes) as (_, probe):
+        probe.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
+            msg.Skill(name="s", data=skill_to_bytes(skill))
+        )
+        eyes, probe.progress = probe.node.create_publisher(msg.Observation, "kvil/observation", 1), []
+
+        def look(clock):
+            if clock.clock.nanosec % 50_000_000 == 0:
+                seen.header.stamp, seen.objects = clock.clock, seen.objects[: 1 if any(probe.progress) else 2]
+                eyes.publish(seen)
+
+        def execute():
+            with kvil.Client(namespace, timeout=30) as client:
+                return client.execute(on_progress=probe.progress.append)
+
+        probe.node.create_subscription(Clock, "/clock", look, NEWEST)
+        probe.execute = lambda: in_thread(execute)
+        yield probe
+
+
+def result_of(probe, outcome):
+    probe.wait(lambda: outcome, 200)
+    return outcome[0]
+
+
+def set_on(probe, node, name, value):
+    parameters = [Parameter(name, value=value).to_parameter_msg()]
+    assert probe.call(SetParameters, f"{node}/set_parameters", 20, parameters=parameters).results[0].successful
+
+
+def test_every_preset_has_a_stand_in():
+    assert set(BRING_UPS) == set(ARMS) == set(graph.arguments("sim")["arm"].choices)
+
+
+@pytest.mark.parametrize("arm", sorted(set(ARMS) - {"generic"}))  # `kvil demo` pours with that one
+def test_every_preset_pours(tmp_path, true_skill, arm):
+    with cell(tmp_path, true_skill("pour"), arm, namespace="NS_1") as probe:
+        probe.wait(lambda: probe.status("controller") == "idle")
+        result = result_of(probe, probe.execute())
+        assert result.success, result
+        score = probe.call(Trigger, "kvil/sim/score", 10)
+        assert score.success, score.message
+
+
+def test_crisps_parameters_and_a_second_publisher_are_noticed(tmp_path, true_skill):
+    with cell(tmp_path, true_skill("pour"), "fr3") as probe:
+        probe.wait(lambda: probe.status("controller") == "idle")
+        set_on(probe, "cartesian_impedance_controller", "end_effector_frame", "fr3_link8")
+        probe.wait(lambda: "its end_effector_frame is 'fr3_link8'" in probe.status("controller"))
+        report = finish(kvil_process("doctor"))[1]
+        for line in ("'fr3_link8'", "driver: /cartesian_impedance_controller", "arm's state (Hz): 1000"):
+            assert line in report
+        set_on(probe, "cartesian_impedance_controller", "end_effector_frame", "fr3_hand_tcp")
+
+        outcome = probe.execute()
+        probe.wait(lambda: any(probe.progress) or outcome)
+        probe.node.create_publisher(WrenchStamped, "target_wrench", 1)
+        result = result_of(probe, outcome)
+        assert result.cause == "wiring" and "also publishes /target_wrench" in result.message
+
+
+def test_an_old_wrench_does_not_resume_when_the_driver_is_reactivated(tmp_path, true_skill):
+    driver = "cartesian_force_controller"
+    with cell(tmp_path, true_skill("pour"), "fzi_force", controller={"prove_setup": False}) as probe:
+        poses = probe.listen(PoseStamped, f"{driver}/current_pose", NEWEST)
+        probe.wait(lambda: probe.status("controller") == "idle")
+        outcome = probe.execute()
+        probe.wait(lambda: max(probe.progress, default=0) > 0.15 or outcome)
+        set_on(probe, driver, "active", False)
+        assert result_of(probe, outcome).cause == "stale_state"
+        assert finish(kvil_process("release")) == (0, "Released.\n")
+        poses.clear()
+        set_on(probe, driver, "active", True)
+
+        def elapsed():
+            first, last = (pose.header.stamp for pose in (poses[0], poses[-1]))
+            return last.sec - first.sec + 1e-9 * (last.nanosec - first.nanosec)
+
+        probe.wait(lambda: poses and elapsed() > 1)
+        places = [[getattr(pose.pose.position, axis) for axis in "xyz"] for pose in (poses[0], poses[-1])]
+        assert np.linalg.norm(np.diff(places, axis=0)) < 0.015
+
+
+def test_a_broken_way_to_the_driver_is_named(tmp_path):
+    nodes = specs("robot", side="arm", arm="crisp", parameters={"watchdog": {"relay_from": "elsewhere"}})
+    with running(tmp_path, nodes) as (_, probe):
+        probe.wait(lambda: "listens to /elsewhere, which no controller publishes" in probe.status("watchdog"))
+        probe.node.create_publisher(WrenchStamped, "elsewhere", 1)
+        probe.listen(WrenchStamped, "NS_1/target_wrench", NEWEST)
+        probe.wait(
+            lambda: probe.status("watchdog") == "no driver subscribes to /target_wrench; one reads /NS_1/target_wrench"
+        )
