@@ -160,9 +160,10 @@ class Controller:
 
     def stop(self, cause: str, message: str) -> None:
         """Brake and hold, if moving. An arm that then presses on something eases off."""
-        if self.mode is Mode.MOVING:
-            # Feedback that has not been proved must not hold the arm.
-            self._go_limp(cause, message) if self._proof else self._end(Mode.HOLDING, cause, message)
+        if self._proof is not None:  # feedback that has not been proved must not hold the arm
+            self._go_limp(cause, message)
+        elif self.mode is Mode.MOVING:
+            self._end(Mode.HOLDING, cause, message)
         if cause != "done":
             self._relax_at = self._now + _BRAKING_TIME
 
@@ -170,6 +171,7 @@ class Controller:
         """Command nothing more. The virtual pose is left where the arm is."""
         self.stop("deactivated", "the controller was deactivated")
         self.mode, self.body[:], self.proved = Mode.IDLE, body_at(self.state), False
+        self._load[:] = 0
 
     def _end(self, mode: Mode, cause: str, message: str) -> None:
         self.mode, self.outcome = mode, Outcome(cause, message, [] if self._proof else self._goal_errors())
@@ -309,11 +311,10 @@ class Controller:
         dt, self._now = now - self._now, now
         if self.mode is Mode.IDLE:
             return None
+        needs_state = self.mode is not Mode.LIMP or self._wrench.any()
         if not 0 <= dt < max(_CLOCK_JUMP, 2 * self.settings.state_timeout):
             self.distrust("clock_jump", f"the clock jumped by {dt:.3f} s")
-        elif (self.mode is not Mode.LIMP or self._wrench.any()) and abs(
-            age := now - self._history[-1][0]
-        ) > self.settings.state_timeout:
+        elif needs_state and abs(age := now - self._history[-1][0]) > self.settings.state_timeout:
             self.distrust("stale_state", f"the arm's state is {age:.3f} s old")
         elif dt > self.settings.state_timeout:
             self._wrench[:] = 0  # the watchdog has sent that meanwhile, so the ramp starts there
@@ -324,7 +325,7 @@ class Controller:
         if self._proof is not None:
             self._prove(self._proof, dt)
         elif self.mode is not Mode.LIMP:
-            self._move(dt) if self.mode is Mode.MOVING else self._hold(dt)
+            (self._move if self.mode is Mode.MOVING else self._hold)(dt)
             if fault := supervise(self._gains, self.body, self.state, dt, self.mode is Mode.HOLDING):
                 self._go_limp(*FAULTS[fault])
         elif math.dist(self.state[:3], self._limp_at) > _LIMP_TRAVEL:

@@ -18,21 +18,25 @@ from kvil_ros.geometry.rigid import unit
 
 Steps = Generator[None, float, None]  # each is sent the seconds that it stands for
 
-_NOTICEABLE = 0.0003  # metres, at which a push ends
+# Distances are metres of shift and turn together, by `conventions.WEIGHTS`.
+_NOTICEABLE = 0.0003  # the distance at which a push ends
 _GROWTH = np.array([150.0, 20.0])  # N/s and N m/s of a push; in a slower one, friction and sinking blur the answer
-_OVERSHOOT, _GENTLEST = (
-    0.0012,
-    0.125,
-)  # after a push that went so many metres they grow half as fast, down to this share
+_OVERSHOOT = 0.0012  # after a push that went so far, the next grow half as fast,
+_GENTLEST = 0.125  # down to this share
 _STRONGEST = 0.5  # of the limits on force and torque
-_WEAK = 0.01  # of the stiffness: enough to keep an arm from creeping off, and too little to do harm
-_UP, _CARRYING = 2, 500.0  # once the sign of that axis is known, so many N/m keep a poorly balanced arm from sinking
-_CLEARLY_UP = 0.3  # the cosine of its answer, from which that sign is known
+_LONGEST_PUSH = 0.15  # seconds at that strength
+_PAUSE, _MOST_PAUSES = 0.025, 10  # seconds, and how many of them a push may take to die away
+_MAX_TRAVEL = 0.012
+
 _FIRST_WRENCH = np.array([0, 0, 0.01, 0, 0, 0])  # at which an arm with an unknown load starts to sink
-_LONGEST_PUSH, _PAUSE, _CALM, _LONGEST_SWAY = 0.15, 0.025, 0.1, 2.0  # seconds; the first is at full strength
-_MOST_PAUSES = 10
-_MARGIN = 1.2  # times the usual push
-_MAX_SWAY, _MAX_TRAVEL = 0.005, 0.012  # metres: after a push against feedback, and in all
+_WEAK = 0.01  # of the stiffness: enough to keep an arm from creeping off, and too little to do harm
+_UP = 2
+_CLEARLY_UP = 0.3  # the cosine of the vertical answer, from which that axis's sign is known
+_CARRYING = 500.0  # N/m that then keep a poorly balanced arm from sinking
+
+_MARGIN = 1.2  # times the usual push, to which feedback is limited while it is tested
+_MAX_SWAY, _LONGEST_SWAY = 0.005, 2.0  # the distance and the seconds in which feedback must calm the arm
+_CALM = 0.1  # seconds
 _SPEED_RATIO = 2.0  # by which the reported velocity may differ from that of the pose
 
 
@@ -43,7 +47,7 @@ class Proof:
 
     Attributes:
         frame: The one of `frames` that is being tried, and in the end the right one.
-        load: The (6,) wrench with which the arm was last at rest.
+        load: The (6,) wrench with which the arm was at rest before the pushes.
     """
 
     def __init__(
@@ -123,10 +127,10 @@ class Proof:
             calm, elapsed = calm + dt, elapsed + dt
             if self._distance(last) > _NOTICEABLE / 2:
                 last, calm = self._state.copy(), 0.0
-            fault = supervise(gains, self._body, self._state, dt, False)
+            fault = supervise(self._gains, self._body, self._state, dt, False)
             if fault or self._distance(start) > farthest or elapsed > _LONGEST_SWAY:
                 raise KvilError(complaint)
-        self.load, self._rest = self._wrench.copy(), self._state.copy()
+        self._rest = self._state.copy()
 
     def _push(self, direction: np.ndarray) -> Generator[None, float, tuple[float, float]]:
         """Harder and harder along a (6,) unit force or torque, until the arm moves. Returns strength and seconds."""
@@ -198,6 +202,7 @@ class Proof:
         if self._distance(self._rest) >= _NOTICEABLE:
             complaint = "the arm moves by itself and cannot be held: check the payload and wrench_frame"
             yield from self._hold_until_calm(self._gains, self._longest_lead, complaint)
+            self.load = self._wrench.copy()
         for frame in self._frames:
             self.frame = frame
             answers = yield from self._answers(whole=frame == self._frames[-1])

@@ -288,7 +288,7 @@ def test_crisp_gets_one_publisher_with_state_from_joints(tmp_path, true_skill):
     ):
         started(probe)
         assert probe.node.count_publishers("/target_wrench") == 1
-        assert seconds(probe.wrenches[-1].header.stamp) > seconds(probe.wrenches[0].header.stamp)
+        probe.wait(lambda: seconds(probe.wrenches[-1].header.stamp) > seconds(probe.wrenches[0].header.stamp))
         runner.processes["controller"].kill()
         probe.wait(lambda: not pulling(probe), 5)
 
