@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import kvil_ros as kvil
-from kvil_ros.geometry.fit import fit_pose, lengths
+from kvil_ros.geometry.fit import diameter, fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
 from kvil_ros.perception.tracking.categories.opinion import CloseUp
 from kvil_ros.perception.tracking.hands import HandTracker, lift
@@ -204,6 +204,19 @@ def test_a_tip_is_not_drawn_into_what_has_no_depth(model):
         found = Tracker(model, ["rack"]).update(trial.capture(0.0))["rack"]
     points = transform(invert(trial.layout.master_to_world) @ trial.layout.camera_to_world, found.points)
     assert abs(points[:, 0].max() - trial.layout.master.marks["peg"][0]) < 0.01
+
+
+def test_a_shape_does_not_grow_into_a_neighbour_of_its_colour(model):
+    """Dark bristles, seen edge-on, come to stand just above a dark pan."""
+    tracker, sizes = Tracker(model, ["brush"]), []
+    with closing(Trial("sweep", 4005)) as trial:
+        layout, start = trial.layout, trial.arm.tool_to_world
+        edge = transform(layout.master_to_world @ layout.start, layout.slave.marks["edge"])
+        way = transform(layout.master_to_world, layout.task.target(layout.master)) - edge
+        for index, share in enumerate(np.r_[0, 0, np.linspace(0, 1, 10), 1, 1, 1, 1]):
+            trial.arm.teleport(pose_from(None, share * way) @ start)
+            sizes.append(diameter(tracker.update(trial.capture(0.26 * index))["brush"].points))
+    assert np.ptp(sizes) < 0.005
 
 
 @pytest.mark.parametrize("left", [False, True])

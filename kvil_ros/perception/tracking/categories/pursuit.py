@@ -111,7 +111,9 @@ class Pursuit:
         sighting = scene.sight(evidence.body[0], _MARGIN, self._density)[0]
         before = Evidence.of(Evidence.of(self._pliant.at(evidence.fit.pose), sighting).painted(), sighting)
         after = Evidence.of(refined(before.fit, sighting, before.tolerance * _RESHAPING), sighting)
-        if after.score < before.score + (self._frames > _SETTLING) * _WORTH_RESHAPING * abs(before.score):
+        gains = after.score >= before.score + (self._frames > _SETTLING) * _WORTH_RESHAPING * abs(before.score)
+        # Growing into a neighbour explains more too, but less closely.
+        if not gains or after.soundness < before.soundness - _AS_SOUND:
             self._pliant = before.fit
             return evidence
         self._pliant = remembered(after.fit, sighting, _MEMORY)
