@@ -12,7 +12,7 @@ unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_CO
 demo: setup
 	$(BIN)/kvil demo pour -o out/demo
 
-test: setup lint
+test: setup
 	@scripts/system-packages test
 	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-nodes test-rest
 
@@ -20,7 +20,7 @@ test: setup lint
 test-nodes:
 	OMP_NUM_THREADS=1 $(BIN)/pytest test/nodes
 
-test-rest:
+test-rest: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --ignore=test/nodes
 
 lint: setup

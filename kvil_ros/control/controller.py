@@ -288,8 +288,7 @@ class Controller:
         if not self.settings.prove_setup and len(self.driver.frames) > 1:
             raise KvilError("the driver does not tell its frame: set wrench_frame, or prove_setup")
         if self.mode is not Mode.HOLDING:  # while holding, the lead carries a load that must not be dropped
-            wrench = self._wrench.copy()
-            self.body[:], self._wrench[:] = body_at(self.state), wrench
+            self._drop_lead()
         self._leading[:], self.body["relaxing"], self._relax_at = 0, 0, math.inf
         if self.joints is not None:
             self.joints.start(self._wrench)
@@ -300,6 +299,11 @@ class Controller:
         self.plan, self.records, self.stage = plan, plan.records.copy(), 0
         self._follower, self._master_seen = SceneFollower(plan, self.records), self._now
         self.mode, self.outcome, self._astray_since = Mode.MOVING, None, math.inf
+
+    def _drop_lead(self) -> None:
+        """Put the virtual pose at rest where the arm is. The wrench goes on from its last value."""
+        wrench = self._wrench.copy()
+        self.body[:], self._wrench[:] = body_at(self.state), wrench
 
     @property
     def progress(self) -> float:
@@ -364,6 +368,7 @@ class Controller:
             self.stop("too_fast", "the arm moves far faster than it was told to")
         elif self.joints is not None and (fault := self.joints.fault(self._gains, dt)):
             self.stop(*fault)
+            self._drop_lead()  # which would pull it on, where a few centimetres are a wide turn of a joint
         elif self._leading[0] > settings.blocked_timeout:
             self.stop("blocked", "the arm does not follow: it is blocked, or at the end of its reach")
         elif self._fenced[0]:

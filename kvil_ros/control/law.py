@@ -259,8 +259,8 @@ def _relax(gains: Any, body: Any, state: Any, dt: float) -> None:
     before, stopped_turn = quaternion(body.orientation, 0), quaternion(body.stopped_at, 3)
     twist = turn_between(quaternion(state, 3), before)
     after = turned(before, times(-share, minus(twist, limited(twist, _LIGHT_TORQUE / gains.angular_stiffness))))
-    light = length(lead) * gains.stiffness < 1.5 * _LIGHT_FORCE
-    light &= length(twist) * gains.angular_stiffness < 1.5 * _LIGHT_TORQUE
+    light = length(lead) * gains.stiffness < 1.1 * _LIGHT_FORCE
+    light &= length(twist) * gains.angular_stiffness < 1.1 * _LIGHT_TORQUE
     body.relaxing = 0.0 if light else body.relaxing - dt
     if length(turn_between(stopped_turn, after)) < max(_GIVE_TURN, length(turn_between(stopped_turn, before))):
         store(body.orientation, after)

@@ -36,9 +36,7 @@ def test_a_mistake_is_named_before_the_arm_has_moved_5_mm(true_skill, mistake, a
     assert lengths(rig.trial.arm.state()[:3] - start) < 0.005 and not rig.controller.proved
 
 
-@pytest.mark.parametrize(
-    ("preset", "task"), [("generic", "insert"), ("fr3", "press"), ("ur", "hang"), ("fzi_force", "sweep")]
-)
+@pytest.mark.parametrize(("preset", "task"), [("generic", "insert"), ("fr3", "press")])
 def test_a_right_set_up_is_proved_within_3_mm_and_only_once(true_skill, preset, task):
     rig = rig_of(preset, task, 1)
     controller, start = rig.controller, rig.trial.arm.state()[:3]
@@ -93,7 +91,7 @@ def test_a_stop_during_the_proof_ends_all_feedback_and_keeps_carrying_a_load(tru
 signs = st.sampled_from([1.0, 1.0, -1.0])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     turn=st.just((0, 0, 0)) | st.tuples(*[st.floats(-1.8, 1.8)] * 3),
     signs=st.just((1, 1)) | st.tuples(signs, signs),

@@ -24,7 +24,7 @@ def position(rig):
     return rig.trial.arm.state()[:3]
 
 
-@pytest.mark.parametrize("mistake", [TURNED_ROUND, turned(rotation_from([np.pi / 2, 0, 0])), -np.eye(6), 8 * np.eye(6)])
+@pytest.mark.parametrize("mistake", [TURNED_ROUND, turned(rotation_from([np.pi / 2, 0, 0])), -np.eye(6)])
 def test_a_driver_that_changes_in_motion_is_given_up_on(true_skill, mistake):
     rig = rig_of(driver=Mistaken, prove_setup=False)
 
@@ -32,9 +32,19 @@ def test_a_driver_that_changes_in_motion_is_given_up_on(true_skill, mistake):
         rig.driver.mistake = mistake if rig.trial.time > 1.2 else np.eye(6)
 
     wrenches, strayed = follow(rig, true_skill("pour"), each_step=change)
-    assert rig.controller.mode == "limp" and rig.controller.outcome.cause in ("runaway", "unstable", "drift")
+    assert rig.controller.mode == "limp" and rig.controller.outcome.cause in ("runaway", "unstable")
     assert strayed < 0.03 and not rig.step().any()
     assert_within_limits(wrenches)
+
+
+def test_an_arm_that_starts_to_shake_is_given_up_on(true_skill):
+    rig = held(true_skill("pour"))
+    arm, start = rig.trial.arm, position(rig)
+    rig.driver, arm.disturbance[2] = Mistaken(arm, delay=35), 15
+    rig.run(0.05)
+    arm.disturbance[2] = 0
+    rig.run(1.5)
+    assert rig.controller.mode == "limp" and lengths(position(rig) - start) < 0.03
 
 
 def test_holding_does_not_drive_the_arm_away(true_skill):

@@ -35,6 +35,11 @@ _MOVED = 0.02  # metres, after which it must be asked again which way round it i
 _STRAY, _CROWDED = 0.05, 0.2
 
 
+def _improves(new: Evidence, old: Evidence, worth: float = 0.0) -> bool:
+    """By a share `worth` of the score, and no less soundly: clinging to a neighbour explains more, but loosely."""
+    return new.score > old.score + worth * abs(old.score) and new.soundness > old.soundness - _AS_SOUND
+
+
 class Pursuit:
     """Follows a find as a rigid `fit`, and now and then reviews its shape and heading.
 
@@ -81,7 +86,7 @@ class Pursuit:
             for fit in (start, best.fit):
                 fit = refined(fit, sighting, np.geomspace(max(surprise, 3 * tolerance), tolerance, 7), rough=True)
                 wide = Evidence.of(refined(fit, sighting, tolerance * _NARROW), sighting)
-                best = wide if wide.score > best.score else best
+                best = wide if _improves(wide, best) or _SLUMP * wide.score > best.score else best
         # The least motion that nothing contradicts. A hidden part would otherwise cling to whatever hides it.
         if (
             resting
@@ -89,7 +94,8 @@ class Pursuit:
             and (unmoved := Evidence.of(start, sighting)).soundness > best.soundness - _AS_SOUND
         ):
             return unmoved
-        if best.fit is not start and best.overflow > _CROWDED:
+        # A slender figure's overflow leaves out most of what is beside it.
+        if best.fit is not start and best.overflow > (_STRAY if start.figure.slender else _CROWDED):
             unturned = Evidence.of(refined(start, sighting, tolerance * _RESHAPING, same_heading=True), sighting)
             return unturned if unturned.soundness > best.soundness - _AS_SOUND else best
         return best
@@ -100,8 +106,7 @@ class Pursuit:
         for step in _SLIDES:
             for fit in slides(evidence.fit, evidence.tolerance * step * np.array([1, -1])):
                 other = Evidence.of(fit, evidence.sighting)
-                gain = other.score - evidence.score
-                if gain > _WORTH_SLIDING * abs(evidence.score) and other.soundness > evidence.soundness - _AS_SOUND:
+                if _improves(other, evidence, _WORTH_SLIDING):
                     evidence = other
                     break
         return evidence
@@ -111,9 +116,7 @@ class Pursuit:
         sighting = scene.sight(evidence.body[0], _MARGIN, self._density)[0]
         before = Evidence.of(Evidence.of(self._pliant.at(evidence.fit.pose), sighting).painted(), sighting)
         after = Evidence.of(refined(before.fit, sighting, before.tolerance * _RESHAPING), sighting)
-        gains = after.score >= before.score + (self._frames > _SETTLING) * _WORTH_RESHAPING * abs(before.score)
-        # Growing into a neighbour explains more too, but less closely.
-        if not gains or after.soundness < before.soundness - _AS_SOUND:
+        if not _improves(after, before, (self._frames > _SETTLING) * _WORTH_RESHAPING):
             self._pliant = before.fit
             return evidence
         self._pliant = remembered(after.fit, sighting, _MEMORY)
