@@ -32,7 +32,7 @@ from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 _HISTORY = 4000  # arm states kept, to match images by their stamps
 _MAX_STEP = 0.005  # seconds that one late step may make up for
-_CLOCK_JUMP = 0.25  # seconds
+_CLOCK_JUMP, _ROUNDING = 0.25, 1e-6  # seconds
 _JUMP_SPEED, _JUMP_SPIN = 3.0, 10.0  # m/s and rad/s that no arm reaches between two states
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
 _ASTRAY = 0.35  # seconds for which the slave must be seen out of the grasp, since one wrong fit proves nothing
@@ -316,7 +316,7 @@ class Controller:
         if self.mode is Mode.IDLE:
             return None
         needs_state = self.mode is not Mode.LIMP or self._wrench.any()
-        if not 0 <= dt < max(_CLOCK_JUMP, 2 * self.settings.state_timeout):
+        if not -_ROUNDING < dt < max(_CLOCK_JUMP, 2 * self.settings.state_timeout):
             self.distrust("clock_jump", f"the clock jumped by {dt:.3f} s")
         elif needs_state and abs(age := now - self._history[-1][0]) > self.settings.state_timeout:
             self.distrust("stale_state", f"the arm's state is {age:.3f} s old")
@@ -325,7 +325,7 @@ class Controller:
             if self.joints is not None:
                 self.joints.forget()
             self.stop("overrun", f"the control loop stalled for {dt:.3f} s")
-        dt = min(dt, _MAX_STEP)
+        dt = min(max(dt, 0.0), _MAX_STEP)
         if self._proof is not None:
             self._prove(self._proof, dt)
         elif self.mode is not Mode.LIMP:

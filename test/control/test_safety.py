@@ -150,6 +150,11 @@ def test_a_clock_jump_gives_a_zero_wrench(moving, offset):
     assert_limp(moving, "clock_jump")
 
 
+def test_a_rounding_error_in_the_clock_is_no_jump(moving):
+    moving.controller.step(moving.trial.time - 0.001 - 1e-12)
+    assert moving.controller.mode is Mode.MOVING
+
+
 def test_a_stalled_loop_holds(moving):
     moving.clock_offset = 0.1
     assert_held(moving, "overrun")
