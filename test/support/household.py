@@ -184,6 +184,10 @@ def arm_alone(rng, count=3):
     return filmed([], [[]] * count, rng, fist(0.012, rng), [place] * count)[0]
 
 
+def _without_heading(rows):
+    return np.c_[lengths(rows[:, :2]), 0 * rows[:, 1], rows[:, 2]]
+
+
 class Judge:
     """Knows where a category's rows belong, from the sweep of a scanned thing. Other things are that one stretched."""
 
@@ -193,13 +197,15 @@ class Judge:
         for frame in sweep(scanned, 5):
             if found := Tracker(model, [name]).update(frame):
                 seen.append(transform(frame.camera_to_world, found[name].points) - SPOT)
+        if model.shapes[name].round:  # its rows turn with the camera
+            seen = [_without_heading(rows) for rows in seen]
         self._rows = np.median(seen, 0) / np.ptp(scanned.vertices, axis=0)
 
     def error(self, thing, points, pose):
         """Metres, at the worst of the 20 outermost rows. A round thing may have any heading."""
         found, wanted = transform(invert(pose), points[:20]), self._rows[:20] * np.ptp(thing.vertices, axis=0)
         if self._model.shapes[self._name].round:
-            found, wanted = (np.c_[lengths(rows[:, :2]), 0 * rows[:, 1], rows[:, 2]] for rows in (found, wanted))
+            found, wanted = _without_heading(found), _without_heading(wanted)
         return min(lengths(found * turn - wanted).max() for turn in self._turns)
 
     def follow(self, thing, frames, poses):
