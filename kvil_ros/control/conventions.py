@@ -10,7 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kvil_ros.control.drivers import express
+from kvil_ros.compiling import compiled
+from kvil_ros.control.algebra import add, cross, inverse, quaternion, rotate, store, vector
 from kvil_ros.control.settings import WRENCH_FRAMES
 from kvil_ros.geometry.rigid import rotation_from, unit
 
@@ -18,6 +19,18 @@ LEVER = 0.25  # metres at which a turn is compared with a shift
 WEIGHTS = np.repeat([1.0, LEVER], 3)
 _MIN_COSINE = 0.08  # between a push and its answer; an arm that gives way in its wrist alone still has 0.3
 _MAX_SKEW = 0.3  # the squared tangent of the turn between the axes, which is 29 degrees
+
+
+@compiled
+def express(wrench: np.ndarray, state: np.ndarray, frame: int, result: np.ndarray) -> None:
+    """Write into `result` the controller's (6,) wrench in `settings.WRENCH_FRAMES[frame]`, for the arm's `state`."""
+    force, torque = vector(wrench, 0), vector(wrench, 3)
+    if frame == 1:
+        back = inverse(quaternion(state, 3))
+        force, torque = rotate(back, force), rotate(back, torque)
+    elif frame == 2:
+        torque = add(torque, cross(vector(state, 0), force))
+    store(result, force + torque)
 
 
 def _as_sent(frame: str, state: np.ndarray) -> np.ndarray:

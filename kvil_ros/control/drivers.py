@@ -1,14 +1,9 @@
-"""What arms' drivers expect and what they leave out: the wrench's frame, their own springs, and a velocity."""
+"""What an arm's driver tells by its parameters: the wrench's frame, and its own springs."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from kvil_ros.compiling import compiled
-from kvil_ros.control.algebra import add, cross, inverse, quaternion, rotate, store, turn_between, vector
 from kvil_ros.control.settings import AUTO
 from kvil_ros.errors import KvilError
 
@@ -25,7 +20,6 @@ TELLING_PARAMETERS = {
     "hand_frame_control",
     "nullspace.stiffness",
 }
-_BASELINE = 0.004  # seconds over which a velocity is taken, since stamps jitter
 
 
 @dataclass(frozen=True)
@@ -85,34 +79,3 @@ def agreed(facts: Sequence[DriverFacts]) -> DriverFacts:
     """Of several controllers that read the same topic, of which any may be the active one."""
     frames = dict.fromkeys(frame for one in facts for frame in one.frames)
     return DriverFacts(tuple(frames), max(one.stiffness for one in facts))
-
-
-class Speedometer:
-    """The twist from the poses, for a driver that reports none, or a wrong one."""
-
-    def __init__(self) -> None:
-        self._poses: deque[tuple[float, list[float]]] = deque(maxlen=50)
-
-    def twist(self, time: float, pose: list[float]) -> list[float]:
-        """Six numbers, from the seven of the pose at `time`."""
-        poses = self._poses
-        poses.append((time, pose))
-        while len(poses) > 1 and (time - poses[1][0] >= 0.99 * _BASELINE or poses[0][0] > time):
-            poses.popleft()
-        then, before = poses[0]
-        if time - then < _BASELINE / 2:
-            return [0.0] * 6
-        turn = turn_between(tuple(before[3:]), tuple(pose[3:]))
-        return [change / (time - then) for change in (*(b - a for a, b in zip(before[:3], pose)), *turn)]
-
-
-@compiled
-def express(wrench: np.ndarray, state: np.ndarray, frame: int, result: np.ndarray) -> None:
-    """Write into `result` the controller's (6,) wrench in `settings.WRENCH_FRAMES[frame]`, for the arm's `state`."""
-    force, torque = vector(wrench, 0), vector(wrench, 3)
-    if frame == 1:
-        back = inverse(quaternion(state, 3))
-        force, torque = rotate(back, force), rotate(back, torque)
-    elif frame == 2:
-        torque = add(torque, cross(vector(state, 0), force))
-    store(result, force + torque)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from kvil_ros.compiling import compiled
+from kvil_ros.control.conventions import LEVER
 from kvil_ros.control.records import BODY, gains_of
 from kvil_ros.control.settings import ControlSettings
 
@@ -14,7 +15,6 @@ JOINT = np.dtype(
 FREE, AT_LIMIT, TOO_FAST, SINGULAR, WANDERING = range(5)
 _BRAKING_TIME = 0.2  # seconds
 _SPEED_SHARE = 0.8  # of a joint's rated speed
-_TURN_WEIGHT = 0.25  # metres at which a turn of the tool is compared with a shift
 _MIN_DEXTERITY = 0.025  # metres of the tool for a radian of the joints, in its hardest direction
 _CREEP = 0.01  # rad/s, which is a sensor's noise
 _MAX_WANDER = 0.6  # radians of motion that moves the tool nowhere
@@ -66,7 +66,7 @@ def check_posture(joints: Any, jacobian: Any, least_dexterity: Any, dt: float) -
     `least_dexterity` (1,) is kept from the goal's start, so that an arm can be led out of a singularity.
     """
     weighted = jacobian.copy()
-    weighted[3:] *= _TURN_WEIGHT
+    weighted[3:] *= LEVER
     _, strengths, directions = np.linalg.svd(weighted)
     least_dexterity[0] = min(least_dexterity[0], 0.8 * strengths[-1]) if dt == 0 else least_dexterity[0]
     if strengths[-1] < min(least_dexterity[0], _MIN_DEXTERITY):

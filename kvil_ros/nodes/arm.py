@@ -9,7 +9,7 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.drivers import Speedometer
+from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
@@ -71,7 +71,7 @@ class ArmLink:
         if state is not None:
             self.stamp = seconds(message.header.stamp)
             self._controller.sense(self.stamp, state)
-            if self._parameters.add_gravity and not self._controller.state_problem():
+            if self._parameters.add_gravity and self._controller.trusts_state:
                 self._gravity = self._kinematics.gravity_wrench()
         return state is not None
 

@@ -272,7 +272,7 @@ class ControllerNode(LifecycleNode):
         }
         figures |= {
             "state age (s)": self._now - self._arm.stamp,
-            "state rate (Hz)": self._controller.state_rate,
+            "state rate (Hz)": self._controller.states.rate,
             "driver": ", ".join(self._survey.drivers),
             "wrench frame": self._controller.wrench_frame,
             "set-up": "proved" if self._controller.proved else "not proved yet",

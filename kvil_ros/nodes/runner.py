@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -19,15 +20,35 @@ from kvil_ros.errors import KvilError
 from kvil_ros.nodes.graph import NodeSpec, rviz_arguments
 
 _GRACE = 5.0  # seconds between asking a process to end and killing it
+_DOMAINS = range(1, 100)
+# RTPS gives each domain a block of UDP ports. Its participants count up from the tenth, and none takes the ninth.
+_FIRST_PORT, _PORTS_A_DOMAIN, _UNUSED_PORT, _PARTICIPANTS_PORTS = 7400, 250, 9, range(10, 50)
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl
+
+
+def claim_domain() -> tuple[int, socket.socket]:
+    """A ROS domain that nothing on this computer uses. No other claim gets it while the socket is open."""
+    others = [domain for domain in _DOMAINS if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
+    for domain in secrets.SystemRandom().sample(others, len(others)):
+        first_port, claim = _FIRST_PORT + _PORTS_A_DOMAIN * domain, socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", first_port + _UNUSED_PORT))
+            for participant in _PARTICIPANTS_PORTS:
+                with socket.socket(type=socket.SOCK_DGRAM) as probe:
+                    probe.bind(("127.0.0.1", first_port + participant))
+            return domain, claim
+        except OSError:
+            claim.close()
+    raise KvilError("every ROS domain is in use on this computer")
 
 
 def private_network() -> tuple[dict[str, str], str]:
     """Environment and namespace in which a simulated graph can reach no robot, and no other simulation."""
     environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
-    free = [domain for domain in range(1, 100) if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
-    return environment | {"ROS_DOMAIN_ID": str(secrets.choice(free))}, f"demo_{secrets.token_hex(4)}"
+    domain, claim = claim_domain()
+    claim.detach()  # stays open until this process ends
+    return environment | {"ROS_DOMAIN_ID": str(domain)}, f"demo_{secrets.token_hex(4)}"
 
 
 class Runner:

@@ -3,7 +3,8 @@ import pinocchio
 import pytest
 
 from kvil_ros import KvilError
-from kvil_ros.control.drivers import DriverFacts, Link, express, facts_of
+from kvil_ros.control.conventions import express
+from kvil_ros.control.drivers import DriverFacts, Link, facts_of
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import WRENCH_FRAMES
 from kvil_ros.geometry.rigid import pose_from_quaternion

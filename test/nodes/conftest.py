@@ -1,12 +1,12 @@
-import os
-from itertools import count
-
 import pytest
 
-_numbers = count(os.getpid())
+from kvil_ros.nodes.runner import claim_domain
 
 
 @pytest.fixture(autouse=True)
 def own_domain(monkeypatch):
-    monkeypatch.setenv("ROS_DOMAIN_ID", str(20 + next(_numbers) % 80))
+    domain, claim = claim_domain()
+    monkeypatch.setenv("ROS_DOMAIN_ID", str(domain))
     monkeypatch.delenv("ROS_STATIC_PEERS", raising=False)
+    with claim:
+        yield

@@ -5,9 +5,10 @@ from dataclasses import fields
 
 import numpy as np
 
-from kvil_ros.control.drivers import Link, Speedometer, facts_of
+from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.parameters import ControllerParameters

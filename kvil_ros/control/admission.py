@@ -1,0 +1,60 @@
+"""What a goal needs before the arm may move: a skill that suits, a sure sight of its objects, and a clean dry run."""
+
+import numpy as np
+
+from kvil_ros.control.checks import objections
+from kvil_ros.control.gripper import gripper_as_hand
+from kvil_ros.control.planning import Plan, check_model, make_plan, whole_object
+from kvil_ros.control.scene import Observation
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.errors import KvilError, NotReadyError, unknown
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.skill.model import Skill
+from kvil_ros.tracks import HAND, HEADING_UNSURE
+
+
+def held_object(skill: Skill, slave: str) -> str:
+    """The name of the object in the gripper, which a goal need not give if the skill moves only one."""
+    if skill.planar:
+        raise KvilError("a 2-D skill cannot drive an arm")
+    if not slave and len(skill.stages) > 1:
+        raise KvilError(f"say which object the gripper holds: {', '.join(skill.stages)}")
+    slave = slave or next(iter(skill.stages))
+    if slave not in skill.stages:
+        raise unknown("object", slave, skill.stages)
+    return slave
+
+
+def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: float) -> None:
+    check_model(skill, seen.model_id)
+    for name in (name for name in (skill.master, slave) if name == skill.master or name != HAND):
+        if name not in seen.points:
+            raise NotReadyError(f"perception does not see the {name}")
+        if not seen.confidence[name] >= min_confidence:
+            if seen.confidence[name] == HEADING_UNSURE:
+                raise NotReadyError(f"perception cannot tell which way round the {name} is; turn it a little")
+            raise NotReadyError(f"perception is unsure of the {name}: confidence {seen.confidence[name]:.2f}")
+
+
+def dry_run(
+    skill: Skill,
+    slave: str,
+    seen: Observation,
+    tool: np.ndarray,
+    tool_when_seen: np.ndarray,
+    settings: ControlSettings,
+    speed_scale: float,
+) -> Plan:
+    """A plan from the tool's (4, 4) pose in the base frame, or a `KvilError` with the first objection to it."""
+    master = whole_object(skill, skill.master, seen.points[skill.master])
+    if slave == HAND:
+        held = gripper_as_hand(skill.shapes[HAND], settings)
+    else:
+        held = transform(invert(tool_when_seen), whole_object(skill, slave, seen.points[slave]))
+        if (reach := float(lengths(held).min())) > settings.max_grasp_distance:
+            raise KvilError(f"the {slave} is {reach:.2f} m from the tool, so it is not in the gripper")
+    plan = make_plan(skill, slave, master, held, tool, settings, speed_scale)
+    for objection in objections(plan, settings):
+        raise KvilError(objection)
+    return plan
