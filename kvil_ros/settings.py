@@ -11,6 +11,7 @@ import yaml
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.files import read_text
+from kvil_ros.limits import MAX_REPEATS
 
 
 def setting(
@@ -93,3 +94,8 @@ def read_overrides(kind: type, path: Path | None) -> dict[str, Any]:
         return {}
     with concerning(path):
         return checked_values(kind, read_yaml(path))
+
+
+def check_repeats(repeats: int) -> None:
+    if not 0 <= repeats <= MAX_REPEATS or repeats != int(repeats):
+        raise KvilError(f"the repeats must be a whole number from 0 to {MAX_REPEATS}, not {repeats}")

@@ -4,3 +4,4 @@ uint32 demonstrations
 string[] constraints
 string[] changes
 string[] advice
+string[] steps

@@ -42,7 +42,10 @@ def test_the_page_draws_turns_and_keeps_names_as_text(browser, tmp_path, run):
     browser.get((tmp_path / "report.html").as_uri())
     WebDriverWait(browser, 60).until(lambda _: len(browser.find_elements("css selector", ".gl-container canvas")) == 2)
 
-    assert browser.title == "skill.kvil" and HOSTILE in browser.find_element("tag name", "ol").text
+    assert browser.title == "skill.kvil" and all(
+        HOSTILE in part.text for part in browser.find_elements("tag name", "ol")
+    )
+    assert "to a via-point at the board" in browser.find_element("tag name", "ol").text
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     figure = browser.find_elements("class name", "js-plotly-plot")[-1]
     legend = figure.find_element("class name", "legend").text

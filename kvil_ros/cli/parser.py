@@ -109,6 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("skill", type=Path)
     add("scene", type=Path)
     add("--config", type=Path, metavar="YAML", help="overrides of the controller's settings")
+    add("--repeats", type=int, default=0, metavar="N", help="laps of a repeated motion; by default as demonstrated")
 
     add = command("robot", "record", "record one demonstration with the running nodes")
     add("skill")
@@ -119,6 +120,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("skill")
     add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
     add("--object", default="", help="the object in the gripper, if the skill moves several")
+    add("--repeats", type=int, default=0, metavar="N", help="laps of a repeated motion; by default as demonstrated")
+    add("--force", action="store_true", help="run a skill that failed its own check")
     command("robot", "stop", "stop the arm and hold it there")
     command("robot", "release", "stop holding the arm, which then floats")
     command("robot", "doctor", "name what is missing from the running graph")

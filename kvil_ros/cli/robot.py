@@ -56,7 +56,9 @@ def result_lines(result: Result) -> list[str]:
 
 def execute(options: Namespace) -> int:
     with Client(options.namespace) as client, share_bar(f"Executing {options.skill}") as advance:
-        result = client.execute(options.skill, options.speed, options.object, advance)
+        result = client.execute(
+            options.skill, options.speed, options.object, advance, repeats=options.repeats, force=options.force
+        )
     if result.cause in ("refused", "busy"):
         raise KvilError(f"{options.skill}: {result.message}")
     print(*result_lines(result), sep="\n")

@@ -19,9 +19,12 @@ if TYPE_CHECKING:  # learning from tracks needs no vision library
 
 
 def print_skill(skill: Skill) -> None:
-    used = len(skill.demonstrations) - len(skill.left_out)
+    used = len(next(iter(skill.stages.values()))[0].shown)
     print(f"From {used} demonstration{'s' * (used > 1)}, with the {skill.master} as the master:")
-    print(*(f"  {line}" for line in skill.describe()), sep="\n")
+    print(*(f"  {number}. {line}" for number, line in enumerate(skill.steps(), 1)), sep="\n")
+    print("Constraints:", *(f"  {line}" for line in skill.describe()), sep="\n")
+    if skill.doubts:
+        print("The skill failed its own check, and a robot will refuse it unless forced.")
     if skill.advice:
         print("Advice:", *(f"  {line}" for line in skill.advice), sep="\n")
 
@@ -125,7 +128,7 @@ def rollout(options: Namespace) -> None:
     from kvil_ros.control import rollout as dry_run
     from kvil_ros.control.settings import ControlSettings
 
-    tracks = dry_run.rollout(skill, scene, read_overrides(ControlSettings, options.config))
+    tracks = dry_run.rollout(skill, scene, read_overrides(ControlSettings, options.config), repeats=options.repeats)
     save_tracks(tracks, options.output)
     print(
         f"The {' and the '.join(skill.stages)} settled after {tracks.time[-1] - tracks.time[0]:.1f} s.",

@@ -4,7 +4,7 @@ import numpy as np
 
 from kvil_ros.control.checks import objections
 from kvil_ros.control.gripper import gripper_as_hand
-from kvil_ros.control.planning import Plan, check_model, make_plan, whole_object
+from kvil_ros.control.planning import Plan, check_laps, check_model, make_plan, whole_object
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError, unknown
@@ -26,9 +26,15 @@ def held_object(skill: Skill, slave: str) -> str:
     return slave
 
 
+def check_skill(skill: Skill, repeats: int, force: bool) -> None:
+    check_laps(skill, repeats)
+    if skill.doubts and not force:
+        raise KvilError(f"it failed its own check; show the task again, or use --force. {skill.doubts[0]}")
+
+
 def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: float) -> None:
     check_model(skill, seen.model_id)
-    for name in (name for name in (skill.master, slave) if name == skill.master or name != HAND):
+    for name in skill.masters_of(slave) + [slave] * (slave != HAND):
         if name not in seen.points:
             raise NotReadyError(f"perception does not see the {name}")
         if not seen.confidence[name] >= min_confidence:
@@ -45,16 +51,17 @@ def dry_run(
     tool_when_seen: np.ndarray,
     settings: ControlSettings,
     speed_scale: float,
+    repeats: int,
 ) -> Plan:
     """A plan from the tool's (4, 4) pose in the base frame, or a `KvilError` with the first objection to it."""
-    master = whole_object(skill, skill.master, seen.points[skill.master])
+    masters = {name: whole_object(skill, name, seen.points[name]) for name in skill.masters_of(slave)}
     if slave == HAND:
         held = gripper_as_hand(skill.shapes[HAND], settings)
     else:
         held = transform(invert(tool_when_seen), whole_object(skill, slave, seen.points[slave]))
         if (reach := float(lengths(held).min())) > settings.max_grasp_distance:
             raise KvilError(f"the {slave} is {reach:.2f} m from the tool, so it is not in the gripper")
-    plan = make_plan(skill, slave, master, held, tool, settings, speed_scale)
+    plan = make_plan(skill, slave, masters, held, tool, settings, speed_scale, repeats)
     for objection in objections(plan, settings):
         raise KvilError(objection)
     return plan

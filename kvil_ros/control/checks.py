@@ -7,10 +7,12 @@ from kvil_ros.control.planning import Plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.skill.model import Stage
+from kvil_ros.skill.model import GOAL, Stage
 from kvil_ros.skill.words import point_name
 
-_ARRIVING = 0.015  # metres from its end, within which the slave may touch the master
+_ARRIVING = 0.015  # metres from a goal, within which the slave may touch the master
+_DEMONSTRATED_SHARE = 0.4  # of the demonstrated clearance, which the plan must keep
+_SLIDING = 0.0005  # metres; with less, the person slid the objects along each other, and points meet by chance
 
 
 def worst_strain(stage: Stage, strains: np.ndarray) -> tuple[int, float]:
@@ -32,14 +34,18 @@ def objections(plan: Plan, settings: ControlSettings) -> list[str]:
                 f"by {1000 * strain:.0f} mm"
             )
 
-    points = transform(plan.poses, plan.held)
-    keypoint = points[:, plan.stages[-1].constraints[0].keypoint]
-    needed = min(settings.min_clearance, *(0.4 * stage.clearance for stage in plan.stages))
-    gap = KDTree(plan.master).query(points[lengths(keypoint - keypoint[-1]) > _ARRIVING], distance_upper_bound=needed)[
-        0
-    ]
-    if np.isfinite(gap).any():
-        found.append(
-            f"the {plan.slave} would come within {1000 * gap.min():.1f} mm of the {plan.skill.master} on its way"
-        )
-    return found
+    return found + [line for name in plan.masters for line in _collisions(plan, name, settings)]
+
+
+def _collisions(plan: Plan, master: str, settings: ControlSettings) -> list[str]:
+    stages, passing = [stage for stage in plan.stages if stage.master == master], np.ones(len(plan.poses), bool)
+    for stage, end in zip(plan.stages, plan.ends):
+        if stage.master == master and stage.role == GOAL:
+            keypoint = transform(plan.poses, plan.held[stage.constraints[0].keypoint])
+            passing &= lengths(keypoint - keypoint[end]) > _ARRIVING
+    needed = min(settings.min_clearance, *(_DEMONSTRATED_SHARE * stage.clearance for stage in stages))
+    points = transform(plan.poses[passing], plan.held)
+    gap = KDTree(plan.masters[master]).query(points, distance_upper_bound=needed)[0].min(initial=np.inf)
+    if needed < _SLIDING or np.isinf(gap):
+        return []
+    return [f"the {plan.slave} would come within {1000 * gap:.1f} mm of the {master} on its way"]

@@ -14,7 +14,7 @@ import numpy as np
 
 from kvil_ros.compiling import specialised
 from kvil_ros.control import law
-from kvil_ros.control.admission import check_sight, dry_run, held_object
+from kvil_ros.control.admission import check_sight, check_skill, dry_run, held_object
 from kvil_ros.control.checks import worst_strain
 from kvil_ros.control.conventions import express
 from kvil_ros.control.drivers import DriverFacts
@@ -29,7 +29,7 @@ from kvil_ros.control.supervision import FAULTS, supervise
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.model import BACK, Skill
 
 _MAX_STEP = 0.005  # seconds that one late step may make up for
 _CLOCK_JUMP, _ROUNDING = 0.25, 1e-6  # seconds
@@ -170,9 +170,11 @@ class Controller:
             return
         if observation.time > self._now + _CLOCK_JUMP or observation.model_id != self._model_id:
             return
-        master, slave = observation.points.get(plan.skill.master), observation.points.get(plan.slave)
-        if master is not None and follower.see_master(master, self.stage, self.settings.follow_scene):
-            self._master_seen = observation.time
+        for name in plan.masters.keys() & observation.points.keys():
+            believed = follower.see_master(name, observation.points[name], self.stage, self.settings.follow_scene)
+            if believed and name == plan.stages[self.stage].master:
+                self._master_seen = observation.time
+        slave = observation.points.get(plan.slave)
         state = self.states.at(observation.time, self.settings.state_timeout)
         if self.settings.follow_scene and slave is not None and state:
             in_hand = follower.see_slave(slave, state, observation.time)
@@ -200,7 +202,9 @@ class Controller:
         if math.hypot(*self.state[7:10]) > _REST_SPEED or math.hypot(*self.state[10:]) > _REST_SPIN:
             raise KvilError("the arm is moving")
 
-    def planner(self, skill: Skill, slave: str = "", speed_scale: float = 1.0) -> Callable[[], Plan]:
+    def planner(
+        self, skill: Skill, slave: str = "", speed_scale: float = 1.0, repeats: int = 0, force: bool = False
+    ) -> Callable[[], Plan]:
         """Check the inputs now, and return the dry run, which takes long enough to want another thread.
 
         Both refuse with a `KvilError`, which is a `NotReadyError` if waiting may help.
@@ -209,6 +213,7 @@ class Controller:
         if not 0 < speed_scale <= 1:
             raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
         slave = held_object(skill, slave)
+        check_skill(skill, repeats, force)
         self._check_ready()
         if seen is None or not -_CLOCK_JUMP < self._now - seen.time < settings.perception_timeout:
             raise NotReadyError("no recent observation from perception")
@@ -217,7 +222,7 @@ class Controller:
             raise NotReadyError("no arm state from when the last image was taken")
         tool, tool_then = (pose_from_quaternion(state[:3], state[3:7]) for state in (self.state, then))
         self._model_id = seen.model_id
-        return partial(dry_run, skill, slave, seen, tool, tool_then, settings, speed_scale)
+        return partial(dry_run, skill, slave, seen, tool, tool_then, settings, speed_scale, repeats)
 
     def start(self, plan: Plan) -> None:
         self._check_ready()
@@ -324,5 +329,10 @@ class Controller:
             self.stop("done", "the goal was reached")
         else:
             self.stage += 1
+            before, after = self.plan.stages[self.stage - 1 : self.stage + 1]
+            if after.role == BACK:
+                self._master_seen = math.inf  # it needs no master
+            elif after.master != before.master:
+                self._master_seen = self._now
             for name in ("frame", "offsets"):  # what was seen to change meanwhile applies from the start
                 self.records[name][self.stage] = self.records[f"seen_{name}"][self.stage]

@@ -9,6 +9,7 @@ from typing import Any
 from kvil_ros.compiling import compiled
 from kvil_ros.control.algebra import (
     ZERO,
+    Quaternion,
     Vector,
     add,
     along,
@@ -32,9 +33,10 @@ from kvil_ros.control.algebra import (
 )
 
 RUNNING, ARRIVED = 0, 1
+RAMP_LAPS = 0.5  # the time, in laps, in which a cycle gets up to speed, and in which it stops
 _FOLLOWING = 5.0  # 1/s at which targets follow new observations
 _BRAKING = 20.0  # 1/s
-_MAX_ACCELERATION, _MAX_ANGULAR_ACCELERATION = 2.0, 10.0
+MAX_ACCELERATION, MAX_ANGULAR_ACCELERATION = 2.0, 10.0  # m/s^2 and rad/s^2
 _CALM_SPEED, _CALM_SPIN, _CALM_TIME = 0.001, 0.01, 0.2
 _VIA_TOLERANCE = 0.002  # metres
 _EASING = 15.0  # 1/s
@@ -52,21 +54,60 @@ def _sample(table: Any, share: float) -> Vector:
 
 
 @compiled
+def _progress(stage: Any, share: float) -> tuple[float, float, float]:
+    """At a share of a stage's time: the place in its tables, the share of its drift, and what is left of its entry."""
+    share = min(max(share, 0.0), 1.0)
+    early = min(share * max(stage.laps, 1.0), 1.0)
+    entry = 1 - early * early * (3 - 2 * early)
+    if stage.laps == 0:
+        return share, 0.0, entry
+    ramp = RAMP_LAPS / (stage.laps + RAMP_LAPS)
+    speeding, braking = min(share, ramp), max(share - 1 + ramp, 0.0)
+    done = (share - speeding + (speeding**2 - braking**2) / (2 * ramp)) / (1 - ramp)
+    return stage.laps * done % 1.0, done, entry
+
+
+@compiled
+def _position(stage: Any, table: Any, share: float) -> Vector:
+    place, done, entry = _progress(stage, share)
+    shift = add(times(done, vector(stage.drift, 0)), times(entry, vector(stage.entry_shift, 0)))
+    return add(_sample(table, place), shift)
+
+
+@compiled
+def _orientation(stage: Any, share: float) -> Quaternion:
+    """The tool's, in the local frame."""
+    place, _, entry = _progress(stage, share)
+    place *= len(stage.orientations) - 1
+    row = min(int(place), len(stage.orientations) - 2)
+    before, after = quaternion(stage.orientations[row], 0), quaternion(stage.orientations[row + 1], 0)
+    now = turned(before, times(place - row, turn_between(before, after)))
+    return turned(now, times(entry, vector(stage.entry_turn, 0)))
+
+
+@compiled
+def _differences(stage: Any) -> tuple[float, float]:
+    """The share of the time over which derivatives are taken, and how many of those pass in a second now."""
+    step = 2 / ((len(stage.orientations) - 1) * max(stage.laps, 1.0))
+    return step, 0.0 if stage.share >= 1 else stage.pace / (stage.duration * step)
+
+
+@compiled
 def _motion(stage: Any, table: Any) -> tuple[Vector, Vector, Vector]:
     """A path's position, velocity and acceleration now."""
-    step, rate = 2 / (len(table) - 1), stage.pace / stage.duration
-    before, now, after = (
-        _sample(table, stage.share - step),
-        _sample(table, stage.share),
-        _sample(table, stage.share + step),
-    )
-    if stage.share >= 1:
-        return now, ZERO, ZERO
-    return (
-        now,
-        times(rate / (2 * step), minus(after, before)),
-        times((rate / step) ** 2, minus(add(before, after), times(2.0, now))),
-    )
+    step, rate = _differences(stage)
+    before, after = _position(stage, table, stage.share - step), _position(stage, table, stage.share + step)
+    now = _position(stage, table, stage.share)
+    return now, times(rate / 2, minus(after, before)), times(rate**2, minus(add(before, after), times(2.0, now)))
+
+
+@compiled
+def _enter(stage: Any, state: Any) -> None:
+    """Let a guided way begin where the arm is: a master may have been moved since the plan was made."""
+    back, tool = inverse(quaternion(stage.frame, 3)), quaternion(state, 3)
+    keypoint = add(vector(state, 0), rotate(tool, vector(stage.offsets[0], 0)))
+    store(stage.entry_shift, minus(rotate(back, minus(keypoint, vector(stage.frame, 0))), vector(stage.paths[0, 0], 0)))
+    store(stage.entry_turn, turn_between(quaternion(stage.orientations[0], 0), compose(back, tool)))
 
 
 @compiled
@@ -100,18 +141,25 @@ def _foot(stage: Any, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
 def _density_drive(
     gains: Any, stage: Any, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
 ) -> Vector:
-    """The larger of the density's slope and a minimum drive to its centre. It fades at the usual density."""
+    """The larger of the density's slope and a minimum drive to its centre. It fades at the usual density.
+
+    Beyond the leeway, it leads to the centre whatever the density is.
+    """
     total, pull = 0.0, ZERO
     for n in range(stage.target_count):
         offset = minus(vector(stage.targets[k, n], 0), foot)
         weight = math.exp(-0.5 * dot(offset, offset) / stage.bandwidths[k] ** 2) / stage.target_count
         total, pull = total + weight, add(pull, times(weight, offset))
     slope, least = times(1 / stage.usual_density[k], pull), minus(vector(stage.centres[k], 0), foot)
-    drive = slope if length(slope) > length(least) else least
     circle = cross(cross(first, second), radial)  # where a surface meets the sphere about the pivot
-    drive = along(drive, circle) if length(circle) > 0 else add(along(drive, first), along(drive, second))
-    drive = limited(drive, gains.density_drive)
+    if length(circle) > 0:
+        first, second = circle, ZERO
+    drive = slope if length(slope) > length(least) else least
+    drive, inward = add(along(drive, first), along(drive, second)), add(along(least, first), along(least, second))
     fade = min(max(8 * (1 - total / stage.usual_density[k]), 0.0), 1.0)
+    outside = min(max(2 * (length(inward) / stage.leeways[k] - 1), 0.0), 1.0)
+    drive = limited(between(drive, inward, outside), gains.density_drive)
+    fade = max(fade, outside)
     return times(fade * _sample(stage.eagerness, stage.share)[0], drive)
 
 
@@ -186,8 +234,9 @@ def _accelerations(gains: Any, body: Any, stage: Any, state: Any) -> tuple[Vecto
     force = add(force, times(gains.start_stiffness, minus(vector(stage.home, 0), vector(body.position, 0))))
 
     axes = quaternion(stage.frame, 3)
-    turn, spin, _ = _motion(stage, stage.turning)
-    posture = compose(axes, turned(quaternion(stage.first_orientation, 0), turn))
+    step, rate = _differences(stage)
+    before, after = _orientation(stage, stage.share - step), _orientation(stage, stage.share + step)
+    posture, spin = compose(axes, _orientation(stage, stage.share)), times(rate / 2, turn_between(before, after))
     upright = spring(
         gains.keypoint_stiffness / 2, turn_between(tool, posture), minus(rotate(axes, spin), vector(body.spin, 0))
     )
@@ -200,8 +249,8 @@ def _admit(gains: Any, body: Any, centre: Vector, linear: Vector, angular: Vecto
     """Move the virtual pose by accelerations about `centre`, within the limits on speed."""
     orientation, spin = quaternion(body.orientation, 0), vector(body.spin, 0)
     lever = rotate(orientation, centre)
-    speed = add(add(vector(body.velocity, 0), cross(spin, lever)), times(dt, limited(linear, _MAX_ACCELERATION)))
-    spin = add(spin, times(dt, limited(angular, _MAX_ANGULAR_ACCELERATION)))
+    speed = add(add(vector(body.velocity, 0), cross(spin, lever)), times(dt, limited(linear, MAX_ACCELERATION)))
+    spin = add(spin, times(dt, limited(angular, MAX_ANGULAR_ACCELERATION)))
     body.throttled = length(speed) > gains.max_speed
     speed, spin = limited(speed, gains.max_speed), limited(spin, gains.max_angular_speed)
     # The turn gives way first, so that the keypoint keeps to its path.
@@ -303,6 +352,8 @@ def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: f
     """Advance `stages[index]` by `dt` seconds, and leave the command in `bodies[0].wrench`."""
     gains, body, stage = all_gains[0], bodies[0], stages[index]
     _follow_scene(gains, stage, dt)
+    if stage.guided and stage.share == 0:
+        _enter(stage, state)
     _keypoint_forces(gains, body, stage, state)
     centre, linear, angular = _accelerations(gains, body, stage, state)
     _admit(gains, body, centre, linear, angular, dt)

@@ -1,23 +1,26 @@
 """A skill fitted to a scene: the stages for the control law, tried once on an ideal arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kvil_ros.control import law
-from kvil_ros.control.records import MAX_TARGETS, SAMPLES, STAGE, body_at, gains_of
+from kvil_ros.control.moves import Move, Mover
+from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
-from kvil_ros.geometry.fit import diameter, lengths
-from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, rotation_vector_of, transform, unit
-from kvil_ros.skill.frames import completed, local_frames, orientation
-from kvil_ros.skill.model import Constraint, Skill, Stage
-from kvil_ros.skill.primitive import minimum_jerk
+from kvil_ros.geometry.fit import diameter
+from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
+from kvil_ros.settings import check_repeats
+from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
+from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
 from kvil_ros.tracks import same_rows
 
 STEP = 0.001  # seconds
 SAMPLE_STEPS = 33  # between the poses that a plan keeps
-_ONE_SHOT_WEIGHTS = (1.0, 0.2, 0.1)
+EVERYWHERE: dict[str, Any] = {"workspace_min": (-1e9,) * 3, "workspace_max": (1e9,) * 3}
+_SETTLING_TIME = 1.0  # seconds
 _MAX_SIZE_RATIO = 4.0
 _MAX_DURATION = 600.0  # seconds a stage
 
@@ -26,27 +29,27 @@ _MAX_DURATION = 600.0  # seconds a stage
 class Plan:
     """
     Attributes:
-        records: One STAGE per via-point and goal, not yet begun.
-        master: (P, 3), in the base frame.
+        stages: One per move, with the constraints at which it ends. A stage of the skill makes one move or two.
+        records: One STAGE per move, not yet begun.
+        masters: (P, 3) each, in the base frame.
         held: (P, 3), the slave in the tool's frame.
         time, poses: (T,) and (T, 4, 4), the tool on an ideal arm.
-        strains: Per stage, what was left of each constraint's error there.
+        ends: Per move, the index of its last pose.
+        strains: Per move, what was left of each constraint's error there.
         fenced: Whether the tool met the workspace's edge, which ends the trial run.
     """
 
     skill: Skill
     slave: str
+    stages: list[Stage]
     records: np.ndarray
-    master: np.ndarray
+    masters: dict[str, np.ndarray]
     held: np.ndarray
     time: np.ndarray
     poses: np.ndarray
+    ends: list[int]
     strains: list[np.ndarray]
     fenced: bool
-
-    @property
-    def stages(self) -> list[Stage]:
-        return self.skill.stages[self.slave]
 
 
 def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarray:
@@ -73,111 +76,102 @@ def check_model(skill: Skill, model_id: str) -> None:
         raise NotReadyError(f"the skill was learned with another object model ({skill.model_id}, not {model_id})")
 
 
-def _set_manifold(record: np.void, k: int, constraint: Constraint, start: np.ndarray, phase: np.ndarray) -> None:
-    """`start` is the keypoint in the local frame."""
-    manifold = constraint.manifold
-    record["sides"][k] = manifold.grid.shape[:2]
-    record["vertices"][k, : manifold.grid.size // 3] = manifold.grid.reshape(-1, 3)
-    if not manifold.dimension:
-        record["paths"][k] = constraint.primitive.path(phase, start, manifold.grid[0, 0])
-        return
-    record["coordinates"][k] = manifold.project(start[None])[0]
-    offset = start - manifold.reconstruct(record["coordinates"][k, None])[0]
-    record["paths"][k] = constraint.primitive.path(phase, lengths(offset)[None], np.zeros(1)) * unit(offset)
-    density = constraint.density
-    targets = density.targets[np.linspace(0, len(density.targets) - 1, record["target_count"]).astype(int)]
-    record["targets"][k, : len(targets)], record["centres"][k] = targets, density.centre
-    # Above the median, which with three targets is that of the outer two: the edge of the range is no place to stop.
-    record["bandwidths"][k] = density.bandwidth
-    record["usual_density"][k] = np.percentile(density(targets), [50, 100]).mean()
+class _DryRun:
+    """An ideal arm that makes one move after the other, from a (4, 4) pose of the tool in the base frame."""
+
+    def __init__(self, tool: np.ndarray, settings: ControlSettings) -> None:
+        self._gains, self._state = gains_of(settings), np.r_[tool[:3, 3], quaternion_of(tool), np.zeros(6)]
+        self._body = body_at(self._state)
+        self.moves: list[Move] = []
+        self.states, self.ends, self.strains = [self._state.copy()], list[int](), list[np.ndarray]()
+
+    @property
+    def tool(self) -> np.ndarray:
+        return pose_from_quaternion(self._state[:3], self._state[3:7])
+
+    @property
+    def fenced(self) -> bool:
+        return bool(self._body["fenced"][0])
+
+    def make(self, move: Move, last: bool) -> None:
+        move.record["home"] = self._state[:3]
+        if not move.record["duration"] < _MAX_DURATION:
+            raise KvilError(f"the motion would take more than {_MAX_DURATION:g} s; check the distance and the speed")
+        # The law waits for the arm to settle only in the last of its records.
+        trial, status = np.array([move.record] * (1 if last else 2), STAGE), law.RUNNING
+        while status == law.RUNNING and not self.fenced:
+            status = law.run_ideal(self._gains, self._body, trial, 0, self._state, STEP, SAMPLE_STEPS)
+            self.states.append(self._state.copy())
+            if not np.isfinite(self._state).all():
+                raise KvilError("the dry run diverged")
+        self.moves.append(move)
+        self.ends.append(len(self.states) - 1)
+        self.strains.append(trial["strains"][0, : len(move.stage.constraints)])
 
 
-def _set_inertia(record: np.void, offsets: np.ndarray) -> None:
-    levers = offsets - (offsets[0] if record["strict"] else offsets.mean(0))
-    moments, axes = np.linalg.eigh((levers**2).sum() * np.eye(3) - levers.T @ levers)
-    holds = moments > 0.02 * moments[-1] + 1e-6  # nearly collinear keypoints cannot hold the turn about their line
-    record["mobility"] = axes[:, holds] / moments[holds] @ axes[:, holds].T
-    record["freedom"] = axes[:, ~holds] @ axes[:, ~holds].T
+def _settled(mover: Mover, tool: np.ndarray) -> np.ndarray:
+    """The pose at which the law comes to rest under a stage's constraints. Both are in its local frame."""
+    rough = mover.rough_goal(tool)
+    if [constraint.type for constraint in mover.stage.constraints] == ["p2p"]:
+        return rough
+    trial = _DryRun(mover.frame @ rough, replace(mover.settings, **EVERYWHERE))
+    trial.make(mover.staying(rough, _SETTLING_TIME), last=True)
+    return mover.local(trial.tool)
 
 
-def _set_stage(
-    record: np.void,
-    stage: Stage,
-    frame: np.ndarray,
-    tool: np.ndarray,
-    held: np.ndarray,
-    held_axes: np.ndarray,
-    priority: bool,
-) -> None:
-    constraints, count = stage.constraints, len(stage.constraints)
-    offsets, tool_to_local = held[[c.keypoint for c in constraints]], invert(frame) @ tool
-    one_shot, pivot = len(constraints[0].positions) == 1, constraints[0].type == "p2p"
-    record["count"], record["strict"] = count, priority and pivot and not one_shot
-    record["weights"] = _ONE_SHOT_WEIGHTS if priority and one_shot else 1.0
-    record["offsets"][:count] = record["seen_offsets"][:count] = offsets
-    record["frame"] = record["seen_frame"] = np.r_[frame[:3, 3], quaternion_of(frame)]
-    record["home"], record["pace"] = tool[:3, 3], 1.0
-    record["target_count"] = min(len(constraints[0].positions), MAX_TARGETS)
-    _set_inertia(record, offsets)
-
-    phase, starts = minimum_jerk(np.linspace(0, 1, SAMPLES)), transform(tool_to_local, offsets)
-    carried = starts[0] - constraints[0].manifold.grid[0, 0] if pivot else 0
-    for k, constraint in enumerate(constraints):
-        _set_manifold(record, k, constraint, starts[k] - (carried if constraint.manifold.dimension else 0), phase)
-    turned = np.interp(phase, np.linspace(0, 1, len(stage.turning)), stage.turning)
-    now = tool_to_local[:3, :3] @ held_axes
-    record["first_orientation"] = quaternion_of(tool_to_local)
-    record["turning"] = np.outer(turned, rotation_vector_of(stage.posture.nearest(now) @ now.T))
-    record["eagerness"][:, 0] = turned if pivot else phase
+def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.ndarray, laps: int) -> list[Move]:
+    """For one stage, from the `tool`'s pose in the base frame. The plan began at `home`."""
+    stage, start = mover.stage, mover.local(tool)
+    if stage.guide is None:
+        return [mover.by_primitives(start)]
+    if stage.role == BACK:
+        return [mover.guided(start, mover.local(home))]
+    goal = _settled(mover, start)
+    if stage.cycle is not None:
+        entry, cycle = mover.repeating(goal, proportions, laps)
+        return [mover.guided(start, entry), cycle]
+    return [mover.guided(start, goal)] + [mover.staying(goal, stage.dwell)] * (stage.role == GOAL)
 
 
-def _duration(record: np.void, stage: Stage, settings: ControlSettings, speed_scale: float) -> float:
-    """As demonstrated, unless that comes near a limit on speed."""
-    fastest = (SAMPLES - 1) * lengths(np.diff(record["paths"], axis=1)).max()
-    spin = (SAMPLES - 1) * lengths(np.diff(record["turning"], axis=0)).max()
-    return (
-        max(stage.duration, fastest / (0.8 * settings.max_speed), spin / (0.8 * settings.max_angular_speed), 0.5)
-        / speed_scale
-    )
+def check_laps(skill: Skill, repeats: int) -> None:
+    check_repeats(repeats)
+    if repeats and not any(stage.cycle for stages in skill.stages.values() for stage in stages):
+        raise KvilError("repeats were given, and the skill has no repeated motion")
 
 
 def make_plan(
     skill: Skill,
     slave: str,
-    master: np.ndarray,
+    masters: dict[str, np.ndarray],
     held: np.ndarray,
     tool: np.ndarray,
     settings: ControlSettings,
     speed_scale: float = 1.0,
+    repeats: int = 0,
 ) -> Plan:
-    """`master` is (P, 3) and `tool` (4, 4) in the base frame; `held` is the slave's (P, 3) in the tool's."""
-    stages, gains = skill.stages[slave], gains_of(settings)
-    frames = local_frames(skill.shapes[skill.master], master, np.array([stage.frame for stage in stages]))
-    held_axes = orientation(skill.shapes[slave], held)
-    state = np.r_[tool[:3, 3], quaternion_of(tool), np.zeros(6)]
-    body, records, states, strains = body_at(state), np.zeros(len(stages), STAGE), [state.copy()], []
-    for index, stage in enumerate(stages):
-        # Each stage starts where the one before ended.
-        _set_stage(
-            records[index],
-            stage,
-            frames[index],
-            pose_from_quaternion(state[:3], state[3:7]),
-            held,
-            held_axes,
-            settings.priority,
-        )
-        records[index]["duration"] = _duration(records[index], stage, settings, speed_scale)
-        records[index]["eagerness"] *= speed_scale
-        if not records[index]["duration"] < _MAX_DURATION:
-            raise KvilError(f"the motion would take more than {_MAX_DURATION:g} s; check the distance and the speed")
-        trial, status = records.copy(), law.RUNNING
-        while status == law.RUNNING and not body["fenced"][0]:
-            status = law.run_ideal(gains, body, trial, index, state, STEP, SAMPLE_STEPS)
-            states.append(state.copy())
-            if not np.isfinite(state).all():
-                raise KvilError("the dry run diverged")
-        strains.append(trial["strains"][index, : len(stage.constraints)])
-    poses = pose_from_quaternion(np.array(states)[:, :3], np.array(states)[:, 3:7])
-    time = STEP * SAMPLE_STEPS * np.arange(len(poses))
-    return Plan(skill, slave, records, master, held, time, poses, strains, bool(body["fenced"][0]))
+    """`masters` are (P, 3) and `tool` (4, 4) in the base frame; `held` is the slave's (P, 3) in the tool's.
+
+    `repeats`, unless 0, is the number of laps of each repeated motion.
+    """
+    stages, held_axes, run = skill.stages[slave], orientation(skill.shapes[slave], held), _DryRun(tool, settings)
+    for stage in stages:
+        canonical, master = skill.shapes[stage.master], masters[stage.master]
+        frame = local_frames(canonical, master, np.array([stage.frame]))[0]
+        mover = Mover(stage, frame, held, held_axes, settings, speed_scale)
+        moves = _moves(mover, run.tool, tool, stretch(canonical, master), repeats)
+        for move in moves:
+            run.make(move, last=stage is stages[-1] and move is moves[-1])
+    states = np.array(run.states)
+    return Plan(
+        skill,
+        slave,
+        [move.stage for move in run.moves],
+        np.array([move.record for move in run.moves], STAGE),
+        {name: masters[name] for name in skill.masters_of(slave)},
+        held,
+        STEP * SAMPLE_STEPS * np.arange(len(states)),
+        pose_from_quaternion(states[:, :3], states[:, 3:7]),
+        run.ends,
+        run.strains,
+        run.fenced,
+    )

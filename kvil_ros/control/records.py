@@ -43,6 +43,8 @@ BODY = _record(
 STAGE = _record(
     count=(int, ()),
     strict=(int, ()),  # whether the first keypoint has priority by projection
+    guided=(int, ()),  # whether its way is made to begin where the arm is
+    laps=(),  # if above 0, the paths are one lap of a cycle
     duration=(),
     weights=(KEYPOINTS,),  # of the stiffness
     # In the tool's frame:
@@ -56,14 +58,17 @@ STAGE = _record(
     home=(3,),  # where the tool started
     # In the local frame:
     paths=(KEYPOINTS, SAMPLES, 3),  # positions; for a manifold, offsets from it
-    turning=(SAMPLES, 3),  # the tool's rotation vector from `first_orientation`
+    orientations=(SAMPLES, 4),  # the tool's
+    drift=(3,),  # of all laps together
+    entry_shift=(3,),  # from the beginning of a guided way to where the arm was; it fades
+    entry_turn=(3,),
     eagerness=(SAMPLES, 3),  # in its first column, the share of the density force that applies
-    first_orientation=(4,),
     sides=(int, (KEYPOINTS, 2)),
     vertices=(KEYPOINTS, MAX_VERTICES, 3),
     target_count=(int, ()),
     targets=(KEYPOINTS, MAX_TARGETS, 3),
     centres=(KEYPOINTS, 3),
+    leeways=(KEYPOINTS,),  # metres from the centre, within which the density alone draws
     bandwidths=(KEYPOINTS,),
     usual_density=(KEYPOINTS,),
     # Progress:

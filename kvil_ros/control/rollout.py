@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kvil_ros.control.checks import objections
-from kvil_ros.control.planning import check_model, make_plan, whole_object
+from kvil_ros.control.planning import EVERYWHERE, check_laps, check_model, make_plan, whole_object
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.geometry.rigid import pose_from, transform
@@ -17,16 +16,19 @@ from kvil_ros.skill.model import Skill
 from kvil_ros.tracks import Tracks
 
 logger = logging.getLogger(__name__)
-# A scene may be in any frame, so the robot's workspace means nothing in it.
-_ANYWHERE = ControlSettings(workspace_min=(-1e9, -1e9, -1e9), workspace_max=(1e9, 1e9, 1e9))
 
 
-def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = None) -> Tracks:
+def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = None, *, repeats: int = 0) -> Tracks:
     """Move each slave in turn from the scene's first frame, as a rigid body on an ideal arm, until it settles.
 
-    What a robot would refuse to do is logged as a warning. `settings` overrides the controller's defaults.
+    What a robot would refuse to do is logged as a warning. `settings` overrides the controller's defaults, and
+    `repeats` the demonstrated number of laps of a repeated motion.
     """
-    gains = replace(_ANYWHERE, **checked_values(ControlSettings, settings or {}))
+    # A scene may be in any frame, so the robot's workspace means nothing in it.
+    gains = ControlSettings(**EVERYWHERE | checked_values(ControlSettings, settings or {}))
+    check_laps(skill, repeats)
+    for doubt in skill.doubts:
+        logger.warning("a robot would refuse: %s", doubt)
     with concerning(scene.name or "scene"):
         if scene.planar != skill.planar:
             raise KvilError(f"is {'2-D' if scene.planar else '3-D'}, and the skill is not")
@@ -36,7 +38,8 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
         time = scene.time[:1]
         for slave in skill.stages:
             centre = whole[slave].mean(0)
-            plan = make_plan(skill, slave, whole[skill.master], whole[slave] - centre, pose_from(None, centre), gains)
+            plan = make_plan(skill, slave, whole, whole[slave] - centre, pose_from(None, centre), gains, 1.0, repeats)
+            whole[slave] = transform(plan.poses[-1], plan.held)  # the next may be brought to it
             for objection in objections(plan, gains):
                 logger.warning("a robot would refuse: %s", objection)
             time = np.r_[time, time[-1] + plan.time[1:]]

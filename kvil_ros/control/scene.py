@@ -24,6 +24,7 @@ from kvil_ros.control.algebra import (
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.records import KEYPOINTS, STAGE
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.skill.model import BACK
 from kvil_ros.tracks import HAND
 
 _NOISE = 0.002  # metres; smaller changes are ignored, or the arm would never settle
@@ -51,18 +52,31 @@ class SceneFollower:
 
     def __init__(self, plan: Plan, records: np.ndarray) -> None:
         self._records, self._frames = records, records["frame"].copy()
-        self._master, self._held_shape = _plain(plan.master), None if plan.slave == HAND else plan.held.shape
-        self._near = [np.argsort(lengths(plan.master - origin))[:_NEAR] for origin in self._frames[:, :3]]
+        self._masters = {name: _plain(points) for name, points in plan.masters.items()}
+        self._held_shape = None if plan.slave == HAND else plan.held.shape
+        origins = zip(plan.stages, self._frames[:, :3])
+        self._near = [np.argsort(lengths(plan.masters[stage.master] - origin))[:_NEAR] for stage, origin in origins]
+        # The way back ends on the table, which does not move with a master.
+        self._riders = {
+            name: np.array([n for n, stage in enumerate(plan.stages) if stage.master == name and stage.role != BACK])
+            for name in plan.masters
+        }
         self._rows = np.zeros((len(records), KEYPOINTS), int)
         self._grasped = self._followed = self._slip = _plain(records["offsets"])
         self._slip_since = -np.inf
         for rows, stage in zip(self._rows, plan.stages):
             rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
-    def see_master(self, points: np.ndarray, stage: int, follow: bool) -> bool:
-        """Whether the sight of its (P, 3) points is believable."""
-        return points.shape == self._master.shape and _follow_master(
-            self._records, stage, self._frames, self._master, _plain(points), self._near[stage], bool(follow)
+    def see_master(self, name: str, points: np.ndarray, stage: int, follow: bool) -> bool:
+        """Whether the sight of its (P, 3) points is believable, and of use to that stage or a later one."""
+        riders, before = self._riders[name], self._masters[name]
+        riders = riders[riders >= stage]
+        return (
+            points.shape == before.shape
+            and len(riders) > 0
+            and _follow_master(
+                self._records, riders, self._frames, before, _plain(points), self._near[riders[0]], bool(follow)
+            )
         )
 
     def see_slave(self, points: np.ndarray, state: list[float], time: float) -> bool:
@@ -82,7 +96,7 @@ class SceneFollower:
 def compile_following() -> None:
     """Compile or load now what `SceneFollower` calls, so that no running goal waits for that."""
     records, points = np.zeros(1, STAGE), np.eye(3)
-    _follow_master(records, 0, np.ones((1, 7)), points, points, np.arange(3), False)
+    _follow_master(records, np.arange(1), np.ones((1, 7)), points, points, np.arange(3), False)
     offsets = _keypoints_in_tool(records, np.zeros((1, KEYPOINTS), int), points, np.ones(13))
     _farthest(offsets, offsets)
 
@@ -112,8 +126,9 @@ def _best_turn(before: Any, after: Any) -> Quaternion:
 
 
 @compiled
-def _follow_master(stages: Any, index: int, frames: Any, before: Any, after: Any, near: Any, follow: bool) -> bool:
-    """`frames` (S, 7) are the stages' local frames for the master's points `before`."""
+def _follow_master(stages: Any, riders: Any, frames: Any, before: Any, after: Any, near: Any, follow: bool) -> bool:
+    """`frames` (S, 7) are the stages' local frames for the master's points `before`. `riders` move with it."""
+    index = riders[0]
     if not np.abs(after).sum() < 1e12:  # NaN too
         return False
     turn, shift = _best_turn(before, after), ZERO
@@ -125,7 +140,7 @@ def _follow_master(stages: Any, index: int, frames: Any, before: Any, after: Any
     if distance > _MAX_SHIFT or angle > _MAX_TURN:
         return False
     if follow and max(distance, _LEVER * angle) > _NOISE:
-        for n in range(len(stages)):
+        for n in riders:
             origin, axes = add(shift, rotate(turn, vector(frames[n], 0))), compose(turn, quaternion(frames[n], 3))
             store(stages[n].seen_frame, origin + axes)
     return True

@@ -13,8 +13,10 @@ def fit_pose(source: np.ndarray, target: np.ndarray, weights: np.ndarray | None 
     if weights is None:
         weights = np.ones(target.shape[-2])
     shares = (weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300))[..., None, :]
-    source_mean, target_mean = shares @ source, shares @ target
-    covariance = ((target - target_mean).swapaxes(-1, -2) * shares) @ (source - source_mean)
+    source_mean, target_mean, origin = shares @ source, shares @ target, source[..., :1, :]
+    # Centring on any one point keeps the digits, and spares a copy of the points for each pose.
+    covariance = (target.swapaxes(-1, -2) * shares) @ (source - origin)
+    covariance -= target_mean.swapaxes(-1, -2) * (source_mean - origin)
     if not source[..., 2].any() and not target[..., 2].any():
         covariance[..., 2, 2] = 1e3
     rotation = nearest_rotation(covariance)
@@ -29,15 +31,16 @@ def lengths(vectors: np.ndarray) -> np.ndarray:
 def masked_median(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The median of the valid values along the last axis, or 0 where there are none."""
     ordered = np.sort(np.where(valid, values, np.inf), -1)
-    count = np.broadcast_to(valid, values.shape).sum(-1, keepdims=True)
+    count = np.count_nonzero(np.broadcast_to(valid, values.shape), -1, keepdims=True)
     low, high = (np.take_along_axis(ordered, i, -1)[..., 0] for i in (np.maximum(count - 1, 0) // 2, count // 2))
     return np.where(count[..., 0] > 0, (low + high) / 2, 0.0)
 
 
 def fit_pose_robustly(source: np.ndarray, target: np.ndarray, rounds: int = 3) -> np.ndarray:
     """Like `fit_pose`, where points may be NaN and a minority may be far off."""
-    seen = np.isfinite(source.sum(-1) + target.sum(-1))
-    source, target = np.nan_to_num(source), np.nan_to_num(target)
+    seen = np.isfinite(source @ np.ones(3) + target @ np.ones(3))
+    if not seen.all():
+        source, target = (np.where(np.isfinite(points), points, 0) for points in (source, target))
     pose = fit_pose(source, target, seen * 1.0)
     for _ in range(rounds):
         miss = lengths(transform(pose, source) - target)

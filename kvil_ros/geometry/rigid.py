@@ -54,13 +54,24 @@ def transform(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ pose[..., :3, :3].swapaxes(-1, -2) + pose[..., None, :3, 3]
 
 
-def interpolate(times: np.ndarray, poses: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """(T, 4, 4) poses at other times; the first and the last are held beyond the ends."""
+def turns_between(poses: np.ndarray) -> np.ndarray:
+    """The (T - 1, 3) rotation vectors from each of (T, 4, 4) poses, or (T, 3, 3) rotations, to the next."""
+    rotations = poses[:, :3, :3]
+    return rotation_vector_of(rotations[1:] @ rotations[:-1].swapaxes(1, 2)) if len(poses) > 1 else np.zeros((0, 3))
+
+
+def interpolate(times: np.ndarray, poses: np.ndarray, at: np.ndarray, turns: np.ndarray | None = None) -> np.ndarray:
+    """(T, 4, 4) poses at other times; the first and the last are held beyond the ends.
+
+    Whoever asks often can keep their `turns_between`.
+    """
     index = np.interp(at, times, np.arange(len(times)))
     before = np.floor(index).astype(int)
     after, share = np.minimum(before + 1, len(times) - 1), (index - before)[:, None]
     start, end = poses[before], poses[after]
-    turn = rotation_vector_of(end[:, :3, :3] @ start[:, :3, :3].swapaxes(1, 2))
+    if not share.any():
+        return start
+    turn = (turns_between(poses) if turns is None else turns)[np.minimum(before, len(times) - 2)]
     position = (1 - share) * start[:, :3, 3] + share * end[:, :3, 3]
     return pose_from(rotation_from(share * turn) @ start[:, :3, :3], position)
 

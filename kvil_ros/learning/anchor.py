@@ -10,6 +10,7 @@ from kvil_ros.skill.model import TYPES
 
 # A frame or a point that is 50 mm farther from the contact must have 1 mm less spread.
 _NEARNESS = 0.02
+_RESTLESSNESS = 5.0  # and a point that strays 10 mm while the slave turns counts as 50 mm farther
 _CONTACT = 0.1  # of the slave's size, beyond its smallest distance from the master
 _CURVED_TRIES = 3
 
@@ -21,7 +22,8 @@ def flat_manifold(positions: np.ndarray, dimension: int) -> Manifold:
 def _remoteness(moment: Moment) -> np.ndarray:
     """(J, P): the cost of a pair for being far from the contact; infinite for points that were seldom seen."""
     trusted = np.outer(moment.master.trusted, moment.slave.trusted)
-    return np.where(trusted, _NEARNESS * (moment.spreads.distance + moment.spreads.clearance), np.inf)
+    remoteness = moment.spreads.distance + moment.spreads.clearance + _RESTLESSNESS * moment.strays
+    return np.where(trusted, _NEARNESS * remoteness, np.inf)
 
 
 def _flat(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | None:
@@ -81,7 +83,7 @@ def by_distance(moment: Moment) -> tuple[int, list[Finding]]:
     frame = moment.nearest_frame
     local, trusted = moment.local(frame), np.flatnonzero(moment.slave.trusted)
     points = local.mean(0)[trusted]
-    nearest = int(lengths(points).argmin())
+    nearest = int((lengths(local.mean(0)) + _RESTLESSNESS * moment.strays)[trusted].argmin())
     farthest = int(np.where(np.arange(len(points)) == nearest, -1, lengths(points)).argmax())
     third = int(lengths(points[:, None] - points[[nearest, farthest]]).min(1).argmax())
     rows = trusted[[nearest, farthest, third][: moment.space]]

@@ -97,7 +97,7 @@ class Companions:
         deviation = np.sqrt(scatter[dimension] / max(len(moment) - dimension - 1, 1))
         if kind == "p2l" and self._hinged:  # away from the axis, points are on arcs, however straight a few look
             across = scatter_of(np.cross(positions, self._posture.axis).swapaxes(1, 2)).sum(0) / len(moment)
-            wide &= np.sqrt(across) * self._posture.twist / 1.4 <= tolerance  # about the arc's height
+            wide &= np.sqrt(across) * self._posture.twist / 1.4 <= tolerance / moment.unsteadiness  # the arc's height
         return deviation, wide & (deviation <= tolerance)
 
     def _manifold(self, kind: str, positions: np.ndarray) -> Manifold:
@@ -139,7 +139,10 @@ class Companions:
         if self._hinged:
             options.append(axis[None] if finding.type == "p2l" else np.linalg.svd(axis[None])[2][1:])
         own = np.sqrt(np.mean(finding.manifold.distances(positions) ** 2))
+        slack = 0.6 * self._moment.tolerance
+        if pivot is not None and self._moment.unsteadiness > 1:
+            slack = max(slack, self._moment.angle_tolerance * self._levers([pivot])[finding.keypoint])
         for manifold in (Manifold.flat(origin, directions) for directions in options):
-            if np.sqrt(np.mean(manifold.distances(positions) ** 2)) <= own + 0.6 * self._moment.tolerance:
+            if np.sqrt(np.mean(manifold.distances(positions) ** 2)) <= own + slack:
                 return replace(finding, manifold=manifold)
         return finding

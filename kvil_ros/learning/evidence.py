@@ -1,7 +1,8 @@
 """One moment of all demonstrations, and how much a fit to it proves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Moment:
         space: 2 or 3 dimensions.
         tolerance: Metres of spread per axis that count as none.
         angle_tolerance: The same in radians, for directions.
+        unsteadiness: The factor by which that was raised for a hand that wobbles.
+        strays: (P,), how far each point moves while the slave turns there, if it does.
     """
 
     points: np.ndarray
@@ -50,6 +53,8 @@ class Moment:
     space: int
     tolerance: float
     angle_tolerance: float
+    unsteadiness: float = 1.0
+    strays: np.ndarray | float = 0.0
 
     def __len__(self) -> int:
         return len(self.points)
@@ -62,6 +67,12 @@ class Moment:
     def rotations(self) -> np.ndarray:
         """(N, 3, 3), from the slave's canonical shape to the frame of the master's shape."""
         return orientation(self.slave.canonical, self.points)
+
+    def revised(self, **changes: Any) -> "Moment":
+        """With other tolerances or `strays`, and without searching again."""
+        other = replace(self, **changes)
+        vars(other).update(spreads=self.spreads, rotations=self.rotations)
+        return other
 
     def local(self, frame: int) -> np.ndarray:
         """(N, P, 3)."""
@@ -90,7 +101,7 @@ class Moment:
 
     def is_hinged(self, posture: Posture) -> bool:
         """Whether it varied about one axis, and by enough to tell which."""
-        return self.is_steady(posture) and posture.twist > 3 * self.angle_tolerance
+        return self.is_steady(posture) and posture.twist > max(3 / self.unsteadiness, 2) * self.angle_tolerance
 
     def spare(self, dimension: int, curved: bool = False) -> int:
         """The degrees of freedom that are left to test a manifold by, once it has been fitted."""

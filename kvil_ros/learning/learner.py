@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import PurePath
 from typing import Any
-
-import numpy as np
 
 from kvil_ros.errors import KvilError, unknown
 from kvil_ros.learning.advice import advise
 from kvil_ros.learning.botched import MIN_TO_OUTVOTE, find_botched
-from kvil_ros.learning.paths import excursion, trace
+from kvil_ros.learning.cast import Cast
+from kvil_ros.learning.itinerary import Surveyor
+from kvil_ros.learning.paths import excursion
+from kvil_ros.learning.review import reviewed
 from kvil_ros.learning.roles import assign_roles, common_objects
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.learning.shapes import gather
 from kvil_ros.learning.smoothing import smooth
-from kvil_ros.learning.stages import SlaveStudy
+from kvil_ros.learning.stages import SlaveStudy, is_anchored
+from kvil_ros.learning.takes import Take, takes_of
 from kvil_ros.settings import checked_values
-from kvil_ros.skill.frames import local_frames
-from kvil_ros.skill.model import Demonstration, Skill
+from kvil_ros.skill.model import GOAL, Demonstration, Skill
 from kvil_ros.tracks import HAND, Tracks
 
 
@@ -68,30 +69,26 @@ def _smoothed(tracks: Sequence[Tracks], taken: list[str]) -> list[Demonstration]
 
 
 def _studies(
-    used: list[Demonstration], master: str, slaves: list[str], settings: LearningSettings
+    demonstrations: list[Demonstration], takes: dict[str, list[Take]], masters: list[str], settings: LearningSettings
 ) -> dict[str, SlaveStudy]:
-    """In the order in which the slaves move."""
-    reference = gather([demonstration.movements[master] for demonstration in used])
-    rows = np.arange(len(reference.canonical))
-    frames = np.array(
-        [local_frames(reference.canonical, m.shape_at(m.time[-1:])[0], rows) for m in reference.movements]
-    )
-    studies = {}
-    for name in slaves:
-        category = gather([demonstration.movements[name] for demonstration in used])
-        paths = [
-            trace(own, other, retreats=name == HAND) for own, other in zip(category.movements, reference.movements)
-        ]
-        studies[name] = SlaveStudy(paths, frames, category, reference, used[0].planar, settings)
-    return dict(sorted(studies.items(), key=lambda item: np.mean([path.time_at(0.5) for path in item[1].paths])))
+    """In the order in which the slaves move. `masters` are the objects that they may be brought to."""
+    used = {take.demonstration for own in takes.values() for take in own}
+    cast, studies = Cast(demonstrations, [d for d in demonstrations if d in used], settings), {}
+    for slave, own in takes.items():
+        surveyor = Surveyor(slave, [name for name in masters if name != slave], partial(is_anchored, cast, slave))
+        studies[slave] = SlaveStudy(cast, slave, surveyor.itinerary(own))
+    return dict(sorted(studies.items(), key=lambda item: item[1].halfway_time))
 
 
-def _learn(demonstrations: list[Demonstration], overrides: dict[str, Any]) -> Skill:
-    if not demonstrations:
-        raise KvilError("no demonstration to learn from")
-    overrides = checked_values(LearningSettings, overrides)
-    settings = LearningSettings(**overrides)
-    master, slaves = assign_roles(demonstrations, common_objects(demonstrations), settings.master)
+def _botched(study: SlaveStudy) -> dict[str, str]:
+    takes = study.itinerary.takes
+    return {takes[index].name: reason for goal in study.goals for index, reason in find_botched(goal).items()}
+
+
+def _without_idle(
+    demonstrations: list[Demonstration], master: str, slaves: list[str]
+) -> tuple[list[Demonstration], dict[str, str]]:
+    """Those in which every slave moves, and why the others are left out."""
     idle = {
         d.name: f"nothing moves: the {slave} stays where it is"
         for d in demonstrations
@@ -101,22 +98,39 @@ def _learn(demonstrations: list[Demonstration], overrides: dict[str, Any]) -> Sk
     used = [demonstration for demonstration in demonstrations if demonstration.name not in idle]
     if idle and len(used) < MIN_TO_OUTVOTE:
         raise KvilError(": ".join(next(iter(idle.items()))))
+    return used, idle
 
-    studies = _studies(used, master, slaves, settings)
-    goals = {slave: study.moment(np.ones(len(used))) for slave, study in studies.items()}
-    odd = {used[index].name: reason for goal in goals.values() for index, reason in find_botched(goal).items()}
-    outvoted = settings.leave_out and len(used) - len(odd) >= MIN_TO_OUTVOTE
+
+def _learn(demonstrations: list[Demonstration], overrides: dict[str, Any]) -> Skill:
+    if not demonstrations:
+        raise KvilError("no demonstration to learn from")
+    overrides = checked_values(LearningSettings, overrides)
+    settings, names = LearningSettings(**overrides), common_objects(demonstrations)
+    master, slaves = assign_roles(demonstrations, names, settings.master)
+    masters = [master, *(name for name in names if name not in (master, HAND) and not settings.master)]
+    used, left_out = _without_idle(demonstrations, master, slaves)
+    takes = {
+        slave: [take for d in used for take in takes_of(d, slave, master, [n for n in masters[1:] if n != slave])]
+        for slave in slaves
+    }
+
+    studies = _studies(demonstrations, takes, masters, settings)
+    left_out |= {name: reason for study in studies.values() for name, reason in study.itinerary.odd.items()}
+    odd = {name: reason for study in studies.values() for name, reason in _botched(study).items()}
+    others = {slave: [take for take in own if take.name not in left_out | odd] for slave, own in takes.items()}
+    outvoted = settings.leave_out and min(map(len, others.values())) >= MIN_TO_OUTVOTE
     if odd and outvoted:
-        used = [demonstration for demonstration in used if demonstration.name not in odd]
-        studies = _studies(used, master, slaves, settings)
-        goals = {slave: study.moment(np.ones(len(used))) for slave, study in studies.items()}
+        studies, left_out = _studies(demonstrations, others, masters, settings), left_out | odd
 
-    left_out = idle | (odd if outvoted else {})
-    stages = {slave: study.stages(goals[slave]) for slave, study in studies.items()}
     advice = [f"{name} is left out: {reason}." for name, reason in left_out.items()]
     advice += [f"{name} may be botched: {reason}. It was kept." for name, reason in odd.items() if not outvoted]
-    advice += [line for slave in stages for line in advise(slave, master, goals[slave], stages[slave][-1])]
-    shapes = {master: goals[slaves[0]].master.canonical} | {
-        slave: study.slave.canonical for slave, study in studies.items()
-    }
-    return Skill(master, shapes, stages, demonstrations, left_out, list(dict.fromkeys(advice)), overrides)
+    stages = {slave: study.stages() for slave, study in studies.items()}
+    for slave, study in studies.items():
+        advice += study.itinerary.advice
+        for goal, stage in zip(study.goals, (stage for stage in stages[slave] if stage.role == GOAL)):
+            advice += advise(slave, stage.master, goal, stage)
+    visited = [stage.master for own in stages.values() for stage in own]
+    master = master if master in visited else visited[0]
+    shapes = {name: studies[slaves[0]].cast.category(name).canonical for name in (master, *visited, *stages)}
+    skill = Skill(master, shapes, stages, demonstrations, left_out, list(dict.fromkeys(advice)), overrides)
+    return reviewed(skill, {slave: study.itinerary for slave, study in studies.items()})

@@ -40,7 +40,7 @@ def common_objects(demonstrations: Sequence[Demonstration]) -> list[str]:
     return names
 
 
-def _gap(a: Movement, b: Movement, time: float) -> float:
+def gap_at(a: Movement, b: Movement, time: float) -> float:
     ours, theirs = (points[np.isfinite(points[:, 0])] for points in (m.points_at(np.array([time]))[0] for m in (a, b)))
     return float(KDTree(ours).query(theirs[:: 1 + len(theirs) // 100])[0].min())
 
@@ -50,7 +50,7 @@ def _carries(hand: Movement, load: Movement) -> bool:
     travelled = np.cumsum(np.r_[0, lengths(np.diff(load.points_at(load.time, probes_of(load)), axis=0)).mean(1)])
     times = np.interp(np.linspace(0.15, 0.85, 5) * travelled[-1], travelled, load.time)
     seen = [time for time in times if np.abs(hand.time - time).min() < 0.3]
-    return not seen or float(np.median([_gap(hand, load, time) for time in seen])) < _GRASP
+    return not seen or float(np.median([gap_at(hand, load, time) for time in seen])) < _GRASP
 
 
 def assign_roles(demonstrations: Sequence[Demonstration], names: list[str], master: str) -> tuple[str, list[str]]:
@@ -68,7 +68,7 @@ def assign_roles(demonstrations: Sequence[Demonstration], names: list[str], mast
     def approach(name: str) -> float:
         movers = [other for other in names if other in moving]
         ends = [
-            [_gap(s[name], s[o], t) for o in movers for t in s[o].time[:: -1 - len(s[o].time) // 6]] for s in scenes
+            [gap_at(s[name], s[o], t) for o in movers for t in s[o].time[:: -1 - len(s[o].time) // 6]] for s in scenes
         ]
         return float(np.median([min(gaps, default=0.0) for gaps in ends]))
 

@@ -12,7 +12,8 @@ from kvil_ros.skill.model import Demonstration, Movement
 from kvil_ros.tracks import HAND, Tracks
 
 MAX_FRAMES = 2000  # longer recordings are thinned
-_SHAPE_FRAMES = 16
+_SHAPE_FRAMES, _MEAN_FRAMES = 16, 120  # for a first shape, and at most for the final one
+_BATCH = 20_000  # points fitted at once, which then stay in the processor's cache
 _SAVITZKY_GOLAY = np.array([-3, 12, 17, 12, -3]) / 35
 
 
@@ -66,9 +67,13 @@ def _movement(time: np.ndarray, points: np.ndarray, articulated: bool) -> Moveme
     if not usable.any():
         return None
     time, points = time[usable], points[usable]
-    poses = fit_pose_robustly(_shape_of(points), points, rounds=2)
-    local = transform(invert(poses), points)
+    rough, batches = _shape_of(points), np.array_split(points, 1 + points[..., 0].size // _BATCH)
+    poses = np.concatenate([fit_pose_robustly(rough, batch, rounds=2) for batch in batches])
+    some = slice(None, None, 1 + len(points) // _MEAN_FRAMES)
+    local = transform(invert(poses[some]), points[some])
     shape = robust_mean(local)
+    if (glimpsed := np.isnan(shape[:, 0])).any():
+        shape[glimpsed] = robust_mean(transform(invert(poses), points[:, glimpsed]))
     known = np.isfinite(shape[:, 0])
     size = max(diameter(shape[known]), 1e-6)
 
@@ -79,7 +84,7 @@ def _movement(time: np.ndarray, points: np.ndarray, articulated: bool) -> Moveme
     fifths = np.array_split(local[:: 1 + len(local) // 25], min(5, len(local)))
     drift = np.nan_to_num(lengths(np.array([robust_mean(fifth) for fifth in fifths]) - shape))
     flexible = articulated or np.percentile(drift, 90, axis=1).max() > max(4 * noise, 0.03 * size)
-    flex = _flex(time, local - shape) if flexible else None
+    flex = _flex(time, transform(invert(poses), points) - shape) if flexible else None
 
     # Scaled so that a turn weighs as much as the motion that it gives the object's points.
     lever = np.array([size / 3] * 3 + [1.0])

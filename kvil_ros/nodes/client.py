@@ -14,6 +14,7 @@ from std_srvs.srv import Trigger
 
 from kvil_ros.action import Execute
 from kvil_ros.errors import KvilError
+from kvil_ros.settings import check_repeats
 from kvil_ros.srv import ListSkills, SkillCommand
 
 _SILENCE = 12.0  # seconds without feedback after which the controller is taken for gone; a goal may first wait for 5
@@ -160,8 +161,15 @@ class Client:
         speed_scale: float = 1.0,
         held: str = "",
         on_progress: Callable[[float], None] | None = None,
+        *,
+        repeats: int = 0,
+        force: bool = False,
     ) -> Result:
-        """Load `skill`, if named, and have the arm do it. Any exception meanwhile, Ctrl-C too, stops the arm."""
+        """Load `skill`, if named, and have the arm do it. Any exception meanwhile, Ctrl-C too, stops the arm.
+
+        `repeats` overrides the laps of a repeated motion. `force` runs a skill that failed its own check.
+        """
+        check_repeats(repeats)
         if skill:
             self.load(skill)
         if not self._connection.await_server(self._action.server_is_ready, self._timeout, "kvil_controller"):
@@ -169,7 +177,9 @@ class Client:
             raise KvilError(f"nothing serves {name}; try `kvil doctor`")
         wait = self._connection.spin_until
         progress: list[float] = []
-        goal = Execute.Goal(skill=skill, object=held, speed_scale=float(speed_scale))
+        goal = Execute.Goal(
+            skill=skill, object=held, speed_scale=float(speed_scale), repeats=int(repeats), force=bool(force)
+        )
         sent = self._action.send_goal_async(goal, lambda message: progress.append(message.feedback.progress))
         try:
             if not wait(sent.done, self._timeout):

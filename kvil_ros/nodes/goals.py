@@ -138,9 +138,8 @@ class Goals:
         elif self._skill is None or request.skill not in ("", self._skill[0]):
             raise NotReadyError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
         elif self._skill[1].done():
-            goal.planning = self._worker.submit(
-                self._controller.planner(self._skill[1].result(), request.object, request.speed_scale)
-            )
+            wishes = request.object, request.speed_scale, request.repeats, request.force
+            goal.planning = self._worker.submit(self._controller.planner(self._skill[1].result(), *wishes))
 
     def publish_feedback(self) -> None:
         if self._goal is not None and self._goal.started:

@@ -197,11 +197,8 @@ class LearnerNode(Node):
     def _publish(self, name: str, skill: Skill | None, changes: list[str]) -> str:
         lesson = msg.Lesson(skill=name, changes=changes)
         if skill is not None:
-            lesson.demonstrations, lesson.constraints, lesson.advice = (
-                len(skill.demonstrations),
-                skill.describe(),
-                skill.advice,
-            )
+            lesson.demonstrations, lesson.steps = len(skill.demonstrations), skill.steps()
+            lesson.constraints, lesson.advice = skill.describe(), skill.advice
             self._loaded = name
             if (model := self._library.model_of(name)).is_file():
                 self._models.publish(msg.ObjectModel(data=array("B", model.read_bytes())))
@@ -210,7 +207,7 @@ class LearnerNode(Node):
             self._loaded = ""
             self._skills.publish(msg.Skill())
         self._lessons.publish(lesson)
-        return "\n".join([*lesson.changes, *lesson.constraints, *lesson.advice])
+        return "\n".join([*lesson.changes, *lesson.steps, *lesson.constraints, *lesson.advice])
 
     def _delete(self, name: str) -> str:
         self._library.delete(name)

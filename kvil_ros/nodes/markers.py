@@ -18,7 +18,7 @@ from kvil_ros.nodes.parameters import MarkerParameters
 from kvil_ros.report.geometry import sampled_manifold
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.frames import local_frames
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.model import BACK, Skill
 
 _PERIOD = 0.2  # seconds
 _FORCE_LENGTH = 0.05  # metres of arrow per m/s^2
@@ -46,16 +46,18 @@ def _marker(group: str, kind: int, points: np.ndarray, size: float, color: Any =
 
 
 def skill_markers(skill: Skill, seen: dict[str, np.ndarray]) -> Iterator[Any]:
-    """On the objects in view. While the master is not, on its canonical shape at the origin."""
+    """On the objects in view. While no master is, on its canonical shape at the origin."""
     objects = {
         name: p for name, p in seen.items() if p.shape == np.shape(skill.shapes.get(name, ())) and np.isfinite(p).all()
     }
-    master = objects.get(skill.master, skill.shapes[skill.master])
-    if skill.master not in objects:
-        yield _marker("candidates", Marker.SPHERE_LIST, master, 0.003)
-    for slave, stages in skill.stages.items():
-        frames = local_frames(skill.shapes[skill.master], master, np.array([stage.frame for stage in stages]))
-        for stage, frame in zip(stages, frames):
+    stages = [(slave, stage) for slave, own in skill.stages.items() for stage in own if stage.role != BACK]
+    masters = {stage.master: objects[stage.master] for _, stage in stages if stage.master in objects}
+    if not masters:
+        masters = {skill.master: skill.shapes[skill.master]}
+        yield _marker("candidates", Marker.SPHERE_LIST, masters[skill.master], 0.003)
+    for slave, stage in stages:
+        if stage.master in masters:
+            frame = local_frames(skill.shapes[stage.master], masters[stage.master], np.array([stage.frame]))[0]
             axes = np.stack([np.zeros((3, 3)), 0.04 * np.eye(3)], 1).reshape(-1, 3)
             yield _marker("frames", Marker.LINE_LIST, transform(frame, axes), 0.003, np.eye(3).repeat(2, 0))
             if slave in objects:

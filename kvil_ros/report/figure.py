@@ -9,11 +9,11 @@ from kvil_ros.geometry.fit import fit_pose_robustly, lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.report.geometry import sampled_manifold
 from kvil_ros.skill.frames import completed, local_frames
-from kvil_ros.skill.model import Demonstration, Skill, Stage
+from kvil_ros.skill.model import Skill, Stage
 
 _KEYPOINT_COLORS = ("#d55e00", "#cc79a7", "#0072b2")
 _DENSITY = [[0, "#f3ead7"], [1, "#e69f00"]]
-_SAMPLES = 60
+_SAMPLES = 150
 
 
 def _scatter(points: np.ndarray, name: str, **style: Any) -> go.Scatter3d:
@@ -21,12 +21,15 @@ def _scatter(points: np.ndarray, name: str, **style: Any) -> go.Scatter3d:
     return go.Scatter3d(x=x, y=y, z=z, name=name, legendgroup=name, hoverinfo="name+text", **style)
 
 
-def _aligned(skill: Skill, demonstration: Demonstration, slave: str, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-    """The master's (P, 3) and the slave's (S, P, 3) points in the stage's local frame."""
-    master, moved = demonstration.movements[skill.master], demonstration.movements[slave]
-    shape = completed(skill.shapes[skill.master], master.shape)
-    to_local = invert(local_frames(skill.shapes[skill.master], shape, np.array([stage.frame]))[0])
-    time = np.linspace(moved.time[0], moved.time[-1], _SAMPLES)
+def _aligned(skill: Skill, slave: str, stage: Stage, take: int) -> tuple[np.ndarray, np.ndarray]:
+    """The master's (P, 3) points, and the slave's (S, P, 3) over a whole take, in the stage's local frame."""
+    first, last = skill.stages[slave][0], skill.stages[slave][-1]
+    movements, canonical = skill.demonstrations[int(stage.shown[take, 0])].movements, skill.shapes[stage.master]
+    master, moved = movements[stage.master], movements[slave]
+    shape = completed(canonical, master.shape)
+    to_local = invert(local_frames(canonical, shape, np.array([stage.frame]))[0])
+    repeating = last.cycle.count * last.cycle.period if last.cycle else 0.0
+    time = np.linspace(first.shown[take, 1], last.shown[take, 2] + repeating, _SAMPLES)
     return transform(to_local, shape), transform(to_local @ invert(master.poses_at(time)), moved.points_at(time))
 
 
@@ -71,8 +74,7 @@ def _viewpoint(master: np.ndarray, stage: Stage, paths: list[np.ndarray]) -> dic
 
 def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
     """Users' names stay out of it, since Plotly reads labels as markup."""
-    used = [demonstration for demonstration in skill.demonstrations if demonstration.name not in skill.left_out]
-    masters, paths = map(list, zip(*(_aligned(skill, demonstration, slave, stage) for demonstration in used)))
+    masters, paths = map(list, zip(*(_aligned(skill, slave, stage, take) for take in range(len(stage.shown)))))
     slaves = np.array([_at_stage(path, stage, index) for index, path in enumerate(paths)])
     typical = int(np.nan_to_num(lengths(slaves - np.nanmedian(slaves, 0))).sum(1).argmin())
     shown = transform(fit_pose_robustly(skill.shapes[slave], slaves[typical]), skill.shapes[slave])

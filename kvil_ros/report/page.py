@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.report.figure import stage_figure
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.model import GOAL, VIA, Skill
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white }
@@ -20,6 +20,7 @@ body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dde2 }
 img { max-width: 100%; border-radius: 6px }
 li { overflow-wrap: anywhere }
+.doubt { color: #b3261e }
 .hint { color: #5a646e; font-size: 0.9rem }
 """
 _POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
@@ -52,13 +53,16 @@ def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = Non
     parts = [f"<h1>{escape(title)}</h1>"]
     if run is not None:
         parts += ["<h2>The run</h2>", _animation(run), _list(run.lines)]
-    parts += ["<h2>What was learned</h2>", f"<p>The master is the {escape(skill.master)}.</p>", _list(skill.describe())]
+    if skill.doubts:
+        parts += ['<h2 class="doubt">This skill failed its own check</h2>', _list(skill.doubts)]
+    parts += ["<h2>What was learned</h2>", _list(skill.steps(), "ol")]
+    parts += [f"<p>The master is the {escape(skill.master)}.</p>", _list(skill.describe())]
     for slave, stages in skill.stages.items():
-        for stage in stages:
-            when = "at the goal" if stage.phase == 1 else f"at the via-point {stage.phase:.0%} of the way"
+        for stage in (stage for stage in stages if stage.role in (VIA, GOAL)):
+            when = f"at the {stage.master}" if stage.role == GOAL else f"at the via-point {stage.phase:.0%} of the way"
             figure = stage_figure(skill, slave, stage)
             parts += [
-                f"<h2>The {escape(slave)} {when}</h2>",
+                f"<h2>The {escape(slave)} {escape(when)}</h2>",
                 '<p class="hint">The demonstrations, aligned. Drag to turn; click the legend to hide.</p>',
                 figure.to_html(
                     full_html=False,

@@ -10,13 +10,15 @@ import numpy as np
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import concerning
 from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.skill.cycle import Cycle
+from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.manifold import MAX_VERTICES, Manifold
-from kvil_ros.skill.model import TYPES, Constraint, Demonstration, Movement, Skill, Stage
+from kvil_ros.skill.model import GOAL, ROLES, TYPES, VIA, Constraint, Demonstration, Hold, Movement, Skill, Stage
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import KERNELS, Primitive
 
 # The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
-FORMAT, VERSION = "kvil skill", 1
+FORMAT, VERSION = "kvil skill", 2
 
 
 def skill_to_bytes(skill: Skill) -> bytes:
@@ -33,7 +35,30 @@ def _stage(entry: dict[str, Any]) -> Stage:
         replace(Constraint(**c), manifold=Manifold(**c["manifold"]), primitive=Primitive(**c["primitive"]))
         for c in entry["constraints"]
     ]
-    return replace(Stage(**entry), constraints=constraints, posture=Posture(**entry["posture"]))
+    return replace(
+        Stage(**entry),
+        constraints=constraints,
+        posture=Posture(**entry["posture"]),
+        guide=Guide(**entry["guide"]) if entry.get("guide") else None,
+        holds=[Hold(**hold) for hold in entry.get("holds", [])],
+        cycle=Cycle(**entry["cycle"]) if entry.get("cycle") else None,
+    )
+
+
+def _upgrade_version_1(content: dict[str, Any]) -> None:
+    """It had one master, via-points and a goal, and let a motion end farther from the middle of what was shown."""
+    for slave, entries in content["stages"].items():
+        shown = [
+            (index, *demonstration["movements"][slave]["time"][[0, -1]])
+            for index, demonstration in enumerate(content["demonstrations"])
+            if demonstration["name"] not in content["left_out"]
+        ]
+        for entry in entries:
+            entry.update(master=content["master"], role=GOAL if entry is entries[-1] else VIA, shown=np.array(shown))
+            entry["posture"]["leeway"] = (0.6, 0.5)
+            for constraint in entry["constraints"]:
+                del constraint["primitive"]["covariance"]
+                constraint["leeway"] = 1e6
 
 
 def _demonstration(entry: dict[str, Any]) -> Demonstration:
@@ -51,8 +76,21 @@ def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
     checks = [0 <= stage.frame < len(master), 0 < stage.duration < 1e5, 1 <= len(stage.constraints) <= 3]
     checks += [_fits(stage.turning, None), _fits(posture.mean, 3, 3), _fits(posture.axis, 3), _fits(slave, None, 3)]
     checks += [_fits(master, None, 3), _fits([posture.twist, posture.swing, stage.phase], 3)]
+    checks += [stage.role in ROLES, 0 <= stage.dwell < 1e5, _fits(stage.shown, None, 3), _fits(posture.leeway, 2)]
+    if (guide := stage.guide) is not None:
+        samples = len(guide.shares)
+        checks += [samples > 1, _fits(guide.shares, samples), _fits(guide.detours, samples, 3)]
+        checks += [_fits(guide.rotations, samples, 3, 3), guide.reach >= 0]
+    if (cycle := stage.cycle) is not None:
+        checks += [guide is not None, _fits(cycle.shifts, None, 3), _fits(cycle.turns, len(cycle.shifts), 3)]
+        checks += [_fits(cycle.drift, 3), cycle.period > 0, cycle.count >= 1]
     for c in stage.constraints:
-        checks += [0 <= c.keypoint < len(slave), _fits(c.manifold.grid, None, None, 3), _fits(c.positions, None, 3)]
+        checks += [
+            0 <= c.keypoint < len(slave),
+            _fits(c.manifold.grid, None, None, 3),
+            _fits(c.positions, None, 3),
+            c.leeway >= 0,
+        ]
         checks += [c.manifold.grid.size <= 3 * MAX_VERTICES, c.manifold.grid.shape[0] > 1 or c.type == "p2p"]
         checks += [
             c.manifold.dimension == TYPES[c.type],
@@ -64,13 +102,14 @@ def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
 def _read(source: Path | IO[bytes]) -> Skill:
     with parsing(f"a {FORMAT} file"):
         content = read_document(source, FORMAT, VERSION)
+        if "doubts" not in content:
+            _upgrade_version_1(content)
         stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
         demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
         skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations)
-        sound = [
-            _is_sound(s, skill.shapes[skill.master], skill.shapes[slave]) for slave in stages for s in stages[slave]
-        ]
-        if not (demonstrations and stages and all(stages.values()) and all(sound)):
+        sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
+        sound += [any(stage.role == GOAL for stage in own) for own in stages.values()]
+        if not (demonstrations and stages and all(sound)):
             raise ValueError("its parts do not fit together")
         return skill
 

@@ -27,6 +27,12 @@ def orientation(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
     return nearest_rotation(linear_map(centred(canonical), centred(points)))
 
 
+def stretch(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The (3, 3) map that gives a (P, 3) shape an instance's proportions, in the shape's own axes."""
+    mapping = linear_map(centred(canonical), centred(points))
+    return nearest_rotation(mapping).T @ mapping
+
+
 def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The (J, 4, 4) poses of the frames at `rows`, on an instance whose (P, 3) points are all known.
 
@@ -52,8 +58,8 @@ def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) 
 def stretched_onto(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The (P, 3) canonical shape, turned and stretched onto those of `points` that are not NaN."""
     seen = np.isfinite(points[:, 0])
-    stretch = linear_map(centred(canonical[seen]), centred(points[seen]))
-    return (canonical - canonical[seen].mean(0)) @ stretch.T + points[seen].mean(0)
+    mapping = linear_map(centred(canonical[seen]), centred(points[seen]))
+    return (canonical - canonical[seen].mean(0)) @ mapping.T + points[seen].mean(0)
 
 
 def completed(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:

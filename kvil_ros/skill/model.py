@@ -1,18 +1,24 @@
 """A skill. Lengths are metres, and positions are in the stage's local frame unless said otherwise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kvil_ros.geometry.rigid import interpolate, transform
+from kvil_ros.geometry.rigid import interpolate, transform, turns_between
+from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.density import Density
+from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import Primitive
 
 # From the strongest to the weakest, with the dimension of each one's manifold.
 TYPES = {"p2p": 0, "p2l": 1, "p2c": 1, "p2P": 2, "p2S": 2}
+# The slave turns about a keypoint between an ARRIVAL and its goal, and from a goal until its DEPARTURE.
+ROLES = VIA, ARRIVAL, GOAL, DEPARTURE, BACK = "via", "arrival", "goal", "departure", "back"
+PIVOT, LEVEL = "pivot", "level"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,7 @@ class Constraint:
         spread: Their root-mean-square distance from the manifold.
         confidence: From 0 to 1. It ranks the evidence, and is not a probability.
         primitive: The keypoint's path since the stage before; for a manifold, only its distance from it.
+        leeway: How far from the middle of the positions a motion may end, as a share of the farthest one's distance.
     """
 
     type: str
@@ -34,24 +41,45 @@ class Constraint:
     spread: float
     confidence: float
     primitive: Primitive
+    leeway: float = 0.2
 
     @property
     def density(self) -> Density:
         return Density.of(self.manifold, self.positions)
 
 
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A via-point or the goal, and the way there.
+@dataclass(frozen=True)
+class Hold:
+    """What stayed the same on a stage's way, between two of its phases.
 
     Attributes:
-        phase: The share of the slave's path that lies behind it; exactly 1 at the goal.
-        duration: Seconds since the stage before.
+        kind: PIVOT, if the first keypoint stayed in place, or LEVEL, if one axis of the slave kept its direction.
+        limit: By how many metres or radians it strayed.
+    """
+
+    kind: str
+    limit: float
+    begins: float = 0.0
+    ends: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A place that the slave reaches, the way there, and what it does there.
+
+    Attributes:
+        phase: The share of the slave's path that lies behind it; exactly 1 at the end.
+        duration: Seconds of the way from the stage before.
         frame: The row in the master's tracks that carries the local frame.
-        constraints: The strongest first.
+        constraints: The strongest first. With a cycle, they hold for its mean pose.
         turning: (S,), the share of its turn that the slave has made, evenly over the stage's phase.
         spreads: (P,), how far apart each of the slave's points lay across the demonstrations.
         clearance: How near to the master's points the slave's were.
+        master: The object that carries the local frame.
+        role: One of ROLES. The way BACK ends wherever the slave began, and not at its constraint.
+        shown: (N, 3). Per repetition, the index of its demonstration, and the times at which the way begins and ends.
+        dwell: Seconds for which the slave then stays.
+        guide: If there is one, it gives the way. Otherwise the constraints' primitives and `turning` do.
     """
 
     phase: float
@@ -62,6 +90,13 @@ class Stage:
     turning: np.ndarray
     spreads: np.ndarray
     clearance: float
+    master: str
+    role: str
+    shown: np.ndarray
+    dwell: float = 0.0
+    guide: Guide | None = None
+    holds: list[Hold] = field(default_factory=list)
+    cycle: Cycle | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +117,12 @@ class Movement:
     flex: np.ndarray | None
     noise: float
 
+    @cached_property
+    def _turns(self) -> np.ndarray:
+        return turns_between(self.poses)
+
     def poses_at(self, time: np.ndarray) -> np.ndarray:
-        return interpolate(self.time, self.poses, time)
+        return interpolate(self.time, self.poses, time, self._turns)
 
     def shape_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """(len(time), rows, 3)."""
@@ -108,13 +147,14 @@ class Demonstration:
 
 @dataclass(frozen=True, eq=False)
 class Skill:
-    """What `learn` returns. Read it through `summary`, `describe` and `advice`; the other attributes may change.
+    """What `learn` returns. Read it as docs/python.md says; the other attributes may change.
 
     Attributes:
         shapes: Per object, the (P, 3) canonical shape.
-        stages: Per slave, in the order in which the slaves moved, its via-points and then its goal.
-        left_out: The names of the demonstrations that were not used, with the reason.
+        stages: Per slave, in the order in which the slaves moved, the places that it reaches in turn.
+        left_out: The names of the demonstrations and repetitions that were not used, with the reason.
         settings: The learner's, where they differ from the defaults.
+        doubts: Where the skill does not do what was shown. The controller refuses a skill that has any.
     """
 
     master: str
@@ -124,6 +164,7 @@ class Skill:
     left_out: dict[str, str]
     advice: list[str]
     settings: dict[str, Any]
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def planar(self) -> bool:
@@ -133,11 +174,18 @@ class Skill:
     def model_id(self) -> str:
         return next((demonstration.model_id for demonstration in self.demonstrations if demonstration.model_id), "")
 
+    def masters_of(self, slave: str) -> list[str]:
+        return list(dict.fromkeys(stage.master for stage in self.stages[slave]))
+
+    def goal_of(self, slave: str) -> Stage:
+        """The last place at which the slave does something."""
+        return [stage for stage in self.stages[slave] if stage.role == GOAL][-1]
+
     def summary(self) -> dict[str, Any]:
         """What `kvil show --json` prints."""
         constraints = [
             {"type": c.type, "object": slave, "keypoint": c.keypoint, "phase": stage.phase, "frame": stage.frame}
-            | {"spread": c.spread, "confidence": c.confidence}
+            | {"spread": c.spread, "confidence": c.confidence, "master": stage.master, "role": stage.role}
             for slave, stages in self.stages.items()
             for stage in stages
             for c in stage.constraints
@@ -149,8 +197,16 @@ class Skill:
             "demonstrations": [demonstration.name for demonstration in self.demonstrations],
             "left_out": self.left_out,
             "advice": self.advice,
+            "steps": self.steps(),
+            "doubts": self.doubts,
             "object_model": self.model_id,
         }
+
+    def steps(self) -> list[str]:
+        """The task as a short sequence of sentences."""
+        from kvil_ros.skill.words import steps
+
+        return steps(self)
 
     def describe(self) -> list[str]:
         """One sentence per constraint."""

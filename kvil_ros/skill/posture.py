@@ -19,6 +19,7 @@ class Posture:
         axis: (3,) in the local frame, about which the demonstrations differed most.
         twist, swing: Radians.
         wobble: The standard deviation of the swing per direction, allowing for the axis having been fitted.
+        leeway: The shares of the twist and of the swing by which a motion may end off the mean.
     """
 
     mean: np.ndarray
@@ -26,6 +27,7 @@ class Posture:
     twist: float
     swing: float
     wobble: float
+    leeway: tuple[float, float] = (0.2, 0.2)
 
     @staticmethod
     def of(rotations: np.ndarray) -> "Posture":
@@ -38,10 +40,10 @@ class Posture:
         return Posture(mean, axis, float(np.abs(turns @ axis).max()), float(swings.max()), wobble)
 
     def nearest(self, rotation: np.ndarray) -> np.ndarray:
-        """The orientation well inside the demonstrated ones that is reached from `rotation` with the least turn."""
+        """The orientation near the middle of those shown that is reached from `rotation` with the least turn."""
         tip = rotation_between(self.axis, rotation @ self.mean.T @ self.axis)
         swing, twist = rotation_vector_of(tip), float(rotation_vector_of(tip.T @ rotation @ self.mean.T) @ self.axis)
         if self.twist < ANY_TWIST:
-            twist = float(np.clip(twist, -0.6 * self.twist, 0.6 * self.twist))
-        swing = unit(swing) * min(float(lengths(swing)), 0.5 * self.swing)
+            twist = float(np.clip(twist, -self.leeway[0] * self.twist, self.leeway[0] * self.twist))
+        swing = unit(swing) * min(float(lengths(swing)), self.leeway[1] * self.swing)
         return rotation_from(swing) @ rotation_from(twist * self.axis) @ self.mean

@@ -17,7 +17,9 @@ AT_ORIGIN = [0.0] * 6 + [1.0] + [0.0] * 6
 
 @pytest.fixture(scope="module")
 def plan():
-    return make_plan(kvil.learn(tipping(0)), "tool", board(), scene(0).points["tool"][0], np.eye(4), ControlSettings())
+    return make_plan(
+        kvil.learn(tipping(0)), "tool", {"board": board()}, scene(0).points["tool"][0], np.eye(4), ControlSettings()
+    )
 
 
 def follower_of(plan):
@@ -34,17 +36,25 @@ def test_the_frame_moves_with_the_master(plan, turn, shift):
     follower, record = follower_of(plan)
     origin = record["frame"][:3]
     motion = pose_from(rotation_from(turn), origin + shift) @ pose_from(None, -origin)
-    assert follower.see_master(transform(motion, plan.master), 0, True)
+    assert follower.see_master("board", transform(motion, plan.masters["board"]), 0, True)
     np.testing.assert_allclose(pose_of(record["seen_frame"]), motion @ pose_of(record["frame"]), atol=1e-9)
 
 
 def test_noise_a_flip_a_leap_and_nonsense_move_no_frame(plan):
     follower, record = follower_of(plan)
     origin = record["frame"][:3]
-    flipped = (plan.master - origin) @ rotation_from([0, 0, np.pi]) + origin
-    assert follower.see_master(plan.master + 0.001, 0, True) and follower.see_master(plan.master + 0.02, 0, False)
-    for points in (flipped, plan.master + 0.1, plan.master[1:], plan.master * np.nan, plan.master + 1e300):
-        assert not follower.see_master(points, 0, True)
+    flipped = (plan.masters["board"] - origin) @ rotation_from([0, 0, np.pi]) + origin
+    assert follower.see_master("board", plan.masters["board"] + 0.001, 0, True) and follower.see_master(
+        "board", plan.masters["board"] + 0.02, 0, False
+    )
+    for points in (
+        flipped,
+        plan.masters["board"] + 0.1,
+        plan.masters["board"][1:],
+        plan.masters["board"] * np.nan,
+        plan.masters["board"] + 1e300,
+    ):
+        assert not follower.see_master("board", points, 0, True)
     assert (record["seen_frame"] == record["frame"]).all()
 
 
@@ -71,6 +81,8 @@ def test_no_kind_of_array_is_compiled_for_during_a_goal(plan):
     following.compile_following()
     follower, _ = follower_of(plan)
     for kind in (np.float32, np.asfortranarray, lambda points: np.broadcast_to(points, points.shape)):
-        assert follower.see_master(kind(plan.master), 0, True) and follower.see_slave(kind(plan.held), AT_ORIGIN, 0)
+        assert follower.see_master("board", kind(plan.masters["board"]), 0, True) and follower.see_slave(
+            kind(plan.held), AT_ORIGIN, 0
+        )
     compiled = (following._follow_master, following._keypoints_in_tool, following._farthest)
     assert [len(function.signatures) for function in compiled] == [1, 1, 1]

@@ -1,6 +1,7 @@
 """Every preset's nodes as processes, against the simulator's stand-in for its driver."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,12 +11,14 @@ from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 from support.ros import finish, in_thread, kvil_process, running, specs
+from support.whole_tasks import pours_and_returns, stirs
 
 import kvil_ros as kvil
 from kvil_ros import msg
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.nodes import graph
 from kvil_ros.nodes.base import LATCHED, NEWEST
-from kvil_ros.nodes.messages import object_message
+from kvil_ros.nodes.messages import object_message, points_of
 from kvil_ros.nodes.parameters import ARMS
 from kvil_ros.nodes.stand_ins import BRING_UPS
 from kvil_ros.sim.trial import Trial
@@ -28,12 +31,13 @@ def cell(folder, skill, arm, namespace="", **parameters):
     roles = ["controller", "watchdog", "simulator"]
     nodes = specs("sim", roles, {"simulator": {"image_rate": 0.0}, **parameters}, arm=arm, namespace=namespace)
     points = Trial("pour", 0, robot=BRING_UPS[arm].robot).true_points()
-    seen = msg.Observation(objects=[object_message(name, points[name], 1.0) for name in ("cup", "kettle")])
+    objects = [object_message(name, points[name], 1.0) for name in ("cup", "kettle")]
+    seen = msg.Observation(objects=objects)
     seen.header.frame_id = BRING_UPS[arm].base_frame
     with running(folder, nodes) as (_, probe):
-        probe.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
-            msg.Skill(name="s", data=skill_to_bytes(skill))
-        )
+        skills = probe.node.create_publisher(msg.Skill, "kvil/skill", LATCHED)
+        probe.load = lambda name, skill: skills.publish(msg.Skill(name=name, data=skill_to_bytes(skill)))
+        probe.load("s", skill)
         eyes, probe.progress = probe.node.create_publisher(msg.Observation, "kvil/observation", 1), []
 
         def look(clock):
@@ -41,12 +45,14 @@ def cell(folder, skill, arm, namespace="", **parameters):
                 seen.header.stamp, seen.objects = clock.clock, seen.objects[: 1 if any(probe.progress) else 2]
                 eyes.publish(seen)
 
-        def execute():
+        def execute(**options):
+            probe.progress.clear()
+            seen.objects = objects
             with kvil.Client(namespace, timeout=30) as client:
-                return client.execute(on_progress=probe.progress.append)
+                return client.execute(on_progress=probe.progress.append, **options)
 
         probe.node.create_subscription(Clock, "/clock", look, NEWEST)
-        probe.execute = lambda: in_thread(execute)
+        probe.execute = lambda **options: in_thread(lambda: execute(**options))
         yield probe
 
 
@@ -72,6 +78,30 @@ def test_every_preset_pours(tmp_path, true_skill, arm):
         assert result.success, result
         score = probe.call(Trigger, "kvil/sim/score", 10)
         assert score.success, score.message
+
+
+def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
+    with cell(tmp_path, kvil.learn(pours_and_returns()), "generic", controller={"prove_setup": False}) as probe:
+        states = probe.listen(msg.ControlState, "kvil/state")
+
+        def spout(**options):
+            states.clear()
+            assert (result := result_of(probe, probe.execute(**options))).success, result
+            return np.array([points_of(state.keypoints)[0] for state in states if state.keypoints])
+
+        probe.wait(lambda: probe.status("controller") == "idle")
+        path, cup = spout(), Trial("pour", 0).true_points()["cup"]
+        over_the_cup = lengths(path - path[lengths(path - path[0]).argmax()]) < 0.005
+        assert lengths(path[-1] - path[0]) < 0.003 and over_the_cup.sum() >= 8  # ten states a second
+        assert lengths(path[over_the_cup][0] - cup).min() < 0.05
+
+        probe.load("stir", replace(kvil.learn(stirs()), doubts=["Made up."]))
+        probe.pause(0.5)
+        assert "failed its own check" in result_of(probe, probe.execute()).message
+        path = spout(repeats=2, force=True)
+        laps = path[-26:, :2] - path[-22:-10, :2].mean(0)
+        assert lengths(laps) == pytest.approx(0.02, abs=0.004)
+        assert np.ptp(np.unwrap(np.arctan2(*laps.T))) == pytest.approx(3.5 * np.pi, abs=0.5 * np.pi)
 
 
 def test_crisps_parameters_and_a_second_publisher_are_noticed(tmp_path, true_skill):

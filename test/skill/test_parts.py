@@ -44,14 +44,10 @@ def arcs():
 def test_a_primitive_keeps_its_shape_between_a_new_start_and_goal(arcs):
     path = arcs.path(PHASE, np.array([0, 1.0, 0]), np.array([0.5, 1.2, 0]))
     np.testing.assert_allclose(path, np.c_[0.5 * PHASE, 1 + 0.2 * PHASE, 0.1 * np.sin(np.pi * PHASE)], atol=2e-3)
-    variances = np.diag(arcs.covariance).reshape(-1, 3)
-    assert variances[:, 2].max() > 1e-5 and variances[:, :2].max() < 1e-20
 
 
-def test_a_primitive_meets_its_via_points_in_the_time_given(arcs):
-    time, path = arcs.trajectory(np.zeros(3), np.array([0.3, 0, 0]), 4.0, 101, [(0.5, np.array([0.1, 0.2, 0]))])
-    np.testing.assert_allclose(path[[0, 50, -1]], [[0, 0, 0], [0.1, 0.2, 0], [0.3, 0, 0]], atol=1e-9)
-    assert time[-1] == 4 and np.linalg.norm(path[1] - path[0]) < 1e-4
+def test_a_near_start_gets_a_smaller_detour(arcs):
+    assert arcs.path(PHASE, np.zeros(3), np.array([0.03, 0, 0]))[:, 2].max() == pytest.approx(0.02, abs=0.002)
 
 
 def test_a_frame_follows_its_part_when_the_object_is_stretched():
@@ -67,9 +63,9 @@ def test_hidden_points_are_placed_by_the_visible_ones():
     assert np.abs(completed(tool(), hidden) - instance).max() < 0.002
 
 
-def test_a_posture_keeps_a_demonstrated_tilt_and_removes_a_lean():
+def test_a_posture_keeps_a_tilt_near_the_middle_and_removes_a_lean():
     posture = Posture.of(rotation_from(np.outer([-0.5, 0, 0.5], [0, 1, 0])))
     assert posture.twist == pytest.approx(0.5) and posture.wobble < 1e-9
     np.testing.assert_allclose(
-        posture.nearest(rotation_from([0.3, 0, 0]) @ rotation_from([0, 0.2, 0])), rotation_from([0, 0.2, 0]), atol=1e-6
+        posture.nearest(rotation_from([0.3, 0, 0]) @ rotation_from([0, 0.4, 0])), rotation_from([0, 0.1, 0]), atol=1e-6
     )

@@ -1,0 +1,44 @@
+"""How exactly this person works. What a hand misses and wobbles by is no freedom of the task."""
+
+import numpy as np
+
+from kvil_ros.learning.evidence import Moment
+from kvil_ros.learning.settings import LearningSettings
+
+# Per axis. Whatever varies more than this, as estimated from a few demonstrations, was varied on purpose.
+_MOST_MISS, _MOST_WOBBLE = 0.01, 0.08  # metres and radians
+_MOST_TWIST = 0.2  # radians, of the farthest demonstration from the mean
+_MISS_MARGIN, _WOBBLE_MARGIN = 1.3, 1.8  # a tolerance, in standard deviations
+_ELONGATED = 2.5  # a scatter that is this much wider than across its line is no miss
+
+
+def miss_of(moment: Moment) -> float:
+    """Metres per axis: the scatter of the steadiest point about its place or else its line, or 0 if that is large."""
+    scatter = moment.spreads.scatter[:, moment.master.trusted][:, :, moment.slave.trusted].reshape(3, -1)
+    about_point, about_line = (moment.deviation(scatter, dimension) for dimension in (0, 1))
+    best = int(about_point.argmin())
+    if about_point[best] <= _MOST_MISS:
+        return float(min(about_point[best], _ELONGATED * about_line[best]))
+    return float(about_line.min()) if about_line.min() <= _MOST_MISS else 0.0
+
+
+def wobble_of(moment: Moment) -> float:
+    """Radians per axis, about the axes that were not varied on purpose, or 0 if those cannot be told."""
+    posture = moment.posture(moment.nearest_frame)
+    if posture.twist < _MOST_TWIST:
+        return float(np.sqrt((2 * posture.wobble**2 + (posture.twist / 1.3) ** 2) / 3))
+    # Three orientations nearly always lie near some turn about one axis.
+    return posture.wobble if len(moment) > 3 and posture.wobble < _MOST_WOBBLE else 0.0
+
+
+def allowing_for_the_hand(moment: Moment, settings: LearningSettings) -> Moment:
+    """With tolerances that are no tighter than the person's hand. A tolerance that the user has set stays."""
+    if len(moment) < 3 or moment.space == 2:
+        return moment
+    angle_is_set = settings.angle_tolerance != LearningSettings.angle_tolerance
+    unsteadiness = 1.0 if angle_is_set else max(_WOBBLE_MARGIN * wobble_of(moment) / moment.angle_tolerance, 1.0)
+    return moment.revised(
+        tolerance=max(moment.tolerance, 0 if settings.tolerance else _MISS_MARGIN * miss_of(moment)),
+        angle_tolerance=unsteadiness * moment.angle_tolerance,
+        unsteadiness=unsteadiness,
+    )

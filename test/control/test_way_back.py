@@ -1,0 +1,33 @@
+"""The way back and a doubted skill, on the simulated arm."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.arms import rig_of
+from support.whole_tasks import pours_and_returns
+
+import kvil_ros as kvil
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.sim.trial import passed
+
+
+def test_the_way_back_ignores_that_the_cup_was_moved_and_is_then_hidden():
+    rig = rig_of(prove_setup=False)
+    trial, controller, home = rig.trial, rig.controller, rig.trial.true_points()["kettle"]
+    rig.start(kvil.learn(pours_and_returns()))
+    rig.run(0.5)
+    trial.cell.place("cup", pose_from(None, (0.03, 0.03, 0)) @ trial.layout.master_to_world)
+    while controller.mode == "moving" and controller.plan.stages[controller.stage].role != "back":
+        rig.step()
+    assert passed(trial.score())
+    rig.eyes = lambda _: None
+    assert rig.finish() == "done" and lengths(trial.true_points()["kettle"] - home).max() < 0.003
+
+
+def test_a_doubted_skill_runs_only_if_forced(true_skill):
+    rig, skill = rig_of(prove_setup=False), replace(true_skill("pour"), doubts=["It misses the cup."])
+    with pytest.raises(kvil.KvilError, match=r"failed its own check.*It misses the cup"):
+        rig.controller.planner(skill)
+    assert np.isfinite(rig.controller.planner(skill, force=True)().poses).all()
