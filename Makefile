@@ -7,13 +7,13 @@ INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requiremen
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-nodes test-rest setup lint libraries test-paper test-packaging
+.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-paper test-packaging
 
 demo: setup
 	$(BIN)/kvil demo pour -o out/demo
 
-test: setup
-	@scripts/system-packages test
+test: libraries
+	@$(MAKE) --no-print-directory --jobs=2 setup test-libraries
 	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-nodes test-rest
 
 # Side by side, with one thread each. Only the first joins ROS domains.
@@ -33,6 +33,9 @@ setup: $(INSTALLED)
 
 libraries:
 	@scripts/system-packages run
+
+test-libraries: | libraries
+	@scripts/system-packages test
 
 $(INSTALLED): $(INPUTS) | libraries
 	@echo "==> Installing Python packages into $(VENV) and generating the ROS interfaces (a few minutes, once)"

@@ -43,6 +43,19 @@ def pouring(count: int, slave_points: int = POINTS) -> list[kvil.Tracks]:
     return made
 
 
+def whole_pours(seconds: float) -> list[kvil.Tracks]:
+    """Four that go there, stay and come back, at 30 frames a second."""
+    rng, made, times = np.random.default_rng(0), [], np.arange(0, seconds, 1 / 30)
+    for shown in demonstrations("pour", 4, 0):
+        there_and_back = np.interp(times / seconds, [0, 0.4, 0.6, 1], [0, shown.time[-1], shown.time[-1], 0])
+        points = (
+            replace(shown, time=times, poses=interpolate(shown.time, shown.poses, there_and_back)).true_tracks().points
+        )
+        noisy = {name: (p + rng.normal(0, 0.0015, p.shape)).astype(np.float32) for name, p in points.items()}
+        made.append(kvil.Tracks(times, noisy))
+    return made
+
+
 def median_time(function: Callable[[], object], repeats: int = 5) -> float:
     function()
     return float(np.median(timeit.repeat(function, number=1, repeat=repeats)))
@@ -58,6 +71,13 @@ def main() -> None:
         print(
             f"{count} demonstrations, {POINTS} x {points} points: "
             f"{seconds[count, points]:.2f} s ({ratio:.1f}x), peak {peak:.0f} MB"
+        )
+
+    for length in (12, 120):
+        shown = whole_pours(length)
+        assert kvil.learn(shown).steps()[-1].startswith("Put")
+        print(
+            f"4 whole pours of {length} s, self-check included: {median_time(lambda s=shown: kvil.learn(s), 3):.2f} s"
         )
 
     with tempfile.TemporaryDirectory() as folder:

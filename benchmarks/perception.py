@@ -29,7 +29,7 @@ from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, t
 from kvil_ros.perception.objects.model import ObjectModel
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.cell import Cell, scatter, standing
 from kvil_ros.sim.demonstrations import demonstrations

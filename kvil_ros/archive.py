@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,20 +25,34 @@ def parsing(what: str) -> Iterator[None]:
     except (KvilError, FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:
-        raise KvilError(f"damaged, or not {what} ({type(error).__name__}: {error})") from error
+        raise KvilError(f"damaged, or not {what}") from error
 
 
-def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    with archive.open(member) as stream:
-        first = np.lib.format.read_magic(stream) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = read_header(stream)
-        if dtype.hasobject:
-            raise KvilError(f"{member.filename} holds pickled objects, which are never loaded; save plain arrays")
-        if math.prod(shape) * dtype.itemsize > member.file_size:
-            raise KvilError(f"damaged: {member.filename} claims more data than it has")
-        data = bytearray(stream.read())  # reading to the end checks the CRC
+def read_array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+    """From the `size` bytes of an .npy file. `name` is for messages."""
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise KvilError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
+    if math.prod(shape) * dtype.itemsize > size:
+        raise KvilError(f"damaged: {name} claims more data than it has")
+    data = bytearray(stream.read())  # in an archive, reading to the end checks the CRC
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(member) as stream:
+        return read_array(stream, member.file_size, member.filename)
+
+
+def _why_no_archive(source: Path | IO[bytes]) -> str:
+    with source.open("rb") if isinstance(source, Path) else nullcontext(source) as stream:
+        stream.seek(0)
+        start = stream.read(2)
+    if b"PK".startswith(start):
+        return "it is damaged or cut off"
+    return "it is pickled, and pickles are never loaded" if start[0] == 0x80 else "it is no .npz archive"
 
 
 def read_arrays(source: Path | IO[bytes], what: str, wanted: Callable[[str], bool] = bool) -> Arrays:
@@ -47,14 +61,14 @@ def read_arrays(source: Path | IO[bytes], what: str, wanted: Callable[[str], boo
         try:
             archive = zipfile.ZipFile(source)
         except zipfile.BadZipFile:
-            raise KvilError(f"not {what}: no whole .npz archive (damaged, cut off or pickled)") from None
+            raise KvilError(f"not {what}: {_why_no_archive(source)}") from None
         with archive:
             members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
             if sum(m.file_size for m in members.values()) > MAX_UNPACKED_BYTES:
                 raise KvilError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
             for member in members.values():
                 archive.open(member).close()  # compares the directory's name with the member's own
-            return {name: _read_array(archive, member) for name, member in members.items() if wanted(name)}
+            return {name: _read_member(archive, member) for name, member in members.items() if wanted(name)}
 
 
 def pack_arrays(arrays: Mapping[str, np.ndarray], compress: bool = False) -> bytes:

@@ -76,16 +76,26 @@ _Loader.add_implicit_resolver(
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
 
 
+def parse_yaml(text: str) -> dict[str, Any]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\N{NO-BREAK SPACE}" in re.sub(r"#.*|\".*?\"|'.*?'", "", line):
+            raise KvilError(f"line {number} has a no-break space, as text from a web page does; type a plain one")
+    try:
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise KvilError(f"not valid YAML: {where}{error.problem or error.context}") from error
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise KvilError("not valid YAML: it has characters, values or a nesting that cannot be read") from error
+    if not isinstance(content, dict | None):
+        raise KvilError("expected lines of the form 'key: value'")
+    return content or {}
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path).removeprefix("%YAML:1.0")  # OpenCV's first line is not YAML
     with concerning(path):
-        try:
-            content = yaml.load(text, _Loader)
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
-            raise KvilError(f"not valid YAML: {' '.join(str(error).split())}") from error
-        if not isinstance(content, dict | None):
-            raise KvilError("expected lines of the form 'key: value'")
-    return content or {}
+        return parse_yaml(text)
 
 
 def read_overrides(kind: type, path: Path | None) -> dict[str, Any]:

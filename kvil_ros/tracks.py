@@ -1,6 +1,7 @@
 """Point tracks, the common input of learning and control, and their file."""
 
-from dataclasses import dataclass, field
+import logging
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ from kvil_ros.archive import pack_arrays, read_arrays
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.limits import MAX_FRAMES, MAX_POINTS
+from kvil_ros.plausibility import placeholders, seconds_per_tick
+
+logger = logging.getLogger(__name__)
 
 HEADING_UNSURE = 0.25  # the confidence in an object that is in view, where the view cannot tell which way round it is
 HAND = "hand"
@@ -37,7 +41,7 @@ class Tracks:
 
     def __post_init__(self) -> None:
         with concerning(self.name or "tracks"):
-            object.__setattr__(self, "time", _checked_time(np.asarray(self.time)))
+            object.__setattr__(self, "time", _checked_time(np.asarray(self.time), self.name or "tracks"))
             points = {name: _checked_points(name, np.asarray(p), len(self.time)) for name, p in self.points.items()}
             object.__setattr__(self, "points", points)
             if not points:
@@ -100,7 +104,7 @@ class TrackCollector:
         return Tracks(np.array(self._times), points, confidence, model_id, name)
 
 
-def _checked_time(time: np.ndarray) -> np.ndarray:
+def _checked_time(time: np.ndarray, name: str) -> np.ndarray:
     if time.ndim != 1 or time.dtype.kind not in "fiu" or not len(time):
         raise KvilError(f"time must be numbers of shape (T,), not {time.dtype} of shape {time.shape}")
     if len(time) > MAX_FRAMES:
@@ -108,9 +112,7 @@ def _checked_time(time: np.ndarray) -> np.ndarray:
     time = time.astype(float)
     if not np.isfinite(time).all() or (np.diff(time) <= 0).any():
         raise KvilError("time must be finite and increase from frame to frame")
-    if len(time) > 1 and np.median(np.diff(time)) > 10:
-        raise KvilError(f"frames are {np.median(np.diff(time)):g} apart; time must be in seconds")
-    return time
+    return time * seconds_per_tick(time, "the times", lambda warning: logger.warning("%s: %s", name, warning))
 
 
 def _checked_points(name: str, points: np.ndarray, frames: int) -> np.ndarray:
@@ -127,8 +129,22 @@ def _checked_points(name: str, points: np.ndarray, frames: int) -> np.ndarray:
     if seen.any():
         size = np.linalg.norm(np.subtract(*np.percentile(points[fullest, seen[fullest]], [90, 10], axis=0)))
         if size > MAX_OBJECT_SIZE:
-            raise KvilError(f"points/{name} is {size:.0f} across: that looks like millimetres, and must be metres")
+            raise KvilError(
+                f"points/{name} is {size:.0f} across: that looks like millimetres or centimetres, and must be metres"
+            )
     return points
+
+
+def without_placeholders(tracks: Tracks) -> Tracks:
+    """With NaN for the points that a tracker wrote without seeing them, and a warning if there are any."""
+    points = dict(tracks.points)
+    for name, own in tracks.points.items():
+        for sign, flags in placeholders(own).items():
+            points[name] = np.where(flags[..., None], np.nan, points[name])
+            logger.warning(
+                "%s: %d of the %s's points %s, and count as unseen", tracks.name or "tracks", flags.sum(), name, sign
+            )
+    return tracks if all(points[name] is own for name, own in tracks.points.items()) else replace(tracks, points=points)
 
 
 def load_tracks(path: PathLike) -> Tracks:

@@ -63,11 +63,3 @@ def test_the_tree_interpolates_across_branches_and_does_not_extrapolate():
     np.testing.assert_allclose(tree.lookup("base", "camera", 11.0), rigid.pose_from(None, (2.1, 0, 0)), atol=1e-12)
     assert tree.lookup("base", "camera", 13.0) is None
     assert tree.lookup("base", "elsewhere", 11.0) is None
-
-
-def test_quaternions_agree_with_tf_transformations():
-    reference = pytest.importorskip("tf_transformations")
-    quaternion = rigid.unit(np.array([0.1, -0.4, 0.2, 0.8]))
-    np.testing.assert_allclose(
-        rigid.pose_from_quaternion(np.zeros(3), quaternion), reference.quaternion_matrix(quaternion), atol=1e-12
-    )

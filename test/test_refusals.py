@@ -41,7 +41,7 @@ SPOILED = {
     "pickled": lambda a: a | {"points/tool": a["points/tool"].astype(object)},
     "no array named time": lambda a: {key: a[key] for key in a if key != "time"},
     "increase": lambda a: a | {"time": a["time"][::-1]},
-    "in seconds": lambda a: a | {"time": 1e9 * a["time"]},
+    "in any unit": lambda a: a | {"time": 1e13 * a["time"]},
     "shape": lambda a: a | {"points/tool": a["points/tool"][:5]},
     "2-D and 3-D": lambda a: a | {key: a[key][..., :2] for key in a if key != "time"},
     "21 landmarks": lambda a: a | {"points/hand": a["points/tool"]},

@@ -40,12 +40,13 @@ def launch(options: Namespace) -> int:
 
 
 def replay(options: Namespace) -> None:
+    from kvil_ros.cli.recordings import recording_of
     from kvil_ros.nodes.client import Client
     from kvil_ros.nodes.replay import Player
 
     if options.teach and options.loop:
         raise KvilError("--teach plays once, so it cannot --loop")
-    with closing(Player(options.recording, options.camera, options.namespace)) as player:
+    with closing(Player(recording_of(options.recording, options), options.namespace)) as player:
         player.wait_for_subscribers()
         if not options.teach:
             player.play(options.rate)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kvil_ros.cli.recordings import recording_of
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import check_name, check_writable, preview_beside
 from kvil_ros.geometry.fit import diameter
@@ -20,7 +21,7 @@ from kvil_ros.perception.tracking.overlay import video_file
 from kvil_ros.perception.tracking.recording import track as track_recording
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
-from kvil_ros.recordings.opening import open_recording
+from kvil_ros.recordings.masks import UNNAMED
 from kvil_ros.tracks import HAND, save_tracks
 
 
@@ -49,7 +50,7 @@ def chosen_pixels(hints: Sequence[str], recordings: int) -> list[dict[str, tuple
 
 def discover(options: Namespace) -> None:
     check_writable(options.output, *options.recordings)
-    recordings = [open_recording(path, options.camera) for path in options.recordings]
+    recordings = [recording_of(path, options) for path in options.recordings]
     model = discover_model(recordings, options.names or DEFAULT_NAMES, options.at, options.output)
     save_object_model(model, options.output)
     print(f"Wrote {options.output}")
@@ -59,9 +60,10 @@ def scan(options: Namespace) -> None:
     check_name("object", options.name)
     if options.name == HAND:
         raise KvilError(f"{HAND!r} is the name of a person's hand, which needs no scan")
-    recording = open_recording(options.recording, options.camera)
+    recording = recording_of(options.recording, options)
     frames, middle = iter(recording), recording[len(recording) // 2]
-    if middle.masks and options.name not in middle.masks:
+    unnamed = list(middle.masks) == [UNNAMED]
+    if middle.masks and options.name not in middle.masks and not unnamed:
         raise KvilError(f"{options.recording}: has masks of {', '.join(middle.masks)}, but none of {options.name}")
     if middle.camera_to_world is None:
         from kvil_ros.perception.scanning.odometry import camera_poses
@@ -69,6 +71,8 @@ def scan(options: Namespace) -> None:
         with concerning(options.recording):
             poses = camera_poses(progress(recording, "Following the camera", len(recording)))
         frames = (replace(frame, camera_to_world=pose) for frame, pose in zip(recording, poses))
+    if unnamed:
+        frames = (replace(frame, masks={options.name: frame.masks[UNNAMED]}) for frame in frames)
     with concerning(options.recording):
         surface = make_scan(frames, len(recording), options.name, options.output)
     print(
@@ -107,7 +111,7 @@ def train(options: Namespace) -> None:
 
 def track(options: Namespace) -> None:
     check_writable(options.output, options.recording, options.objects)
-    recording = open_recording(options.recording, options.camera)
+    recording = recording_of(options.recording, options)
     model = load_object_model(options.objects)
     with ExitStack() as outputs:
         draw = None

@@ -31,6 +31,10 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("-o", "--output", type=Path, required=True, metavar=output)
         if camera:
             sub.add_argument("--camera", default="", help="the camera's namespace, if there are several")
+            sub.add_argument(
+                "--depth-scale", type=float, metavar="S", help="metres per count of depth, or counts per metre"
+            )
+            sub.add_argument("--intrinsics", metavar="FILE|FX,FY,CX,CY", help="the colour camera's calibration")
         if module == "robot":
             sub.add_argument("--namespace", default="", help="the namespace that the nodes were launched in")
         return sub.add_argument

@@ -1,24 +1,30 @@
 """kvil inspect and kvil export."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from kvil_ros.files import new_folder
 from kvil_ros.progress import progress
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
+from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.opening import open_recording
 
 
+def recording_of(path: Path, options: Namespace) -> Recording:
+    return open_recording(path, options.camera, depth_scale=options.depth_scale, intrinsics=options.intrinsics)
+
+
 def export(options: Namespace) -> None:
-    recording = open_recording(options.recording, options.camera)
+    recording = recording_of(options.recording, options)
     with new_folder(options.output) as folder:
         write_frames(progress(recording, "Exporting", len(recording)), folder)
     print(f"Wrote {len(recording)} frames to {options.output}")
 
 
 def inspect(options: Namespace) -> None:
-    recording = open_recording(options.recording, options.camera)
+    recording = recording_of(options.recording, options)
     known, ranges, posed = [], [], 0
     for frame in progress(recording, "Reading", len(recording)):
         depth = frame.depth[frame.depth > 0]

@@ -63,10 +63,10 @@ def _demonstrations(options: Namespace, old: Skill | None) -> tuple[list[Tracks]
     if not recordings:
         return [load_tracks(path) for path in options.demonstrations], None
     from kvil_ros.cli.objects import chosen_pixels
+    from kvil_ros.cli.recordings import recording_of
     from kvil_ros.perception.tracking.recording import track
-    from kvil_ros.recordings.opening import open_recording
 
-    opened = {path: open_recording(path, options.camera) for path in recordings}  # all refusals before any slow work
+    opened = {path: recording_of(path, options) for path in recordings}  # all refusals before any slow work
     model, names = _model_for(options, [opened[path] for path in recordings], old)
     pixels = chosen_pixels([] if discovering else options.at, len(options.demonstrations))
     tracks = [

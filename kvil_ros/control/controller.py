@@ -81,6 +81,7 @@ class Controller:
         self.plan: Plan | None = None
         self.states = ArmStates()
         self.state = np.array(self.states.newest)
+        self._state_bytes = self.state.data
         self.body, self.records, self.stage = body_at(self.state), np.zeros(1, STAGE), 0
         self._wrench, self._leading, self._fenced = self.body["wrench"][0], self.body["leading"], self.body["fenced"]
         self._observation: Observation | None = None
@@ -122,7 +123,7 @@ class Controller:
         if doubt := self.states.take(time, state):
             self.distrust(*doubt)
         else:
-            _STATE.pack_into(self.state, 0, *self.states.newest)
+            _STATE.pack_into(self._state_bytes, 0, *self.states.newest)
 
     def distrust(self, cause: str, message: str) -> None:
         """The arm's state is wrong, so no pose can be held."""

@@ -176,7 +176,8 @@ class Mover:
         cycle = self.stage.cycle
         assert cycle is not None
         (shifts, turns), drift = cycle.at(np.linspace(0, 1, SAMPLES)), proportions @ cycle.drift
-        path, rotations = transform(centre, self._keypoint) + shifts @ proportions.T - drift / 2, turns @ centre[:3, :3]
+        path = (transform(centre, self._keypoint) + shifts) @ proportions.T - drift / 2
+        rotations = turns @ centre[:3, :3]
         laps = laps or cycle.count
         one_lap = path + np.outer(np.linspace(0, 1, SAMPLES), drift / laps)
         move = self._along(one_lap, rotations, path[0] + drift, cycle.period)

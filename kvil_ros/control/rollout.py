@@ -13,7 +13,7 @@ from kvil_ros.errors import KvilError, concerning
 from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.settings import checked_values
 from kvil_ros.skill.model import Skill
-from kvil_ros.tracks import Tracks
+from kvil_ros.tracks import Tracks, without_placeholders
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +33,7 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
         if scene.planar != skill.planar:
             raise KvilError(f"is {'2-D' if scene.planar else '3-D'}, and the skill is not")
         check_model(skill, scene.model_id)
+        scene = without_placeholders(scene)
         tracks = {name: scene.spatial(name)[:1] for name in scene.points}
         whole = {name: whole_object(skill, name, tracks[name][0] if name in tracks else None) for name in skill.shapes}
         time = scene.time[:1]

@@ -93,8 +93,9 @@ def _laps(time: np.ndarray, poses: np.ndarray, first: int, end: int, period: int
         for left, back in runs(~follows):  # one stroke may be longer than the others
             follows[left:back] = left > 0 and back < len(time) and back - left < period / 2
         first, end = max(runs(follows), key=lambda run: min(run[1], end) - max(run[0], first), default=(0, 0))
-    laps = Laps(time[first:end], phase[first:end]) if phase is not None and end - first > period else None
-    return laps if laps and laps.count >= _MIN_LAPS else None
+    if phase is None or end - first <= period or phase[end - 1] - phase[first] < _MIN_LAPS:
+        return None
+    return Laps(time[first:end], phase[first:end])
 
 
 def find_laps(course: Course) -> list[Laps]:

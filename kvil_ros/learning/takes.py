@@ -154,7 +154,7 @@ def _at_objects(course: Course, stops: list[Visit], gaps: list[np.ndarray]) -> l
     for gap in (gap for gap in gaps if gap.min() < _AROUND):
         for first, end in runs(gap < gap.min() + _RETREAT):
             if first > 0 and end < len(gap):
-                there = [stop for stop in stops if _overlap(stop, *course.time[[first, end]], 0)]
+                there = [stop for stop in stops if _overlap(stop, course.time[first], course.time[end], 0)]
                 found += sorted(there, key=lambda stop: stop.seconds)[-1:]
     return found
 

@@ -36,6 +36,18 @@ class _Polled(ReentrantCallbackGroup):
 _POLLED = _Polled()
 
 
+def matching_qos(node: Any, topic: str, depth: int) -> Any:
+    """Reliable where the publishers are, since best effort loses most images that span many packets."""
+    offers = [info.qos_profile for info in node.get_publishers_info_by_topic(topic)]
+    reliable = offers and all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
+    latched = offers and all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+    return QoSProfile(
+        depth=depth,
+        reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+        durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+    )
+
+
 def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST, raw: bool = False) -> Any:
     return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED, raw=raw)
 

@@ -1,59 +1,25 @@
 """A live camera's topics as frames, by the same codecs and pairing rule as bags."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from sensor_msgs.msg import CameraInfo
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import TransformTree, seconds
-from kvil_ros.nodes.base import Rate, polled, take
+from kvil_ros.nodes.base import Rate, matching_qos, polled, take
+from kvil_ros.nodes.finding import CameraFinder, image_type
 from kvil_ros.recordings.assembly import Assembler
+from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.pairing import COLOR, DEPTH, Pairer
-from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE, CameraTopics, find_camera, info_topic
 from tf2_msgs.msg import TFMessage
 
 _TF_HISTORY = 10.0  # seconds
 _SEARCH_PERIOD = 0.3  # seconds
 _Pair = tuple[tuple[float, Any], tuple[float, Any]]  # colour and depth messages, each with its time
-
-
-def discover(node: Any, camera: str, color: str = "", depth: str = "") -> CameraTopics:
-    """The camera's topics among those that are published now. Encodings are guessed from the names."""
-    types = {name: kinds[0] for name, kinds in node.get_topic_names_and_types() if node.count_publishers(name)}
-    infos = [name for name, kind in types.items() if kind == INFO_TYPE]
-    if color and depth:
-        color, depth = node.resolve_topic_name(color), node.resolve_topic_name(depth)
-        for topic in (topic for topic in (color, depth) if topic not in types):
-            raise KvilError(f"nothing publishes {topic}")
-        if not info_topic(color, infos):
-            raise KvilError(f"no calibration: nothing publishes a camera_info beside {color}")
-        return CameraTopics(color, depth, info_topic(color, infos), info_topic(depth, infos))
-    encodings = {}
-    for name in (name for name, kind in types.items() if kind in IMAGE_TYPES):
-        is_depth = any(
-            "depth" in part
-            for part in name.removesuffix("/compressedDepth").removesuffix("/compressed").split("/")[-2:]
-        )
-        # image_transport advertises every codec for every image, whether or not it can encode it.
-        if not name.endswith("/compressed" if is_depth else "/compressedDepth"):
-            encodings[name] = "16UC1" if is_depth else "mono8" if "gray" in name or "mono" in name else "rgb8"
-    return find_camera(encodings, infos, camera)
-
-
-def matching_qos(node: Any, topic: str, depth: int) -> Any:
-    """Reliable where the publishers are, since best effort loses most images that span many packets."""
-    offers = [info.qos_profile for info in node.get_publishers_info_by_topic(topic)]
-    reliable = offers and all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
-    latched = offers and all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
-    return QoSProfile(
-        depth=depth,
-        reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
-        durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
-    )
 
 
 class Transforms:
@@ -75,7 +41,7 @@ class Transforms:
 class LiveCamera:
     """Keeps looking for the camera while no images come, so that its driver may start later or restart."""
 
-    def __init__(self, node: Any, find: Callable[[], CameraTopics], transforms: Transforms, queue: int = 4) -> None:
+    def __init__(self, node: Any, find: CameraFinder, transforms: Transforms, queue: int = 4) -> None:
         self._queue = queue  # images of each kind that may wait
         self.problem = "looking for the camera"
         self.rate, self.dropped = Rate(), 0
@@ -84,6 +50,7 @@ class LiveCamera:
         self._assembler: Assembler | None = None
         self._pairer: Pairer[tuple[float, Any]] = Pairer()
         self._next_search, self._latest = 0.0, 0.0
+        self._surprised = False  # by a topic that is not what it was taken for
 
     def _subscribe(self) -> None:
         try:
@@ -102,9 +69,8 @@ class LiveCamera:
             self._node.destroy_subscription(subscription)
         self._subscriptions = {}
         for topic, quality in qualities.items():
-            image = CompressedImage if "/compressed" in topic else Image
             self._subscriptions[topic] = polled(
-                self._node, image if topic in (topics.color, topics.depth) else CameraInfo, topic, quality
+                self._node, image_type(topic) if topic in (topics.color, topics.depth) else CameraInfo, topic, quality
             )
         self._assembler = Assembler(topics, self._transforms.tree, self._node.get_logger().warning)
 
@@ -137,7 +103,9 @@ class LiveCamera:
     def _new_pairs(self) -> list[_Pair]:
         self._look()
         pairs = [] if self._assembler is None else self._receive(self._assembler)
-        if pairs:
+        if self._surprised:
+            self._surprised, self._next_search = False, 0.0
+        elif pairs:
             self._next_search = time.monotonic() + 2
         return pairs
 
@@ -158,8 +126,11 @@ class LiveCamera:
         for topic, subscription in self._subscriptions.items():
             while message := take(subscription):
                 if topic in streams:
-                    images.append((seconds(message.header.stamp) or now, streams[topic], message))
-                else:
+                    self._surprised |= self._find.note(topic, message)
+                    images += [(seconds(message.header.stamp) or now, streams[topic], message)] * bool(
+                        len(message.data)
+                    )
+                elif topic not in assembler.infos or not info_problem(message):
                     assembler.infos[topic] = message
         pairs = []
         for taken, stream, message in images:

@@ -1,7 +1,8 @@
 """Looks at a live graph and names what is missing."""
 
+import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -11,16 +12,18 @@ from rcl_interfaces.srv import GetParameters
 from rclpy.parameter import parameter_value_to_python
 from rclpy.qos import QoSCompatibility, qos_check_compatible
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, JointState
+from sensor_msgs.msg import CameraInfo, JointState
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import NEWEST, OK
-from kvil_ros.nodes.camera import Transforms, discover, matching_qos
+from kvil_ros.nodes.base import NEWEST, OK, matching_qos
+from kvil_ros.nodes.camera import Transforms
 from kvil_ros.nodes.client import Connection
+from kvil_ros.nodes.finding import CameraFinder, image_type
 from kvil_ros.nodes.parameters import NODES
 from kvil_ros.nodes.wiring import drivers_of
-from kvil_ros.recordings.calibration import from_camera_info
+from kvil_ros.recordings.calibration import info_problem
+from kvil_ros.recordings.topics import CameraTopics
 
 _DISCOVERY, _LISTENING = 5.0, 5.0  # seconds
 _FIGURES = {  # keys of the controller's diagnostics, and their labels
@@ -31,6 +34,7 @@ _FIGURES = {  # keys of the controller's diagnostics, and their labels
     "rate (Hz)": "control loop (Hz)",
     "period p99 (ms)": "its 99th-percentile period (ms)",
 }
+_SAMPLING_TIME = 2.0  # seconds for an image of each topic to arrive
 _MAX_SKEW = 0.5  # seconds between a stamp and the clock, latency included
 
 
@@ -84,25 +88,29 @@ class _Examination:
             if f"kvil_{role}" not in self._running:
                 yield f"node: kvil_{role} is not running in {self._node.get_namespace()}"
 
+    def _find_camera(self, settings: dict[str, Any]) -> CameraTopics:
+        find = CameraFinder(self._node, settings["camera"], settings["color_topic"], settings["depth_topic"])
+        with suppress(KvilError):
+            return find()
+        time.sleep(_SAMPLING_TIME * find.sampling)
+        return find()
+
     def camera(self) -> Iterator[str]:
         settings = self._parameters("perception")
         try:
-            topics = discover(self._node, settings["camera"], settings["color_topic"], settings["depth_topic"])
+            topics = self._find_camera(settings)
         except KvilError as error:
             yield f"camera: {error}"
             return
         for topic in (topics.depth, topics.color):
-            image = self._sample(CompressedImage if "/compressed" in topic else Image, topic)
+            image = self._sample(image_type(topic), topic)
             yield from self._timing(topic, image, settings["use_sim_time"])
-        try:
-            if (info := self._sample(CameraInfo, topics.color_info)) is None:
-                raise KvilError("nothing arrives")
-            from_camera_info(info, rectified=False)
-        except KvilError as error:
-            yield f"calibration: {topics.color_info}: {error}"
+        info = self._sample(CameraInfo, topics.color_info)
+        if problem := "nothing arrives" if info is None else info_problem(info):
+            yield f"calibration: {topics.color_info}: {problem}"
         self._transforms.update()
         optical, base = image and image.header.frame_id, settings["base_frame"]
-        if optical and self._transforms.tree.root(optical) != self._transforms.tree.root(base):
+        if optical and not self._transforms.tree.connects(optical, base):
             yield f"transform: TF does not link {optical} to {base}; publish the hand-eye calibration"
 
     def arm(self) -> Iterator[str]:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.nodes.camera import LiveCamera, Transforms, discover
+from kvil_ros.nodes.camera import LiveCamera, Transforms
+from kvil_ros.nodes.finding import CameraFinder
 from kvil_ros.nodes.parameters import LearnerParameters
 from kvil_ros.recordings.take import FrameTake
 
@@ -20,7 +21,7 @@ class Filming:
     def __init__(self, node: Any, parameters: LearnerParameters, max_frames: int) -> None:
         topics = parameters.camera, parameters.color_topic, parameters.depth_topic
         self._transforms, self._base, self._max_frames = Transforms(node), parameters.base_frame, max_frames
-        self._camera = LiveCamera(node, lambda: discover(node, *topics), self._transforms, _QUEUE)
+        self._camera = LiveCamera(node, CameraFinder(node, *topics), self._transforms, _QUEUE)
         self._take: FrameTake | None = None
         self._write_error = ""
 

@@ -15,7 +15,8 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
 from kvil_ros.nodes.base import LATCHED, OK, WARN, Diagnostics, Rate, declare
-from kvil_ros.nodes.camera import LiveCamera, Transforms, discover
+from kvil_ros.nodes.camera import LiveCamera, Transforms
+from kvil_ros.nodes.finding import CameraFinder
 from kvil_ros.nodes.messages import new_message, object_message, stamp_of
 from kvil_ros.nodes.parameters import PerceptionParameters, names_in
 from kvil_ros.perception.objects.model import ObjectModel, load_object_model, read_object_model
@@ -39,7 +40,7 @@ class PerceptionNode(Node):
         self._base = parameters.base_frame
         self._transforms = Transforms(self)
         topics = parameters.camera, parameters.color_topic, parameters.depth_topic
-        self._camera = LiveCamera(self, lambda: discover(self, *topics), self._transforms)
+        self._camera = LiveCamera(self, CameraFinder(self, *topics), self._transforms)
         self._choice: Any = None  # waits for the next frame
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
@@ -75,7 +76,7 @@ class PerceptionNode(Node):
         source, point = choice.header.frame_id, np.array([choice.point.x, choice.point.y, choice.point.z])
         self._transforms.update()
         if (to_camera := self._transforms.tree.lookup(optical, source, frame.time)) is None:
-            if self._transforms.tree.root(optical) == self._transforms.tree.root(source):
+            if self._transforms.tree.connects(optical, source):
                 return  # the camera's pose at this stamp is yet to come
             self.get_logger().warning(f"kvil/choose: no transform from {source!r} to {optical}")
         elif (
@@ -108,7 +109,7 @@ class PerceptionNode(Node):
             "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
         )
         # With no link to the base at all, the camera's frame still serves for teaching.
-        if to_base is not None or tree.root(optical) != tree.root(self._base):
+        if to_base is not None or not tree.connects(optical, self._base):
             message = Observation(model_id=self._model_id)
             message.header.stamp, message.header.frame_id = (
                 stamp_of(frame.time),

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -17,10 +16,12 @@ from kvil_ros.msg import Observation
 from kvil_ros.nodes.base import NEWEST
 from kvil_ros.nodes.client import Connection
 from kvil_ros.nodes.messages import new_message, stamp_of
-from kvil_ros.recordings.bag import TF_TYPE, BagRecording
+from kvil_ros.recordings.bag import BagRecording
+from kvil_ros.recordings.bag_index import TF_TYPE
 from kvil_ros.recordings.bag_writer import REALSENSE, camera_messages
 from kvil_ros.recordings.containers import open_container, unpack_message
-from kvil_ros.recordings.opening import bag_files, open_recording
+from kvil_ros.recordings.frame import Recording
+from kvil_ros.recordings.opening import bag_files
 from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE
 from tf2_msgs.msg import TFMessage
 
@@ -31,9 +32,9 @@ _SUBSCRIBER_WAIT = 30.0  # seconds
 class Player:
     """A ROS 2 bag's camera and TF topics go out as they were recorded. Other recordings go out as a RealSense's."""
 
-    def __init__(self, path: Path, camera: str = "", namespace: str = "") -> None:
-        self._recording = recording = open_recording(path, camera)
-        self._verbatim = isinstance(recording, BagRecording) and not recording.ros1
+    def __init__(self, recording: Recording, namespace: str = "") -> None:
+        self._recording = recording
+        self._verbatim = isinstance(recording, BagRecording) and recording.is_plain
         self._topics = topics = (
             recording.topics if isinstance(recording, BagRecording) and self._verbatim else REALSENSE
         )

@@ -1,91 +1,23 @@
 """A ROS 1 or ROS 2 bag as a recording."""
 
-from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from kvil_ros.archive import parsing
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.tree import TransformTree, seconds
-from kvil_ros.limits import MAX_FRAMES
+from kvil_ros.plausibility import check_links, poses_in_metres
 from kvil_ros.recordings.assembly import Assembler
-from kvil_ros.recordings.codecs import encoding_of
-from kvil_ros.recordings.containers import Container, Entry, open_container, unpack_message
+from kvil_ros.recordings.bag_index import BagIndex, StoredImage
 from kvil_ros.recordings.frame import Frame, Recording
+from kvil_ros.recordings.overrides import Overrides
 from kvil_ros.recordings.pairing import pair_times
-from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE, find_camera
+from kvil_ros.recordings.topics import find_camera
 
-TF_TYPE = "tf2_msgs/msg/TFMessage"
-
-
-@cache
-def typestore(ros1: bool) -> Any:
-    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-    if TF_TYPE not in store.types:
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPE))
-    return store
+_OTHER_CLOCK = 1.0  # seconds by which two sources' stamps may lag differently, through latency alone
 
 
-def deserialize(container: Container, data: bytes, kind: str) -> Any:
-    store = typestore(container.ros1)
-    return store.deserialize_ros1(data, kind) if container.ros1 else store.deserialize_cdr(unpack_message(data), kind)
-
-
-class _Image(NamedTuple):
-    """Where to find an image again."""
-
-    stamp: float
-    received: float
-    container: Container
-    place: tuple[int, int]
-    type: str
-
-    def message(self) -> Any:
-        with parsing("a bag"):
-            return deserialize(self.container, self.container.fetch(self.place), self.type)
-
-
-class BagIndex:
-    """One pass over a bag's files: everything but the pixels."""
-
-    def __init__(self, files: list[Path]) -> None:
-        self.images: dict[str, list[_Image]] = defaultdict(list)
-        self.encodings: dict[str, str] = {}
-        self.infos: dict[str, Any] = {}
-        self.tree = TransformTree()
-        self.cut_off: list[str] = []
-        self.ros1 = False
-        for file in files:
-            if file is files[-1] and len(files) > 1 and not file.stat().st_size:
-                self.cut_off.append(file.name)
-                continue
-            with parsing("a bag"):
-                container = open_container(file)
-                for entry in container.entries():
-                    self._add(container, entry)
-            self.ros1 = container.ros1
-            if not container.complete:
-                self.cut_off.append(file.name)
-
-    def _add(self, container: Container, entry: Entry) -> None:
-        if entry.type in (TF_TYPE, "tf/msg/tfMessage"):
-            self.tree.add(deserialize(container, entry.data, TF_TYPE).transforms, entry.topic.endswith("tf_static"))
-        elif entry.type == INFO_TYPE and entry.topic not in self.infos:
-            self.infos[entry.topic] = deserialize(container, entry.data, entry.type)
-        elif entry.type in IMAGE_TYPES:
-            message, images = deserialize(container, entry.data, entry.type), self.images[entry.topic]
-            if len(images) == MAX_FRAMES:
-                raise KvilError(f"{entry.topic} has more than the limit of {MAX_FRAMES} frames")
-            self.encodings.setdefault(entry.topic, encoding_of(message))
-            images.append(_Image(seconds(message.header.stamp), entry.received, container, entry.place, entry.type))
-
-
-def _stamps(images: list[_Image]) -> np.ndarray | None:
+def _stamps(images: list[StoredImage]) -> np.ndarray | None:
     """The images' stamps with single unset ones filled in, or None if the driver does not set them."""
     stamps, received = np.array([image[:2] for image in images]).T
     known = stamps > 0
@@ -95,51 +27,82 @@ def _stamps(images: list[_Image]) -> np.ndarray | None:
 
 
 class BagRecording(Recording):
-    def __init__(self, path: Path, files: list[Path], camera: str) -> None:
+    """`is_plain` says whether its camera's messages, as they are, would tell a node all that was found here."""
+
+    def __init__(self, path: Path, files: list[Path], camera: str, overrides: Overrides) -> None:
         super().__init__(path)
         index = BagIndex(files)
         if index.cut_off and len(index.images) < 2:
             raise KvilError("damaged: it is cut off before its first whole frame")
-        self.ros1 = index.ros1
-        self.topics = topics = find_camera(index.encodings, index.infos, camera)
+        empty = [topic for topic in index.empty if topic not in index.encodings]
+        self.topics = topics = find_camera(index.encodings, index.infos, camera, empty, bool(overrides.intrinsics))
         color, depth = index.images[topics.color], index.images[topics.depth]
-        self._assembler = Assembler(topics, index.tree, self.warn)
+        self.is_plain = not (index.ros1 or color[0].part or depth[0].part) and overrides == Overrides()
+        self._assembler = Assembler(topics, index.tree, self.warn, overrides, index.depth_unit(topics.depth))
         self._assembler.infos = index.infos
-        times = self._times(color, depth)
-        pairs = pair_times(*times)
-        if not pairs:
-            raise KvilError(f"no image on {topics.depth} was taken at the same time as one on {topics.color}")
-        self._pairs = [(color[c], depth[d]) for c, d in pairs]
-        self.times = [times[0][c] for c, _ in pairs]
+        self._pairs, self.times = self._paired(color, depth)
+        paired = len(self._pairs)
+        self._poses = self._read_poses(index)
         self._probe()
 
         for name in index.cut_off:
-            self.warn(f"{name} is cut off, as by a killed recorder; reading the {len(pairs)} intact frames")
-        if len(pairs) < 0.9 * min(len(color), len(depth)):
-            self.warn(f"only {len(pairs)} of {len(color)} colour and {len(depth)} depth images have a partner in time")
+            self.warn(f"{name} is cut off, as by a killed recorder; reading the {paired} intact frames")
+        for topic in (topic for topic in (topics.color, topics.depth) if topic in index.empty):
+            self.warn(f"skipping {index.empty[topic]} empty image(s) on {topic}")
+        if paired < 0.9 * min(len(color), len(depth)):
+            self.warn(f"only {paired} of {len(color)} colour and {len(depth)} depth images have a partner in time")
         self.facts = {
             "files": ", ".join(file.name for file in files),
             "colour": f"{topics.color} ({index.encodings[topics.color]}, {len(color)} images)",
             "depth": f"{topics.depth} ({index.encodings[topics.depth]}, {len(depth)} images)",
-            "calibration": topics.color_info,
+            "calibration": "--intrinsics" if overrides.intrinsics else topics.color_info,
         }
 
-    def _times(self, color: list[_Image], depth: list[_Image]) -> tuple[list[float], list[float]]:
+    def _paired(
+        self, color: list[StoredImage], depth: list[StoredImage]
+    ) -> tuple[list[tuple[StoredImage, StoredImage]], list[float]]:
+        """The pairs and their times: by the stamps if those will do, and otherwise by the recorder's clock."""
         first, second = _stamps(color), _stamps(depth)
         if first is None or second is None:
-            self.warn("the images' stamps are not set; using the times at which they were recorded")
-        elif first.min() > second.max() + 1 or second.min() > first.max() + 1:
-            self.warn("colour and depth are stamped by different clocks; using the times at which they were recorded")
+            problem = "the images' stamps are not set"
         elif min(np.diff(first).min(initial=0), np.diff(second).min(initial=0)) < -1:
-            self.warn("the images' stamps jump backwards; using the times at which they were recorded")
+            problem = "the images' stamps jump backwards"
+        elif pairs := pair_times(first.tolist(), second.tolist()):
+            return [(color[c], depth[d]) for c, d in pairs], [float(first[c]) for c, _ in pairs]
         else:
-            return first.tolist(), second.tolist()
-        return [image.received for image in color], [image.received for image in depth]
+            problem = "colour and depth are stamped by different clocks"
+        pairs = pair_times(*([image.received for image in images] for images in (color, depth)))
+        if not pairs:
+            raise KvilError(f"no image on {self.topics.depth} was taken at the same time as one on {self.topics.color}")
+        self.warn(f"{problem}; using the times at which they were recorded")
+        return [(color[c], depth[d]) for c, d in pairs], [color[c].received for c, _ in pairs]
+
+    def _read_poses(self, index: BagIndex) -> np.ndarray | None:
+        """From TF, if it carries the camera. Frames from before or after its transforms are dropped."""
+        tree, optical = index.tree, self._pairs[0][0].message().header.frame_id
+        if (root := tree.carrier(optical)) is None:
+            return None
+        for child, parents in tree.second_parents(optical).items():
+            self.warn(f"TF gives {child} the parents {' and '.join(parents)}; the poses are in {root}")
+        check_links(*tree.longest_link(root, optical))
+        times = np.array(self.times)
+        lag = np.median([color.received for color, _ in self._pairs] - times) - np.median(index.transform_lags)
+        poses = [tree.lookup(root, optical, time) for time in times]
+        if abs(lag) > _OTHER_CLOCK:
+            shifted = [tree.lookup(root, optical, time + lag) for time in times]
+            # Transforms that are stamped ahead on purpose, or a slow recorder, leave the stamps right.
+            if sum(pose is None for pose in shifted) < sum(pose is None for pose in poses):
+                self.warn(f"the camera's clock is {lag:.1f} s behind TF's; poses are matched by the recorder's clock")
+                poses = shifted
+        posed = [pose is not None for pose in poses]
+        if not any(posed):
+            raise KvilError(f"TF moves {optical} in {root}, but none of its stamps is from the time of the images")
+        if not all(posed):
+            self.warn(f"skipping {posed.count(False)} of {len(posed)} frames, for which TF has no pose of {optical}")
+        self._pairs = [pair for pair, kept in zip(self._pairs, posed) if kept]
+        self.times = times[posed].tolist()
+        return poses_in_metres(np.array([pose for pose in poses if pose is not None]), "TF", self.warn)
 
     def _read(self, index: int) -> Frame:
-        color, depth = (image.message() for image in self._pairs[index])
-        frame = self._assembler.frame(self.times[index], color, depth)
-        tree, optical = self._assembler.tree, color.header.frame_id
-        if not tree.moves(optical):
-            return frame
-        return replace(frame, camera_to_world=tree.lookup(tree.root(optical), optical, frame.time))
+        frame = self._assembler.frame(self.times[index], *(image.message() for image in self._pairs[index]))
+        return frame if self._poses is None else replace(frame, camera_to_world=self._poses[index])

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from rosbags import rosbag2
 
-from kvil_ros.recordings.bag import typestore
-from kvil_ros.recordings.folder import millimetres
+from kvil_ros.recordings.bag_index import typestore
+from kvil_ros.recordings.folder_writer import millimetres
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.topics import CameraTopics
 

@@ -1,24 +1,18 @@
-"""Camera calibrations, from CameraInfo messages and ROS calibration files."""
+"""A camera's intrinsics as they were stated, and the calibration that they give for an image."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.errors import KvilError, unknown
 from kvil_ros.geometry.camera import Camera
+from kvil_ros.plausibility import Warn, plausible_camera
 from kvil_ros.recordings.codecs import check_size
-from kvil_ros.settings import read_yaml
 
 _COEFFICIENTS = {"plumb_bob": (4, 5, 8), "rational_polynomial": (8, 12, 14), "equidistant": (4,)}
-_REQUIRED_KEYS = ("image_width", "image_height", "camera_matrix")
-_OTHER_KEYS = (
-    *("camera_name", "camera_model", "distortion_model", "distortion_coefficients"),
-    *("rectification_matrix", "projection_matrix", "binning_x", "binning_y", "roi"),
-)
+# RealSense's SDK projects with one formula under all three of its Brown-Conrady names, but for a cross term.
+_OTHER_NAMES = {"brown": "plumb_bob", "radtan": "plumb_bob", "fisheye": "equidistant", "kannala": "equidistant"}
 
 
 @dataclass(frozen=True)
@@ -41,69 +35,102 @@ class Calibration:
         return self if same else replace(self, camera=self.camera.resized(width, height))
 
 
-def _calibration(width: int, height: int, matrix: Any, model: str, coefficients: Any) -> Calibration:
-    k, distortion = np.array(matrix, float).reshape(3, 3), np.array(coefficients, float).ravel()
-    if not (np.isfinite(k).all() and np.isfinite(distortion).all() and k[0, 0] > 0 and k[1, 1] > 0):
-        raise KvilError("no calibration: the camera matrix has no focal length")
-    check_size(width, height)
-    if k[2, :2].any():
-        raise KvilError("the camera matrix must be row by row: fx, 0, cx, 0, fy, cy, 0, 0, 1")
-    camera = Camera(width, height, float(k[0, 0]), float(k[1, 1]), float(k[0, 2]), float(k[1, 2]))
-    model = "equidistant" if model == "fisheye" else model
+def _has_focal_length(matrix: np.ndarray) -> bool:
+    return bool(np.isfinite(matrix).all() and matrix[0, 0] > 0 and matrix[1, 1] > 0)
+
+
+def _lens(model: str, distortion: np.ndarray) -> tuple[str, tuple[float, ...]]:
+    model = next((ours for theirs, ours in _OTHER_NAMES.items() if theirs in model.lower()), model)
+    if not np.isfinite(distortion).all():
+        raise KvilError("no calibration: the distortion coefficients are not numbers")
     if model == "equidistant" and not distortion[4:].any():
         distortion = distortion[:4]  # some drivers pad to five
     elif not distortion.any():
-        return Calibration(camera)
+        return "plumb_bob", ()
     if model not in _COEFFICIENTS:
         raise unknown("distortion model", model, _COEFFICIENTS)
     if len(distortion) not in _COEFFICIENTS[model]:
         raise KvilError(f"the distortion model {model} does not take {len(distortion)} coefficients")
-    return Calibration(camera, model, tuple(distortion.tolist()))
+    return model, tuple(distortion.tolist())
 
 
-def from_camera_info(info: Any, rectified: bool) -> Calibration:
-    """The calibration of the raw image that `info` describes, or of the one that was rectified from it."""
+@dataclass(frozen=True)
+class Intrinsics:
+    """
+    Attributes:
+        pinhole: fx, fy, cx and cy.
+        size: The width and height that those are for. If none is stated, the image's.
+        window: The part that is sent: x, y, width and height.
+        checked: Whether the numbers need to be plausible.
+    """
+
+    pinhole: tuple[float, ...]
+    size: tuple[int, int] | None
+    model: str
+    distortion: tuple[float, ...]
+    window: tuple[int, int, int, int] | None = None
+    checked: bool = True
+
+    @staticmethod
+    def of(
+        matrix: Any,
+        size: tuple[int, int] | None = None,
+        model: str = "plumb_bob",
+        distortion: Any = (),
+        projection: Any = None,
+    ) -> "Intrinsics":
+        """From a 3x3 `matrix`, or from the 3x4 `projection` of a rectified image if that one is empty."""
+        k = np.array(matrix, float).reshape(3, 3)
+        if projection is not None and not (_has_focal_length(k) and k[0, 0] != 1):
+            rectified = np.array(projection, float).reshape(3, 4)[:, :3]
+            k, distortion = (rectified, ()) if _has_focal_length(rectified) else (k, distortion)
+        if not _has_focal_length(k):
+            raise KvilError("no calibration: the camera matrix has no focal length")
+        if k[2, :2].any():
+            raise KvilError("the camera matrix must be row by row: fx, 0, cx, 0, fy, cy, 0, 0, 1")
+        if size is not None:
+            check_size(*size)
+        return Intrinsics(
+            tuple(k[[0, 1, 0, 1], [0, 1, 2, 2]].tolist()), size, *_lens(model, np.array(distortion, float))
+        )
+
+    def vouched_for(self) -> "Intrinsics":
+        return replace(self, checked=False)
+
+    def calibration(self, shape: tuple[int, ...], warn: Warn) -> Calibration:
+        """At the stated size, or at that of an image's `shape` if there is none."""
+        camera = Camera(*(self.size or (shape[1], shape[0])), *self.pinhole)
+        if self.checked:
+            camera = plausible_camera(camera, warn)
+        if self.window is not None:
+            x, y, width, height = self.window
+            camera = Camera(width, height, camera.fx, camera.fy, camera.cx - x, camera.cy - y)
+        return Calibration(camera, self.model, self.distortion)
+
+    def for_image(self, image: np.ndarray, warn: Warn) -> Calibration:
+        return self.calibration(image.shape, warn).for_image(image)
+
+
+def from_camera_info(info: Any, rectified: bool) -> Intrinsics:
+    """Those of the raw image that `info` describes, or of the one that was rectified from it."""
     k, d, p = (getattr(info, name if hasattr(info, "k") else name.upper()) for name in "kdp")  # ROS 1 has capitals
     if rectified:
-        k, d = np.reshape(p, (3, 4))[:, :3] if p[0] > 0 else k, ()
-    whole = _calibration(info.width, info.height, k, "" if rectified else info.distortion_model, d)
-    roi, camera = info.roi, whole.camera
-    if not (roi.width and roi.height):
-        return whole
-    part = Camera(roi.width, roi.height, camera.fx, camera.fy, camera.cx - roi.x_offset, camera.cy - roi.y_offset)
-    return replace(whole, camera=part)
+        k, d = np.reshape(p, (3, 4))[:, :3] if p[0] > 1 else k, ()
+    size = (info.width, info.height) if info.width and info.height else None
+    whole, roi = Intrinsics.of(k, size, "" if rectified else info.distortion_model, d, p), info.roi
+    return (
+        replace(whole, window=(roi.x_offset, roi.y_offset, roi.width, roi.height))
+        if roi.width and roi.height
+        else whole
+    )
 
 
-def read_calibration(path: Path) -> Calibration:
-    content = read_yaml(path)
-    with concerning(path), parsing("a ROS camera calibration"):
-        for key in content:
-            if key not in _REQUIRED_KEYS + _OTHER_KEYS:
-                raise unknown("key", key, _REQUIRED_KEYS + _OTHER_KEYS)
-        if missing := [key for key in _REQUIRED_KEYS if key not in content]:
-            raise KvilError(f"no calibration: {missing[0]} is missing")
-        matrix, distortion = (
-            entry["data"] if isinstance(entry, dict) else entry
-            for entry in (content["camera_matrix"], content.get("distortion_coefficients", []))
-        )
-        model = content.get("distortion_model", content.get("camera_model", "plumb_bob"))
-        return _calibration(int(content["image_width"]), int(content["image_height"]), matrix, model, distortion)
-
-
-def calibration_text(camera: Camera) -> str:
-    """The ROS calibration file of an undistorted camera."""
-
-    def entry(matrix: np.ndarray) -> dict[str, Any]:
-        return {"rows": matrix.shape[0], "cols": matrix.shape[1], "data": matrix.ravel().tolist()}
-
-    content = {
-        "image_width": camera.width,
-        "image_height": camera.height,
-        "camera_name": "color",
-        "camera_matrix": entry(camera.matrix),
-        "distortion_model": "plumb_bob",
-        "distortion_coefficients": entry(np.zeros((1, 5))),
-        "rectification_matrix": entry(np.eye(3)),
-        "projection_matrix": entry(camera.matrix @ np.eye(3, 4)),
-    }
-    return yaml.safe_dump(content, sort_keys=False, default_flow_style=None)
+def info_problem(info: Any) -> str:
+    """Why a CameraInfo is of no use, or "". Drivers often send empty ones until the sensor is up."""
+    try:
+        intrinsics = from_camera_info(info, rectified=False)
+        if intrinsics.size is not None:
+            intrinsics.calibration((), lambda _: None)
+    except KvilError as error:
+        return str(error)
+    return ""

@@ -30,12 +30,14 @@ _COLOR = {
     "yuv422": ("u1", 2, cv2.COLOR_YUV2RGB_UYVY),
     "uyvy": ("u1", 2, cv2.COLOR_YUV2RGB_UYVY),
     "yuv422_yuy2": ("u1", 2, cv2.COLOR_YUV2RGB_YUY2),
+    "YUYV": ("u1", 2, cv2.COLOR_YUV2RGB_YUY2),  # as RealSense's Viewer spells it
     "yuyv": ("u1", 2, cv2.COLOR_YUV2RGB_YUY2),
     "bayer_rggb8": ("u1", 1, cv2.COLOR_BayerBG2RGB),
     "bayer_bggr8": ("u1", 1, cv2.COLOR_BayerRG2RGB),
     "bayer_gbrg8": ("u1", 1, cv2.COLOR_BayerGR2RGB),
     "bayer_grbg8": ("u1", 1, cv2.COLOR_BayerGB2RGB),
 }
+_SIGNATURES = (b"\x89PNG", b"\xff\xd8", b"II", b"MM", b"P2", b"P3", b"P5", b"P6", b"BM")
 _DEPTH = {"16UC1": "u2", "mono16": "u2", "16SC1": "i2", "32FC1": "f4", "64FC1": "f8"}
 
 
@@ -54,9 +56,11 @@ def check_size(width: int, height: int) -> None:
 
 
 def decode_file(data: bytes) -> np.ndarray:
-    """A PNG, JPEG or TIFF as OpenCV has it: (H, W), or (H, W, C) in BGR order."""
+    """A PNG, JPEG, TIFF, PGM, PPM or BMP as OpenCV has it: (H, W), or (H, W, C) in BGR order."""
+    if not data.startswith(_SIGNATURES):
+        raise KvilError("it is empty" if not data else "it is not a PNG, JPEG, TIFF, PGM, PPM or BMP image")
     with parsing("an image"), warnings.catch_warnings(action="ignore"):
-        with Image.open(io.BytesIO(data), formats=["PNG", "JPEG", "TIFF"]) as header:
+        with Image.open(io.BytesIO(data), formats=["PNG", "JPEG", "TIFF", "PPM", "BMP"]) as header:
             check_size(*header.size)
             header.verify()  # libpng would print its own complaint
         pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
@@ -72,7 +76,7 @@ def _raw(message: Any, sample: str, channels: int) -> np.ndarray:
     step = message.step or row
     if step < row or len(data) != step * message.height:
         raise KvilError(
-            f"damaged: {len(data)} bytes in rows of {step} are no "
+            f"the driver's {len(data)} bytes in rows of {step} are no "
             f"{message.width}x{message.height} {message.encoding} image"
         )
     rows = np.ascontiguousarray(data.reshape(message.height, step)[:, :row])
@@ -85,8 +89,10 @@ def _to_rgb(pixels: np.ndarray, conversion: int | None) -> np.ndarray:
     return (rgb >> 8).astype(np.uint8) if rgb.dtype == np.uint16 else rgb
 
 
-def decode_color_file(data: bytes) -> np.ndarray:
-    pixels = decode_file(data)
+def as_rgb(pixels: np.ndarray) -> np.ndarray:
+    """(H, W, 3) uint8 from what `decode_file` gives."""
+    if pixels.dtype not in (np.uint8, np.uint16):
+        raise KvilError(f"a colour image must have 8 or 16 bits, not {pixels.dtype}")
     return _to_rgb(pixels, cv2.COLOR_GRAY2RGB if pixels.ndim == 2 else cv2.COLOR_BGR2RGB)
 
 
@@ -97,7 +103,7 @@ def decode_color(message: Any) -> np.ndarray:
         original, _, packed = encoding.partition(";")
         if original.startswith("bayer") and original in _COLOR:
             return _to_rgb(decode_file(bytes(message.data)), _COLOR[original][2])
-        rgb = decode_color_file(bytes(message.data))
+        rgb = as_rgb(decode_file(bytes(message.data)))
         # "compressed rgb8" says that the encoder was handed RGB where it expects BGR.
         return np.ascontiguousarray(rgb[..., ::-1]) if "compressed rgb" in packed else rgb
     if encoding not in _COLOR:
@@ -126,7 +132,7 @@ def _decode_rvl(data: bytes) -> np.ndarray:
 
 
 def single_channel_depth(pixels: np.ndarray) -> np.ndarray:
-    if pixels.ndim != 2 or pixels.dtype == np.uint8:
+    if pixels.ndim != 2 or pixels.dtype.itemsize == 1:
         raise KvilError("the depth image has 8 bits or colours: it is a picture of depth, not a measurement")
     return pixels
 

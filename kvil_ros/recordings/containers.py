@@ -253,4 +253,4 @@ def open_container(path: Path, packed: bool = True) -> Container:
             return kind(path)
     if packed and start.startswith(_ZSTD):
         return _unpacked_copy(path)
-    raise KvilError("damaged, or not a recording: expected an MCAP, SQLite or ROS 1 bag, or a frame folder")
+    raise KvilError("not a recording: expected an MCAP, SQLite or ROS 1 bag, or a frame folder")

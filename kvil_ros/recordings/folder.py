@@ -1,98 +1,117 @@
-"""The frame folder of docs/formats.md, read and written."""
+"""A folder of images as a recording, in the layouts of docs/formats.md."""
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import read_bytes, read_text
-from kvil_ros.geometry.rigid import interpolate, pose_from_quaternion, quaternion_of
-from kvil_ros.limits import MAX_FRAMES, MAX_RECORD_BYTES
-from kvil_ros.recordings.calibration import calibration_text, read_calibration
-from kvil_ros.recordings.codecs import decode_color_file, decode_file, single_channel_depth
+from kvil_ros.geometry.rigid import interpolate, pose_from, pose_from_quaternion
+from kvil_ros.plausibility import DepthUnit, poses_in_metres, seconds_per_tick
+from kvil_ros.recordings.calibration import Intrinsics
+from kvil_ros.recordings.calibration_files import CalibrationFile, calibration_files, read_calibration_file
+from kvil_ros.recordings.codecs import as_rgb, single_channel_depth
 from kvil_ros.recordings.frame import Frame, Recording
+from kvil_ros.recordings.listing import COLOR_WORDS, DEPTH_WORDS, child, numbered, read_image, read_table
+from kvil_ros.recordings.masks import Masks
+from kvil_ros.recordings.overrides import Overrides
 from kvil_ros.recordings.pairing import pair_times
 from kvil_ros.recordings.registration import resample
-from kvil_ros.recordings.units import DepthUnit
 
-COLOR_FOLDERS = ("color", "colour", "rgb", "images")
+COLOR_FOLDERS, DEPTH_FOLDERS = ("color", "colour", "rgb", "images", "image"), ("depth", "depths")
 DEFAULT_RATE = 30.0
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
-_NUMBER = re.compile(r"[^\d.]*(\d+(?:\.\d+)?)(?:[._-](?:colou?r|rgb|depth|mask))?", re.IGNORECASE)
+_POSE_FILES = ("poses.txt", "groundtruth.txt", "pose.txt", "traj.txt")
+_POSE_SLACK = 0.05  # seconds by which an image may be outside the poses' times
+_STAMP = 1e8  # no frame number is as large
+# What the TUM RGB-D benchmark prescribes for its layout, and recommends for its cameras.
+_TUM_UNIT, _TUM_INTRINSICS = 1 / 5000, Intrinsics.of([[525, 0, 319.5], [0, 525, 239.5], [0, 0, 1]], (640, 480))
 
 
-def child(folder: Path, *names: str) -> Path | None:
-    """The first of `names` that is in `folder`, in any letter case."""
-    present = {path.name.lower(): path for path in sorted(folder.iterdir())}
-    return next((present[name] for name in names if name in present), None)
+def _images(path: Path, folders: tuple[str, ...], words: str) -> dict[float, Path]:
+    folder = child(path, *folders)
+    return numbered(folder) if folder is not None and folder.is_dir() else numbered(path, words)
 
 
-def _numbered(folder: Path) -> dict[float, Path]:
-    """The images of a folder by the number in their names, in order. Anything else is a stray file."""
-    found: dict[float, Path] = {}
-    for path in sorted(folder.iterdir()):
-        match = _NUMBER.fullmatch(path.stem)
-        if match and path.suffix.lower() in _SUFFIXES and path.is_file():
-            other = found.setdefault(float(match[1]), path)
-            if other is not path:
-                raise KvilError(f"{folder.name}/{other.name} and {path.name} have the same frame number")
-    if len(found) > MAX_FRAMES:
-        raise KvilError(f"has {len(found)} frames; the limit is {MAX_FRAMES}")
-    return dict(sorted(found.items()))
+def is_frame_folder(path: Path) -> bool:
+    return path.is_dir() and bool(child(path, *COLOR_FOLDERS, *DEPTH_FOLDERS) or numbered(path, DEPTH_WORDS))
 
 
-def _table(path: Path, columns: int) -> np.ndarray:
-    rows = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = line.partition("#")[0].replace(",", " ").split()
-        try:
-            row = [float(word) for word in words]
-        except ValueError:
-            row = [np.nan]
-        if words and (len(row) != columns or not np.isfinite(row).all()):
-            raise KvilError(f"{path.name}, line {number}: expected {columns} number(s), found {line.strip()[:80]!r}")
-        rows += [row] if words else []
-    return np.reshape(rows, (-1, columns))
+def _are_times(numbers: np.ndarray) -> bool:
+    """Frame numbers are small and whole, and go up by a step or its multiples. A clock jitters."""
+    gaps = np.diff(numbers)
+    jitters = len(gaps) > 1 and gaps.min() >= 10 and (gaps % gaps.min()).any() and np.median(gaps) < 1.2 * gaps.min()
+    return bool((numbers % 1).any() or numbers[0] >= _STAMP or jitters)
+
+
+def _poses_of(table: np.ndarray, name: str) -> np.ndarray:
+    """(T, 4, 4) from rows that end with a position and a quaternion, or are a matrix."""
+    if table.shape[1] >= 12:
+        matrices = table[:, :12].reshape(-1, 3, 4)
+        if np.abs(matrices[..., :3] @ matrices[..., :3].swapaxes(1, 2) - np.eye(3)).max(initial=0) > 0.02:
+            raise KvilError(f"{name} must have rigid transforms, row by row")
+        return pose_from(matrices[..., :3], matrices[..., 3])
+    if not len(table) or (np.abs(np.linalg.norm(table[:, -4:], axis=1) - 1) > 0.02).any():
+        raise KvilError(f"{name} must have 'time tx ty tz qx qy qz qw' with unit quaternions")
+    return pose_from_quaternion(table[:, -7:-4], table[:, -4:])
 
 
 class FolderRecording(Recording):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, overrides: Overrides) -> None:
         super().__init__(path)
-        color_folder, depth_folder = child(path, *COLOR_FOLDERS), child(path, "depth")
-        self._color = _numbered(color_folder) if color_folder else {}
-        self._depth = _numbered(depth_folder) if depth_folder else {}
+        self._color, self._depth = _images(path, COLOR_FOLDERS, COLOR_WORDS), _images(path, DEPTH_FOLDERS, DEPTH_WORDS)
         if not self._color:
             raise KvilError("no colour images: expected color/000000.png and so on")
         if not self._depth:
             raise KvilError("no depth: expected depth/000000.png and so on")
-        calibration = child(path, "camera.yaml", "camera.yml")
-        if calibration is None:
-            raise KvilError("no calibration: camera.yaml is missing")
-        self._calibration = read_calibration(calibration)
-        self._unit = DepthUnit(self.warn)
-        masks = child(path, "masks")
-        self._masks = {f.name: _numbered(f) for f in sorted(masks.iterdir()) if f.is_dir()} if masks else {}
+        is_tum = all(child(path, name) for name in ("rgb.txt", "depth.txt"))
+        source, self._stated = self._read_calibration(overrides, is_tum)
+        unit = self._stated.depth_unit or (_TUM_UNIT if is_tum else None)
+        if is_tum and not (self._stated.depth_unit or overrides.depth_unit):
+            self.warn("rgb.txt and depth.txt are TUM's layout, so depth is read as 5000 counts a metre (--depth-scale)")
+        self._unit, self._masks = DepthUnit(self.warn, unit, overrides.depth_unit), Masks(path, self.warn)
 
-        self._timed = any(not number.is_integer() for number in self._color)  # named by time, as in TUM's data
-        self._pairs = self._paired()
+        names = np.array(list(self._color))
+        self._tick = seconds_per_tick(names, "the times in the images' names", self.warn) if _are_times(names) else 0.0
+        self._pairs, self._timed = self._paired(), bool(self._tick)
         self.times = self._read_times()
         self._poses = self._read_poses()
+        if self._masks.numbers and not self._masks.numbers & {number for number, _ in self._pairs}:
+            self.warn("the masks are of no use: none has the number of a colour image")
         self._probe()
         self.facts = {
             "colour": f"{len(self._color)} images",
             "depth": f"{len(self._depth)} images",
-            "calibration": calibration.name,
-            "masks": ", ".join(self._masks) or "none",
+            "calibration": source,
+            "masks": ", ".join(self._masks.names) or "none",
         }
+
+    def _read_calibration(self, overrides: Overrides, is_tum: bool) -> tuple[str, CalibrationFile]:
+        """Where it comes from, and what it says."""
+        problems = []
+        for file in calibration_files(self.path):
+            try:
+                stated = read_calibration_file(file)
+            except KvilError as error:
+                problems.append(error)
+                if file.stem.lower() == "camera":
+                    break
+            else:
+                if overrides.intrinsics is None:
+                    return file.name, stated
+                return "--intrinsics", CalibrationFile(overrides.intrinsics, stated.depth_unit, poses=stated.poses)
+        if overrides.intrinsics is not None:
+            return "--intrinsics", CalibrationFile(overrides.intrinsics)
+        if problems:
+            raise problems[0]
+        if not is_tum:
+            raise KvilError("no calibration: camera.yaml is missing; add one, or give --intrinsics FX,FY,CX,CY")
+        self.warn("there is no calibration, so TUM's default is used: 525, 525, 319.5, 239.5 (--intrinsics)")
+        return "TUM's default", CalibrationFile(_TUM_INTRINSICS)
 
     def _paired(self) -> list[tuple[float, float]]:
         color, depth = list(self._color), list(self._depth)
-        if self._timed:
-            pairs = [(color[c], depth[d]) for c, d in pair_times(color, depth)]
+        if self._tick:
+            times = ([self._tick * number for number in numbers] for numbers in (color, depth))
+            pairs = [(color[c], depth[d]) for c, d in pair_times(*times)]
         else:
             pairs = [(number, number) for number in color if number in self._depth]
         if not pairs:
@@ -107,91 +126,66 @@ class FolderRecording(Recording):
         for listed in (list(self._color), sorted({*self._color, *self._depth}), numbers):
             if len(table) == len(listed):
                 return table[np.searchsorted(listed, numbers)]
-        if not self._timed and len(table) == numbers[-1] + 1:
+        if not self._tick and len(table) == numbers[-1] + 1:
             return table[np.array(numbers, int)]
         return None
 
     def _read_times(self) -> list[float]:
-        file = child(self.path, "times.txt")
+        file = child(self.path, "times.txt", "timestamps.txt")
         if file is None:
-            return [number if self._timed else number / DEFAULT_RATE for number, _ in self._pairs]
-        table = _table(file, 1)
+            return [number * (self._tick or 1 / DEFAULT_RATE) for number, _ in self._pairs]
+        table = read_table(file, 1)[:, 0]
         times = self._per_frame(table)
         if times is None:
             raise KvilError(f"{file.name} has {len(table)} times for {len(self._color)} colour images")
-        if (np.diff(times[:, 0]) <= 0).any():
+        if (np.diff(times) <= 0).any():
             raise KvilError(f"the times in {file.name} do not increase")
         self._timed = True
-        return times[:, 0].tolist()
+        return (times * seconds_per_tick(times, f"the times in {file.name}", self.warn)).tolist()
 
     def _read_poses(self) -> np.ndarray | None:
-        file = child(self.path, "poses.txt")
+        file = child(self.path, *_POSE_FILES)
         if file is None:
-            return None
-        table = _table(file, 8)
-        if (np.abs(np.linalg.norm(table[:, 4:], axis=1) - 1) > 0.02).any():
-            raise KvilError(f"{file.name} must have 'time tx ty tz qx qy qz qw' with unit quaternions")
-        rows = self._per_frame(table)
-        if rows is not None:
-            if not self._timed and (np.diff(rows[:, 0]) > 0).all() and np.diff(rows[:, 0]).max(initial=0) <= 10:
-                self.times = rows[:, 0].tolist()  # better than an assumed rate
-            return pose_from_quaternion(rows[:, 1:4], rows[:, 4:])
-        covered = len(table) and table[0, 0] - 0.05 <= self.times[0] and self.times[-1] <= table[-1, 0] + 0.05
-        if not (self._timed and covered):
+            stated = [self._stated.poses.get(number) for number, _ in self._pairs]
+            return self._keep(np.array([p for p in stated if p is not None]), [p is not None for p in stated])
+        table = read_table(file, 8, 7, 12, 16)
+        poses, times = poses_in_metres(_poses_of(table, file.name), file.name, self.warn), None
+        if table.shape[1] == 8 and (np.diff(table[:, 0]) > 0).all():
+            times = table[:, 0] * seconds_per_tick(table[:, 0], f"the times in {file.name}", self.warn)
+        if (rows := self._per_frame(np.arange(len(table)))) is not None:
+            if not self._timed and times is not None:
+                self.times = times[rows].tolist()  # better than an assumed rate
+            return poses[rows]
+        if times is None or not self._timed:
             raise KvilError(f"{file.name} has {len(table)} poses for {len(self._color)} colour images")
-        return interpolate(table[:, 0], pose_from_quaternion(table[:, 1:4], table[:, 4:]), np.array(self.times))
+        covered = [times[0] - _POSE_SLACK <= time <= times[-1] + _POSE_SLACK for time in self.times]
+        if not any(covered):
+            raise KvilError(f"the {len(table)} poses in {file.name} are by another clock than the images")
+        return self._keep(interpolate(times, poses, np.array(self.times)[covered]), covered)
+
+    def _keep(self, poses: np.ndarray, posed: list[bool]) -> np.ndarray | None:
+        """Drop the frames that have none of the `poses`, if any has."""
+        if not any(posed):
+            return None
+        if not all(posed):
+            self.warn(f"skipping {posed.count(False)} of {len(posed)} frames, which have no pose")
+        self._pairs = [pair for pair, kept in zip(self._pairs, posed) if kept]
+        self.times = [time for time, kept in zip(self.times, posed) if kept]
+        return poses
 
     def _read(self, index: int) -> Frame:
         number, depth_number = self._pairs[index]
         with concerning(self._color[number].relative_to(self.path)):
-            color = decode_color_file(read_bytes(self._color[number], MAX_RECORD_BYTES))
-            lens = self._calibration.for_image(color)
+            color = as_rgb(read_image(self._color[number]))
+            lens = self._stated.by_frame.get(number, self._stated.intrinsics).for_image(color, self.warn)
+            camera = self._stated.intrinsics.for_image(color, self.warn).camera
         with concerning(self._depth[depth_number].relative_to(self.path)):
-            depth = self._unit.metres(
-                single_channel_depth(decode_file(read_bytes(self._depth[depth_number], MAX_RECORD_BYTES)))
-            )
-            depth = resample(depth, lens.for_image(depth), lens.camera)
+            depth = self._unit.metres(single_channel_depth(read_image(self._depth[depth_number])))
+            depth = resample(depth, lens.for_image(depth), camera)
         masks = {}
-        for name, files in self._masks.items():
-            masks[name] = np.zeros(depth.shape, bool)
-            if number in files:
-                with concerning(files[number].relative_to(self.path)):
-                    mask = np.atleast_3d(decode_file(read_bytes(files[number], MAX_RECORD_BYTES)))[..., :3].max(-1)
-                    marked = (mask > mask.max() // 2).astype(np.uint8)  # 0 and 1, 0 and 255, or a JPEG of those
-                    masks[name] = resample(marked, lens.for_image(mask), lens.camera) > 0
-        frame = Frame(self.times[index], resample(color, lens, lens.camera, smooth=True), depth, lens.camera)
-        return replace(frame, camera_to_world=None if self._poses is None else self._poses[index], masks=masks)
-
-
-def write_png(path: Path, pixels: np.ndarray) -> None:
-    """(H, W) or RGB. Written by Python, since OpenCV does not say why a write failed."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(cv2.imencode(".png", pixels[..., ::-1] if pixels.ndim == 3 else pixels)[1].tobytes())
-
-
-def millimetres(depth: np.ndarray) -> np.ndarray:
-    return np.where(depth < 65.5, np.rint(1000 * depth), 0).astype(np.uint16)
-
-
-def write_frames(frames: Iterable[Frame], folder: Path) -> None:
-    """Fill an empty folder. Poses are written if every frame has one."""
-    times, poses = [], []
-    for index, frame in enumerate(frames):
-        if index == 0:
-            (folder / "camera.yaml").write_text(calibration_text(frame.camera))
-        name = f"{index:06d}.png"
-        write_png(folder / "color" / name, frame.color)
-        write_png(folder / "depth" / name, millimetres(frame.depth))
-        for label, mask in frame.masks.items():
-            write_png(folder / "masks" / label / name, mask.astype(np.uint8) * 255)
-        times.append(frame.time)
-        poses.append(frame.camera_to_world)
-    write_times_and_poses(times, poses, folder)
-
-
-def write_times_and_poses(times: Sequence[float], poses: Sequence[np.ndarray | None], folder: Path) -> None:
-    """The (4, 4) poses, from the camera to the world, are written if every frame has one."""
-    np.savetxt(folder / "times.txt", times, "%.6f")
-    rows = [[time, *pose[:3, 3], *quaternion_of(pose)] for time, pose in zip(times, poses) if pose is not None]
-    if len(rows) == len(times):
-        np.savetxt(folder / "poses.txt", rows, "%.6f", header="time tx ty tz qx qy qz qw (camera to world)")
+        for name, mask in self._masks.at(number).items():
+            with concerning(f"the mask of {name}"):
+                marked = np.zeros(depth.shape, np.uint8) if mask is None else mask.astype(np.uint8)
+                masks[name] = resample(marked, lens.for_image(marked), camera) > 0
+        pose = None if self._poses is None else self._poses[index]
+        return Frame(self.times[index], resample(color, lens, camera, smooth=True), depth, camera, pose, masks)

@@ -8,8 +8,8 @@ import numpy as np
 
 from kvil_ros.files import scratch_beside
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.recordings.calibration import calibration_text
-from kvil_ros.recordings.folder import millimetres, write_png, write_times_and_poses
+from kvil_ros.recordings.calibration_files import calibration_text
+from kvil_ros.recordings.folder_writer import millimetres, write_png, write_times_and_poses
 from kvil_ros.recordings.frame import Frame
 
 _JPEG = (cv2.IMWRITE_JPEG_QUALITY, 95)  # PNG would take longer than a camera's period

@@ -1,4 +1,5 @@
 import json
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -168,3 +169,17 @@ def test_updating_equals_learning_from_all_and_can_be_taken_back(tmp_path, run, 
     files[1].unlink()
     run("learn", "--update", grown, "--without", files[1], "--without", "d2", "--without", "4")
     assert grown.read_bytes() == first
+
+
+@pytest.mark.parametrize("filler", [0.0, -1.0, "stuck"])
+def test_points_that_a_tracker_did_not_see_count_as_unseen(filler, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("kvil_ros"), "propagate", True)
+    rng, spoiled = np.random.default_rng(0), []
+    for tracks in touching(0, frames=60):
+        points = tracks.points["tool"].copy()
+        points[30:, 1::3] = points[29, 1::3] if filler == "stuck" else filler
+        points[10:20, rng.integers(300)] = points[9, 0] * np.nan if filler == "stuck" else filler
+        spoiled.append(kvil.Tracks(1000 * tracks.time, tracks.points | {"tool": points}))
+    skill = kvil.learn(spoiled)
+    assert lengths(kvil.rollout(skill, scene(0)).points["tool"][-1, TIP] - SPOT) < 0.004
+    assert skill.stages["tool"][0].duration < 2 and "count as unseen" in caplog.text and "milliseconds" in caplog.text

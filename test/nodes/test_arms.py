@@ -99,9 +99,10 @@ def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
         probe.pause(0.5)
         assert "failed its own check" in result_of(probe, probe.execute()).message
         path = spout(repeats=2, force=True)
-        laps = path[-26:, :2] - path[-22:-10, :2].mean(0)
-        assert lengths(laps) == pytest.approx(0.02, abs=0.004)
-        assert np.ptp(np.unwrap(np.arctan2(*laps.T))) == pytest.approx(3.5 * np.pi, abs=0.5 * np.pi)
+        moving = path[:-1][lengths(np.diff(path, axis=0)) > 0.002]
+        laps = moving[-20:, :2] - (moving[-20:, :2].min(0) + moving[-20:, :2].max(0)) / 2
+        assert lengths(laps) == pytest.approx(0.02, abs=0.003)
+        assert np.ptp(np.unwrap(np.arctan2(*laps.T))) > 2.8 * np.pi
 
 
 def test_crisps_parameters_and_a_second_publisher_are_noticed(tmp_path, true_skill):

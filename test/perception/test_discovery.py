@@ -18,7 +18,7 @@ from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, r
 from kvil_ros.perception.objects.model import FORMAT
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import CAMERA, Cell, standing
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand

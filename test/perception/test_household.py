@@ -12,7 +12,7 @@ from kvil_ros.cli import main
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import standing
 from kvil_ros.sim.layout import stream
 from kvil_ros.tracks import same_rows

@@ -14,7 +14,7 @@ from kvil_ros.perception.scanning.loops import with_loops_closed
 from kvil_ros.perception.training import trainer
 from kvil_ros.perception.training.updating import with_scans
 from kvil_ros.recordings.bag_writer import write_bag
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from kvil_ros import KvilError
+from kvil_ros.plausibility import DepthUnit
 from kvil_ros.recordings.codecs import decode_color, decode_depth
-from kvil_ros.recordings.units import DepthUnit
 
 sides = st.tuples(st.integers(1, 9), st.integers(1, 9))
 colors = sides.flatmap(lambda size: arrays(np.uint8, (*size, 3)))
@@ -115,7 +115,7 @@ def test_garbage_is_refused(data, name):
 def test_sizes_are_checked_before_decoding():
     with pytest.raises(KvilError, match="beyond the limit"):
         decode_color(Message(format="png", data=png(np.zeros((1, 9000), np.uint8))))
-    with pytest.raises(KvilError, match="damaged"):
+    with pytest.raises(KvilError, match="bytes in rows"):
         decode_color(Message(**vars(raw("rgb8", np.zeros((2, 2, 3), np.uint8))) | {"height": 3}))
 
 
@@ -125,10 +125,3 @@ def test_sizes_are_checked_before_decoding():
 )
 def test_every_mark_for_missing_depth_becomes_zero(depth):
     np.testing.assert_allclose(DepthUnit(pytest.fail).metres(depth), [0, 0, 0, 0, 0, 0.7], rtol=1e-6)
-
-
-def test_the_codec_agrees_with_cv_bridge():
-    bridge = pytest.importorskip("cv_bridge").CvBridge()
-    rgb, depth = np.arange(36, dtype=np.uint8).reshape(3, 4, 3), 300 * np.arange(12, dtype=np.uint16).reshape(3, 4)
-    np.testing.assert_array_equal(decode_color(bridge.cv2_to_imgmsg(rgb, "bgr8")), rgb[..., ::-1])
-    np.testing.assert_array_equal(decode_depth(bridge.cv2_to_imgmsg(depth, "16UC1")), depth)

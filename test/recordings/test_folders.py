@@ -7,7 +7,7 @@ from support.bags import frame, indices
 
 from kvil_ros import open_recording
 from kvil_ros.geometry.rigid import pose_from, rotation_from
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 
 
 def posed(index):

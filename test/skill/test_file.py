@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import synthetic
+from support import people, synthetic
 
 import kvil_ros as kvil
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
@@ -21,6 +21,14 @@ def test_a_skill_survives_its_file(seed, count, slave, name):
     skill = kvil.learn(shown)
     again = skill_from_bytes(skill_to_bytes(skill))
     assert again.summary() == skill.summary() and skill_to_bytes(again) == skill_to_bytes(skill)
+
+
+def test_a_skill_of_format_version_2_still_works():
+    skill = kvil.load_skill(FIXTURES / "skill-v2.kvil")
+    assert [step.split()[0] for step in skill.steps()] == ["Bring", "Turn", "Stay", "Turn", "Bring", "Repeat", "Put"]
+    start = people.pose((0.4, 0, 0))
+    poses = people.poses_of(kvil.rollout(skill, people.scene(start)))
+    assert people.tilts_of(poses).max() > 1.1 and np.abs(poses[-1] - start).max() < 0.003
 
 
 def test_files_of_format_version_1_still_work():

@@ -5,7 +5,7 @@ from rosbags import rosbag1, rosbag2
 
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import quaternion_of
-from kvil_ros.recordings.bag import typestore
+from kvil_ros.recordings.bag_index import typestore
 from kvil_ros.recordings.bag_writer import REALSENSE
 from kvil_ros.recordings.frame import Frame
 

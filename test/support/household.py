@@ -19,7 +19,7 @@ from kvil_ros.cli import main
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.recordings.folder import write_frames
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import Cell, mujoco, scatter, standing  # MuJoCo as it is set up to render without a display
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import paint

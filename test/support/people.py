@@ -51,7 +51,7 @@ class Performance:
         done = np.cumsum(pace) / pace.sum()
         size = 1 + (size - 1) * np.minimum(count * done, 1)
         shifts = lap(2 * np.pi * count * done) * size[:, None] + np.outer(done, drift)
-        return self.add(pose_from(None, shifts - shifts[0]) @ self.poses[-1])
+        return self.add(pose_from(None, shifts - lap(np.zeros(1))) @ self.poses[-1])
 
     def pour(self, place, tilt, seconds=1.5):
         upright = pose(place)

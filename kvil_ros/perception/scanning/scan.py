@@ -23,7 +23,7 @@ from kvil_ros.perception.scanning.fusion import (
     world_points,
 )
 from kvil_ros.progress import progress
-from kvil_ros.recordings.folder import write_frames, write_png
+from kvil_ros.recordings.folder_writer import write_frames, write_png
 from kvil_ros.recordings.frame import Frame
 
 MAX_VIEWS = 60
