@@ -7,7 +7,7 @@ INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requiremen
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-paper test-packaging
+.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging
 
 demo: setup
 	$(BIN)/kvil demo pour -o out/demo
@@ -18,10 +18,10 @@ test: libraries
 
 # Side by side, with one thread each. Only the first joins ROS domains.
 test-nodes:
-	OMP_NUM_THREADS=1 $(BIN)/pytest test/nodes
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" test/nodes test/test_report.py
 
 test-rest: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --ignore=test/nodes
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" --ignore=test/nodes --ignore=test/test_report.py
 
 lint: setup
 	$(BIN)/ruff check .
@@ -43,7 +43,10 @@ $(INSTALLED): $(INPUTS) | libraries
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
 
-# The two below are too slow for every run.
+# Those below are too slow for every run.
+test-long: setup test-libraries
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m long
+
 test-packaging: setup
 	scripts/check-packaging
 

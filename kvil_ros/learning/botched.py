@@ -7,12 +7,14 @@ from kvil_ros.geometry.rigid import unit
 from kvil_ros.learning.anchor import flat_manifold
 from kvil_ros.learning.evidence import EXTENT, Moment
 from kvil_ros.learning.search import PAIRS, eigenvalues, in_frames
+from kvil_ros.learning.steadiness import about_the_pivot
 from kvil_ros.skill.posture import Posture
 
 MIN_TO_OUTVOTE = 3
 _WITNESSES = (2, 4, 7)  # demonstrations that must agree on a point, a line and a plane
 _FAR = 4.0  # tolerances
 _MAX_BOTCHED = 3
+_NEAR_THE_AXIS = 0.15  # of the slave's size, by which its steadiest point may scatter
 
 
 def _near_frames(moment: Moment) -> np.ndarray:
@@ -86,4 +88,9 @@ def find_botched(moment: Moment) -> dict[int, str]:
     if len(moment) < 3:
         return {}
     posture = moment.posture(moment.nearest_frame)
+    # A cup's wall goes round its axis, on which it has no point: the one that was turned most is not misplaced.
+    row = int(moment.spreads.scatter[:, moment.nearest_frame].sum(0).argmin())
+    near = moment.deviation(moment.spreads.scatter, 0)[moment.nearest_frame, row] < _NEAR_THE_AXIS * moment.slave.size
+    if near and moment.is_hinged(posture) and about_the_pivot(moment, moment.nearest_frame, row) <= moment.tolerance:
+        return {}
     return _misplaced(moment, posture) or _misturned(moment, posture)

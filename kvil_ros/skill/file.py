@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from kvil_ros.archive import pack_document, parsing, read_document
-from kvil_ros.errors import concerning
+from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
@@ -110,7 +110,7 @@ def _read(source: Path | IO[bytes]) -> Skill:
         sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
         sound += [any(stage.role == GOAL for stage in own) for own in stages.values()]
         if not (demonstrations and stages and all(sound)):
-            raise ValueError("its parts do not fit together")
+            raise KvilError("damaged: its parts do not fit together")
         return skill
 
 

@@ -85,7 +85,7 @@ def test_starting_again_after_the_arm_was_moved_gives_no_jump(moving, pour):
     moving.run(0.5)
     moving.trial.arm.disturbance[2] = 75  # a person lifts it, until the hold gives up
     moving.run(0.15)
-    moving.trial.arm.disturbance[2] = 0
+    moving.trial.arm.disturbance[2] = moving.trial.arm.data.qvel[:] = 0  # and lets go, without throwing it
     wrenches = moving.run(1.5)
     where = moving.trial.arm.state()[:3]
     moving.start(pour)

@@ -70,8 +70,11 @@ def test_every_preset_has_a_stand_in():
     assert set(BRING_UPS) == set(ARMS) == set(graph.arguments("sim")["arm"].choices)
 
 
-@pytest.mark.parametrize("arm", sorted(set(ARMS) - {"generic"}))  # `kvil demo` pours with that one
+@pytest.mark.parametrize(
+    "arm", ["fr3", "ur", "fzi_compliance", "fzi_force", pytest.param("crisp", marks=pytest.mark.long)]
+)
 def test_every_preset_pours(tmp_path, true_skill, arm):
+    """`kvil demo` pours with the generic one."""
     with cell(tmp_path, true_skill("pour"), arm, namespace="NS_1") as probe:
         probe.wait(lambda: probe.status("controller") == "idle")
         result = result_of(probe, probe.execute())
@@ -101,7 +104,7 @@ def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
         path = spout(repeats=2, force=True)
         moving = path[:-1][lengths(np.diff(path, axis=0)) > 0.002]
         laps = moving[-20:, :2] - (moving[-20:, :2].min(0) + moving[-20:, :2].max(0)) / 2
-        assert lengths(laps) == pytest.approx(0.02, abs=0.003)
+        assert lengths(laps) == pytest.approx(0.022, abs=0.004)  # this cup is a tenth wider
         assert np.ptp(np.unwrap(np.arctan2(*laps.T))) > 2.8 * np.pi
 
 

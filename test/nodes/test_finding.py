@@ -70,5 +70,13 @@ def test_a_zeds_odometry_does_not_replace_the_hand_eye_link():
         seen, transforms = first_frame(
             node, [("/zed/rgb/image_rect_color", "/zed/depth/depth_registered")], "", odometry
         )
-    assert transforms.tree.connects("odom", OPTICAL_FRAME)
+        deadline = time.monotonic() + 30
+        while not transforms.tree.second_parents(OPTICAL_FRAME):
+            assert time.monotonic() < deadline
+            odometry()
+            time.sleep(0.02)
+            transforms.update()
+        odometry()
+        time.sleep(0.1)
+        transforms.update()
     np.testing.assert_allclose(transforms.tree.lookup("base_link", OPTICAL_FRAME, seen.time), mount)

@@ -36,7 +36,7 @@ def bags(tmp_path_factory):
 
 def teach_with_trouble(bags, probe, client):
     """A pause, then dropped frames, then a loop whose second lap is cut short."""
-    with closing(Player(bags[0], namespace="lab")) as player:
+    with closing(Player(kvil.open_recording(bags[0]), namespace="lab")) as player:
         player.wait_for_subscribers()
         client.start_demonstration("pour")
         observations = probe.listen(msg.Observation, "kvil/observation")
@@ -52,7 +52,7 @@ def teach_with_trouble(bags, probe, client):
         assert "One demonstration" in client.stop_demonstration()
 
     rng, start = np.random.default_rng(0), kvil.open_recording(bags[1]).times[0]
-    with closing(Player(bags[1], namespace="lab")) as player:
+    with closing(Player(kvil.open_recording(bags[1]), namespace="lab")) as player:
         player.wait_for_subscribers()
         client.start_demonstration("pour")
         player.play(0.5, lambda time, topic: rng.random() > 0.15)
@@ -113,6 +113,7 @@ def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, ru
     assert len({color.r for color in plane.colors}) > 10
 
 
+@pytest.mark.long
 def test_with_no_model_recordings_lead_to_a_model_a_skill_and_live_tracking(bags, tmp_path):
     skills = tmp_path / "skills"
     nodes = specs("replay", ["perception", "learner"], skills=skills, objects="jug,mug")

@@ -62,6 +62,7 @@ def on(host):
     return ["ip", "netns", "exec", host, "sh", "-c", 'mount -t tmpfs none /dev/shm && exec "$@"', "sh"]
 
 
+@pytest.mark.long
 def test_the_arm_gets_its_skill_over_the_network_and_holds_when_the_cable_is_cut(hosts, tmp_path, run):
     write_bag(demonstrations("pour", 1, 0)[0].frames(), tmp_path / "bag")
     run("learn", tmp_path / "bag", "--objects", "demo", "--only", "cup", "kettle", "-o", tmp_path / "skills/pour.kvil")

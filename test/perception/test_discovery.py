@@ -107,6 +107,7 @@ def test_a_skill_is_updated_with_the_model_beside_it(taught, run, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_scans_add_the_category_and_keep_the_demonstrated_rows(taught, run, tmp_path):
     rng, old = stream("a scanned cup"), taught[1]
     make_scan(sweep(instance("cup", rng), 10, rng), 10, "cup", tmp_path / "scan")

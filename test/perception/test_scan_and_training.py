@@ -87,6 +87,7 @@ def test_scan_and_train_refuse_what_they_cannot_use(tmp_path, refusal):
     assert not {"scan", "model", "t"} & {path.name for path in tmp_path.iterdir()}
 
 
+@pytest.mark.long
 def test_from_scans_to_tracks_of_another_instance(tmp_path, run, refusal):
     scans = [scanned(run, tmp_path / str(number), swept("hat", number, 10)[1], "hat") for number in range(2)]
     cv2.imwrite(str(scans[0] / "masks/hat/000001.png"), np.zeros((480, 640), np.uint8))

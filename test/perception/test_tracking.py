@@ -89,6 +89,7 @@ def test_an_arms_joint_is_no_cup(model):
         assert lengths(seen.mean(0) - trial.true_points()["cup"].mean(0)) < 0.015
 
 
+@pytest.mark.long
 def test_a_hidden_part_stays_put_and_still_follows_the_rest(model, true_skill):
     """The hat hides the peg, and what is left of the rack is round."""
     tracker, times = Tracker(model, ["rack"]), count(0, 0.1)
@@ -124,6 +125,7 @@ def test_a_turned_crop_answers_about_the_same_pixels(pouring, turns):
     assert close_up.mask("other").shape == crop.shape[:2]
 
 
+@pytest.mark.long
 def test_a_live_tracker_follows_on_while_it_searches(model, pouring):
     frames, searching = pouring[0], threading.Event()
 
