@@ -25,6 +25,12 @@ def image_type(topic: str) -> Any:
     return CompressedImage if "/compressed" in topic else Image
 
 
+def _kind(encoding: str) -> str:
+    if not encoding:
+        return "empty"
+    return "depth" if is_depth_encoding(encoding) else "grey" if encoding.startswith("mono8") else "colour"
+
+
 class CameraFinder:
     """An image's encoding decides what its topic is. Until one has arrived, the name stands in for it.
 
@@ -43,11 +49,7 @@ class CameraFinder:
     def note(self, topic: str, image: Any) -> bool:
         """Take an image that has arrived. Returns whether its topic is not what it was taken for."""
         before, self._encodings[topic] = self._encoding(topic), encoding_of(image) if len(image.data) else ""
-        now = self._encodings[topic]
-        return not now or (is_depth_encoding(now), now.startswith("mono8")) != (
-            is_depth_encoding(before),
-            before == "mono8",
-        )
+        return _kind(self._encodings[topic]) != _kind(before)
 
     def _encoding(self, topic: str) -> str:
         guess = "16UC1" if named_depth(topic) else "mono8" if "gray" in topic or "mono" in topic else "rgb8"
@@ -87,8 +89,11 @@ class CameraFinder:
         images = [name for name, kind in types.items() if kind in IMAGE_TYPES]
         encodings = {topic: encoding for topic in images if (encoding := self._encoding(topic))}
         try:
-            return find_camera(encodings, infos, self._camera)
+            topics = find_camera(encodings, infos, self._camera)
         except KvilError:
             if infos:
                 self._sample(images)
             raise
+        while self._samplers:
+            node.destroy_subscription(self._samplers.popitem()[1][0])
+        return topics

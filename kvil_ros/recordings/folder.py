@@ -27,8 +27,8 @@ _TUM_UNIT, _TUM_INTRINSICS = 1 / 5000, Intrinsics.of([[525, 0, 319.5], [0, 525, 
 
 
 def _images(path: Path, folders: tuple[str, ...], words: str) -> dict[float, Path]:
-    folder = child(path, *folders)
-    return numbered(folder) if folder is not None and folder.is_dir() else numbered(path, words)
+    folder, is_depth = child(path, *folders), words == DEPTH_WORDS
+    return numbered(folder, "", is_depth) if folder is not None and folder.is_dir() else numbered(path, words, is_depth)
 
 
 def is_frame_folder(path: Path) -> bool:
@@ -131,7 +131,7 @@ class FolderRecording(Recording):
         return None
 
     def _read_times(self) -> list[float]:
-        file = child(self.path, "times.txt", "timestamps.txt")
+        file = child(self.path, "times.txt")
         if file is None:
             return [number * (self._tick or 1 / DEFAULT_RATE) for number, _ in self._pairs]
         table = read_table(file, 1)[:, 0]
@@ -148,6 +148,15 @@ class FolderRecording(Recording):
         if file is None:
             stated = [self._stated.poses.get(number) for number, _ in self._pairs]
             return self._keep(np.array([p for p in stated if p is not None]), [p is not None for p in stated])
+        try:
+            return self._poses_in(file)
+        except KvilError as error:
+            if file.name.lower() == _POSE_FILES[0]:
+                raise
+            self.warn(f"there are no poses: {error}")  # such a file may be about something else
+            return None
+
+    def _poses_in(self, file: Path) -> np.ndarray | None:
         table = read_table(file, 8, 7, 12, 16)
         poses, times = poses_in_metres(_poses_of(table, file.name), file.name, self.warn), None
         if table.shape[1] == 8 and (np.diff(table[:, 0]) > 0).all():

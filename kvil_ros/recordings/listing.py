@@ -12,7 +12,8 @@ from kvil_ros.files import read_bytes, read_text
 from kvil_ros.limits import MAX_FRAMES, MAX_RECORD_BYTES
 from kvil_ros.recordings.codecs import check_size, decode_file
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".pgm", ".ppm", ".bmp", ".npy")
+_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff"), (".pgm", ".ppm", ".bmp"), (".npy",)
+SUFFIXES = [suffix for suffixes in _FORMATS for suffix in suffixes]
 COLOR_WORDS, DEPTH_WORDS = "colou?r|rgb", "depth"
 _NUMBER = re.compile(r"[^\d.]*(\d+(?:\.\d+)?)(?:[._-](?:colou?r|rgb|depth|mask|seg|label))?", re.IGNORECASE)
 
@@ -23,21 +24,22 @@ def child(folder: Path, *names: str) -> Path | None:
     return next((present[name] for name in names if name in present), None)
 
 
-def numbered(folder: Path, words: str = "") -> dict[float, Path]:
+def numbered(folder: Path, words: str = "", arrays_first: bool = False) -> dict[float, Path]:
     """The images of a folder by the number in their names, in order. Anything else is a stray file.
 
-    With a pattern of `words`, only those whose names have one, which may also be the whole name.
+    With a pattern of `words`, only those whose names have one, which may also be the whole name. Where there
+    are several formats, the one with most files counts. Beside arrays of depth, images are usually pictures of them.
     """
-    by_suffix: dict[bool, dict[float, Path]] = {True: {}, False: {}}
+    formats: list[dict[float, Path]] = [{} for _ in _FORMATS]
     for path in sorted(folder.iterdir()):
         match, suffix = _NUMBER.fullmatch(path.stem), path.suffix.lower()
         whole = bool(words) and re.fullmatch(words, path.stem, re.IGNORECASE)
         if (match or whole) and suffix in SUFFIXES and re.search(words, path.stem, re.IGNORECASE) and path.is_file():
-            other = by_suffix[suffix == ".npy"].setdefault(float(match[1]) if match else 0.0, path)
+            own = next(files for files, suffixes in zip(formats, _FORMATS) if suffix in suffixes)
+            other = own.setdefault(float(match[1]) if match else 0.0, path)
             if other is not path:
                 raise KvilError(f"{folder.name}/{other.name} and {path.name} have the same frame number")
-    # Beside arrays, images are usually pictures of them.
-    found = max(by_suffix.values(), key=len)
+    found = max([formats[-1], *formats] if arrays_first else formats, key=len)
     if len(found) > MAX_FRAMES:
         raise KvilError(f"has {len(found)} frames; the limit is {MAX_FRAMES}")
     return dict(sorted(found.items()))

@@ -181,6 +181,14 @@ BLOB[10:30, 5:25] = True
 OTHER = BLOB[::-1, ::-1]
 
 
+def test_files_that_are_about_something_else_do_not_stand_in_the_way(folder):
+    (folder / "pose.txt").write_text("left hand raised")
+    for index in ALL:
+        np.save(folder / f"color/{index:06d}", np.zeros(3))
+    recording = open_recording(calibrate(folder))
+    assert indices(recording) == ALL and "there are no poses: pose.txt, line 1" in recording.warnings[0]
+
+
 def test_bop(folder):
     rewrite_depth(folder, as_png(0.0001))
     entry = {"cam_K": K.ravel().tolist(), "depth_scale": 0.1, "cam_R_w2c": np.eye(3).ravel().tolist()}
