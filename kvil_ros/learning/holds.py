@@ -53,7 +53,7 @@ class Turning:
 
 
 def level_hold(paths: np.ndarray, rotations: np.ndarray, returning: bool) -> Hold | None:
-    """The longest start of a way on which the slave does not tip in any take; or its end, if it is `returning`.
+    """The longest start of a way on which the slave does not tip; or its end, if it is `returning`.
 
     `paths` are a point's (N, S, 3), and `rotations` the slave's (N, S, 3, 3), in a local frame. Tracks do not tell
     which way is up, and tipping about a hinge keeps an axis too. So the axis must be one along which the way arches.
@@ -66,9 +66,10 @@ def level_hold(paths: np.ndarray, rotations: np.ndarray, returning: bool) -> Hol
     least_arch = max(_LEAST_ARCH, _MOSTLY * lengths(highest) * (len(paths) < 3))
     for share in _LEVEL_SHARES.round(2).tolist():
         begins, ends = (round(1 - share, 2), 1.0) if returning else (0.0, share)
-        turns = rotations[:, (phase >= begins) & (phase <= ends)].reshape(-1, 3, 3)
-        for up in (np.linalg.svd(turns.mean(0))[0][:, 0], unit(highest)):
-            tilt = float(np.percentile(np.arccos((turns @ unit(up @ turns.mean(0)) @ up).clip(-1, 1)), 95))
+        turns = rotations[:, (phase >= begins) & (phase <= ends)]
+        usual = turns.mean((0, 1))
+        for up in (np.linalg.svd(usual)[0][:, 0], unit(highest)):
+            tilt = float(np.arccos((turns @ unit(up @ usual) @ up).clip(-1, 1)).mean(0).max())
             if tilt < _LEVEL_TILT and np.abs(arch @ up).max() > least_arch:
                 return Hold(LEVEL, tilt, begins, ends)
     return None

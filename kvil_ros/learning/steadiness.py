@@ -8,8 +8,9 @@ from kvil_ros.learning.settings import LearningSettings
 # Per axis. Whatever varies more than this, as estimated from a few demonstrations, was varied on purpose.
 _MOST_MISS, _MOST_WOBBLE = 0.01, 0.08  # metres and radians
 _MOST_TWIST = 0.2  # radians, of the farthest demonstration from the mean
+_FARTHEST = 1.3  # standard deviations, at which the farthest of a few lies
 _MISS_MARGIN, _WOBBLE_MARGIN = 1.3, 1.8  # a tolerance, in standard deviations
-_ELONGATED = 2.5  # a scatter that is this much wider than across its line is no miss
+_ELONGATED = 2.5  # a scatter that is this much wider than across it is no accident
 
 
 def about_the_pivot(moment: Moment, frame: int, row: int) -> float:
@@ -35,7 +36,8 @@ def wobble_of(moment: Moment) -> float:
     """Radians per axis, about the axes that were not varied on purpose, or 0 if those cannot be told."""
     posture = moment.posture(moment.nearest_frame)
     if posture.twist < _MOST_TWIST:
-        return float(np.sqrt((2 * posture.wobble**2 + (posture.twist / 1.3) ** 2) / 3))
+        along = min(posture.twist / _FARTHEST, _ELONGATED * posture.wobble)
+        return float(np.sqrt((2 * posture.wobble**2 + along**2) / 3))
     # Three orientations nearly always lie near some turn about one axis.
     return posture.wobble if len(moment) > 3 and posture.wobble < _MOST_WOBBLE else 0.0
 
