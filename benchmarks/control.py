@@ -22,12 +22,16 @@ from array import array
 from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
 import numpy as np
 import psutil
 from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from scipy.spatial.transform import Rotation
+from support.rig import Rig
 
 import kvil_ros as kvil
 from kvil_ros import msg
@@ -35,20 +39,19 @@ from kvil_ros.control import law
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.base import LATCHED, polled, take
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.dds import avoid_shared_memory
-from kvil_ros.nodes.messages import object_message, stamp_of
-from kvil_ros.nodes.parameters import ControllerParameters
-from kvil_ros.nodes.runner import Runner, private_network
-from kvil_ros.nodes.scheduling import wake_on_time
-from kvil_ros.nodes.wire import Stamped
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner, private_network
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.dds import avoid_shared_memory
+from kvil_ros.ros.plumbing.messages import object_message, stamp_of
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.scheduling import wake_on_time
+from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.trial import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
-from kvil_ros.trials import Rig
 
 EVERY = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CONTROLLER, FLOOR = "arm/wrench", "floor/wrench"

@@ -12,9 +12,9 @@ import time
 from pathlib import Path
 
 import kvil_ros as kvil
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.runner import Runner, private_network
 from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner, private_network
 from kvil_ros.sim.demonstrations import demonstrations
 
 UNDER_WAY = 0.03  # of the motion

@@ -18,11 +18,11 @@ from visualization_msgs.msg import MarkerArray
 
 import kvil_ros as kvil
 from kvil_ros.cli import main as run_kvil
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.base import polled
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.runner import Runner, private_network
 from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner, private_network
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.qos import polled
 from kvil_ros.sim.demonstrations import demonstrations
 
 

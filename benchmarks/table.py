@@ -8,12 +8,16 @@ is 25% heavier than its driver believes, and 2 ms of delay.
 """
 
 import argparse
+import sys
 import tempfile
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+
 import numpy as np
+from support.rig import Rig, camera_eyes
 
 import kvil_ros as kvil
 from kvil_ros.control.controller import Mode
@@ -24,7 +28,6 @@ from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.trial import Trial, passed
-from kvil_ros.trials import Rig, camera_eyes
 
 # Row: task, demonstrations, priority, and the paper's accuracy (mm), precision (mm) and success (%).
 ROWS = {

@@ -18,7 +18,7 @@ _HOMES = {
     "open_recording": "recordings.opening",
     "load_object_model": "perception.objects.model",
     "track": "perception.tracking.recording",
-    "Client": "nodes.client",
+    "Client": "ros.clients.client",
 }
 __all__ = list(_HOMES)
 

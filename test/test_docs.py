@@ -7,7 +7,7 @@ from support import reference
 
 import kvil_ros
 from kvil_ros.cli.parser import build_parser
-from kvil_ros.nodes import graph
+from kvil_ros.ros.bringup import graph
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,7 +36,7 @@ def test_the_python_api_is_documented_and_importable():
 
 def test_every_cause_is_in_the_safety_page():
     source = "".join(
-        file.read_text() for folder in ("control", "nodes") for file in (ROOT / "kvil_ros" / folder).glob("*.py")
+        file.read_text() for folder in ("control", "ros") for file in (ROOT / "kvil_ros" / folder).rglob("*.py")
     )
     causes = set(re.findall(r'(?:(?:stop|distrust|Outcome)\(|[A-Z]: \()\s*"(\w+)",', source))
     assert len(causes) > 10 and [c for c in causes if f"`{c}`" not in (ROOT / "docs/safety.md").read_text()] == []

@@ -10,13 +10,13 @@ from kvil_ros.cli.robot import result_lines
 from kvil_ros.cli.skills import print_skill
 from kvil_ros.files import check_writable, model_beside, new_folder
 from kvil_ros.learning.learner import learn
-from kvil_ros.nodes.rehearsal import rehearse
 from kvil_ros.perception.objects.model import DEMO_MODEL, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track
 from kvil_ros.progress import progress, share_bar
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.report.page import Run, write_report
+from kvil_ros.ros.bringup.rehearsal import rehearse
 from kvil_ros.sim.demonstrations import DEMONSTRATIONS, demonstrations
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.skill.file import save_skill

@@ -11,14 +11,14 @@ _REFUSED = 2
 
 
 def node(options: Namespace) -> None:
-    from kvil_ros.nodes.base import run_node
+    from kvil_ros.ros.nodes.running import run_node
 
     run_node(options.name, options.ros_arguments)
 
 
 def launch(options: Namespace) -> int:
-    from kvil_ros.nodes import graph
-    from kvil_ros.nodes.runner import Runner
+    from kvil_ros.ros.bringup import graph
+    from kvil_ros.ros.bringup.runner import Runner
 
     for word in (word for word in options.arguments if ":=" not in word):
         raise KvilError(f"expected name:=value, not {word!r}")
@@ -41,8 +41,8 @@ def launch(options: Namespace) -> int:
 
 def replay(options: Namespace) -> None:
     from kvil_ros.cli.recordings import recording_of
-    from kvil_ros.nodes.client import Client
-    from kvil_ros.nodes.replay import Player
+    from kvil_ros.ros.clients.client import Client
+    from kvil_ros.ros.clients.replay import Player
 
     if options.teach and options.loop:
         raise KvilError("--teach plays once, so it cannot --loop")

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from kvil_ros.errors import KvilError
-from kvil_ros.nodes.client import Client, Result
-from kvil_ros.nodes.dds import avoid_shared_memory
 from kvil_ros.progress import share_bar
+from kvil_ros.ros.clients.client import Client, Result
+from kvil_ros.ros.plumbing.dds import avoid_shared_memory
 
 
 @contextmanager
@@ -78,7 +78,7 @@ def release(options: Namespace) -> None:
 
 
 def doctor(options: Namespace) -> int:
-    from kvil_ros.nodes.doctor import examine
+    from kvil_ros.ros.clients.doctor import examine
 
     problems, figures = examine(options.namespace)
     for name, value in figures.items():

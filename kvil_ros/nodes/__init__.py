@@ -1,1 +1,1 @@
-"""Thin ROS adapters around the rest, and the only code that imports rclpy."""
+"""Only `launching`, by the name under which launch files import it."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pinocchio
 import pytest
+from support.rig import Rig
 
 from kvil_ros import KvilError
 from kvil_ros.control.conventions import express
@@ -8,10 +9,9 @@ from kvil_ros.control.drivers import DriverFacts, Link, facts_of
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import WRENCH_FRAMES
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.nodes import graph
+from kvil_ros.ros.bringup import graph
 from kvil_ros.sim.trial import Trial, passed
 from kvil_ros.sim.urdf import joint_names, urdf_of
-from kvil_ros.trials import Rig
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.arms import assert_within_limits
+from support.rig import Rig, true_eyes
 
 from kvil_ros import KvilError
 from kvil_ros.control.controller import Mode
@@ -15,7 +16,6 @@ from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.trial import Trial, passed
-from kvil_ros.trials import Rig, true_eyes
 
 LIMITS = ControlSettings()
 

@@ -1,6 +1,6 @@
 import pytest
 
-from kvil_ros.nodes.runner import claim_domain
+from kvil_ros.ros.bringup.runner import claim_domain
 
 
 @pytest.fixture(autouse=True)

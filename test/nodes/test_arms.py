@@ -16,11 +16,11 @@ from support.whole_tasks import pours_and_returns, stirs
 import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.base import LATCHED, NEWEST
-from kvil_ros.nodes.messages import object_message, points_of
-from kvil_ros.nodes.parameters import ARMS
-from kvil_ros.nodes.stand_ins import BRING_UPS
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
+from kvil_ros.ros.plumbing.messages import object_message, points_of
+from kvil_ros.ros.plumbing.parameters import ARMS
+from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
 from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.file import skill_to_bytes
 

@@ -16,9 +16,9 @@ from support.ros import finish, kvil_process, running, specs
 
 from kvil_ros import msg
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.base import LATCHED
-from kvil_ros.nodes.messages import observation_of
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.plumbing.messages import observation_of
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.sim.trial import Trial
 
 

@@ -22,8 +22,8 @@ from support.ros import DEADLINE, Probe, StillWorld, finish, in_thread, kvil_pro
 import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import LATCHED, NEWEST
-from kvil_ros.nodes.messages import object_message
+from kvil_ros.ros.plumbing.messages import object_message
+from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
 from kvil_ros.sim.trial import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from kvil_ros.nodes.dds import announce_often
+from kvil_ros.ros.plumbing.dds import announce_often
 
 PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 

@@ -4,8 +4,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from kvil_ros.errors import KvilError
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.runner import claim_domain
+from kvil_ros.ros.bringup.runner import claim_domain
+from kvil_ros.ros.clients.client import Connection
 
 
 def test_no_domain_is_given_twice_or_while_a_node_is_in_it(monkeypatch):
@@ -14,7 +14,7 @@ def test_no_domain_is_given_twice_or_while_a_node_is_in_it(monkeypatch):
     with ExitStack() as stack:
         stack.enter_context(closing(Connection("resident")))
         claim.close()
-        monkeypatch.setattr("kvil_ros.nodes.runner._DOMAINS", [domain, *range(100, 102)])
+        monkeypatch.setattr("kvil_ros.ros.bringup.runner._DOMAINS", [domain, *range(100, 102)])
         del os.environ["ROS_DOMAIN_ID"]
         claims = dict(claim_domain() for _ in range(2))
         for held in claims.values():

@@ -15,7 +15,7 @@ from support.reference import documented_interfaces
 from support.ros import Probe, finish, kvil_process
 
 from kvil_ros import KvilError
-from kvil_ros.nodes import graph
+from kvil_ros.ros.bringup import graph
 
 ROOT = Path(__file__).parents[2]
 ROLES = ("controller", "watchdog", "perception", "learner", "markers", "simulator")

@@ -16,11 +16,11 @@ import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.library import Library
-from kvil_ros.nodes.base import LATCHED
-from kvil_ros.nodes.messages import points_of
-from kvil_ros.nodes.replay import Player
-from kvil_ros.nodes.retracking import discover_again
 from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.ros.clients.replay import Player
+from kvil_ros.ros.nodes.learner.retracking import discover_again
+from kvil_ros.ros.plumbing.messages import points_of
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.sim.demonstrations import demonstrations
 
 OBJECTS = {"model": "demo", "objects": "cup,kettle"}

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rclpy.serialization import deserialize_message, serialize_message
 
-from kvil_ros.nodes.messages import set_pose, set_vectors, stamp_of
-from kvil_ros.nodes.wire import Stamped
+from kvil_ros.ros.plumbing.messages import set_pose, set_vectors, stamp_of
+from kvil_ros.ros.plumbing.wire import Stamped
 
 
 @given(st.text("abc_/é", max_size=20), st.lists(st.floats(-1e6, 1e6), min_size=7, max_size=7))

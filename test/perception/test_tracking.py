@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.rig import Rig
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import diameter, fit_pose, lengths
@@ -22,7 +23,6 @@ from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.trial import Trial
 from kvil_ros.tracks import HEADING_UNSURE
-from kvil_ros.trials import Rig
 
 SPOUT = 239  # among the simulator's points
 

@@ -10,13 +10,13 @@ from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.parameters import ControllerParameters
-from kvil_ros.nodes.stand_ins import BRING_UPS
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.sim.drivers import Driver, FziCompliance
 from kvil_ros.sim.trial import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
-from kvil_ros.trials import Rig
+from support.rig import Rig
 
 
 def rig_of(preset="generic", task="pour", seed=0, driver=None, told=None, edit_urdf=lambda urdf: urdf, **settings):

@@ -9,11 +9,11 @@ import numpy as np
 from sensor_msgs.msg import CameraInfo, Image
 
 from kvil_ros.geometry.rigid import pose_from
-from kvil_ros.nodes.base import LATCHED, NEWEST
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.messages import new_message, transform_message
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
 from kvil_ros.recordings.topics import CameraTopics
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.messages import new_message, transform_message
+from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
 from kvil_ros.sim.trial import Trial
 from tf2_msgs.msg import TFMessage
 

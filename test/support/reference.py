@@ -3,8 +3,8 @@
 from dataclasses import fields
 from pathlib import Path
 
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.parameters import NODES
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.plumbing.parameters import NODES
 
 PAGE = Path(__file__).parents[2] / "docs/reference.md"
 MARK = "<!-- The rest is written by test/support/reference.py. -->\n"

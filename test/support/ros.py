@@ -12,11 +12,11 @@ from geometry_msgs.msg import PoseStamped, TwistStamped
 from rclpy.qos import QoSProfile
 
 from kvil_ros import msg
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.base import LATCHED
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.messages import object_message, set_pose, stamp_of
-from kvil_ros.nodes.runner import Runner
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.messages import object_message, set_pose, stamp_of
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.skill.file import skill_to_bytes
 
 DEADLINE = 90.0

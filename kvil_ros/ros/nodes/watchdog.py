@@ -13,11 +13,13 @@ from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Empty, String
 
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes import wiring
-from kvil_ros.nodes.base import ERROR, NEWEST, OK, WARN, Diagnostics, declare, polled, take
-from kvil_ros.nodes.parameters import WatchdogParameters
-from kvil_ros.nodes.scheduling import wake_on_time
-from kvil_ros.nodes.wire import Stamped
+from kvil_ros.ros.plumbing import wiring
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.diagnostics import ERROR, OK, WARN, Diagnostics
+from kvil_ros.ros.plumbing.parameters import WatchdogParameters
+from kvil_ros.ros.plumbing.qos import NEWEST, polled, take
+from kvil_ros.ros.plumbing.scheduling import wake_on_time
+from kvil_ros.ros.plumbing.wire import Stamped
 
 _WRENCH = Stamped(6)
 

@@ -14,15 +14,17 @@ from kvil_ros import msg
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
-from kvil_ros.nodes.base import LATCHED, OK, WARN, Diagnostics, Rate, declare
-from kvil_ros.nodes.camera import LiveCamera, Transforms
-from kvil_ros.nodes.finding import CameraFinder
-from kvil_ros.nodes.messages import new_message, object_message, stamp_of
-from kvil_ros.nodes.parameters import PerceptionParameters, names_in
 from kvil_ros.perception.objects.model import ObjectModel, load_object_model, read_object_model
 from kvil_ros.perception.tracking.overlay import draw_overlay
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
+from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.diagnostics import OK, WARN, Diagnostics, Rate
+from kvil_ros.ros.plumbing.finding import CameraFinder
+from kvil_ros.ros.plumbing.messages import new_message, object_message, stamp_of
+from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 

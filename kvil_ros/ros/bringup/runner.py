@@ -17,7 +17,7 @@ from typing import IO, Any
 import yaml
 
 from kvil_ros.errors import KvilError
-from kvil_ros.nodes.graph import NodeSpec, rviz_arguments
+from kvil_ros.ros.bringup.graph import NodeSpec, rviz_arguments
 
 _GRACE = 5.0  # seconds between asking a process to end and killing it
 _DOMAINS = range(1, 100)

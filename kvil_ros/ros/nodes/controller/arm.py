@@ -13,9 +13,9 @@ from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import LATCHED, polled, take
-from kvil_ros.nodes.parameters import ControllerParameters
-from kvil_ros.nodes.wire import Stamped
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.wire import Stamped
 
 
 class ArmLink:

@@ -15,11 +15,12 @@ from std_srvs.srv import Trigger
 
 from kvil_ros.errors import KvilError
 from kvil_ros.msg import Observation
-from kvil_ros.nodes.base import LATCHED, declare, polled, take
-from kvil_ros.nodes.messages import new_message, stamp_of, transform_message
-from kvil_ros.nodes.parameters import SimulatorParameters
-from kvil_ros.nodes.stand_ins import BRING_UPS, StandIn
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, REALSENSE, camera_messages
+from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, StandIn
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.messages import new_message, stamp_of, transform_message
+from kvil_ros.ros.plumbing.parameters import SimulatorParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.trial import Trial, passed
 from tf2_msgs.msg import TFMessage

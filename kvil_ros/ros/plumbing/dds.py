@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rclpy.utilities import get_rmw_implementation_identifier
 
-from kvil_ros.nodes.graph import config_folder
+from kvil_ros.ros.plumbing.config import config_folder
 
 
 def announce_often() -> None:

@@ -27,14 +27,16 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.nodes.arm import ArmLink
-from kvil_ros.nodes.base import ERROR, LATCHED, OK, WARN, Diagnostics, declare, polled, take
-from kvil_ros.nodes.dds import shared_memory_is_forced
-from kvil_ros.nodes.goals import Goals
-from kvil_ros.nodes.messages import observation_of, points_message, stamp_of
-from kvil_ros.nodes.parameters import ControllerParameters
-from kvil_ros.nodes.scheduling import give_way, wake_on_time
-from kvil_ros.nodes.survey import Survey
+from kvil_ros.ros.nodes.controller.arm import ArmLink
+from kvil_ros.ros.nodes.controller.goals import Goals
+from kvil_ros.ros.nodes.controller.survey import Survey
+from kvil_ros.ros.plumbing.dds import shared_memory_is_forced
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.diagnostics import ERROR, OK, WARN, Diagnostics
+from kvil_ros.ros.plumbing.messages import observation_of, points_message, stamp_of
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.scheduling import give_way, wake_on_time
 
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.nodes.camera import LiveCamera, Transforms
-from kvil_ros.nodes.finding import CameraFinder
-from kvil_ros.nodes.parameters import LearnerParameters
 from kvil_ros.recordings.take import FrameTake
+from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
+from kvil_ros.ros.plumbing.finding import CameraFinder
+from kvil_ros.ros.plumbing.parameters import LearnerParameters
 
 _QUEUE = 15  # images, for while the disk is slow
 _CONNECTING_TIME = 2.0  # seconds

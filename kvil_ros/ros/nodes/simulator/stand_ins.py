@@ -17,9 +17,9 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.nodes.base import LATCHED, polled, take
-from kvil_ros.nodes.messages import stamp_of
-from kvil_ros.nodes.wire import Stamped
+from kvil_ros.ros.plumbing.messages import stamp_of
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.arm import Arm
 from kvil_ros.sim.drivers import Crisp, Driver, FziCompliance, FziForce
 from kvil_ros.sim.urdf import joint_names, urdf_of

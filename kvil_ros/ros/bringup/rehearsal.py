@@ -14,10 +14,10 @@ from std_srvs.srv import Trigger
 
 from kvil_ros.errors import KvilError
 from kvil_ros.msg import Observation
-from kvil_ros.nodes import graph
-from kvil_ros.nodes.client import Client, Connection, Result
-from kvil_ros.nodes.runner import Runner, private_network
 from kvil_ros.recordings.codecs import decode_color
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner, private_network
+from kvil_ros.ros.clients.client import Client, Connection, Result
 
 _START_TIME, _RUN_TIME = 120.0, 180.0  # seconds
 _SETTLED_FRAMES = 8  # for perception to have learned the instances' shapes

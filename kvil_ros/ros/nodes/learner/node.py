@@ -13,16 +13,18 @@ from kvil_ros import msg
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.learning.library import Library
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.nodes.base import LATCHED, OK, Diagnostics, Rate, declare, polled, take
-from kvil_ros.nodes.messages import observation_of
-from kvil_ros.nodes.parameters import LearnerParameters, names_in
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.diagnostics import OK, Diagnostics, Rate
+from kvil_ros.ros.plumbing.messages import observation_of
+from kvil_ros.ros.plumbing.parameters import LearnerParameters, names_in
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.skill.file import skill_to_bytes
 from kvil_ros.skill.model import Skill
 from kvil_ros.srv import ListSkills, SkillCommand
 from kvil_ros.tracks import TrackCollector, save_tracks
 
 if TYPE_CHECKING:
-    from kvil_ros.nodes.filming import Filming
+    from kvil_ros.ros.nodes.learner.filming import Filming
 
 MAX_FRAMES = 18_000  # ten minutes at 30 Hz
 
@@ -89,7 +91,7 @@ class LearnerNode(Node):
         if not parameters.keep_frames:
             return None
         try:
-            from kvil_ros.nodes.filming import Filming
+            from kvil_ros.ros.nodes.learner.filming import Filming
         except ModuleNotFoundError as error:
             self.get_logger().warning(f"keeps no frames, since the Python module {error.name} is missing")
             return None
@@ -178,7 +180,7 @@ class LearnerNode(Node):
         parameters = self._parameters_at_start
         if self._filming is None or not (parameters.discover or parameters.model):
             return []
-        from kvil_ros.nodes import retracking
+        from kvil_ros.ros.nodes.learner import retracking
 
         if parameters.discover:
             return retracking.discover_again(self._library, name, self._names)

@@ -6,7 +6,6 @@ from typing import Any
 from sensor_msgs.msg import CompressedImage, Image
 
 from kvil_ros.errors import KvilError
-from kvil_ros.nodes.base import matching_qos, polled, take
 from kvil_ros.recordings.codecs import encoding_of, is_depth_encoding
 from kvil_ros.recordings.topics import (
     IMAGE_TYPES,
@@ -17,6 +16,7 @@ from kvil_ros.recordings.topics import (
     is_view,
     named_depth,
 )
+from kvil_ros.ros.plumbing.qos import matching_qos, polled, take
 
 _PATIENCE = 3.0  # seconds for which a topic's first image is awaited, and until a silent one is tried again
 

@@ -12,10 +12,11 @@ from visualization_msgs.msg import Marker, MarkerArray
 from kvil_ros import msg
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.nodes.base import LATCHED, NEWEST, declare, polled, take
-from kvil_ros.nodes.messages import observation_of, points_message, points_of
-from kvil_ros.nodes.parameters import MarkerParameters
 from kvil_ros.report.geometry import sampled_manifold
+from kvil_ros.ros.plumbing.declaring import declare
+from kvil_ros.ros.plumbing.messages import observation_of, points_message, points_of
+from kvil_ros.ros.plumbing.parameters import MarkerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST, polled, take
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import BACK, Skill

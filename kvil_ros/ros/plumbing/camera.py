@@ -9,12 +9,13 @@ from sensor_msgs.msg import CameraInfo
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import TransformTree, seconds
-from kvil_ros.nodes.base import Rate, matching_qos, polled, take
-from kvil_ros.nodes.finding import CameraFinder, image_type
 from kvil_ros.recordings.assembly import Assembler
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.pairing import COLOR, DEPTH, Pairer
+from kvil_ros.ros.plumbing.diagnostics import Rate
+from kvil_ros.ros.plumbing.finding import CameraFinder, image_type
+from kvil_ros.ros.plumbing.qos import matching_qos, polled, take
 from tf2_msgs.msg import TFMessage
 
 _TF_HISTORY = 10.0  # seconds

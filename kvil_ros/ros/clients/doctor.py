@@ -16,14 +16,15 @@ from sensor_msgs.msg import CameraInfo, JointState
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.nodes.base import NEWEST, OK, matching_qos
-from kvil_ros.nodes.camera import Transforms
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.finding import CameraFinder, image_type
-from kvil_ros.nodes.parameters import NODES
-from kvil_ros.nodes.wiring import drivers_of
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.topics import CameraTopics
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.camera import Transforms
+from kvil_ros.ros.plumbing.diagnostics import OK
+from kvil_ros.ros.plumbing.finding import CameraFinder, image_type
+from kvil_ros.ros.plumbing.parameters import NODES
+from kvil_ros.ros.plumbing.qos import NEWEST, matching_qos
+from kvil_ros.ros.plumbing.wiring import drivers_of
 
 _DISCOVERY, _LISTENING = 5.0, 5.0  # seconds
 _FIGURES = {  # keys of the controller's diagnostics, and their labels

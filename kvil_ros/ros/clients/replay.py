@@ -13,9 +13,6 @@ from std_srvs.srv import SetBool
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.msg import Observation
-from kvil_ros.nodes.base import NEWEST
-from kvil_ros.nodes.client import Connection
-from kvil_ros.nodes.messages import new_message, stamp_of
 from kvil_ros.recordings.bag import BagRecording
 from kvil_ros.recordings.bag_index import TF_TYPE
 from kvil_ros.recordings.bag_writer import REALSENSE, camera_messages
@@ -23,6 +20,9 @@ from kvil_ros.recordings.containers import open_container, unpack_message
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.opening import bag_files
 from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE
+from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.plumbing.messages import new_message, stamp_of
+from kvil_ros.ros.plumbing.qos import NEWEST
 from tf2_msgs.msg import TFMessage
 
 _KINDS = {IMAGE_TYPES[0]: Image, IMAGE_TYPES[1]: CompressedImage, INFO_TYPE: CameraInfo, TF_TYPE: TFMessage}

@@ -15,8 +15,8 @@ from kvil_ros.action import Execute
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.control.planning import Plan
 from kvil_ros.errors import KvilError, NotReadyError
-from kvil_ros.nodes.base import LATCHED
-from kvil_ros.nodes.scheduling import give_way
+from kvil_ros.ros.plumbing.qos import LATCHED
+from kvil_ros.ros.plumbing.scheduling import give_way
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import point_name

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.nodes.parameters import NODES
+from kvil_ros.ros.plumbing.config import config_folder
+from kvil_ros.ros.plumbing.parameters import NODES
 from kvil_ros.settings import checked, fields_of, read_yaml
 
 
@@ -24,13 +25,6 @@ class NodeSpec:
     role: str
     namespace: str
     parameters: dict[str, Any]
-
-
-def config_folder() -> Path:
-    """In a checkout, or in the prefix into which pip or colcon installed the package."""
-    package = Path(__file__).parents[1]
-    candidates = [package.parent / "config", *(parent / "share/kvil_ros/config" for parent in package.parents)]
-    return next(folder for folder in candidates if (folder / "kvil.yaml").is_file())
 
 
 def _presets(kind: str) -> tuple[str, ...]:

@@ -11,8 +11,8 @@ from rclpy.parameter import parameter_value_to_python
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.drivers import TELLING_PARAMETERS, DriverFacts, Link, agreed, facts_of
 from kvil_ros.errors import KvilError
-from kvil_ros.nodes.parameters import ControllerParameters
-from kvil_ros.nodes.wiring import WRENCH_TYPE, Peer, drivers_of, full_name
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.wiring import WRENCH_TYPE, Peer, drivers_of, full_name
 
 _PERIOD, _PATIENCE = 2.0, 2.0  # seconds between surveys, and for an answer
 

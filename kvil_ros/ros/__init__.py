@@ -1,0 +1,1 @@
+"""Thin ROS adapters around the rest, and the only code that imports rclpy."""

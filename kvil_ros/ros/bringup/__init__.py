@@ -1,0 +1,1 @@
+"""Starting the nodes: launch descriptions, the runner and the rehearsal."""

@@ -1,0 +1,1 @@
+"""The nodes, each with its private helpers."""

@@ -1,0 +1,1 @@
+"""The 1 kHz loop, with its goals and its link to the arm's driver."""

@@ -1,0 +1,1 @@
+"""What nodes and clients share: messages, parameters, quality of service, DDS and scheduling."""

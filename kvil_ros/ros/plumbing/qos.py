@@ -1,0 +1,41 @@
+"""Quality of service, and subscriptions that are read without the executor."""
+
+from typing import Any
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches every publisher
+
+
+class _Polled(ReentrantCallbackGroup):
+    """Keeps subscriptions from the executor, whose overhead a 1 kHz topic cannot afford. Read them with `take`."""
+
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+
+_POLLED = _Polled()
+
+
+def matching_qos(node: Any, topic: str, depth: int) -> Any:
+    """Reliable where the publishers are, since best effort loses most images that span many packets."""
+    offers = [info.qos_profile for info in node.get_publishers_info_by_topic(topic)]
+    reliable = offers and all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
+    latched = offers and all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+    return QoSProfile(
+        depth=depth,
+        reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+        durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+    )
+
+
+def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST, raw: bool = False) -> Any:
+    return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED, raw=raw)
+
+
+def take(subscription: Any) -> Any:
+    """The next message, or None. rclpy has no public way to poll."""
+    taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
+    return taken and taken[0]
