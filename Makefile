@@ -48,10 +48,11 @@ test-long: setup test-libraries
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m long
 
 test-packaging: setup
+	$(BIN)/python scripts/check-requirements
 	scripts/check-packaging
 
 test-paper: libraries
 	test -x .venv-paper/bin/pip || $(PYTHON) -m venv .venv-paper
-	grep -v '^torch=' requirements/perception.txt | .venv-paper/bin/pip install --quiet pytest hypothesis \
+	grep -v '^torch' requirements/perception.txt | .venv-paper/bin/pip install --quiet pytest hypothesis \
 		-r /dev/stdin -r requirements/control.txt -r requirements/sim.txt -r requirements/paper.txt
 	.venv-paper/bin/python -m pytest test/perception/test_paper_networks.py

@@ -1,5 +1,6 @@
-"""The exception that stands for a refusal."""
+"""The exception that stands for a refusal, and what words it."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -11,6 +12,14 @@ class KvilError(Exception):
 
 class NotReadyError(KvilError):
     """An input is missing that may still arrive, so it is worth asking again in a moment."""
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a library's warnings, which a user could do nothing about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> KvilError:

@@ -7,7 +7,7 @@ import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -41,11 +41,16 @@ _LIMP_TRAVEL = 0.02  # metres
 _STATE = struct.Struct("13d")  # fills an array several times faster than an assignment
 
 
-class Mode(StrEnum):
+class Mode(str, Enum):
+    """What the arm is sent."""
+
     IDLE = "idle"  # nothing is commanded
     MOVING = "moving"
     HOLDING = "holding"
     LIMP = "limp"  # there is no feedback: zero is commanded, or the weight of a load
+
+    def __str__(self) -> str:
+        return self.value
 
 
 _IDLE, _MOVING, _HOLDING, _LIMP = Mode  # looking them up in the class would take a tenth of a step

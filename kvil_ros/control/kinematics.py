@@ -41,6 +41,11 @@ def _take_tool(pose: Any, whole: Any, axes: Any, columns: Any, joints: Any, jaco
             state[7 + i] += jacobian[i, n] * joints[n].speed
 
 
+def _joint_of(frame: pinocchio.Frame) -> int:
+    """The index of the joint that carries a frame. Pinocchio 3 renamed the attribute."""
+    return frame.parentJoint if hasattr(frame, "parentJoint") else frame.parent
+
+
 class Kinematics:
     """Only the joints between `base` and `tool` count; others, such as a gripper's, stay at zero.
 
@@ -58,11 +63,11 @@ class Kinematics:
                 raise unknown("link", name, (frame.name for frame in model.frames))
         self._data, self._tool = model.createData(), model.getFrameId(tool)
         mount = model.frames[model.getFrameId(base)]
-        if mount.parent:
+        if _joint_of(mount):
             raise KvilError(f"the link {base} moves in the URDF, so it cannot be the base")
         self._to_base = mount.placement.inverse()
         self._axes = self._to_base.rotation.copy()
-        if not (chain := list(model.supports[model.frames[self._tool].parent])[1:]):
+        if not (chain := list(model.supports[_joint_of(model.frames[self._tool])])[1:]):
             raise KvilError(f"no joint moves the link {tool} in the URDF, so it cannot be the tool")
         self._names = [model.names[i] for i in chain]
         self._columns = np.array([model.joints[i].idx_v for i in chain], int)

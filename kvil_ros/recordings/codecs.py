@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 from typing import Any
 
 import cv2
@@ -10,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, unknown
+from kvil_ros.errors import KvilError, unknown, without_warnings
 from kvil_ros.limits import MAX_IMAGE_SIDE
 
 # Encoding: sample type, channels, conversion to RGB. OpenCV names a Bayer pattern by its second row.
@@ -59,7 +58,7 @@ def decode_file(data: bytes) -> np.ndarray:
     """A PNG, JPEG, TIFF, PGM, PPM or BMP as OpenCV has it: (H, W), or (H, W, C) in BGR order."""
     if not data.startswith(_SIGNATURES):
         raise KvilError("it is empty" if not data else "it is not a PNG, JPEG, TIFF, PGM, PPM or BMP image")
-    with parsing("an image"), warnings.catch_warnings(action="ignore"):
+    with parsing("an image"), without_warnings():
         with Image.open(io.BytesIO(data), formats=["PNG", "JPEG", "TIFF", "PPM", "BMP"]) as header:
             check_size(*header.size)
             header.verify()  # libpng would print its own complaint

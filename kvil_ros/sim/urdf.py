@@ -1,11 +1,11 @@
 """A simulated arm as the URDF that its driver would publish."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from kvil_ros.errors import without_warnings
 from kvil_ros.sim.robots import Robot
 
 
@@ -14,7 +14,7 @@ def _words(numbers: Any) -> str:
 
 
 def _origin(position: np.ndarray, wxyz: np.ndarray) -> str:
-    with warnings.catch_warnings(action="ignore"):  # any of the angles at a gimbal lock will do
+    with without_warnings():  # any of the angles at a gimbal lock will do
         angles = Rotation.from_quat([*wxyz[1:], wxyz[0]]).as_euler("xyz")
     return f'<origin xyz="{_words(position)}" rpy="{_words(angles)}"/>'
 

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[2]
 ROLES = ("controller", "watchdog", "perception", "learner", "markers", "simulator")
 RUN_LAUNCH_FILE = """
 import sys
+sys.path.remove("")
 from launch import LaunchDescription, LaunchService
 from launch.actions import IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
@@ -54,7 +55,7 @@ def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_
     elif importlib.util.find_spec("launch_ros") is None:
         pytest.skip("launch_ros is not installed")
     else:
-        command = [sys.executable, "-P", "-c", RUN_LAUNCH_FILE, ROOT / "launch/sim.launch.py", *arguments]
+        command = [sys.executable, "-c", RUN_LAUNCH_FILE, ROOT / "launch/sim.launch.py", *arguments]
         process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
         )

@@ -1,13 +1,13 @@
 """MediaPipe's 21 hand landmarks, lifted to 3-D."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from kvil_ros.errors import without_warnings
 from kvil_ros.geometry.fit import fit_pose, lengths, masked_median
 from kvil_ros.geometry.rigid import transform, unit
 from kvil_ros.perception.planes import Backdrop
@@ -96,7 +96,7 @@ class HandTracker:
 
     def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
         """Per hand (21, 3): column, row and depth behind the wrist, all in pixels."""
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings():
             if self._has_seen_a_hand:
                 result: Any = self._detector.process(np.ascontiguousarray(color))
             else:

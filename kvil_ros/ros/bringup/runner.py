@@ -24,6 +24,8 @@ _DOMAINS = range(1, 100)
 # RTPS gives each domain a block of UDP ports. Its participants count up from the tenth, and none takes the ninth.
 _FIRST_PORT, _PORTS_A_DOMAIN, _UNUSED_PORT, _PARTICIPANTS_PORTS = 7400, 250, 9, range(10, 50)
 _PR_SET_PDEATHSIG = 1
+# Unlike `-m kvil_ros`, this imports nothing from the working directory.
+_KVIL = [sys.executable, "-c", "import sys; sys.path = [p for p in sys.path if p]; import kvil_ros.__main__"]
 _prctl = ctypes.CDLL(None).prctl
 
 
@@ -46,6 +48,8 @@ def claim_domain() -> tuple[int, socket.socket]:
 def private_network() -> tuple[dict[str, str], str]:
     """Environment and namespace in which a simulated graph can reach no robot, and no other simulation."""
     environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
+    if os.environ.get("ROS_DISTRO") == "humble":  # it has no discovery range, and later releases warn of this name
+        environment["ROS_LOCALHOST_ONLY"] = "1"
     domain, claim = claim_domain()
     claim.detach()  # stays open until this process ends
     return environment | {"ROS_DOMAIN_ID": str(domain)}, f"demo_{secrets.token_hex(4)}"
@@ -77,21 +81,7 @@ class Runner:
         values = {name: _Text(value) if isinstance(value, str) else value for name, value in spec.parameters.items()}
         file.write_text(yaml.dump({"/**": {"ros__parameters": values}}, Dumper=_Dumper, allow_unicode=True), "utf-8")
         namespace = ["-r", f"__ns:=/{spec.namespace.strip('/')}"]
-        self._spawn(
-            spec.role,
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "kvil_ros",
-                "node",
-                spec.role,
-                "--ros-args",
-                *namespace,
-                "--params-file",
-                str(file),
-            ],
-        )
+        self._spawn(spec.role, [*_KVIL, "node", spec.role, "--ros-args", *namespace, "--params-file", str(file)])
 
     def start_rviz(self, namespace: str, use_sim_time: str) -> None:
         if shutil.which("rviz2") is None:

@@ -15,7 +15,7 @@ from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.pairing import COLOR, DEPTH, Pairer
 from kvil_ros.ros.plumbing.diagnostics import Rate
 from kvil_ros.ros.plumbing.finding import CameraFinder, image_type
-from kvil_ros.ros.plumbing.qos import matching_qos, polled, take
+from kvil_ros.ros.plumbing.qos import is_connected, matching_qos, polled, take
 from tf2_msgs.msg import TFMessage
 
 _TF_HISTORY = 10.0  # seconds
@@ -84,7 +84,7 @@ class LiveCamera:
     def connecting(self) -> bool:
         """Look for the camera, and read no images. Returns whether its topics are known but not all connected yet."""
         self._look()
-        return any(not subscription.get_publisher_count() for subscription in self._subscriptions.values())
+        return not all(is_connected(self._node, subscription) for subscription in self._subscriptions.values())
 
     def skip(self) -> None:
         """Drop the images that are waiting."""

@@ -3,7 +3,9 @@
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches every publisher
@@ -33,6 +35,13 @@ def matching_qos(node: Any, topic: str, depth: int) -> Any:
 
 def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST, raw: bool = False) -> Any:
     return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED, raw=raw)
+
+
+def is_connected(node: Node, subscription: Subscription) -> bool:
+    """Whether it has a publisher. Humble's rclpy cannot tell that, so there one in the graph must do."""
+    if hasattr(subscription, "get_publisher_count"):
+        return subscription.get_publisher_count() > 0
+    return node.count_publishers(subscription.topic_name) > 0
 
 
 def take(subscription: Any) -> Any:
