@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit, typeof
+
+Record = np.record  # one element of a structured array, whose fields compiled code reads as attributes
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 

@@ -43,6 +43,7 @@ def is_name(name: str) -> bool:
 
 
 def check_name(kind: str, name: str) -> str:
+    """The name, unless `is_name` says no. `kind` is for the message: "skill"."""
     if not is_name(name):
         raise KvilError(f"{name!r} is no {kind} name: use up to 64 letters, digits, _ and -")
     return name
@@ -88,6 +89,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:
+    """Write a file, atomically."""
     with replacing(path) as scratch:
         scratch.write_bytes(data)
 
@@ -109,6 +111,7 @@ def new_folder(path: PathLike) -> Iterator[Path]:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """A file's content, unless it has more than `limit` bytes."""
     if path.stat().st_size > limit:
         raise KvilError(f"is larger than the limit of {limit >> 20} MiB")
     return path.read_bytes()

@@ -97,6 +97,7 @@ def poses_in_metres(poses: np.ndarray, what: str, warn: Warn) -> np.ndarray:
 
 
 def sweep_of(poses: np.ndarray) -> float:
+    """The diagonal of the box round (N, 4, 4) poses, in their unit."""
     return float(lengths(np.ptp(poses[:, :3, 3], axis=0)))
 
 
@@ -107,6 +108,7 @@ def check_links(longest: float, frame: str) -> None:
 
 
 def baseline_in_metres(depth_to_color: np.ndarray, warn: Warn) -> np.ndarray:
+    """The (4, 4) pose between a camera's sensors, corrected if it is in millimetres."""
     baseline = float(lengths(depth_to_color[:3, 3]))
     if baseline <= 10 * _WIDEST_BASELINE:  # two cameras in one room
         return depth_to_color

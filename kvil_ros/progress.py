@@ -21,6 +21,7 @@ def share_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def progress(items: Iterable[Item], label: str, total: int = 0) -> Iterator[Item]:
+    """The items, with a bar on a terminal. `total` is needed if they have no length."""
     total = len(items) if isinstance(items, Sized) else total
     with share_bar(label) as advance:
         for done, item in enumerate(items, 1):

@@ -21,7 +21,7 @@ def setting(
     return dataclasses.field(default=default, metadata={"about": about, "low": low, "high": high, "choices": choices})
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise KvilError(f"{name} must be a number, not {value!r}")
     return float(value)
@@ -48,11 +48,13 @@ def checked(field: dataclasses.Field, value: Any) -> Any:
     return int(number) if isinstance(default, int) else number
 
 
-def fields_of(kind: Any) -> dict[str, dataclasses.Field]:
+def fields_of(kind: type) -> dict[str, dataclasses.Field]:
+    """A dataclass's, by name."""
     return {field.name: field for field in dataclasses.fields(kind)}
 
 
-def checked_values(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+def checked_values(kind: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Some of a settings class's values, each as `checked` returns it. An unknown key is refused."""
     fields = fields_of(kind)
     for name in values:
         if name not in fields:
@@ -77,6 +79,7 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_construc
 
 
 def parse_yaml(text: str) -> dict[str, Any]:
+    """The mapping that a text holds. Refusals name the line."""
     for number, line in enumerate(text.split("\n"), 1):
         if "\N{NO-BREAK SPACE}" in re.sub(r"#.*|\".*?\"|'.*?'", "", line):
             raise KvilError(f"line {number} has a no-break space, as text from a web page does; type a plain one")
@@ -93,6 +96,7 @@ def parse_yaml(text: str) -> dict[str, Any]:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping in a file, which may be OpenCV's."""
     text = read_text(path).removeprefix("%YAML:1.0")  # OpenCV's first line is not YAML
     with concerning(path):
         return parse_yaml(text)
@@ -107,5 +111,6 @@ def read_overrides(kind: type, path: Path | None) -> dict[str, Any]:
 
 
 def check_repeats(repeats: int) -> None:
+    """Refuse what is no number of laps."""
     if not 0 <= repeats <= MAX_REPEATS or repeats != int(repeats):
         raise KvilError(f"the repeats must be a whole number from 0 to {MAX_REPEATS}, not {repeats}")

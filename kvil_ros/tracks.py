@@ -51,6 +51,7 @@ class Tracks:
 
     @property
     def planar(self) -> bool:
+        """Whether the points are 2-D."""
         return next(iter(self.points.values())).shape[2] == 2
 
     def spatial(self, name: str) -> np.ndarray:
@@ -81,6 +82,7 @@ class TrackCollector:
 
     @property
     def last_time(self) -> float:
+        """Of the last frame, or minus infinity."""
         return self._times[-1] if self._times else -np.inf
 
     def add(self, time: float, seen: dict[str, tuple[np.ndarray, float]]) -> None:
@@ -94,6 +96,7 @@ class TrackCollector:
         return [name for name, rows in self._seen.items() if len(rows) >= min(0.15 * len(self), 30)]
 
     def tracks(self, model_id: str, name: str) -> Tracks:
+        """Of the objects that are `present`."""
         points, confidence = {}, {}
         for label in self.present():
             rows = list(self._seen[label])

@@ -33,6 +33,7 @@ def _say(text: str) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Returns its exit status: 0, 1 for a failure, or 2 for a refusal."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     split = words.index("--ros-args") if "--ros-args" in words else len(words)
     options = build_parser().parse_args(words[:split])

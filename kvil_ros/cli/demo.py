@@ -43,6 +43,7 @@ def _render(task: str, seed: int, folder: Path) -> list[Path]:
 
 
 def demo(options: Namespace) -> int:
+    """Render, track, learn and execute one task, and write its report."""
     task, folder = TASKS[options.task], options.output
     check_writable(folder / "skill.kvil")
     print(f"1. Rendering {DEMONSTRATIONS} demonstrations into ROS 2 bags in {folder / 'demos'}", flush=True)

@@ -11,17 +11,19 @@ _REFUSED = 2
 
 
 def node(options: Namespace) -> None:
+    """Run one node until it is interrupted."""
     from kvil_ros.ros.nodes.running import run_node
 
     run_node(options.name, options.ros_arguments)
 
 
 def launch(options: Namespace) -> int:
+    """Run a launch file's nodes until Ctrl-C, or until one refuses to start."""
     from kvil_ros.ros.bringup import graph
     from kvil_ros.ros.bringup.runner import Runner
 
-    for word in (word for word in options.arguments if ":=" not in word):
-        raise KvilError(f"expected name:=value, not {word!r}")
+    if strangers := [word for word in options.arguments if ":=" not in word]:
+        raise KvilError(f"expected name:=value, not {strangers[0]!r}")
     values = graph.resolve(options.file, dict(word.split(":=", 1) for word in options.arguments))
     with suppress(KeyboardInterrupt), Runner(graph.nodes(options.file, values)) as runner:
         if values["rviz"] == "true":
@@ -40,6 +42,7 @@ def launch(options: Namespace) -> int:
 
 
 def replay(options: Namespace) -> None:
+    """Play a recording, and with `--teach` record it as a demonstration."""
     from kvil_ros.cli.recordings import recording_of
     from kvil_ros.ros.clients.client import Client
     from kvil_ros.ros.clients.replay import Player

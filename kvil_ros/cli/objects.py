@@ -49,6 +49,7 @@ def chosen_pixels(hints: Sequence[str], recordings: int) -> list[dict[str, tuple
 
 
 def discover(options: Namespace) -> None:
+    """Write the object model of some demonstrations."""
     check_writable(options.output, *options.recordings)
     recordings = [recording_of(path, options) for path in options.recordings]
     model = discover_model(recordings, options.names or DEFAULT_NAMES, options.at, options.output)
@@ -57,6 +58,7 @@ def discover(options: Namespace) -> None:
 
 
 def scan(options: Namespace) -> None:
+    """Write the scan of a sweep, by odometry if it has no poses."""
     check_name("object", options.name)
     if options.name == HAND:
         raise KvilError(f"{HAND!r} is the name of a person's hand, which needs no scan")
@@ -82,6 +84,7 @@ def scan(options: Namespace) -> None:
 
 
 def train(options: Namespace) -> None:
+    """Write a model of some scans, and say how well it does on held-out views."""
     # Imported here, since torch takes seconds that the other commands need not pay.
     from kvil_ros.perception.training import trainer
     from kvil_ros.perception.training.updating import with_scans
@@ -110,6 +113,7 @@ def train(options: Namespace) -> None:
 
 
 def track(options: Namespace) -> None:
+    """Write the tracks of a recording."""
     check_writable(options.output, options.recording, options.objects)
     recording = recording_of(options.recording, options)
     model = load_object_model(options.objects)

@@ -21,6 +21,7 @@ def _positive(kind: type) -> Callable[[str], Any]:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser. Its result names the `module` of `cli` and the `command` in it."""
     parser = _Parser(prog="kvil", description="Teach a robot arm a task by showing it to an RGB-D camera.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -13,10 +13,12 @@ from kvil_ros.recordings.opening import open_recording
 
 
 def recording_of(path: Path, options: Namespace) -> Recording:
+    """A recording, opened as the camera's flags say."""
     return open_recording(path, options.camera, depth_scale=options.depth_scale, intrinsics=options.intrinsics)
 
 
 def export(options: Namespace) -> None:
+    """Write a recording as a frame folder."""
     recording = recording_of(options.recording, options)
     with new_folder(options.output) as folder:
         write_frames(progress(recording, "Exporting", len(recording)), folder)
@@ -24,6 +26,7 @@ def export(options: Namespace) -> None:
 
 
 def inspect(options: Namespace) -> None:
+    """Read every frame, and print what was found."""
     recording = recording_of(options.recording, options)
     known, ranges, posed = [], [], 0
     for frame in progress(recording, "Reading", len(recording)):

@@ -27,6 +27,7 @@ def _interrupt_deferred() -> Iterator[None]:
 
 
 def record(options: Namespace) -> None:
+    """Record one demonstration. Ctrl-C discards it."""
     with Client(options.namespace) as client:
         started = ""
         try:
@@ -43,11 +44,13 @@ def record(options: Namespace) -> None:
 
 
 def discard(options: Namespace) -> None:
+    """Take the last demonstration back."""
     with Client(options.namespace) as client:
         print(client.discard_demonstration(options.skill))
 
 
 def result_lines(result: Result) -> list[str]:
+    """How an execution ended, in words."""
     errors = [
         f"{name}: {1000 * error:.1f} mm from its constraint, as perceived" for name, error in result.errors.items()
     ]
@@ -55,6 +58,7 @@ def result_lines(result: Result) -> list[str]:
 
 
 def execute(options: Namespace) -> int:
+    """Run a skill. Returns 1 if it did not end as done."""
     with Client(options.namespace) as client, share_bar(f"Executing {options.skill}") as advance:
         result = client.execute(
             options.skill, options.speed, options.object, advance, repeats=options.repeats, force=options.force
@@ -66,18 +70,21 @@ def execute(options: Namespace) -> int:
 
 
 def stop(options: Namespace) -> None:
+    """Stop the arm and hold it."""
     avoid_shared_memory()
     with Client(options.namespace) as client:
         print(client.stop())
 
 
 def release(options: Namespace) -> None:
+    """Let the arm float."""
     avoid_shared_memory()
     with Client(options.namespace) as client:
         print(client.release())
 
 
 def doctor(options: Namespace) -> int:
+    """Print what is missing. Returns 1 if anything is."""
     from kvil_ros.ros.clients.doctor import examine
 
     problems, figures = examine(options.namespace)

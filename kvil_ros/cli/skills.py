@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # learning from tracks needs no vision library
 
 
 def print_skill(skill: Skill) -> None:
+    """Its steps, constraints and advice."""
     used = len(next(iter(skill.stages.values()))[0].shown)
     print(f"From {used} demonstration{'s' * (used > 1)}, with the {skill.master} as the master:")
     print(*(f"  {number}. {line}" for number, line in enumerate(skill.steps(), 1)), sep="\n")
@@ -77,6 +78,7 @@ def _demonstrations(options: Namespace, old: Skill | None) -> tuple[list[Tracks]
 
 
 def learn(options: Namespace) -> None:
+    """Write a new or an updated skill, and the object model if one was discovered."""
     from kvil_ros.learning import learner
     from kvil_ros.learning.settings import LearningSettings
 
@@ -106,6 +108,7 @@ def learn(options: Namespace) -> None:
 
 
 def show(options: Namespace) -> None:
+    """Print a skill, in words or as JSON."""
     skill = load_skill(options.skill)
     if options.json:
         print(json.dumps(skill.summary(), indent=2))
@@ -115,6 +118,7 @@ def show(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
+    """Write a web page."""
     from kvil_ros.report.page import write_report
 
     check_writable(options.output, options.skill)
@@ -123,6 +127,7 @@ def report(options: Namespace) -> None:
 
 
 def rollout(options: Namespace) -> None:
+    """Write the tracks of a dry run."""
     check_writable(options.output, options.skill, options.scene)
     skill, scene = load_skill(options.skill), load_tracks(options.scene)
     from kvil_ros.control import rollout as dry_run

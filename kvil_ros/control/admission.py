@@ -27,12 +27,14 @@ def held_object(skill: Skill, slave: str) -> str:
 
 
 def check_skill(skill: Skill, repeats: int, force: bool) -> None:
+    """Refuse a skill that failed its own check, unless forced, or that has no laps to repeat."""
     check_laps(skill, repeats)
     if skill.doubts and not force:
         raise KvilError(f"it failed its own check; show the task again, or use --force. {skill.doubts[0]}")
 
 
 def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: float) -> None:
+    """Raise a `NotReadyError` unless perception is sure of every object that moving this slave needs."""
     check_model(skill, seen.model_id)
     for name in skill.masters_of(slave) + [slave] * (slave != HAND):
         if name not in seen.points:
@@ -62,6 +64,6 @@ def dry_run(
         if (reach := float(lengths(held).min())) > settings.max_grasp_distance:
             raise KvilError(f"the {slave} is {reach:.2f} m from the tool, so it is not in the gripper")
     plan = make_plan(skill, slave, masters, held, tool, settings, speed_scale, repeats)
-    for objection in objections(plan, settings):
-        raise KvilError(objection)
+    if found := objections(plan, settings):
+        raise KvilError(found[0])
     return plan

@@ -1,7 +1,8 @@
 """Vectors and xyzw quaternions as tuples, which compiled code keeps in registers instead of allocating."""
 
 import math
-from typing import Any
+
+import numpy as np
 
 from kvil_ros.compiling import compiled
 
@@ -11,53 +12,63 @@ ZERO = (0.0, 0.0, 0.0)
 
 
 @compiled
-def vector(array: Any, first: int) -> Vector:
+def vector(array: np.ndarray, first: int) -> Vector:
+    """The three numbers from index `first`."""
     return array[first], array[first + 1], array[first + 2]
 
 
 @compiled
-def quaternion(array: Any, first: int) -> Quaternion:
+def quaternion(array: np.ndarray, first: int) -> Quaternion:
+    """The four numbers from index `first`."""
     return array[first], array[first + 1], array[first + 2], array[first + 3]
 
 
 @compiled
-def store(array: Any, values: Any) -> None:
+def store(array: np.ndarray, values: tuple[float, ...]) -> None:
+    """Write numbers into the beginning of an array."""
     for index in range(len(values)):
         array[index] = values[index]
 
 
 @compiled
 def add(a: Vector, b: Vector) -> Vector:
+    """a + b."""
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
 @compiled
 def minus(a: Vector, b: Vector) -> Vector:
+    """a - b."""
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @compiled
 def times(factor: float, a: Vector) -> Vector:
+    """factor * a."""
     return factor * a[0], factor * a[1], factor * a[2]
 
 
 @compiled
 def between(a: Vector, b: Vector, share: float) -> Vector:
+    """`a` at a share of 0, and `b` at 1."""
     return add(a, times(share, minus(b, a)))
 
 
 @compiled
 def dot(a: Vector, b: Vector) -> float:
+    """The scalar product."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @compiled
 def cross(a: Vector, b: Vector) -> Vector:
+    """The vector product."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @compiled
 def length(a: Vector) -> float:
+    """The Euclidean norm."""
     return math.sqrt(dot(a, a))
 
 
@@ -69,16 +80,19 @@ def along(a: Vector, direction: Vector) -> Vector:
 
 @compiled
 def limited(a: Vector, limit: float) -> Vector:
+    """`a`, shortened to `limit` if it is longer."""
     return times(min(1.0, limit / (length(a) + 1e-30)), a)
 
 
 @compiled
-def apply(matrix: Any, a: Vector) -> Vector:
+def apply(matrix: np.ndarray, a: Vector) -> Vector:
+    """A (3, 3) matrix times a vector."""
     return dot(vector(matrix[0], 0), a), dot(vector(matrix[1], 0), a), dot(vector(matrix[2], 0), a)
 
 
 @compiled
 def inverse(q: Quaternion) -> Quaternion:
+    """The opposite rotation, for a quaternion of unit length."""
     return -q[0], -q[1], -q[2], q[3]
 
 
@@ -93,6 +107,7 @@ def compose(p: Quaternion, q: Quaternion) -> Quaternion:
 
 @compiled
 def rotate(q: Quaternion, a: Vector) -> Vector:
+    """A vector, turned by a quaternion."""
     twice = times(2.0, cross(q[:3], a))
     return add(add(a, times(q[3], twice)), cross(q[:3], twice))
 

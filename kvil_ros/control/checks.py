@@ -22,6 +22,7 @@ def worst_strain(stage: Stage, strains: np.ndarray) -> tuple[int, float]:
 
 
 def objections(plan: Plan, settings: ControlSettings) -> list[str]:
+    """In words: leaving the workspace, missing a constraint, and coming too near a master. Empty if none holds."""
     if plan.fenced:
         return [f"the tool would leave the workspace near {plan.poses[-1, :3, 3].round(2).tolist()}"]
     found = []

@@ -39,6 +39,9 @@ _BRAKING_TIME, _RELAXING_TIME = 0.25, 1.0  # seconds
 _PRESSING_FORCE, _PRESSING_TORQUE = 6.0, 1.5  # N and N m, from which an arm that has stopped eases off
 _LIMP_TRAVEL = 0.02  # metres
 _STATE = struct.Struct("13d")  # fills an array several times faster than an assignment
+_MOVED = 0.01  # metres or radians, by which the arm may be off the start of its dry run
+_TOO_FAST = 2  # times the limit on speed
+_TOO_FAST_TURNING = 3  # times the limit on angular speed
 
 
 class Mode(str, Enum):
@@ -66,7 +69,8 @@ class Outcome:
 
 
 class Controller:
-    """
+    """Give it states with `sense` and sights with `observe`, and call `step` every millisecond.
+
     Attributes:
         state: (13,), the newest of `states`.
         joints: If there is a URDF, whoever reads it sets this.
@@ -105,6 +109,7 @@ class Controller:
         compile_following()
 
     def configure(self, settings: ControlSettings) -> None:
+        """Take other settings, between goals. The set-up must then be proved again."""
         # A driver's own spring must not pull harder than the wrench may.
         lead = min(settings.max_lead, settings.max_force / max(self.driver.stiffness, 1e-9))
         self.settings, self._gains, self.proved = settings, gains_of(replace(settings, max_lead=lead)), False
@@ -171,6 +176,7 @@ class Controller:
         return [float(c.manifold.distances(point[None])[0]) for c, point in zip(constraints, points)]
 
     def observe(self, observation: Observation) -> None:
+        """Take a sight of the objects. A running motion follows it, or stops if the slave has been dropped."""
         self._observation, plan, follower = observation, self.plan, self._follower
         if self.mode is not _MOVING or plan is None or follower is None:
             return
@@ -194,10 +200,12 @@ class Controller:
 
     @property
     def trusts_state(self) -> bool:
+        """Whether the arm's states have been sound for a while."""
         return self.states.trusted(self._now)
 
     @property
     def proving(self) -> bool:
+        """Whether the goal is still at the proof of the set-up."""
         return self._proof is not None
 
     def _check_ready(self) -> None:
@@ -231,8 +239,9 @@ class Controller:
         return partial(dry_run, skill, slave, seen, tool, tool_then, settings, speed_scale, repeats)
 
     def start(self, plan: Plan) -> None:
+        """Begin a plan from `planner`, after the proof if one is due. Refuses if the arm has moved since."""
         self._check_ready()
-        if np.abs(pose_from_quaternion(self.state[:3], self.state[3:7]) - plan.poses[0]).max() > 0.01:
+        if np.abs(pose_from_quaternion(self.state[:3], self.state[3:7]) - plan.poses[0]).max() > _MOVED:
             raise KvilError("the arm moved during the dry run")
         if not self.settings.prove_setup and len(self.driver.frames) > 1:
             raise KvilError("the driver does not tell its frame: set wrench_frame, or prove_setup")
@@ -256,6 +265,7 @@ class Controller:
 
     @property
     def progress(self) -> float:
+        """The share of the plan's time that is done, from 0 to 1."""
         durations = self.records["duration"]
         return float(durations @ self.records["share"] / durations.sum())
 
@@ -312,8 +322,8 @@ class Controller:
         if self._now - self._master_seen > settings.perception_timeout:
             self.stop("lost_perception", f"the master was not seen for {settings.perception_timeout:g} s")
         elif (
-            math.hypot(*state[7:10]) > 2 * settings.max_speed
-            or math.hypot(*state[10:]) > 3 * settings.max_angular_speed
+            math.hypot(*state[7:10]) > _TOO_FAST * settings.max_speed
+            or math.hypot(*state[10:]) > _TOO_FAST_TURNING * settings.max_angular_speed
         ):
             self.stop("too_fast", "the arm moves far faster than it was told to")
         elif self.joints is not None and (fault := self.joints.fault(self._gains, dt)):

@@ -6,10 +6,12 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import fit_pose
 from kvil_ros.geometry.rigid import transform
 
+_LANDMARKS = [0, 5, 17, 12, 8, 4]  # MediaPipe's, in the order of the parts below
+
 
 def gripper_as_hand(canonical: np.ndarray, settings: ControlSettings) -> np.ndarray:
     """The 21 landmarks in the tool's frame: six as configured, and the rest where the demonstrated hand has them."""
-    rows = [0, 5, 17, 12, 8, 4]
+    rows = _LANDMARKS
     places = np.array(
         [
             getattr(settings, f"hand_{part}")

@@ -1,7 +1,5 @@
 """Limits in joint space. Compiled, since they are checked in every step."""
 
-from typing import Any
-
 import numpy as np
 
 from kvil_ros.compiling import compiled
@@ -18,10 +16,13 @@ _SPEED_SHARE = 0.8  # of a joint's rated speed
 _MIN_DEXTERITY = 0.025  # metres of the tool for a radian of the joints, in its hardest direction
 _CREEP = 0.01  # rad/s, which is a sensor's noise
 _MAX_WANDER = 0.6  # radians of motion that moves the tool nowhere
+_WORSENING = 0.8  # of the dexterity at the start, down to which an arm that starts near a singularity may go
 
 
 @compiled
-def limit_wrench(all_gains: Any, bodies: Any, last: Any, joints: Any, jacobian: Any, dt: float) -> None:
+def limit_wrench(
+    all_gains: np.ndarray, bodies: np.ndarray, last: np.ndarray, joints: np.ndarray, jacobian: np.ndarray, dt: float
+) -> None:
     """Scale the body's wrench, and then its change from the `last` one, to what each joint may be given.
 
     `jacobian` is (6, N), at the tool's origin and in the base's axes. Scaling keeps the direction, which clipping joint
@@ -44,7 +45,7 @@ def limit_wrench(all_gains: Any, bodies: Any, last: Any, joints: Any, jacobian: 
 
 
 @compiled
-def check_joints(all_gains: Any, joints: Any) -> tuple[int, int]:
+def check_joints(all_gains: np.ndarray, joints: np.ndarray) -> tuple[int, int]:
     """FREE, AT_LIMIT or TOO_FAST, and the joint. One that is near its limit may still move away from it."""
     margin = all_gains[0].joint_margin
     for n in range(len(joints)):
@@ -60,7 +61,7 @@ def check_joints(all_gains: Any, joints: Any) -> tuple[int, int]:
 
 
 @compiled
-def check_posture(joints: Any, jacobian: Any, least_dexterity: Any, dt: float) -> int:
+def check_posture(joints: np.ndarray, jacobian: np.ndarray, least_dexterity: np.ndarray, dt: float) -> int:
     """FREE, SINGULAR or WANDERING, `dt` seconds after the last call.
 
     `least_dexterity` (1,) is kept from the goal's start, so that an arm can be led out of a singularity.
@@ -68,7 +69,7 @@ def check_posture(joints: Any, jacobian: Any, least_dexterity: Any, dt: float) -
     weighted = jacobian.copy()
     weighted[3:] *= LEVER
     _, strengths, directions = np.linalg.svd(weighted)
-    least_dexterity[0] = min(least_dexterity[0], 0.8 * strengths[-1]) if dt == 0 else least_dexterity[0]
+    least_dexterity[0] = min(least_dexterity[0], _WORSENING * strengths[-1]) if dt == 0 else least_dexterity[0]
     if strengths[-1] < min(least_dexterity[0], _MIN_DEXTERITY):
         return SINGULAR
     wandered = 0.0
@@ -107,6 +108,7 @@ class JointGuard:
         self._last_wrench[:] = 0
 
     def limit(self, gains: np.ndarray, body: np.ndarray, dt: float) -> None:
+        """Cut the body's wrench down to what the joints may be given in a step of `dt` seconds."""
         limit_wrench(gains, body, self._last_wrench, self.joints, self.jacobian, dt)
 
     def fault(self, gains: np.ndarray, dt: float) -> tuple[str, str] | None:

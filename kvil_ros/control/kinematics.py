@@ -1,7 +1,6 @@
 """The tool's state and the gravity term, from joint states and a URDF."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pinocchio
@@ -15,7 +14,14 @@ _DAMPING = 0.03  # metres; bounds the gravity term of an outstretched arm
 
 @compiled
 def _take_joints(
-    angles: Any, speeds: Any, rows: Any, slots: Any, columns: Any, joints: Any, position: Any, velocity: Any
+    angles: np.ndarray,
+    speeds: np.ndarray,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    columns: np.ndarray,
+    joints: np.ndarray,
+    position: np.ndarray,
+    velocity: np.ndarray,
 ) -> None:
     """From a message's rows to `joints` and to Pinocchio's vectors, which hold an endless joint as cosine and sine."""
     for n in range(len(joints)):
@@ -27,7 +33,15 @@ def _take_joints(
 
 
 @compiled
-def _take_tool(pose: Any, whole: Any, axes: Any, columns: Any, joints: Any, jacobian: Any, state: Any) -> None:
+def _take_tool(
+    pose: np.ndarray,
+    whole: np.ndarray,
+    axes: np.ndarray,
+    columns: np.ndarray,
+    joints: np.ndarray,
+    jacobian: np.ndarray,
+    state: np.ndarray,
+) -> None:
     """Fill in `jacobian` and `state`, from the `whole` model's Jacobian and the turn from its `axes` to the base's."""
     for i in range(7):
         state[i] = pose[i]

@@ -4,9 +4,10 @@ numba's cache notices changes to this file only: after editing `algebra`, delete
 """
 
 import math
-from typing import Any
 
-from kvil_ros.compiling import compiled
+import numpy as np
+
+from kvil_ros.compiling import Record, compiled
 from kvil_ros.control.algebra import (
     ZERO,
     Quaternion,
@@ -44,17 +45,23 @@ _LIGHT_FORCE, _LIGHT_TORQUE = 3.0, 0.3  # N and N m, to which a contact is relax
 # Metres and radians that the virtual pose may give for that. What still pulls then is a load, and stays carried.
 _GIVE, _GIVE_DOWN, _GIVE_TURN = 0.015, 0.003, 0.02
 _MAX_OVERTIME = 5.0  # seconds, and as long again as the stage took
+_FADING = 8  # the drive is whole where the density is an eighth below the usual one
+_TAUT = 0.9  # of the longest lead, from which the arm counts as held up
+_FORGIVING = 4  # times as fast as the time at that limit adds up, it is forgotten
+_NEARLY = 1.1  # times the light wrench, at which easing off ends
+_PACING = 10  # 1/s at which a stage's pace follows the one that the arm allows
+_PASSING = 10  # times the spin that counts as calm, with which a via-point may be passed
 
 
 @compiled
-def _sample(table: Any, share: float) -> Vector:
+def _sample(table: np.ndarray, share: float) -> Vector:
     place = min(max(share, 0.0), 1.0) * (len(table) - 1)
     row = min(int(place), len(table) - 2)
     return between(vector(table[row], 0), vector(table[row + 1], 0), place - row)
 
 
 @compiled
-def _progress(stage: Any, share: float) -> tuple[float, float, float]:
+def _progress(stage: Record, share: float) -> tuple[float, float, float]:
     """At a share of a stage's time: the place in its tables, the share of its drift, and what is left of its entry."""
     share = min(max(share, 0.0), 1.0)
     early = min(share * max(stage.laps, 1.0), 1.0)
@@ -68,14 +75,14 @@ def _progress(stage: Any, share: float) -> tuple[float, float, float]:
 
 
 @compiled
-def _position(stage: Any, table: Any, share: float) -> Vector:
+def _position(stage: Record, table: np.ndarray, share: float) -> Vector:
     place, done, entry = _progress(stage, share)
     shift = add(times(done, vector(stage.drift, 0)), times(entry, vector(stage.entry_shift, 0)))
     return add(_sample(table, place), shift)
 
 
 @compiled
-def _orientation(stage: Any, share: float) -> Quaternion:
+def _orientation(stage: Record, share: float) -> Quaternion:
     """The tool's, in the local frame."""
     place, _, entry = _progress(stage, share)
     place *= len(stage.orientations) - 1
@@ -86,14 +93,14 @@ def _orientation(stage: Any, share: float) -> Quaternion:
 
 
 @compiled
-def _differences(stage: Any) -> tuple[float, float]:
+def _differences(stage: Record) -> tuple[float, float]:
     """The share of the time over which derivatives are taken, and how many of those pass in a second now."""
     step = 2 / ((len(stage.orientations) - 1) * max(stage.laps, 1.0))
     return step, 0.0 if stage.share >= 1 else stage.pace / (stage.duration * step)
 
 
 @compiled
-def _motion(stage: Any, table: Any) -> tuple[Vector, Vector, Vector]:
+def _motion(stage: Record, table: np.ndarray) -> tuple[Vector, Vector, Vector]:
     """A path's position, velocity and acceleration now."""
     step, rate = _differences(stage)
     before, after = _position(stage, table, stage.share - step), _position(stage, table, stage.share + step)
@@ -102,7 +109,7 @@ def _motion(stage: Any, table: Any) -> tuple[Vector, Vector, Vector]:
 
 
 @compiled
-def _enter(stage: Any, state: Any) -> None:
+def _enter(stage: Record, state: np.ndarray) -> None:
     """Let a guided way begin where the arm is: a master may have been moved since the plan was made."""
     back, tool = inverse(quaternion(stage.frame, 3)), quaternion(state, 3)
     keypoint = add(vector(state, 0), rotate(tool, vector(stage.offsets[0], 0)))
@@ -111,7 +118,7 @@ def _enter(stage: Any, state: Any) -> None:
 
 
 @compiled
-def _on_manifold(stage: Any, k: int, u: float, v: float) -> Vector:
+def _on_manifold(stage: Record, k: int, u: float, v: float) -> Vector:
     """As `Manifold.reconstruct`."""
     rows, columns, grid = stage.sides[k, 0], stage.sides[k, 1], stage.vertices[k]
     i, j = int(min(max(u, 0.0), max(rows - 2, 0))), int(min(max(v, 0.0), max(columns - 2, 0)))
@@ -123,7 +130,7 @@ def _on_manifold(stage: Any, k: int, u: float, v: float) -> Vector:
 
 
 @compiled
-def _foot(stage: Any, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
+def _foot(stage: Record, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
     """The nearest place on a manifold, sought from the last one, and two perpendicular tangents (zero if absent)."""
     u, v = stage.coordinates[k, 0], stage.coordinates[k, 1]
     first = minus(_on_manifold(stage, k, u + 0.5, v), _on_manifold(stage, k, u - 0.5, v))
@@ -139,7 +146,7 @@ def _foot(stage: Any, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
 
 @compiled
 def _density_drive(
-    gains: Any, stage: Any, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
+    gains: Record, stage: Record, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
 ) -> Vector:
     """The larger of the density's slope and a minimum drive to its centre. It fades at the usual density.
 
@@ -156,15 +163,15 @@ def _density_drive(
         first, second = circle, ZERO
     drive = slope if length(slope) > length(least) else least
     drive, inward = add(along(drive, first), along(drive, second)), add(along(least, first), along(least, second))
-    fade = min(max(8 * (1 - total / stage.usual_density[k]), 0.0), 1.0)
+    fade = min(max(_FADING * (1 - total / stage.usual_density[k]), 0.0), 1.0)
     outside = min(max(2 * (length(inward) / stage.leeways[k] - 1), 0.0), 1.0)
     drive = limited(between(drive, inward, outside), gains.density_drive)
     fade = max(fade, outside)
-    return times(fade * _sample(stage.eagerness, stage.share)[0], drive)
+    return times(fade * _sample(stage.density_gain, stage.share)[0], drive)
 
 
 @compiled
-def _follow_scene(gains: Any, stage: Any, dt: float) -> None:
+def _follow_scene(gains: Record, stage: Record, dt: float) -> None:
     for k in range(stage.count):
         offset = vector(stage.offsets[k], 0)
         speed = limited(times(_FOLLOWING, minus(vector(stage.seen_offsets[k], 0), offset)), gains.max_speed / 2)
@@ -176,7 +183,7 @@ def _follow_scene(gains: Any, stage: Any, dt: float) -> None:
 
 
 @compiled
-def _keypoint_forces(gains: Any, body: Any, stage: Any, state: Any) -> None:
+def _keypoint_forces(gains: Record, body: Record, stage: Record, state: np.ndarray) -> None:
     """Fill in each keypoint's place, attractor, force and error.
 
     Springs pull on the arm's measured keypoints, which removes what friction and a wrong payload would leave.
@@ -217,7 +224,7 @@ def _keypoint_forces(gains: Any, body: Any, stage: Any, state: Any) -> None:
 
 
 @compiled
-def _accelerations(gains: Any, body: Any, stage: Any, state: Any) -> tuple[Vector, Vector, Vector]:
+def _accelerations(gains: Record, body: Record, stage: Record, state: np.ndarray) -> tuple[Vector, Vector, Vector]:
     """The keypoints as unit masses on one rigid body: its centre in the tool's frame, and its accelerations there.
 
     The centre is the keypoints' mean. With priority it is the first keypoint, which then feels its own force alone.
@@ -245,7 +252,7 @@ def _accelerations(gains: Any, body: Any, stage: Any, state: Any) -> tuple[Vecto
 
 
 @compiled
-def _admit(gains: Any, body: Any, centre: Vector, linear: Vector, angular: Vector, dt: float) -> None:
+def _admit(gains: Record, body: Record, centre: Vector, linear: Vector, angular: Vector, dt: float) -> None:
     """Move the virtual pose by accelerations about `centre`, within the limits on speed."""
     orientation, spin = quaternion(body.orientation, 0), vector(body.spin, 0)
     lever = rotate(orientation, centre)
@@ -271,7 +278,7 @@ def _admit(gains: Any, body: Any, centre: Vector, linear: Vector, angular: Vecto
 
 
 @compiled
-def _fence(gains: Any, body: Any) -> None:
+def _fence(gains: Record, body: Record) -> None:
     body.fenced = 0.0
     for axis in range(3):
         inside = min(max(body.position[axis], gains.workspace_min[axis]), gains.workspace_max[axis])
@@ -280,7 +287,7 @@ def _fence(gains: Any, body: Any) -> None:
 
 
 @compiled
-def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
+def _restrain(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
     """Keep the virtual pose near the arm, so that a blocked arm winds nothing up."""
     lead, tool = minus(vector(body.position, 0), vector(state, 0)), quaternion(state, 3)
     twist = turn_between(tool, quaternion(body.orientation, 0))
@@ -292,12 +299,12 @@ def _restrain(gains: Any, body: Any, state: Any, dt: float) -> None:
         store(body.orientation, turned(tool, limited(twist, gains.max_angular_lead)))
         spin = vector(body.spin, 0)
         store(body.spin, minus(spin, along(spin, twist)) if dot(spin, twist) > 0 else spin)
-    taut = length(lead) > 0.9 * gains.max_lead or length(twist) > 0.9 * gains.max_angular_lead
-    body.leading = body.leading + dt if taut else max(body.leading - 4 * dt, 0.0)
+    taut = length(lead) > _TAUT * gains.max_lead or length(twist) > _TAUT * gains.max_angular_lead
+    body.leading = body.leading + dt if taut else max(body.leading - _FORGIVING * dt, 0.0)
 
 
 @compiled
-def _relax(gains: Any, body: Any, state: Any, dt: float) -> None:
+def _relax(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
     """Take the virtual pose back towards an arm that presses on something."""
     share, lead = min(_EASING * dt, 1.0), minus(vector(body.position, 0), vector(state, 0))
     excess = minus(lead, limited(lead, _LIGHT_FORCE / gains.stiffness))
@@ -308,15 +315,15 @@ def _relax(gains: Any, body: Any, state: Any, dt: float) -> None:
     before, stopped_turn = quaternion(body.orientation, 0), quaternion(body.stopped_at, 3)
     twist = turn_between(quaternion(state, 3), before)
     after = turned(before, times(-share, minus(twist, limited(twist, _LIGHT_TORQUE / gains.angular_stiffness))))
-    light = length(lead) * gains.stiffness < 1.1 * _LIGHT_FORCE
-    light &= length(twist) * gains.angular_stiffness < 1.1 * _LIGHT_TORQUE
+    light = length(lead) * gains.stiffness < _NEARLY * _LIGHT_FORCE
+    light &= length(twist) * gains.angular_stiffness < _NEARLY * _LIGHT_TORQUE
     body.relaxing = 0.0 if light else body.relaxing - dt
     if length(turn_between(stopped_turn, after)) < max(_GIVE_TURN, length(turn_between(stopped_turn, before))):
         store(body.orientation, after)
 
 
 @compiled
-def _impede(gains: Any, body: Any, state: Any, dt: float) -> None:
+def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
     """The wrench that pulls the arm after the virtual pose, within the limits on its size and rate."""
     lead = minus(vector(body.position, 0), vector(state, 0))
     force = add(times(gains.stiffness, lead), times(gains.damping, minus(vector(body.velocity, 0), vector(state, 7))))
@@ -334,21 +341,23 @@ def _impede(gains: Any, body: Any, state: Any, dt: float) -> None:
 
 
 @compiled
-def _advance(body: Any, stage: Any, last: bool, dt: float) -> int:
+def _advance(body: Record, stage: Record, last: bool, dt: float) -> int:
     wanted_pace = 0.0 if body.leading > 0 else 0.5 if body.throttled else 1.0
-    stage.pace += (wanted_pace - stage.pace) * min(10 * dt, 1.0)
+    stage.pace += (wanted_pace - stage.pace) * min(_PACING * dt, 1.0)
     stage.share = min(stage.share + stage.pace * dt / stage.duration, 1.0)
     if stage.share < 1:
         return RUNNING
     speed, spin = length(vector(body.velocity, 0)), length(vector(body.spin, 0))
     stage.overtime += dt
     stage.calm = stage.calm + dt if speed < _CALM_SPEED and spin < _CALM_SPIN and body.leading == 0 else 0.0
-    passed = not last and stage.strains.max() < _VIA_TOLERANCE and spin < 10 * _CALM_SPIN
+    passed = not last and stage.strains.max() < _VIA_TOLERANCE and spin < _PASSING * _CALM_SPIN
     return ARRIVED if passed or stage.calm > _CALM_TIME or stage.overtime > _MAX_OVERTIME + stage.duration else RUNNING
 
 
 @compiled
-def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: float) -> int:
+def step(
+    all_gains: np.ndarray, bodies: np.ndarray, stages: np.ndarray, index: int, state: np.ndarray, dt: float
+) -> int:
     """Advance `stages[index]` by `dt` seconds, and leave the command in `bodies[0].wrench`."""
     gains, body, stage = all_gains[0], bodies[0], stages[index]
     _follow_scene(gains, stage, dt)
@@ -364,7 +373,7 @@ def step(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: f
 
 
 @compiled
-def hold(all_gains: Any, bodies: Any, state: Any, dt: float) -> None:
+def hold(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, dt: float) -> None:
     """Brake the virtual pose, and keep the arm at it: also outside the workspace, since nobody expects it to move."""
     gains, body = all_gains[0], bodies[0]
     _admit(
@@ -382,7 +391,9 @@ def hold(all_gains: Any, bodies: Any, state: Any, dt: float) -> None:
 
 
 @compiled
-def run_ideal(all_gains: Any, bodies: Any, stages: Any, index: int, state: Any, dt: float, steps: int) -> int:
+def run_ideal(
+    all_gains: np.ndarray, bodies: np.ndarray, stages: np.ndarray, index: int, state: np.ndarray, dt: float, steps: int
+) -> int:
     """Up to `steps` steps on an arm that is always exactly at the virtual pose."""
     body = bodies[0]
     for _ in range(steps):

@@ -30,6 +30,7 @@ _MARGIN = 0.8  # of the limits on speed and acceleration, that a move may ask fo
 _LEAST_LEEWAY = 0.002  # metres
 _SHORTEST, _SHORTEST_STAY = 0.5, 0.05  # seconds
 _PHASE = minimum_jerk(np.linspace(0, 1, SAMPLES))
+_COLLINEAR = 0.02  # of the largest moment of inertia
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,9 @@ def _set_manifold(record: np.ndarray, k: int, constraint: Constraint, start: np.
 def _set_inertia(record: np.ndarray, offsets: np.ndarray) -> None:
     levers = offsets - (offsets[0] if record["strict"] else offsets.mean(0))
     moments, axes = np.linalg.eigh((levers**2).sum() * np.eye(3) - levers.T @ levers)
-    holds = moments > 0.02 * moments[-1] + 1e-6  # nearly collinear keypoints cannot hold the turn about their line
+    holds = (
+        moments > _COLLINEAR * moments[-1] + 1e-6
+    )  # nearly collinear keypoints cannot hold the turn about their line
     record["mobility"] = axes[:, holds] / moments[holds] @ axes[:, holds].T
     record["freedom"] = axes[:, ~holds] @ axes[:, ~holds].T
 
@@ -90,6 +93,7 @@ class Mover:
         return self.held[self.stage.constraints[0].keypoint]
 
     def local(self, tool: np.ndarray) -> np.ndarray:
+        """A pose of the tool, from the base frame into the stage's."""
         return invert(self.frame) @ tool
 
     def _tool_at(self, keypoint: np.ndarray, rotation: np.ndarray) -> np.ndarray:
@@ -117,7 +121,7 @@ class Mover:
         turned = np.interp(_PHASE, np.linspace(0, 1, len(stage.turning)), stage.turning)
         rotations = rotation_from(np.outer(turned, rotation_vector_of(rotation @ tool[:3, :3].T))) @ tool[:3, :3]
         record["orientations"] = quaternion_of(rotations)
-        record["eagerness"][:, 0] = self.speed_scale * (turned if pivot else _PHASE)
+        record["density_gain"][:, 0] = self.speed_scale * (turned if pivot else _PHASE)
         record["duration"] = max(stage.duration, self._least_time(record["paths"], rotations)) / self.speed_scale
         return move
 

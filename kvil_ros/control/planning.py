@@ -23,11 +23,13 @@ EVERYWHERE: dict[str, Any] = {"workspace_min": (-1e9,) * 3, "workspace_max": (1e
 _SETTLING_TIME = 1.0  # seconds
 _MAX_SIZE_RATIO = 4.0
 _MAX_DURATION = 600.0  # seconds a stage
+_LEAST_SEEN = 0.1  # of an object's points
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """
+    """What the controller will run, and what that did on an ideal arm.
+
     Attributes:
         stages: One per move, with the constraints at which it ends. A stage of the skill makes one move or two.
         records: One STAGE per move, not yet begun.
@@ -62,7 +64,7 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
             f"made for another object model: the {name} has {len(points)} points, and the skill's {len(canonical)}"
         )
     seen = np.isfinite(points[:, 0])
-    if seen.sum() < max(min(3, len(points)), 0.1 * len(points)):
+    if seen.sum() < max(min(3, len(points)), _LEAST_SEEN * len(points)):
         raise KvilError(f"only {seen.sum()} of the {name}'s {len(points)} points are seen")
     ratio = diameter(points[seen]) / diameter(canonical[seen])
     if not 1 / _MAX_SIZE_RATIO < ratio < _MAX_SIZE_RATIO:
@@ -71,6 +73,7 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
 
 
 def check_model(skill: Skill, model_id: str) -> None:
+    """Raise a `NotReadyError` if the rows of that object model are not the skill's."""
     if not same_rows(skill.model_id, model_id):
         # Perception may be about to take up the model that was loaded with the skill.
         raise NotReadyError(f"the skill was learned with another object model ({skill.model_id}, not {model_id})")
@@ -134,6 +137,7 @@ def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.nda
 
 
 def check_laps(skill: Skill, repeats: int) -> None:
+    """Refuse a number of repeats that is out of range, or that the skill has no use for."""
     check_repeats(repeats)
     if repeats and not any(stage.cycle for stages in skill.stages.values() for stage in stages):
         raise KvilError("repeats were given, and the skill has no repeated motion")

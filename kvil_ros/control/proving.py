@@ -38,6 +38,7 @@ _MARGIN = 1.2  # times the usual push, to which feedback is limited while it is 
 _MAX_SWAY, _LONGEST_SWAY = 0.005, 2.0  # the distance and the seconds in which feedback must calm the arm
 _CALM = 0.1  # seconds
 _SPEED_RATIO = 2.0  # by which the reported velocity may differ from that of the pose
+_QUARTILES = [25, 75]
 
 
 class Proof:
@@ -221,7 +222,7 @@ class Proof:
         else:
             advice = likely_mistake(answers, self.frame, self._state)
             raise KvilError(f"the arm answers in other axes, or about another point, than it is pushed: {advice}")
-        if not all(1 / _SPEED_RATIO < share < _SPEED_RATIO for share in np.percentile(self._twist_shares, [25, 75])):
+        if not all(1 / _SPEED_RATIO < share < _SPEED_RATIO for share in np.percentile(self._twist_shares, _QUARTILES)):
             raise KvilError("the velocity that the driver reports is not that of its pose: leave twist_topic empty")
         self._stay_here()
         gains = self._gentle_gains()

@@ -1,7 +1,6 @@
 """The memory of the compiled control step. Each is a NumPy record array of length 1, which numba passes cheaply."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ SAMPLES = 257  # of a stage's paths, evenly in time
 MAX_TARGETS = 64  # of a density
 
 
-def _record(**shapes: Any) -> np.dtype:
+def _record(**shapes: tuple) -> np.dtype:
     return np.dtype([(name, *(s if s and s[0] is int else (float, s))) for name, s in shapes.items()], align=True)
 
 
@@ -62,7 +61,7 @@ STAGE = _record(
     drift=(3,),  # of all laps together
     entry_shift=(3,),  # from the beginning of a guided way to where the arm was; it fades
     entry_turn=(3,),
-    eagerness=(SAMPLES, 3),  # in its first column, the share of the density force that applies
+    density_gain=(SAMPLES, 3),  # in its first column, the share of the density force that applies
     sides=(int, (KEYPOINTS, 2)),
     vertices=(KEYPOINTS, MAX_VERTICES, 3),
     target_count=(int, ()),
@@ -87,6 +86,7 @@ STAGE = _record(
 
 
 def gains_of(settings: ControlSettings) -> np.ndarray:
+    """The settings as a (1,) array of GAINS."""
     return np.array([tuple(asdict(settings).values())], GAINS)
 
 

@@ -1,9 +1,9 @@
 """Keeping a running plan's targets where perception sees them. Compiled, since it happens between two steps."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kvil_ros.compiling import compiled
 from kvil_ros.control.algebra import (
@@ -101,13 +101,13 @@ def compile_following() -> None:
     _farthest(offsets, offsets)
 
 
-def _plain(values: Any) -> np.ndarray:
+def _plain(values: ArrayLike) -> np.ndarray:
     """Any other type or layout would be compiled anew."""
     return np.array(values, float, order="C")
 
 
 @compiled
-def _best_turn(before: Any, after: Any) -> Quaternion:
+def _best_turn(before: np.ndarray, after: np.ndarray) -> Quaternion:
     """The least-squares rotation between finite (P, 3) points, by Horn's method."""
     centre, sums = ZERO, np.zeros((3, 3))
     for point in before:
@@ -126,7 +126,15 @@ def _best_turn(before: Any, after: Any) -> Quaternion:
 
 
 @compiled
-def _follow_master(stages: Any, riders: Any, frames: Any, before: Any, after: Any, near: Any, follow: bool) -> bool:
+def _follow_master(
+    stages: np.ndarray,
+    riders: np.ndarray,
+    frames: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    near: np.ndarray,
+    follow: bool,
+) -> bool:
     """`frames` (S, 7) are the stages' local frames for the master's points `before`. `riders` move with it."""
     index = riders[0]
     if not np.abs(after).sum() < 1e12:  # NaN too
@@ -147,7 +155,7 @@ def _follow_master(stages: Any, riders: Any, frames: Any, before: Any, after: An
 
 
 @compiled
-def _keypoints_in_tool(stages: Any, rows: Any, points: Any, state: Any) -> np.ndarray:
+def _keypoints_in_tool(stages: np.ndarray, rows: np.ndarray, points: np.ndarray, state: np.ndarray) -> np.ndarray:
     """(S, KEYPOINTS, 3) from the points at each stage's `rows`; zero beyond its count."""
     offsets, back = np.zeros((len(stages), KEYPOINTS, 3)), inverse(quaternion(state, 3))
     for n in range(len(stages)):
@@ -157,6 +165,6 @@ def _keypoints_in_tool(stages: Any, rows: Any, points: Any, state: Any) -> np.nd
 
 
 @compiled
-def _farthest(first: Any, second: Any) -> float:
+def _farthest(first: np.ndarray, second: np.ndarray) -> float:
     """The largest distance between two (S, KEYPOINTS, 3) arrays, or NaN."""
     return np.sqrt(((first - second) ** 2).sum(2).max())

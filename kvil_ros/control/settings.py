@@ -12,6 +12,8 @@ AUTO = "auto"  # whichever of those the driver's parameters and the proof of the
 
 @dataclass(frozen=True)
 class ControlSettings:
+    """The controller's parameters that can change between goals."""
+
     keypoint_stiffness: float = setting(
         256.0, "1/s^2. At 256, a keypoint 1 mm off is pulled at 0.256 m/s^2; damping is critical.", 1.0, 400.0
     )

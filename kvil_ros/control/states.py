@@ -15,6 +15,7 @@ _FROZEN_SPEED = 0.005  # m/s or rad/s, at which two states cannot be the same
 _LONGEST_GAP = 0.02  # seconds between states, with which feedback can still be of use
 _TRUST_AFTER = 0.1  # seconds of sound state after a bad one
 _RATE_STATES = 22
+_UNIT = 0.01  # by which a quaternion's length may differ from 1
 
 Doubt = tuple[str, str]  # a cause and a message
 
@@ -41,7 +42,7 @@ class ArmStates:
     def take(self, time: float, state: list[float]) -> Doubt | None:
         """Keep a state, or say what is wrong with it."""
         size = math.hypot(state[3], state[4], state[5], state[6])
-        if not (math.isfinite(sum(state) + time) and abs(size - 1) < 0.01):
+        if not (math.isfinite(sum(state) + time) and abs(size - 1) < _UNIT):
             return "invalid_state", "the arm's state has NaN, infinity or a quaternion that is not of unit length"
         state = list(state)
         state[3:7] = state[3] / size, state[4] / size, state[5] / size, state[6] / size
@@ -55,10 +56,12 @@ class ArmStates:
         return None
 
     def forget(self, now: float, reason: str) -> None:
+        """Drop them all, and trust none for a while."""
         self._history.clear()
         self._doubted_at, self._doubt = now, reason
 
     def at(self, time: float, tolerance: float) -> list[float] | None:
+        """The first state from `time` on, or the last, if it is within `tolerance` seconds of it."""
         if not self._history:
             return None
         index = min(bisect_left(self._history, time, key=lambda entry: entry[0]), len(self._history) - 1)
@@ -73,6 +76,7 @@ class ArmStates:
         return 1 / max(gaps[len(gaps) // 2], 1e-6) if len(gaps) > 2 else 0.0
 
     def trusted(self, now: float) -> bool:
+        """Whether there is a state, and the last doubt is some time ago."""
         return bool(self._history) and not 0 <= now - self._doubted_at < _TRUST_AFTER
 
     def problem(self, now: float, timeout: float) -> str:

@@ -5,9 +5,10 @@ who overpowers the arm looks the same. In all those cases pushing on makes nothi
 """
 
 import math
-from typing import Any
 
-from kvil_ros.compiling import compiled
+import numpy as np
+
+from kvil_ros.compiling import Record, compiled
 from kvil_ros.control.algebra import Vector, between, dot, length, minus, quaternion, store, times, turn_between, vector
 
 SOUND, ESCAPING, DRIFTING, SHAKING, OUTSIDE = range(5)
@@ -26,6 +27,8 @@ _RETREATS = (0.01, 0.05)  # metres and radians that the arm may give way beyond 
 _SMOOTHING, _SHAKE_MEMORY = 0.01, 0.3  # seconds: to drop the sensors' noise, and of the wrench's swings
 _SWINGS = 4.0  # times the limit that the wrench may travel in that time; a collision and a rebound make 3
 _LEEWAY = 0.015  # metres by which a held arm may get farther out of the workspace
+_SLACK = 0.5  # of the longest lead: below it, the arm has caught up
+_TAUT = 0.9  # and above this, giving way counts
 
 
 @compiled
@@ -36,7 +39,7 @@ def _stray(actual: Vector, wanted: Vector) -> Vector:
 
 
 @compiled
-def _escapes(body: Any, half: int, actual: Vector, wanted: Vector, most: float) -> bool:
+def _escapes(body: Record, half: int, actual: Vector, wanted: Vector, most: float) -> bool:
     effort, stray = vector(body.wrench, 3 * half), _stray(actual, wanted)
     against = dot(effort, actual) < -_AGAINST * length(effort) * length(actual)
     if length(effort) < _STRAINING * most or not against:
@@ -47,16 +50,16 @@ def _escapes(body: Any, half: int, actual: Vector, wanted: Vector, most: float) 
 
 
 @compiled
-def _drifts(body: Any, half: int, actual: Vector, lead: Vector, longest: float, dt: float) -> bool:
-    if length(lead) < 0.5 * longest:
+def _drifts(body: Record, half: int, actual: Vector, lead: Vector, longest: float, dt: float) -> bool:
+    if length(lead) < _SLACK * longest:
         body.retreats[half] = 0.0
-    elif length(lead) > 0.9 * longest:
+    elif length(lead) > _TAUT * longest:
         body.retreats[half] = max(body.retreats[half] - dot(actual, lead) / length(lead) * dt, 0.0)
     return body.retreats[half] > _RETREATS[half]
 
 
 @compiled
-def _shakes(body: Any, half: int, limit: float, dt: float) -> bool:
+def _shakes(body: Record, half: int, limit: float, dt: float) -> bool:
     before = vector(body.smooth_wrench, 3 * half)
     after = between(before, vector(body.wrench, 3 * half), min(dt / _SMOOTHING, 1.0))
     store(body.smooth_wrench[3 * half :], after)
@@ -65,7 +68,7 @@ def _shakes(body: Any, half: int, limit: float, dt: float) -> bool:
 
 
 @compiled
-def _leaves(gains: Any, body: Any, state: Any) -> bool:
+def _leaves(gains: Record, body: Record, state: np.ndarray) -> bool:
     outside = 0.0
     for axis in range(3):
         outside = max(outside, gains.workspace_min[axis] - state[axis], state[axis] - gains.workspace_max[axis])
@@ -74,7 +77,7 @@ def _leaves(gains: Any, body: Any, state: Any) -> bool:
 
 
 @compiled
-def supervise(all_gains: Any, bodies: Any, state: Any, dt: float, held: bool) -> int:
+def supervise(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, dt: float, held: bool) -> int:
     """SOUND or a key of FAULTS, after a step of `dt` seconds."""
     gains, body = all_gains[0], bodies[0]
     speed, spin = vector(state, 7), vector(state, 10)

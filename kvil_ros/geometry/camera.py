@@ -18,9 +18,11 @@ class Camera:
 
     @property
     def matrix(self) -> np.ndarray:
+        """(3, 3), as K in a CameraInfo."""
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1.0]])
 
     def resized(self, width: int, height: int) -> "Camera":
+        """For the same view in an image of another size."""
         x, y = width / self.width, height / self.height
         return Camera(width, height, self.fx * x, self.fy * y, (self.cx + 0.5) * x - 0.5, (self.cy + 0.5) * y - 0.5)
 

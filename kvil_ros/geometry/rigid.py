@@ -1,12 +1,11 @@
 """Rigid transforms as (..., 4, 4) matrices, in metres. Quaternions are xyzw."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 
-def pose_from(rotation: Any = None, position: Any = (0.0, 0.0, 0.0)) -> np.ndarray:
+def pose_from(rotation: ArrayLike | None = None, position: ArrayLike = (0.0, 0.0, 0.0)) -> np.ndarray:
     """Poses from (..., 3, 3) rotations and (..., 3) positions."""
     rotation = np.eye(3) if rotation is None else np.asarray(rotation)
     pose = np.zeros((*np.broadcast_shapes(rotation.shape[:-2], np.shape(position)[:-1]), 4, 4))
@@ -14,19 +13,23 @@ def pose_from(rotation: Any = None, position: Any = (0.0, 0.0, 0.0)) -> np.ndarr
     return pose
 
 
-def pose_from_quaternion(position: Any, quaternion: Any) -> np.ndarray:
+def pose_from_quaternion(position: ArrayLike, quaternion: ArrayLike) -> np.ndarray:
+    """Poses from (..., 3) positions and (..., 4) xyzw quaternions."""
     return pose_from(Rotation.from_quat(quaternion).as_matrix(), position)
 
 
 def quaternion_of(pose: np.ndarray) -> np.ndarray:
+    """The (..., 4) xyzw quaternions of poses or rotations."""
     return Rotation.from_matrix(pose[..., :3, :3]).as_quat()
 
 
-def rotation_from(rotation_vector: Any) -> np.ndarray:
+def rotation_from(rotation_vector: ArrayLike) -> np.ndarray:
+    """(..., 3, 3) rotations from (..., 3) axes whose lengths are the angles in radians."""
     return Rotation.from_rotvec(np.array(rotation_vector, float)).as_matrix()
 
 
 def rotation_vector_of(rotation: np.ndarray) -> np.ndarray:
+    """The inverse of `rotation_from`, for poses too. Angles are at most pi."""
     return Rotation.from_matrix(rotation[..., :3, :3]).as_rotvec()
 
 
@@ -43,6 +46,7 @@ def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
 
 
 def invert(pose: np.ndarray) -> np.ndarray:
+    """The inverses of (..., 4, 4) poses."""
     back = pose[..., :3, :3].swapaxes(-1, -2)
     return pose_from(back, -(back @ pose[..., :3, 3:])[..., 0])
 
@@ -76,7 +80,7 @@ def interpolate(times: np.ndarray, poses: np.ndarray, at: np.ndarray, turns: np.
     return pose_from(rotation_from(share * turn) @ start[:, :3, :3], position)
 
 
-def unit(vectors: Any) -> np.ndarray:
+def unit(vectors: np.ndarray) -> np.ndarray:
     """Vectors scaled to length 1 along the last axis; zero stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
 

@@ -105,6 +105,7 @@ class TransformTree:
         return None
 
     def connects(self, first: str, second: str) -> bool:
+        """Whether links lead from one frame to the other, at whatever time."""
         return self._path(first.lstrip("/"), second.lstrip("/")) is not None
 
     def _chains(self, frame: str, below: tuple[str, ...] = ()) -> list[list[_Link]]:

@@ -13,9 +13,16 @@ _NEARNESS = 0.02
 _RESTLESSNESS = 5.0  # and a point that strays 10 mm while the slave turns counts as 50 mm farther
 _CONTACT = 0.1  # of the slave's size, beyond its smallest distance from the master
 _CURVED_TRIES = 3
+_PIVOT_SPREAD = 0.2  # of the whole slave's spread, up to which a point is still a pivot
+_LOOSEST_PIVOT = 3  # tolerances
+_LUCK = 0.15  # tolerances of spread that are luck with many demonstrations,
+_LUCK_OF_FEW = 0.5  # and so many more, divided by the spare degrees of freedom
+_HELD_OUT_SLACK = 1.3  # tolerances: points that a fit has not seen miss it by more
+_NO_CONFIDENCE = 0.05  # of a constraint that nothing supports
 
 
 def flat_manifold(positions: np.ndarray, dimension: int) -> Manifold:
+    """The point (0), line (1) or plane (2) that fits (N, 3) positions best."""
     return Manifold.flat(positions.mean(0), principal_axes(positions)[1][:dimension])
 
 
@@ -32,12 +39,16 @@ def _flat(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | 
     if spare < 1:
         return None
     # An unsteady hand still shows a pivot, if the rest of the object spreads far more.
-    limit = tolerance if dimension else np.clip(0.2 * np.median(deviation), tolerance, 3 * moment.tolerance)
+    limit = (
+        tolerance
+        if dimension
+        else np.clip(_PIVOT_SPREAD * np.median(deviation), tolerance, _LOOSEST_PIVOT * moment.tolerance)
+    )
     fits = (deviation <= max(limit, tolerance)) & (moment.extent(spreads.scatter, dimension) >= EXTENT * tolerance)
     if dimension and spare < CONCLUSIVE and not moment.is_steady(moment.posture(moment.nearest_frame)):
         fits &= spreads.clearance <= spreads.clearance.min() + _CONTACT * moment.slave.size
     # Below the noise, a smaller spread is luck.
-    cost = np.where(fits, np.hypot(deviation, tolerance * (0.15 + 0.5 / spare)) + _remoteness(moment), np.inf)
+    cost = np.where(fits, np.hypot(deviation, tolerance * (_LUCK + _LUCK_OF_FEW / spare)) + _remoteness(moment), np.inf)
     frame, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
     if not np.isfinite(cost[frame, row]):
         return None
@@ -55,7 +66,7 @@ def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] 
     wide = moment.extent(moment.spreads.scatter[:, frames, rows], dimension) >= EXTENT * tolerance
     cost = np.where(wide, screen + remoteness[frames, rows], np.inf)
     for row in (int(row) for row in np.argsort(cost)[:_CURVED_TRIES] if np.isfinite(cost[row])):
-        limit = 1.3 * tolerance * np.sqrt(moment.space - dimension)
+        limit = _HELD_OUT_SLACK * tolerance * np.sqrt(moment.space - dimension)
         miss = cross_validated_miss(positions[row], dimension, limit)
         if np.isfinite(miss):
             certainty = confidence(moment.spare(dimension, curved=True), miss, limit)
@@ -64,6 +75,7 @@ def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] 
 
 
 def find_anchor(moment: Moment, tolerance: float) -> tuple[int, Finding] | None:
+    """The local frame's row and the first constraint, whose spread is within `tolerance` metres, if any is."""
     for kind in moment.types():
         found = (_curved if kind in ("p2c", "p2S") else _flat)(moment, kind, tolerance)
         if found is not None:
@@ -75,7 +87,7 @@ def steadiest_point(moment: Moment) -> tuple[int, Finding]:
     """When nothing was kept the same: the point whose place varies least goes to its mean place."""
     cost = moment.deviation(moment.spreads.scatter, 0) + _remoteness(moment)
     frame, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
-    return frame, Finding("p2p", row, flat_manifold(moment.local(frame)[:, row], 0), 0.05)
+    return frame, Finding("p2p", row, flat_manifold(moment.local(frame)[:, row], 0), _NO_CONFIDENCE)
 
 
 def by_distance(moment: Moment) -> tuple[int, list[Finding]]:

@@ -15,11 +15,19 @@ _WITNESSES = (2, 4, 7)  # demonstrations that must agree on a point, a line and 
 _FAR = 4.0  # tolerances
 _MAX_BOTCHED = 3
 _NEAR_THE_AXIS = 0.15  # of the slave's size, by which its steadiest point may scatter
+_NEAR_FRAMES = 40  # of the master's, among which a few are chosen
+_AGREEMENT = 0.45  # tolerances within which the others must agree,
+_AGREEMENT_ON_A_POINT = 0.8  # or this, if three or more end at one point
+_SURE_WITNESSES = 5  # demonstrations that show a slide along a hinge to be a mistake
+_ALONG = 0.95  # the cosine between a miss and the hinge
+_MIN_FOR_TURNS = 5  # demonstrations
+_AGREEMENT_ON_AN_AXIS = 0.6  # angle tolerances
+_FAR_TURN = 6  # angle tolerances
 
 
 def _near_frames(moment: Moment) -> np.ndarray:
     """A few frames around the contact."""
-    nearest = np.argsort(np.where(moment.master.trusted, moment.spreads.distance.min(1), np.inf))[:40]
+    nearest = np.argsort(np.where(moment.master.trusted, moment.spreads.distance.min(1), np.inf))[:_NEAR_FRAMES]
     return np.unique(np.r_[nearest[0], nearest[farthest_points(moment.master.canonical[nearest], 4)]])
 
 
@@ -52,13 +60,17 @@ def _misplaced(moment: Moment, posture: Posture) -> dict[int, str]:
             if dimension:
                 deviation[np.sqrt(scatter[dimension - 1] / (rest - 1)) < 2 * EXTENT * moment.tolerance] = np.inf
             best = int(deviation.argmin())
-            if deviation[best] > moment.tolerance * (0.45 if dimension or rest < 3 else 0.8):
+            if deviation[best] > moment.tolerance * (_AGREEMENT if dimension or rest < 3 else _AGREEMENT_ON_A_POINT):
                 continue
             places, odd = positions[..., best], ~kept[:, best]
             offsets = places - flat_manifold(places[~odd], dimension).nearest(places)
             misses = lengths(offsets)
             # An edge that rolls about itself may slide along itself too; a few ending in one place do not forbid that.
-            slid = rest < 5 and moment.is_hinged(posture) and (np.abs(unit(offsets[odd]) @ posture.axis) > 0.95).all()
+            slid = (
+                rest < _SURE_WITNESSES
+                and moment.is_hinged(posture)
+                and (np.abs(unit(offsets[odd]) @ posture.axis) > _ALONG).all()
+            )
             if (misses[odd] > _FAR * moment.tolerance).all() and not slid:
                 return {
                     int(n): f"it ends {1000 * misses[n]:.0f} mm from where the others do" for n in np.flatnonzero(odd)
@@ -67,7 +79,7 @@ def _misplaced(moment: Moment, posture: Posture) -> dict[int, str]:
 
 
 def _misturned(moment: Moment, posture: Posture) -> dict[int, str]:
-    if len(moment) < 5 or moment.space == 2 or moment.is_steady(posture):
+    if len(moment) < _MIN_FOR_TURNS or moment.space == 2 or moment.is_steady(posture):
         return {}
     rotations = moment.orientations(moment.nearest_frame)
     # The odd one out is among those that are farthest from the mean or from its axis.
@@ -78,7 +90,10 @@ def _misturned(moment: Moment, posture: Posture) -> dict[int, str]:
     for suspect in np.unique([np.argsort(-measure)[:3] for measure in oddness]):
         others = Posture.of(np.delete(rotations, suspect, 0))
         swing = np.arccos(np.clip(rotations[suspect] @ others.mean.T @ others.axis @ others.axis, -1, 1))
-        if others.wobble <= 0.6 * moment.angle_tolerance and swing > 6 * moment.angle_tolerance:
+        if (
+            others.wobble <= _AGREEMENT_ON_AN_AXIS * moment.angle_tolerance
+            and swing > _FAR_TURN * moment.angle_tolerance
+        ):
             return {int(suspect): f"it ends tipped {np.degrees(swing):.0f} degrees in a way that no other is"}
     return {}
 

@@ -12,6 +12,8 @@ from kvil_ros.learning.takes import Take, Visit
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Demonstration
 
+_INSTANT = 1e-3  # seconds that a way lasts at least
+
 
 class Cast:
     """`used` are those of the `demonstrations` from which the shapes are taken."""
@@ -24,6 +26,7 @@ class Cast:
         self._frames: dict[str, np.ndarray] = {}
 
     def category(self, name: str) -> Category:
+        """An object's instances in the demonstrations that are used."""
         if name not in self._categories:
             self._categories[name] = gather([demonstration.movements[name] for demonstration in self._used])
         return self._categories[name]
@@ -41,7 +44,7 @@ class Cast:
         moved, reference = self.category(slave), self.category(master)
         numbers, paths = [self._used.index(take.demonstration) for take in visits], []
         for number, start, visit in zip(numbers, starts, visits.values()):
-            own, end = moved.movements[number], max(visit.arrives, start + 1e-3)
+            own, end = moved.movements[number], max(visit.arrives, start + _INSTANT)
             rest = np.array([end]) if visit.laps else times_between(own, end, max(visit.leaves, end))
             paths.append(trace(own, reference.movements[number], start, end, None if visit.final else rest))
         sources = np.array([self._all.index(take.demonstration) for take in visits])

@@ -18,6 +18,15 @@ from kvil_ros.skill.model import TYPES
 _CLUSTER = 0.15  # of the slave's size
 _MAX_CANDIDATES = 400
 _NEW_FREEDOM = 0.1
+_UNSUPPORTED = 0.7  # of the tolerance, where the whole object's turning does not back a constraint
+_LEVER_FOR_A_MANIFOLD = 0.4  # of the longest lever
+_LEAST_LEVER = 0.15  # of the slave's size
+_LEAST_NOISE = 0.002  # metres, so that no point wins by a spread that is luck
+_HELD_OUT_SLACK = 1.3  # tolerances: points that a fit has not seen miss it by more
+_SQUARELY = 0.6  # of the most that a point with its lever could fix
+_ARC = 1.4  # turns the spread along an arc, times its angle, into its height
+_HELD = 0.05  # the singular value from which a motion is fixed
+_ALIGNING_SLACK = 0.6  # tolerances by which an aligned manifold may fit worse
 
 
 class Companions:
@@ -28,6 +37,7 @@ class Companions:
         self._steady, self._hinged = moment.is_steady(self._posture), moment.is_hinged(self._posture)
 
     def complete(self, first: Finding) -> list[Finding]:
+        """The first constraint and up to two more, the strongest first."""
         kinds = self._moment.types()
         # Beside any other keypoint, rigidity alone keeps a point on some surface.
         weaker = [kind for kind in kinds[kinds.index(first.type) :] if kind != "p2S" or first.type == kind]
@@ -60,26 +70,29 @@ class Companions:
             if pivot
             else np.maximum(moment.tolerance, moment.angle_tolerance * levers / 2)
         )
-        tolerance = tolerance if self._steady else 0.7 * tolerance
+        tolerance = tolerance if self._steady else _UNSUPPORTED * tolerance
         deviation, fits = self._screen(kind, positions, tolerance)
         # Near another keypoint, any arc is short enough to pass for a line, and any cap for a plane.
-        least = max(0.4 * levers.max() if dimension and (pivot or not self._steady) else 0, 0.15 * moment.slave.size)
+        least = max(
+            _LEVER_FOR_A_MANIFOLD * levers.max() if dimension and (pivot or not self._steady) else 0,
+            _LEAST_LEVER * moment.slave.size,
+        )
         fits &= moment.slave.trusted & (levers >= least)
 
-        merit = levers / np.hypot(deviation, 0.5 * tolerance + 0.002 if pivot else 0.5 * moment.tolerance)
+        merit = levers / np.hypot(deviation, 0.5 * tolerance + _LEAST_NOISE if pivot else 0.5 * moment.tolerance)
         representatives = self._representatives(
             np.flatnonzero(fits), deviation / (levers + 1e-9) if pivot else deviation
         )
         for row in sorted(representatives, key=lambda row: -merit[row])[: 2 if curved else None]:
             if curved:
-                deviation[row] = cross_validated_miss(positions[:, row], dimension, 1.3 * tolerance[row])
+                deviation[row] = cross_validated_miss(positions[:, row], dimension, _HELD_OUT_SLACK * tolerance[row])
                 if not np.isfinite(deviation[row]):
                     continue
             certainty = confidence(spare + 2 * self._steady, deviation[row], tolerance[row])
             found = Finding(kind, row, self._manifold(kind, self._local[:, row]), certainty)
             # Unsupported, it must hold the turn squarely: a plane that nearly touches the pivot's sphere is luck.
             if self._new_freedom(found, chosen) > (
-                _NEW_FREEDOM if self._steady else 0.6 * levers[row] / moment.slave.size
+                _NEW_FREEDOM if self._steady else _SQUARELY * levers[row] / moment.slave.size
             ):
                 yield found
 
@@ -97,7 +110,7 @@ class Companions:
         deviation = np.sqrt(scatter[dimension] / max(len(moment) - dimension - 1, 1))
         if kind == "p2l" and self._hinged:  # away from the axis, points are on arcs, however straight a few look
             across = scatter_of(np.cross(positions, self._posture.axis).swapaxes(1, 2)).sum(0) / len(moment)
-            wide &= np.sqrt(across) * self._posture.twist / 1.4 <= tolerance / moment.unsteadiness  # the arc's height
+            wide &= np.sqrt(across) * self._posture.twist / _ARC <= tolerance / moment.unsteadiness  # the arc's height
         return deviation, wide & (deviation <= tolerance)
 
     def _manifold(self, kind: str, positions: np.ndarray) -> Manifold:
@@ -126,7 +139,7 @@ class Companions:
             return np.hstack([normals, np.cross(lever, normals)])
 
         _, strengths, motions = np.linalg.svd(np.vstack([rows(finding) for finding in chosen]))
-        allowed = motions[(strengths > 0.05).sum() :]
+        allowed = motions[(strengths > _HELD).sum() :]
         return float(np.linalg.norm(rows(candidate) @ allowed.T, 2)) if len(allowed) else 0.0
 
     def _aligned(self, finding: Finding, pivot: Finding | None) -> Finding:
@@ -139,7 +152,7 @@ class Companions:
         if self._hinged:
             options.append(axis[None] if finding.type == "p2l" else np.linalg.svd(axis[None])[2][1:])
         own = np.sqrt(np.mean(finding.manifold.distances(positions) ** 2))
-        slack = 0.6 * self._moment.tolerance
+        slack = _ALIGNING_SLACK * self._moment.tolerance
         if pivot is not None and self._moment.unsteadiness > 1:
             slack = max(slack, self._moment.angle_tolerance * self._levers([pivot])[finding.keypoint])
         for manifold in (Manifold.flat(origin, directions) for directions in options):

@@ -16,6 +16,8 @@ _GAP_PROBES, _GAP_PERIOD = 24, 0.15  # points, and seconds between the times at 
 # Coming to rest, the distance left falls with the cube of the time left. So the time that is spent within a radius
 # without resting follows from that within four times the radius.
 _WIDER, _SETTLING = 4.0, 1 / (4 ** (1 / 3) - 1)
+_SWAY_SHARE = 0.05  # of the span, at most
+_ROUGHLY = 0.05  # the share by which a gap may be too long, for speed
 
 
 def runs(flags: np.ndarray) -> list[tuple[int, int]]:
@@ -37,26 +39,31 @@ class Course:
 
     @staticmethod
     def of(slave: Movement, master: Movement) -> "Course":
+        """The whole demonstration's."""
         return Course(slave, slave.time, relative(slave, master, slave.time, probes_of(slave)))
 
     def part(self, first: int, last: int) -> "Course":
+        """From one frame to another, both included."""
         return Course(self.slave, self.time[first : last + 1], self.probes[first : last + 1])
 
     @cached_property
     def from_start(self) -> np.ndarray:
+        """(T,) metres."""
         return apart(self.probes, self.probes[0])
 
     @cached_property
     def span(self) -> float:
+        """The farthest that it gets from its start, in metres."""
         return float(self.from_start.max())
 
     @cached_property
     def sway(self) -> float:
         """Metres within which the slave counts as being in one place."""
-        return max(4 * jitter(self.probes), min(_SWAY, 0.05 * self.span), 1e-6)
+        return max(4 * jitter(self.probes), min(_SWAY, _SWAY_SHARE * self.span), 1e-6)
 
     @cached_property
     def speed(self) -> np.ndarray:
+        """(T,) metres a second."""
         frames = np.arange(len(self.time))
         before = np.minimum(np.searchsorted(self.time, self.time - _SPEED_WINDOW + 1e-6), np.maximum(frames - 1, 0))
         after = np.searchsorted(self.time, self.time + _SPEED_WINDOW - 1e-6).clip(frames + 1).clip(max=frames[-1])
@@ -72,7 +79,7 @@ class Course:
         time = np.linspace(self.time[0], self.time[-1], 2 + int(min(np.ptp(self.time) / _GAP_PERIOD, len(self.time))))
         points = relative(self.slave, other, time, probes_of(self.slave, _GAP_PROBES))
         tree = KDTree(other.shape[np.isfinite(other.shape[:, 0])])
-        return np.interp(self.time, time, tree.query(points, eps=0.05)[0].min(1))
+        return np.interp(self.time, time, tree.query(points, eps=_ROUGHLY)[0].min(1))
 
     def _within(self, frame: int, centre: np.ndarray, radius: float) -> tuple[int, int]:
         """The last frame before `frame` and the first after it that are outside the radius; -1 and T for none."""

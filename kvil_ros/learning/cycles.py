@@ -28,7 +28,8 @@ def _in_step(laps: np.ndarray) -> np.ndarray:
 def fit_cycle(
     spells: list[Laps], points: list[np.ndarray], frames: np.ndarray, stretches: np.ndarray, shape: np.ndarray
 ) -> Cycle:
-    """
+    """The mean lap, with the usual period, count and drift.
+
     Args:
         points: Per take (L, K, 3), in the frame of its master's shape: the first keypoint, and other points.
         frames: (N, 4, 4), the local frame on each master.

@@ -16,6 +16,9 @@ from kvil_ros.skill.posture import Posture
 CURVED_DEMONSTRATIONS = 11
 CONCLUSIVE = 4  # spare degrees of freedom with which no point of an object fits by chance
 EXTENT = 2.0  # tolerances that a manifold's points must spread along it
+_LOOSENESS = 0.4  # a spread as large as the tolerance divides the confidence by 1 more than this
+_FIXED = 1.6  # angle tolerances, of the farthest orientation from the mean
+_STEADY = 1.2  # angle tolerances, of the wobble about the one axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +33,13 @@ class Finding:
 
 def confidence(spare: int, spread: float, tolerance: float) -> float:
     """Grows with the spare degrees of freedom, and falls as the spread nears the tolerance."""
-    return round(float((max(spare, 0) + 0.5) / (max(spare, 0) + 2) / (1 + 0.4 * (spread / tolerance) ** 2)), 2)
+    return round(float((max(spare, 0) + 0.5) / (max(spare, 0) + 2) / (1 + _LOOSENESS * (spread / tolerance) ** 2)), 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """
+    """Where the slave is in every take, at one station or via-point.
+
     Attributes:
         points: (N, P, 3), the slave in each demonstration, in the frame of that master's shape.
         frames: (N, J, 4, 4), the local frames of each master.
@@ -61,6 +65,7 @@ class Moment:
 
     @cached_property
     def spreads(self) -> Spreads:
+        """Of every point in every local frame."""
         return search(self.points, self.frames)
 
     @cached_property
@@ -68,7 +73,7 @@ class Moment:
         """(N, 3, 3), from the slave's canonical shape to the frame of the master's shape."""
         return orientation(self.slave.canonical, self.points)
 
-    def revised(self, **changes: Any) -> "Moment":
+    def revised(self, **changes: Any) -> "Moment":  # noqa: ANN401
         """With other tolerances or `strays`, and without searching again."""
         other = replace(self, **changes)
         vars(other).update(spreads=self.spreads, rotations=self.rotations)
@@ -88,15 +93,16 @@ class Moment:
         return self.frames[:, frame, :3, :3].swapaxes(1, 2) @ self.rotations
 
     def posture(self, frame: int) -> Posture:
+        """The slave's orientations in one local frame."""
         return Posture.of(self.orientations(frame))
 
     def is_fixed(self, posture: Posture) -> bool:
         """Whether the orientation was the same every time."""
-        return max(posture.twist, posture.swing) <= 1.6 * self.angle_tolerance
+        return max(posture.twist, posture.swing) <= _FIXED * self.angle_tolerance
 
     def is_steady(self, posture: Posture) -> bool:
         """Whether it varied about one axis at most. Then what one point shows, the whole object supports."""
-        one_axis = len(self) >= 3 and self.space == 3 and posture.wobble <= 1.2 * self.angle_tolerance
+        one_axis = len(self) >= 3 and self.space == 3 and posture.wobble <= _STEADY * self.angle_tolerance
         return one_axis or self.is_fixed(posture)
 
     def is_hinged(self, posture: Posture) -> bool:

@@ -26,6 +26,7 @@ class Station:
 
     @property
     def repeats(self) -> bool:
+        """Whether every take repeats a motion there."""
         return all(visit.laps is not None for visit in self.visits.values())
 
 
@@ -40,6 +41,7 @@ class Itinerary:
 
     @property
     def takes(self) -> list[Take]:
+        """Those that follow it."""
         return list(self.stations[0].visits)
 
 
@@ -90,6 +92,7 @@ class Surveyor:
     is_anchored: Callable[[Station], bool]
 
     def itinerary(self, takes: list[Take]) -> Itinerary:
+        """What most of the takes agree on."""
         goes_back = self._goes_back(takes)
         shown = {take: _places(take) if goes_back else _up_to_the_goal(take) for take in takes}
         visits, odd = _agreed(shown, keep_last=not goes_back)

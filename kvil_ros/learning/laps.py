@@ -18,6 +18,9 @@ _DRIFT_DOUBT = 0.05  # keeps a drift from standing in for harmonics, where there
 _STRAY = 0.5  # of the amplitude, beyond which the slave has left the cycle
 _MIN_LAPS = 1.7
 _ROUNDS = 3
+_HARMONIC_DOUBT = 1e-3  # keeps the fit solvable
+_HYSTERESIS = 0.4  # standard deviations that a wave must reach on both sides, to have crossed its middle
+_SAME_PERIOD = 1.5  # times the shortest that repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Laps:
 
     @property
     def count(self) -> float:
+        """The laps in the spell, with fractions."""
         return float(self.phase[-1] - self.phase[0])
 
     def terms(self, phase: np.ndarray) -> np.ndarray:
@@ -39,7 +43,7 @@ class Laps:
     def fit(self, values: np.ndarray) -> np.ndarray:
         """The (M, ...) weights of the `terms` in (L, ...) values."""
         terms = self.terms(self.phase)
-        doubt = np.diag([0, _DRIFT_DOUBT] + [1e-3] * 2 * _HARMONICS)
+        doubt = np.diag([0, _DRIFT_DOUBT] + [_HARMONIC_DOUBT] * 2 * _HARMONICS)
         return np.tensordot(np.linalg.solve(terms.T @ terms + doubt, terms.T), values, 1)
 
 
@@ -66,7 +70,7 @@ def _crossings(poses: np.ndarray, period: int) -> np.ndarray:
     direction = np.linalg.svd(swing, full_matrices=False)[2][0]
     wave = uniform_filter1d(swing @ direction, 1 + period // 8)
     wave *= np.sign(wave[np.abs(wave) > wave.std()][0]) * -1  # begins with a trough, whatever the viewpoint
-    marked = np.flatnonzero(np.abs(wave) > 0.4 * wave.std())
+    marked = np.flatnonzero(np.abs(wave) > _HYSTERESIS * wave.std())
     rises = [(low, high) for low, high in pairwise(marked) if wave[low] < 0 < wave[high]]
     return np.array([np.interp(0, wave[[low, high]], [low, high]) for low, high in rises])
 
@@ -114,7 +118,7 @@ def find_laps(course: Course) -> list[Laps]:
 
     # Twice a period repeats as well, so each start takes the best of its shortest.
     alike = likeness > _ALIKE
-    shortest = periods[:, None] < 1.5 * periods[alike.argmax(0)]
+    shortest = periods[:, None] < _SAME_PERIOD * periods[alike.argmax(0)]
     own = periods[np.where(shortest, likeness, 0).argmax(0)]
     covered = np.zeros(len(time), bool)
     for start in np.flatnonzero(alike.any(0)):

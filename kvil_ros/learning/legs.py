@@ -20,11 +20,21 @@ from kvil_ros.skill.primitive import Primitive
 _SAMPLES = 50
 _MIN_TOLERANCE = 0.004  # metres; nobody places an object more exactly by hand
 _BENT = 0.15  # radians by which the mean turn may depart from one about a fixed axis
+_SMOOTHED = 0.7  # of a single frame's noise, which is left after smoothing
+_TOLERANCE_SHARE = 0.02  # of the slave's size at least,
+_MAX_TOLERANCE_SHARE = 0.1  # and at most
+_COARSE_POINTS = 20  # with which the nearest moments are picked
+_COARSELY = 0.2  # the share by which a gap may be too long then,
+_FINELY = 0.05  # and in those moments
+_PROBES = 12  # points that stand for the slave
+_SHORTEST = 0.1  # seconds
+_LEAST_TURN = 0.05  # radians that are spread evenly over every way
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """
+    """One stretch of the task, as each take went it.
+
     Attributes:
         paths: One per take.
         sources: (N,), the index of each take's demonstration.
@@ -42,9 +52,12 @@ class Leg:
 
     @property
     def tolerance(self) -> float:
+        """Metres of spread per axis that count as none: the user's, or else by the slave's size and the noise."""
         size = self.slave.size
-        noise = max(self.slave.noise, self.master.noise, *(0.7 * path.slave.noise for path in self.paths))
-        return self.settings.tolerance * size or min(max(0.02 * size, 3 * noise, _MIN_TOLERANCE), 0.1 * size)
+        noise = max(self.slave.noise, self.master.noise, *(_SMOOTHED * path.slave.noise for path in self.paths))
+        return self.settings.tolerance * size or min(
+            max(_TOLERANCE_SHARE * size, 3 * noise, _MIN_TOLERANCE), _MAX_TOLERANCE_SHARE * size
+        )
 
     def moment_of(self, points: np.ndarray) -> Moment:
         """With the slave's (N, P, 3) points."""
@@ -54,9 +67,11 @@ class Leg:
         )
 
     def moment(self, phases: np.ndarray) -> Moment:
+        """With each take at its own of (N,) phases."""
         return self.moment_of(np.array([path.points(np.array([phase]))[0] for path, phase in zip(self.paths, phases)]))
 
     def times(self, phases: np.ndarray) -> np.ndarray:
+        """(N,) seconds at which the takes reach their (N,) phases."""
         return np.array([path.time_at(phase) for path, phase in zip(self.paths, phases)])
 
     def least_gap(self, times: list[np.ndarray]) -> float:
@@ -64,16 +79,16 @@ class Leg:
         gaps = []
         for path, own in zip(self.paths, times):
             points = path.points_at(own)
-            tree, coarse = KDTree(path.master.shape), points[:, :: 1 + points.shape[1] // 20]
-            nearest = np.argsort(tree.query(coarse, eps=0.2)[0].min(1))[:4]
-            gaps.append(tree.query(points[nearest], eps=0.05)[0].min())
+            tree, coarse = KDTree(path.master.shape), points[:, :: 1 + points.shape[1] // _COARSE_POINTS]
+            nearest = np.argsort(tree.query(coarse, eps=_COARSELY)[0].min(1))[:4]
+            gaps.append(tree.query(points[nearest], eps=_FINELY)[0].min())
         return float(np.mean(gaps))
 
     def stage(
         self, role: str, moment: Moment, frame: int, findings: list[Finding], starts: np.ndarray, ends: np.ndarray
     ) -> Stage:
         """The way between two (N,) phases to the constraints of a `moment`. Its phase is the length of that way."""
-        probes = farthest_points(self.slave.canonical, 12)
+        probes = farthest_points(self.slave.canonical, _PROBES)
         rows = np.r_[[finding.keypoint for finding in findings], probes]
         phases = np.linspace(starts, ends, _SAMPLES).T
         pieces = np.array([path.points(own, rows) for path, own in zip(self.paths, phases)])
@@ -88,7 +103,7 @@ class Leg:
         shown = np.c_[self.sources, self.times(starts), self.times(ends)]
         return Stage(
             phase=float(np.mean([path.length for path in self.paths] * (ends - starts))),
-            duration=max(float(np.median(shown[:, 2] - shown[:, 1])), 0.1),
+            duration=max(float(np.median(shown[:, 2] - shown[:, 1])), _SHORTEST),
             frame=frame,
             constraints=constraints,
             posture=moment.posture(frame),
@@ -114,7 +129,9 @@ def needs_guide(stage: Stage) -> bool:
 def _turning(rotations: np.ndarray) -> np.ndarray:
     """(S,) from 0 to 1, for (N, S, 3, 3) rotations."""
     left = lengths(rotation_vector_of((rotations @ rotations[:, -1:].swapaxes(-1, -2)).reshape(-1, 3, 3)))
-    left = left.reshape(len(rotations), -1).mean(0) + 0.05 * np.linspace(1, 0, _SAMPLES)  # no turn: follow the path
+    left = left.reshape(len(rotations), -1).mean(0) + _LEAST_TURN * np.linspace(
+        1, 0, _SAMPLES
+    )  # no turn: follow the path
     return np.maximum.accumulate(1 - left / left[0])
 
 

@@ -38,6 +38,7 @@ class Library:
         self._path(name, ".demos")
 
     def names(self) -> list[str]:
+        """Of the skills, and of those that have only demonstrations yet."""
         paths = (path for path in self.folder.iterdir() if path.suffix in (".kvil", ".demos") and not path.is_symlink())
         return sorted({path.stem for path in paths if is_name(path.stem)})
 
@@ -50,9 +51,11 @@ class Library:
         return sorted((path for path in found if path.stem.isdecimal()), key=lambda path: int(path.stem))
 
     def demonstrations(self, name: str) -> list[Path]:
+        """A skill's tracks files, the oldest first."""
         return self._numbered(name, ".npz")
 
     def frame_folders(self, name: str) -> list[Path]:
+        """A skill's kept frames, the oldest first."""
         return self._numbered(name, ".frames")
 
     def has_all_frames(self, name: str) -> bool:
@@ -80,6 +83,7 @@ class Library:
             return [part.rename(f"{part}.discarded") for part in parts[::-1] if int(part.stem) == last][-1]
 
     def delete(self, name: str) -> None:
+        """The skill, its object model and its demonstrations, for good."""
         self._require(name)
         with concerning(self.folder):
             for file in (self._path(name, ".kvil"), self.model_of(name), preview_beside(self.model_of(name))):

@@ -2,14 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.learning.smoothing import robust_mean
-from kvil_ros.skill.model import Movement
+from kvil_ros.skill.model import Movement, Rows
+
+_QUIET = 25  # the percentile of the frames in which it surely does not accelerate
+_JITTER_FRAMES = 10  # with fewer, nothing is known of it
+_ONE_BAD_FRAME_IN = 30
+_MOVED_JITTERS = 10  # what an object must exceed to have moved: in jitters,
+_MOVED_SHARE = 0.08  # as a share of its size,
+_MOVED = 0.01  # and in metres
+_STILL_SHARE = 0.012  # of the whole motion, which is no motion
+_REST_TIMES = 12  # about so many are kept of a rest
 
 
 def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -23,7 +31,7 @@ def probes_of(movement: Movement, count: int = 8) -> np.ndarray:
     return known[farthest_points(movement.shape[known], count)]
 
 
-def relative(slave: Movement, master: Movement | None, time: np.ndarray, rows: Any) -> np.ndarray:
+def relative(slave: Movement, master: Movement | None, time: np.ndarray, rows: Rows) -> np.ndarray:
     """(T, rows, 3) points of the slave in the frame of the master's shape, or of the recording."""
     points = slave.points_at(time, rows)
     return points if master is None else transform(invert(master.poses_at(time)), points)
@@ -32,7 +40,7 @@ def relative(slave: Movement, master: Movement | None, time: np.ndarray, rows: A
 def jitter(probes: np.ndarray) -> float:
     """How far a resting object seems to move from frame to frame."""
     bends = apart(probes[:-2] + probes[2:], 2 * probes[1:-1])
-    return float(np.percentile(bends, 25)) if len(bends) >= 10 else 0.0
+    return float(np.percentile(bends, _QUIET)) if len(bends) >= _JITTER_FRAMES else 0.0
 
 
 def excursion(slave: Movement, master: Movement | None) -> float:
@@ -40,8 +48,12 @@ def excursion(slave: Movement, master: Movement | None) -> float:
     rows = probes_of(slave)
     probes = relative(slave, master, slave.time, rows)
     distances = np.sort(apart(probes, robust_mean(probes[:3])))
-    farthest = float(distances[-1 - len(distances) // 30])
-    return farthest if farthest > max(10 * jitter(probes), 0.08 * diameter(slave.shape[rows]), 0.01) else 0.0
+    farthest = float(distances[-1 - len(distances) // _ONE_BAD_FRAME_IN])
+    return (
+        farthest
+        if farthest > max(_MOVED_JITTERS * jitter(probes), _MOVED_SHARE * diameter(slave.shape[rows]), _MOVED)
+        else 0.0
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +67,15 @@ class Path:
     rest: np.ndarray
     length: float
 
-    def time_at(self, phase: Any) -> np.ndarray:
+    def time_at(self, phase: float | np.ndarray) -> np.ndarray:
+        """The seconds at some phases."""
         return np.interp(phase, self.phases, self.times)
 
-    def points_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def points_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
+        """(len(time), rows, 3), in the frame of the master's shape."""
         return relative(self.slave, self.master, time, rows)
 
-    def points(self, phase: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def points(self, phase: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
         """(len(phase), rows, 3), in the frame of the master's shape."""
         points = self.points_at(self.time_at(phase), rows)
         if (phase >= 1).any() and len(self.rest) > 1:
@@ -79,11 +93,13 @@ def _path(
             knots.append(index)
     knots.append(len(time) - 1)
     travelled = np.r_[0, np.cumsum(apart(probes[knots[1:]], probes[knots[:-1]]) + 1e-12)]
-    return Path(slave, master, travelled / travelled[-1], time[knots], rest[:: 1 + len(rest) // 12], travelled[-1])
+    return Path(
+        slave, master, travelled / travelled[-1], time[knots], rest[:: 1 + len(rest) // _REST_TIMES], travelled[-1]
+    )
 
 
 def _stillness(probes: np.ndarray) -> float:
-    return max(4 * jitter(probes), 0.012 * apart(probes, probes[0]).max())
+    return max(4 * jitter(probes), _STILL_SHARE * apart(probes, probes[0]).max())
 
 
 def times_between(movement: Movement, start: float, end: float) -> np.ndarray:

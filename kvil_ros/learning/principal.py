@@ -3,28 +3,44 @@
 from functools import cache
 
 import numpy as np
-from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import minimum_spanning_tree
 
+from kvil_ros.errors import without_warnings
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.skill.manifold import Manifold
 
 _GRID = {1: (129, 1), 2: (25, 25)}
 _PENALTIES = np.geomspace(1e-5, 1e3, 17)
 _FOLDS = 11
+_NEIGHBOURS = {1: 1, 2: 6}  # of a centre, on a curve and on a surface
+_CAUTION = 1.2  # times each degree of freedom counts, since cross-validation on few points smooths too little
+_LEAST_SPARE = 1e-3  # degrees of freedom
+_MAX_SEGMENTS = 24  # of a curve's spline
+_MANY_POINTS = 50  # from which more rounds are worth their time
+_CENTRES = 40  # for each dimension, at most
 
 
 def _unrolled(points: np.ndarray, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Cluster centres and their first coordinates, by Isomap."""
-    centres = points[farthest_points(points, min(len(points), 40 * dimension))]
-    for _ in range(4 if len(centres) < len(points) else 0):
-        members = lengths(points[:, None] - centres).argmin(1) == np.arange(len(centres))[:, None]
-        centres = (members @ points)[members.any(1)] / members.sum(1)[members.any(1), None]
+    # Imported here, since that takes as long as all other learning, and only eleven demonstrations or more get here.
+    from sklearn.cluster import KMeans
+    from sklearn.manifold import Isomap
+    from sklearn.neighbors import sort_graph_by_row_values
+
+    centres = points[farthest_points(points, min(len(points), _CENTRES * dimension))]
+    if len(centres) < len(points):
+        with without_warnings():  # of points that coincide
+            centres = KMeans(len(centres), init=centres, n_init=1, max_iter=4, tol=0).fit(points).cluster_centers_
+    # Isomap's own way to join loose pieces of the graph would cut across a bend, which a spanning tree does not.
     distances = lengths(centres[:, None] - centres) + 1e-9
-    linked = distances <= np.sort(distances, 1)[:, min(3 * dimension**2 // 2, len(centres) - 1), None]
+    linked = distances <= np.sort(distances, 1)[:, min(_NEIGHBOURS[dimension], len(centres) - 1), None]
     linked |= minimum_spanning_tree(distances).toarray() > 0
-    squares = shortest_path(distances * linked, directed=False) ** 2
-    centring = np.eye(len(centres)) - 1 / len(centres)
-    return centres, np.linalg.eigh(-centring @ squares @ centring)[1][:, : -dimension - 1 : -1]
+    graph = sort_graph_by_row_values(csr_matrix(distances * (linked | linked.T)), warn_when_not_sorted=False)
+    isomap = Isomap(n_neighbors=None, radius=np.inf, n_components=dimension, metric="precomputed", eigen_solver="dense")
+    # Paths along a bent graph are no Euclidean distances, and with all centres on one line the second axis is noise.
+    with without_warnings():
+        return centres, isomap.fit_transform(graph)
 
 
 def _basis(coordinates: np.ndarray, segments: int) -> np.ndarray:
@@ -52,8 +68,8 @@ def _smoothed(points: np.ndarray, coordinates: np.ndarray, segments: int) -> Man
         gram + _PENALTIES[:, None, None] * _curvature(segments, dimension) + 1e-10 * np.eye(len(gram))
     )
     controls = inverses @ (basis.T @ points)
-    spare = len(points) - 1.2 * (inverses * gram).sum((1, 2))
-    scores = ((basis @ controls - points) ** 2).sum((1, 2)) / np.maximum(spare, 1e-3) ** 2
+    spare = len(points) - _CAUTION * (inverses * gram).sum((1, 2))
+    scores = ((basis @ controls - points) ** 2).sum((1, 2)) / np.maximum(spare, _LEAST_SPARE) ** 2
     sides = _GRID[dimension]
     grid = np.stack(np.meshgrid(*(np.linspace(0, 1, side) for side in sides), indexing="ij"), -1).reshape(-1, 2)
     return Manifold((_basis(grid[:, :dimension], segments) @ controls[scores.argmin()]).reshape(*sides, 3))
@@ -61,9 +77,11 @@ def _smoothed(points: np.ndarray, coordinates: np.ndarray, segments: int) -> Man
 
 def principal_manifold(points: np.ndarray, dimension: int) -> Manifold:
     """The principal curve (1) or surface (2) of (N, 3) points."""
-    segments = int(np.clip(len(points) // 5, 2, 24) if dimension == 1 else np.clip(np.sqrt(len(points)) / 4, 1, 6))
+    segments = int(
+        np.clip(len(points) // 5, 2, _MAX_SEGMENTS) if dimension == 1 else np.clip(np.sqrt(len(points)) / 4, 1, 6)
+    )
     manifold = _smoothed(*_unrolled(points, dimension), segments)
-    for _ in range(2 if len(points) < 50 else 6):
+    for _ in range(2 if len(points) < _MANY_POINTS else 6):
         manifold = _smoothed(points, manifold.project(points)[:, :dimension], segments)
     return manifold
 

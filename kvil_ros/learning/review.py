@@ -23,6 +23,10 @@ _ON_THE_WAY = 0.04  # metres, for the slave as a whole
 _FREEDOM = 0.35  # of the distance from the nearer end of a way: people take different routes through free space
 _LEFT_OUT, _LEFT_OUT_SHARE = 0.25, 0.3  # metres, and of the skill's ways, by which the person's may be longer
 _DOUBTED_CONFIDENCE = 0.1
+_INSTANT = 1e-3  # seconds that a way lasts at least
+_SHOWN_SAMPLES = 200  # about so many of the person's poses are compared
+_LAP_SAMPLES = 400  # with at most so many of the skill's
+_MOSTLY = 80  # the percentile of the time for which the person must be near the skill's motion
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class _Replay:
         if lengths(miss) > np.clip(_MISS * diameter(canonical), *_MISS_RANGE):
             yield _Fault(at_goal, "it is {} mm from the person's place", float(lengths(miss)))
 
-        path = trace(self._moved, master, start, max(end, start + 1e-3), np.array([end]))
+        path = trace(self._moved, master, start, max(end, start + _INSTANT), np.array([end]))
         shown = transform(to_local, path.points_at(path.time_at(np.linspace(0, 1, _SAMPLES)), rows))
         axes = (to_local @ invert(master.poses_at(np.array([end]))[0]))[:3, :3]
         made = _way(stage, shown[0] + axes @ self._shift, shown[-1] + miss, self._skill.shapes[self._slave][rows])
@@ -103,14 +107,14 @@ class _Replay:
     @staticmethod
     def _departure_at(stage: Stage, shown: np.ndarray, proportions: np.ndarray) -> float:
         """For the person's (T, K, 3) motion while the skill dwells or repeats."""
-        shown = shown[:: 1 + len(shown) // 200]
+        shown = shown[:: 1 + len(shown) // _SHOWN_SAMPLES]
         centre, made = shown.mean(0), shown.mean(0)[None]
         if (cycle := stage.cycle) is not None:
-            laps = np.linspace(0, cycle.count, min(_SAMPLES * cycle.count, 400))
+            laps = np.linspace(0, cycle.count, min(_SAMPLES * cycle.count, _LAP_SAMPLES))
             shifts, turns = cycle.at(laps)
             shifts = (shifts + np.outer(laps / cycle.count - 0.5, cycle.drift)) @ proportions.T
             made = (centre[0] + shifts)[:, None] + (centre - centre[0]) @ turns.swapaxes(1, 2)
-        miss = float(np.percentile(apart(shown[:, None], made).min(1), 80))
+        miss = float(np.percentile(apart(shown[:, None], made).min(1), _MOSTLY))
         return miss if miss > max(_MISS_RANGE[0], 0.5 * apart(made, centre).max()) else 0.0
 
 

@@ -12,6 +12,8 @@ from kvil_ros.skill.model import Demonstration, Movement
 from kvil_ros.tracks import HAND, same_rows
 
 _GRASP = 0.08  # metres between a hand and what it carries
+_UNDER_WAY = np.linspace(0.15, 0.85, 5)  # shares of an object's way at which a hand is looked for
+_SAME_TIME = 0.3  # seconds
 
 
 def common_objects(demonstrations: Sequence[Demonstration]) -> list[str]:
@@ -41,6 +43,7 @@ def common_objects(demonstrations: Sequence[Demonstration]) -> list[str]:
 
 
 def gap_at(a: Movement, b: Movement, time: float) -> float:
+    """Metres between two objects' nearest points at one time."""
     ours, theirs = (points[np.isfinite(points[:, 0])] for points in (m.points_at(np.array([time]))[0] for m in (a, b)))
     return float(KDTree(ours).query(theirs[:: 1 + len(theirs) // 100])[0].min())
 
@@ -48,8 +51,8 @@ def gap_at(a: Movement, b: Movement, time: float) -> float:
 def _carries(hand: Movement, load: Movement) -> bool:
     """Whether the hand is at the object for most of that object's way."""
     travelled = np.cumsum(np.r_[0, lengths(np.diff(load.points_at(load.time, probes_of(load)), axis=0)).mean(1)])
-    times = np.interp(np.linspace(0.15, 0.85, 5) * travelled[-1], travelled, load.time)
-    seen = [time for time in times if np.abs(hand.time - time).min() < 0.3]
+    times = np.interp(_UNDER_WAY * travelled[-1], travelled, load.time)
+    seen = [time for time in times if np.abs(hand.time - time).min() < _SAME_TIME]
     return not seen or float(np.median([gap_at(hand, load, time) for time in seen])) < _GRASP
 
 

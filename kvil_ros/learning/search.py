@@ -38,7 +38,8 @@ def in_frames(points: np.ndarray, frames: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Spreads:
-    """
+    """For J local frames and P points of the slave, across the takes.
+
     Attributes:
         scatter: (3, J, P), sums of squares along the principal axes, per frame and point.
         distance: (J, P), the mean distance of the point from the frame's origin.

@@ -6,13 +6,15 @@ from kvil_ros.learning.anchor import by_distance, find_anchor, steadiest_point
 from kvil_ros.learning.companions import Companions
 from kvil_ros.learning.evidence import Finding, Moment
 
+_NEARLY_ALL = 95  # the percentile of the points that must agree
+
 
 def is_identical(moment: Moment) -> bool:
     """Whether every demonstration put the whole slave in the same place."""
     if len(moment) == 1:
         return True
     deviation = moment.deviation(moment.spreads.scatter, 0).min(0)
-    return bool(np.percentile(deviation, 95) <= moment.tolerance)
+    return bool(np.percentile(deviation, _NEARLY_ALL) <= moment.tolerance)
 
 
 def select(moment: Moment, insist: bool) -> tuple[int, list[Finding]] | None:

@@ -7,6 +7,8 @@ from kvil_ros.settings import setting
 
 @dataclass(frozen=True)
 class LearningSettings:
+    """The learner's parameters that can change, which are also the keys of `kvil learn --config`."""
+
     master: str = setting("", "The master's name. Empty: the object that moves least.")
     tolerance: float = setting(
         0.0, "Spread that still counts as none, as a share of the slave's size. 0: from the measured noise.", 0.0, 0.5

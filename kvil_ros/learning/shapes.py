@@ -13,11 +13,17 @@ from kvil_ros.skill.model import Movement
 
 _NEIGHBOURS = 8
 _MIN_POINTS = 60  # with fewer, a point's neighbours say little about it
+_MEDIAN_LENGTH = 1.5  # of a 3-D normal error, in standard deviations per axis
+_WRONG_NOISES = 8  # what a wrong match is off by, in standard deviations
+_WRONG = 0.008  # and metres together
+_REAL = 1.5  # standard deviations, from which a shared departure is the instance's shape
+_MOSTLY = 95  # the percentile of an instance's points by which its departure is measured
 
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """
+    """One object's instances across the demonstrations.
+
     Attributes:
         canonical: (P, 3), the mean instance.
         movements: One per demonstration, with whole shapes.
@@ -40,12 +46,13 @@ def _denoised(canonical: np.ndarray, shape: np.ndarray, near: np.ndarray) -> tup
     departure = shape - fitted
     shared = robust_mean(departure[near.T])
     own = lengths(departure - shared)
-    noise = float(np.median(own)) / 1.5
-    departure = np.where((own > 8 * noise + 0.008)[:, None], shared, departure)
-    return fitted + departure * (lengths(shared) > 1.5 * noise)[:, None], noise
+    noise = float(np.median(own)) / _MEDIAN_LENGTH
+    departure = np.where((own > _WRONG_NOISES * noise + _WRONG)[:, None], shared, departure)
+    return fitted + departure * (lengths(shared) > _REAL * noise)[:, None], noise
 
 
 def gather(movements: list[Movement]) -> Category:
+    """The category of one movement per demonstration."""
     shapes = np.array([movement.shape for movement in movements])
     aligned = transform(fit_pose_robustly(shapes, shapes[0]), shapes)
     seen = np.isfinite(aligned[..., 0])
@@ -59,5 +66,10 @@ def gather(movements: list[Movement]) -> Category:
     misses = lengths(transform(fit_pose_robustly(canonical, np.array(whole), 0), canonical) - whole)
     cleaned = [replace(movement, shape=shape) for movement, shape in zip(movements, whole)]
     return Category(
-        canonical, cleaned, seen.mean(0) > 0.5, diameter(canonical), noise, float(np.percentile(misses, 95, 1).max())
+        canonical,
+        cleaned,
+        seen.mean(0) > 0.5,
+        diameter(canonical),
+        noise,
+        float(np.percentile(misses, _MOSTLY, 1).max()),
     )

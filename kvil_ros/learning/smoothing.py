@@ -15,6 +15,15 @@ MAX_FRAMES = 2000  # longer recordings are thinned
 _SHAPE_FRAMES, _MEAN_FRAMES = 16, 120  # for a first shape, and at most for the final one
 _BATCH = 20_000  # points fitted at once, which then stay in the processor's cache
 _SAVITZKY_GOLAY = np.array([-3, 12, 17, 12, -3]) / 35
+_OUTLIER_SCALE = 1.5  # times the median miss, at which a sample has a quarter of the weight
+_DESPIKED_FRAMES = 12  # at least
+_BENEFIT = 1.3  # the factor by which a sample may be less central than a neighbour, and stay
+_USABLE = 0.15  # of the most points that any frame shows
+_NOISE_POINTS = 60  # about so many show the noise
+_MEDIAN_STEP = 2.18  # between two frames of a point at rest, in standard deviations per axis
+_FLEX_FRAMES = 25  # about so many show whether it is rigid
+_FLEX_PERCENTILE = 90  # of the points, which must keep their places in a rigid object
+_FLEX = 0.03  # of its size
 
 
 def robust_mean(samples: np.ndarray) -> np.ndarray:
@@ -25,19 +34,19 @@ def robust_mean(samples: np.ndarray) -> np.ndarray:
         centre = np.einsum("t...,t...i->...i", weights, samples) / np.maximum(weights.sum(0), 1e-300)[..., None]
         if remaining:
             miss = lengths(samples - centre)
-            scale = 1.5 * masked_median(np.moveaxis(miss, 0, -1), np.moveaxis(seen, 0, -1)) + 1e-9
+            scale = _OUTLIER_SCALE * masked_median(np.moveaxis(miss, 0, -1), np.moveaxis(seen, 0, -1)) + 1e-9
             weights = seen / (1 + (miss / scale) ** 2) ** 2
     return np.where(seen.any(0)[..., None], centre, np.nan)
 
 
 def _despike(signal: np.ndarray, edge: str) -> np.ndarray:
     """Each of (T, P, D) samples replaced by the most central of the five around it, then lightly smoothed."""
-    if len(signal) < 12:
+    if len(signal) < _DESPIKED_FRAMES:
         return signal
     padded = np.pad(signal, ((2, 2), (0, 0), (0, 0)), edge)  # type: ignore[call-overload]
     windows = np.stack([padded[i : i + len(signal)] for i in (2, 1, 3, 0, 4)])
     costs = np.stack([lengths(windows - window).sum(0) for window in windows])
-    costs[0] /= 1.3  # a corner of the path is no spike
+    costs[0] /= _BENEFIT  # a corner of the path is no spike
     steady = np.take_along_axis(windows, costs.round(9).argmin(0)[None, ..., None], 0)[0]
     steady[2:-2] = sum(weight * steady[i : len(steady) - 4 + i] for i, weight in enumerate(_SAVITZKY_GOLAY))
     return steady
@@ -63,7 +72,7 @@ def _shape_of(points: np.ndarray) -> np.ndarray:
 
 def _movement(time: np.ndarray, points: np.ndarray, articulated: bool) -> Movement | None:
     counts = np.isfinite(points[..., 0]).sum(1)
-    usable = counts >= max(min(3, points.shape[1]), 0.15 * counts.max())
+    usable = counts >= max(min(3, points.shape[1]), _USABLE * counts.max())
     if not usable.any():
         return None
     time, points = time[usable], points[usable]
@@ -77,13 +86,11 @@ def _movement(time: np.ndarray, points: np.ndarray, articulated: bool) -> Moveme
     known = np.isfinite(shape[:, 0])
     size = max(diameter(shape[known]), 1e-6)
 
-    steps = lengths(np.diff(local[:, :: 1 + len(shape) // 60], axis=0)).ravel()
-    noise = (
-        float(masked_median(steps, np.isfinite(steps))) / 2.18 if len(steps) else 0.0
-    )  # 2.18 sigma is the median step
-    fifths = np.array_split(local[:: 1 + len(local) // 25], min(5, len(local)))
+    steps = lengths(np.diff(local[:, :: 1 + len(shape) // _NOISE_POINTS], axis=0)).ravel()
+    noise = float(masked_median(steps, np.isfinite(steps))) / _MEDIAN_STEP if len(steps) else 0.0
+    fifths = np.array_split(local[:: 1 + len(local) // _FLEX_FRAMES], min(5, len(local)))
     drift = np.nan_to_num(lengths(np.array([robust_mean(fifth) for fifth in fifths]) - shape))
-    flexible = articulated or np.percentile(drift, 90, axis=1).max() > max(4 * noise, 0.03 * size)
+    flexible = articulated or np.percentile(drift, _FLEX_PERCENTILE, axis=1).max() > max(4 * noise, _FLEX * size)
     flex = _flex(time, transform(invert(poses), points) - shape) if flexible else None
 
     # Scaled so that a turn weighs as much as the motion that it gives the object's points.

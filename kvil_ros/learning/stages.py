@@ -23,6 +23,8 @@ _AT_THE_CONTACT = 0.15  # of the slave's size, by which a pivot may be farther f
 _OFF_CENTRE = 0.2  # of a repeated motion's radius, by which its middle varies
 _SHORTEST_DWELL = 0.2  # seconds
 _SHORTEST_WAY = 0.02  # of a leg
+_PROBES = 12  # points that stand for the slave
+_GAP_TIMES = 40  # about so many times of a spell show its clearance
 
 
 def _moment_at(leg: Leg, station: Station) -> Moment:
@@ -39,6 +41,7 @@ def _moment_at(leg: Leg, station: Station) -> Moment:
 
 
 def is_anchored(cast: Cast, slave: str, station: Station) -> bool:
+    """Whether one point of the slave is in the same place in all of a station's visits."""
     leg = cast.leg(slave, station.master, (take.start for take in station.visits), station.visits)
     moment = _moment_at(leg, station)
     anchor = find_anchor(moment, moment.tolerance)
@@ -66,9 +69,11 @@ class SlaveStudy:
 
     @property
     def halfway_time(self) -> float:
+        """The mean seconds at which the slave is halfway to its first station. It orders the slaves."""
         return float(self._legs[0].times(self._whole / 2).mean())
 
     def stages(self) -> list[Stage]:
+        """The way to each station and on from it, in order."""
         stages, starts = list[Stage](), self._starts[0]
         for index, station in enumerate(self.itinerary.stations):
             leg = self._legs[index]
@@ -132,11 +137,13 @@ class SlaveStudy:
 
     def _repeating(self, leg: Leg, station: Station, stage: Stage) -> Stage:
         spells, shape = [visit.laps for visit in station.visits.values() if visit.laps], leg.slave.canonical
-        rows = np.r_[stage.constraints[0].keypoint, farthest_points(shape, 12)]
+        rows = np.r_[stage.constraints[0].keypoint, farthest_points(shape, _PROBES)]
         points = [path.points_at(laps.time, rows) for path, laps in zip(leg.paths, spells)]
         stretches = np.array([stretch(leg.master.canonical, path.master.shape) for path in leg.paths])
         cycle = fit_cycle(spells, points, leg.frames[:, stage.frame], stretches, shape[rows])
-        clearance = min(stage.clearance, leg.least_gap([laps.time[:: 1 + len(laps.time) // 40] for laps in spells]))
+        clearance = min(
+            stage.clearance, leg.least_gap([laps.time[:: 1 + len(laps.time) // _GAP_TIMES] for laps in spells])
+        )
         length = cycle.count * float(np.linalg.norm(np.diff(cycle.shifts, axis=0), axis=1).sum())
         return replace(stage, cycle=cycle, clearance=clearance, phase=stage.phase + length)
 

@@ -24,6 +24,10 @@ _REVERSAL = 0.55  # of `Course.reversal`: the ways in and out are at most 54 deg
 _SHARP_REVERSAL = 0.85  # 17 degrees
 _SHARPER = 0.15  # by which another frame of a stop must beat its slowest, to be the turning point
 _LONG_REST = 1.0  # seconds
+_AS_DEEP = 0.003  # metres
+_STOP_SHARE = 0.25  # of the span: the radius within which a stop's ways in and out are compared,
+_LEAST_RADIUS = 0.02  # which is at least so many metres,
+_MOST_RADIUS = 0.1  # and at most so many
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +48,12 @@ class Visit:
 
     @property
     def seconds(self) -> float:
+        """For which the slave stays."""
         return self.leaves - self.arrives
 
     @property
     def middle(self) -> float:
+        """The time halfway through it."""
         return (self.arrives + self.leaves) / 2
 
 
@@ -72,14 +78,17 @@ class Take:
 
     @property
     def start(self) -> float:
+        """The time of its first frame."""
         return float(self.course.time[0])
 
     @property
     def end(self) -> Visit:
+        """Its last frame, as a visit."""
         return Visit(float(self.course.time[-1]), float(self.course.time[-1]), final=True)
 
     @property
     def farthest(self) -> Visit:
+        """The visit to where the slave is farthest from its start."""
         return Visit(*self.course.rest_at(int(self.course.from_start.argmax())))
 
 
@@ -111,12 +120,12 @@ def _before_retreat(course: Course, master: Movement) -> int:
     near = np.flatnonzero(gaps < gaps.min() + _RETREAT / 2)
     # It turns round, or dwells, where it is farthest from both its first and its last place.
     depth = apart(points[near], points[0]) + apart(points[near], points[-1])
-    return int(near[depth > depth.max() - 0.003][-1])
+    return int(near[depth > depth.max() - _AS_DEEP][-1])
 
 
 def _stops(course: Course) -> list[Visit]:
     """Those away from both ends, with how sharply the slave turns back as their strength."""
-    radius, found = float(np.clip(0.25 * course.span, 0.02, 0.1)), list[Visit]()
+    radius, found = float(np.clip(_STOP_SHARE * course.span, _LEAST_RADIUS, _MOST_RADIUS)), list[Visit]()
     for first, end in course.stops:
         if first == 0 or end == len(course.time):
             continue

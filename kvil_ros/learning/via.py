@@ -13,6 +13,13 @@ _SLIDE = 0.3  # of the phase, by which a demonstration may be ahead of the other
 _FUNNEL = 0.4  # paths converge on their goal anyway; a via-point is this much narrower than that explains
 _CHANCE = 0.02  # and narrower still, where few demonstrations would otherwise meet by luck more often than this
 _MIN_DISTANCE = 4.0  # tolerances from the start and from the goal
+_NARROW = 0.8  # tolerances of spread at a via-point, at most
+_LUCK = 0.1  # tolerances, below which a smaller spread says nothing more
+_TRIES = 30  # that a point counts as, which is looked at for no reason
+_SAME_PASSAGE = 0.1  # of the phase, between the steps of one cluster
+_AS_NARROW = 0.3  # tolerances
+_APART = 0.02  # of the phase, between two via-points
+_LATEST = 0.99  # phase
 
 
 def _passages(
@@ -40,7 +47,7 @@ def _passages(
     funnel = np.minimum(funnel, np.maximum.accumulate(spread))
     clear = np.minimum(remaining, lengths(centres - paths[:, 0].mean(0))) > _MIN_DISTANCE * tolerance
     ratio = min(_FUNNEL, (_CHANCE / tries) ** (1 / spare))
-    narrow = (spread <= 0.8 * tolerance) & (np.maximum(spread, 0.1 * tolerance) <= ratio * funnel)
+    narrow = (spread <= _NARROW * tolerance) & (np.maximum(spread, _LUCK * tolerance) <= ratio * funnel)
     return phase[samples.T], np.where(clear & narrow, spread, np.inf)
 
 
@@ -55,18 +62,22 @@ def find_via_phases(paths: list[Path], goal: Moment, frame: int, first: Finding,
     if first.type == "p2l" and ways > 1:  # where along the line it ends is free, and so is where along it it passes
         normals = first.manifold.normals(first.manifold.grid[0, 0])
         local, ways = local[:, :, :1] @ normals.T @ normals, 1
-    passages = [_passages(local[:, :, i], steps, goal.tolerance, ways, 30 if i else 1) for i in range(local.shape[2])]
+    passages = [
+        _passages(local[:, :, i], steps, goal.tolerance, ways, _TRIES if i else 1) for i in range(local.shape[2])
+    ]
     phases, spreads = map(np.array, zip(*passages))
     best = np.where(np.isfinite(spreads[0]), 0, spreads.argmin(0))
     phases, spreads = phases[best, np.arange(len(steps))], spreads[best, np.arange(len(steps))]
 
     passed = np.flatnonzero(np.isfinite(spreads))
-    labels = fcluster(linkage(steps[passed, None], "single"), 0.1, "distance") if len(passed) > 1 else 0 * passed
+    labels = (
+        fcluster(linkage(steps[passed, None], "single"), _SAME_PASSAGE, "distance") if len(passed) > 1 else 0 * passed
+    )
     chosen: list[np.ndarray] = []
     for label in dict.fromkeys(labels):
         # The entrance of a shared corridor; the movement primitive keeps to the rest of it.
         cluster = passed[labels == label]
-        step = cluster[spreads[cluster] <= spreads[cluster].min() + 0.3 * goal.tolerance][0]
-        if (phases[step] > (chosen[-1] if chosen else 0) + 0.02).all() and (phases[step] < 0.99).all():
+        step = cluster[spreads[cluster] <= spreads[cluster].min() + _AS_NARROW * goal.tolerance][0]
+        if (phases[step] > (chosen[-1] if chosen else 0) + _APART).all() and (phases[step] < _LATEST).all():
             chosen.append(phases[step])
     return chosen

@@ -1,7 +1,5 @@
 """Which depth pixels to believe."""
 
-from typing import Any
-
 import cv2
 import numpy as np
 
@@ -9,6 +7,8 @@ from kvil_ros.compiling import compiled
 
 _FAR = np.float32(1e3)
 _EDGE_GAP = np.float32(0.004)  # metres, and as much again for each metre of distance
+_SPILL = 0.015  # metres behind the nearest pixel around, from which a pixel is background,
+_SPILL_GROWTH = 0.01  # and so much more for each metre of distance
 
 
 def _nearest_around(depth: np.ndarray, size: int) -> np.ndarray:
@@ -16,7 +16,7 @@ def _nearest_around(depth: np.ndarray, size: int) -> np.ndarray:
 
 
 @compiled
-def _zero_flying_pixels(padded: Any, depth: Any) -> None:
+def _zero_flying_pixels(padded: np.ndarray, depth: np.ndarray) -> None:
     for row in range(depth.shape[0]):
         for column in range(depth.shape[1]):
             own = nearest = farthest = padded[row + 1, column + 1]
@@ -39,4 +39,4 @@ def without_flying_pixels(depth: np.ndarray) -> np.ndarray:
 def foreground(depth: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The pixels of `mask` that have depth, without the background that its edge spills onto."""
     inside = np.where(mask, depth, 0)
-    return (inside > 0) & (inside - _nearest_around(inside, 7) < 0.015 + 0.01 * inside)
+    return (inside > 0) & (inside - _nearest_around(inside, 7) < _SPILL + _SPILL_GROWTH * inside)

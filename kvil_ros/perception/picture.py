@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -19,16 +19,20 @@ _DARK = 12  # levels added to each channel, so that the noise of dark pixels is 
 _FOREIGN_TONE = 100.0  # is like no colour
 SAME_TONE = 2.2  # the distance between tones up to which they may be one surface's
 
+Distance = TypeVar("Distance", float, np.ndarray)
 Window = tuple[slice, slice]  # rows and columns
+Pixels = tuple[np.ndarray, np.ndarray, tuple[float, float, float, float]]  # depth, tones, and fx, fy, cx, cy
 
 
 _TOTALS = np.arange(3 * (255 + _DARK) + 1).clip(1)
 _BRIGHTNESS = (np.log(_TOTALS) / _BRIGHTNESS_SPREAD).astype(np.float32)
 _PER_HUE = (1 / (_HUE_SPREAD * _TOTALS)).astype(np.float32)
+_DEPTH_ERROR = 0.004  # metres at no distance,
+_DEPTH_ERROR_GROWTH = 0.004  # and so much more with the square of the metres
 
 
 @compiled
-def _tones(colors: Any, tones: Any) -> None:
+def _tones(colors: np.ndarray, tones: np.ndarray) -> None:
     """In single precision and from tables, since every pixel of every frame passes here."""
     one, vivid = np.float32(1), np.float32(_VIVID**-2)
     for n in range(len(colors)):
@@ -50,9 +54,9 @@ def tones_of(colors: np.ndarray) -> np.ndarray:
     return tones
 
 
-def depth_tolerance(distance: Any) -> Any:
+def depth_tolerance(distance: Distance) -> Distance:
     """Metres by which a consumer camera's depth may miss a surface: 6 mm at 0.7 m, and 10 mm at 1.2 m."""
-    return 0.004 + 0.004 * distance**2
+    return _DEPTH_ERROR + _DEPTH_ERROR_GROWTH * distance**2
 
 
 def _cropped(camera: Camera, window: Window, image: np.ndarray) -> Camera:
@@ -71,6 +75,7 @@ class Picture:
 
     @staticmethod
     def of(frame: Frame, window: Window = (slice(0, None), slice(0, None))) -> "Picture":
+        """Of a frame, or of a window of it."""
         color, depth = cv2.blur(frame.color[window], (3, 3)), without_flying_pixels(frame.depth[window])
         return Picture(
             color, tones_of(color), depth.astype(np.float32, copy=False), _cropped(frame.camera, window, depth)
@@ -83,6 +88,7 @@ class Picture:
         return self.camera.lift(np.dstack([columns, rows]), self.depth)
 
     def cropped(self, window: Window) -> "Picture":
+        """A copy of a window, with a camera to match."""
         color, tones, depth = (image[window].copy() for image in (self.color, self.tones, self.depth))
         return Picture(color, tones, depth, _cropped(self.camera, window, depth))
 
@@ -91,7 +97,7 @@ class Picture:
         return replace(self, tones=np.where(mask[..., None], self.tones, np.float32(_FOREIGN_TONE)))
 
 
-def pixels_of(picture: Picture) -> tuple[Any, ...]:
+def pixels_of(picture: Picture) -> Pixels:
     """A picture as compiled functions take it."""
     camera = picture.camera
     return picture.depth, picture.tones, (float(camera.fx), float(camera.fy), float(camera.cx), float(camera.cy))

@@ -21,6 +21,7 @@ _MIN_SPREADS = (0.12, 0.05)  # metres of standard deviation along a plane; a fac
 _PROBE_STEP = 24  # pixels
 _STILL_THERE = 0.8  # of the probes that lay on the planes
 _PLANE_LIFE = 2.0  # seconds
+_MIN_SAMPLES = 30  # of a plane
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def large_planes(depth: np.ndarray, camera: Camera) -> list[Plane]:
     normals = unit(np.cross(np.roll(grid, _STRIDE, 0) - grid, np.roll(grid, _STRIDE, 1) - grid))
     usable = (grid[..., 2] > 0) & (grid[..., 2] < MAX_RANGE) & normals.any(-1)
     points, normals, rng = grid[usable], normals[usable], np.random.default_rng(0)
-    enough, planes = max(_MIN_SHARE * len(points), 30), []
+    enough, planes = max(_MIN_SHARE * len(points), _MIN_SAMPLES), []
     for _ in range(_MAX_PLANES):
         if len(points) < enough:
             break
@@ -89,6 +90,7 @@ class Backdrop:
         return sum(int(np.sum(np.abs(plane.heights(points)) < reach)) for plane in self._planes)
 
     def planes_in(self, frame: Frame) -> list[Plane]:
+        """Those of this frame, the largest first."""
         if not 0 <= frame.time - self._time < _PLANE_LIFE or self._on_planes(frame) < _STILL_THERE * self._probes:
             self._planes = list(filter(None, map(in_one_piece, large_planes(frame.depth, frame.camera))))
             self._probes, self._time = self._on_planes(frame), frame.time

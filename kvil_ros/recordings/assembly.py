@@ -34,6 +34,7 @@ class Assembler:
         self._unit = DepthUnit(warn, depth_unit, overrides.depth_unit)
 
     def frame(self, time: float, color_message: Any, depth_message: Any) -> Frame:
+        """The undistorted and registered frame of two image messages."""
         topics = self.topics
         with concerning(topics.color):
             color = decode_color(color_message)

@@ -30,6 +30,7 @@ _DEFINITIONS = {
 
 @cache
 def typestore(ros1: bool) -> Any:
+    """The definitions of the messages that are read, for ROS 1 or ROS 2."""
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
     for kind, definition in _DEFINITIONS.items():
         if kind not in store.types:
@@ -38,6 +39,7 @@ def typestore(ros1: bool) -> Any:
 
 
 def deserialize(container: Container, data: bytes, kind: str) -> Any:
+    """The message of type `kind` in a container's bytes."""
     store = typestore(container.ros1)
     try:
         return (
@@ -67,6 +69,7 @@ class StoredImage(NamedTuple):
     part: str
 
     def message(self) -> Any:
+        """The image message, read again from its bag."""
         with parsing("a bag"):
             data = self.container.fetch(self.entry.place)
         if stream := VIEWER_STREAM.match(self.entry.topic):
@@ -78,7 +81,8 @@ class StoredImage(NamedTuple):
 
 
 class BagIndex:
-    """
+    """What one pass through a bag has found.
+
     Attributes:
         images: By topic. The parts of an RGBD message stand under topics of their own, below its.
         empty: By topic, the number of images that have no pixels and are left out.
@@ -153,6 +157,7 @@ class BagIndex:
         self.images[topic].append(StoredImage(stamp, entry.received, container, entry._replace(data=b""), part))
 
     def depth_unit(self, topic: str) -> float | None:
+        """Metres per count of a depth topic, if the bag states that."""
         return self.depth_units.get(
             max((key for key in self.depth_units if topic.startswith(key)), key=len, default="")
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kvil_ros.errors import KvilError, unknown
 from kvil_ros.geometry.camera import Camera
@@ -56,7 +57,8 @@ def _lens(model: str, distortion: np.ndarray) -> tuple[str, tuple[float, ...]]:
 
 @dataclass(frozen=True)
 class Intrinsics:
-    """
+    """A calibration as it was written down, which may not suit the images.
+
     Attributes:
         pinhole: fx, fy, cx and cy.
         size: The width and height that those are for. If none is stated, the image's.
@@ -73,11 +75,11 @@ class Intrinsics:
 
     @staticmethod
     def of(
-        matrix: Any,
+        matrix: ArrayLike,
         size: tuple[int, int] | None = None,
         model: str = "plumb_bob",
-        distortion: Any = (),
-        projection: Any = None,
+        distortion: ArrayLike = (),
+        projection: ArrayLike | None = None,
     ) -> "Intrinsics":
         """From a 3x3 `matrix`, or from the 3x4 `projection` of a rectified image if that one is empty."""
         k = np.array(matrix, float).reshape(3, 3)
@@ -95,6 +97,7 @@ class Intrinsics:
         )
 
     def vouched_for(self) -> "Intrinsics":
+        """The same, and not to be questioned: the user gave it."""
         return replace(self, checked=False)
 
     def calibration(self, shape: tuple[int, ...], warn: Warn) -> Calibration:
@@ -108,6 +111,7 @@ class Intrinsics:
         return Calibration(camera, self.model, self.distortion)
 
     def for_image(self, image: np.ndarray, warn: Warn) -> Calibration:
+        """The calibration at an image's size, if it is plausible."""
         return self.calibration(image.shape, warn).for_image(image)
 
 

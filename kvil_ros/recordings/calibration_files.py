@@ -28,7 +28,8 @@ _NOT_COLOR = re.compile(r"depth|extrins|pose|traj|_ir\b", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class CalibrationFile:
-    """
+    """What a folder's calibration says.
+
     Attributes:
         depth_unit: Metres per count, if it says.
         by_frame: Further intrinsics by frame number, if they change.
@@ -55,7 +56,7 @@ def calibration_files(folder: Path) -> list[Path]:
     )
 
 
-def _numbers(entry: Any, key: str) -> np.ndarray:
+def _numbers(entry: object, key: str) -> np.ndarray:
     try:
         return np.array(entry.get("data") if isinstance(entry, dict) else entry, float).ravel()
     except (TypeError, ValueError):
@@ -74,11 +75,12 @@ def _matrix(numbers: np.ndarray, what: str) -> np.ndarray:
 
 
 def intrinsics_from_text(text: str) -> Intrinsics:
+    """From a matrix, or from fx, fy, cx and cy, with any separators."""
     words = re.sub(r"#.*|[,;\[\]]", " ", text).split()
     return Intrinsics.of(_matrix(_numbers(words, "the camera matrix"), "the camera matrix"))
 
 
-def _depth_unit(value: Any) -> float | None:
+def _depth_unit(value: object) -> float | None:
     """BOP states millimetres per count, Open3D counts per metre, and RealSense's SDK metres per count."""
     if value is None:
         return None

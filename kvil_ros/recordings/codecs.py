@@ -46,10 +46,12 @@ def encoding_of(message: Any) -> str:
 
 
 def is_depth_encoding(encoding: str) -> bool:
+    """Whether an image of that ROS encoding is a measurement of depth."""
     return encoding.partition(";")[0].strip() in _DEPTH or "compressedDepth" in encoding
 
 
 def check_size(width: int, height: int) -> None:
+    """Refuse an image that is beyond the limits, before it is decoded."""
     if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
         raise KvilError(f"an image of {width}x{height} pixels is empty or beyond the limit of {MAX_IMAGE_SIDE} a side")
 
@@ -131,6 +133,7 @@ def _decode_rvl(data: bytes) -> np.ndarray:
 
 
 def single_channel_depth(pixels: np.ndarray) -> np.ndarray:
+    """The (H, W) pixels, unless they have too few bits or too many channels to be depth."""
     if pixels.ndim != 2 or pixels.dtype.itemsize == 1:
         raise KvilError("the depth image has 8 bits or colours: it is a picture of depth, not a measurement")
     return pixels

@@ -26,6 +26,8 @@ _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
 class Entry(NamedTuple):
+    """One message of a bag, not yet decoded."""
+
     topic: str
     type: str
     received: float  # seconds
@@ -71,6 +73,8 @@ def _sized(stream: IO[bytes], width: int = 4) -> bytes:
 
 
 class Container(ABC):
+    """One file of a bag."""
+
     ros1 = False
 
     def __init__(self, path: Path) -> None:
@@ -78,10 +82,12 @@ class Container(ABC):
         self.complete = False  # known once `entries` is exhausted
 
     @abstractmethod
-    def entries(self) -> Iterator[Entry]: ...
+    def entries(self) -> Iterator[Entry]:
+        """Its messages, in the file's order."""
 
     @abstractmethod
-    def fetch(self, place: tuple[int, int]) -> bytes: ...
+    def fetch(self, place: tuple[int, int]) -> bytes:
+        """The bytes of the entry at that place."""
 
 
 class _Chunked(Container):

@@ -23,7 +23,10 @@ _POSE_FILES = ("poses.txt", "groundtruth.txt", "pose.txt", "traj.txt")
 _POSE_SLACK = 0.05  # seconds by which an image may be outside the poses' times
 _STAMP = 1e8  # no frame number is as large
 # What the TUM RGB-D benchmark prescribes for its layout, and recommends for its cameras.
-_TUM_UNIT, _TUM_INTRINSICS = 1 / 5000, Intrinsics.of([[525, 0, 319.5], [0, 525, 239.5], [0, 0, 1]], (640, 480))
+_TUM_UNIT, _TUM_INTRINSICS = (
+    1 / 5000,
+    Intrinsics.of(np.array([[525, 0, 319.5], [0, 525, 239.5], [0, 0, 1]]), (640, 480)),
+)
 
 
 def _images(path: Path, folders: tuple[str, ...], words: str) -> dict[float, Path]:
@@ -32,6 +35,7 @@ def _images(path: Path, folders: tuple[str, ...], words: str) -> dict[float, Pat
 
 
 def is_frame_folder(path: Path) -> bool:
+    """Whether it has numbered images, in any layout that is read."""
     return path.is_dir() and bool(child(path, *COLOR_FOLDERS, *DEPTH_FOLDERS) or numbered(path, DEPTH_WORDS))
 
 
@@ -55,6 +59,8 @@ def _poses_of(table: np.ndarray, name: str) -> np.ndarray:
 
 
 class FolderRecording(Recording):
+    """A folder of numbered images."""
+
     def __init__(self, path: Path, overrides: Overrides) -> None:
         super().__init__(path)
         self._color, self._depth = _images(path, COLOR_FOLDERS, COLOR_WORDS), _images(path, DEPTH_FOLDERS, DEPTH_WORDS)

@@ -18,6 +18,7 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
 
 
 def millimetres(depth: np.ndarray) -> np.ndarray:
+    """(H, W) metres as uint16, with 0 for what is too far to fit."""
     return np.where(depth < 65.5, np.rint(1000 * depth), 0).astype(np.uint16)
 
 

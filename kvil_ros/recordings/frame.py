@@ -46,6 +46,7 @@ class Recording(ABC):
         self.warnings: list[str] = []
 
     def warn(self, message: str) -> None:
+        """Log something about this recording, once."""
         if message not in self.warnings:
             self.warnings.append(message)
             logger.warning("%s: %s", self.path, message)

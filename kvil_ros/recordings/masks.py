@@ -77,10 +77,12 @@ class Masks:
 
     @property
     def names(self) -> list[str]:
+        """Of the objects that have masks."""
         return list(self._sources)
 
     @property
     def numbers(self) -> set[float]:
+        """Of the frames for which any object has a mask."""
         return {number for files, _ in self._sources.values() for number in files}
 
     def _unnamed(self, folder: Path) -> Iterator[tuple[str, tuple[dict[float, Path], int | None]]]:

@@ -41,6 +41,7 @@ class Pairer(Generic[Item]):
         return self.pairs(finished=False)
 
     def pairs(self, finished: bool) -> list[tuple[Item, Item]]:
+        """Those that no later image can change, or all if the streams are `finished`."""
         found = []
         while all(self._waiting):
             early, late = sorted(self._waiting, key=lambda waiting: waiting[0][0])

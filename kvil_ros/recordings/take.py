@@ -47,6 +47,7 @@ class FrameTake:
         return max((len(run.times) for run in self._runs), default=0)
 
     def add(self, frame: Frame) -> None:
+        """Write a frame."""
         last = self._runs[-1] if self._runs else None
         if last is None or frame.camera != last.camera or frame.time < last.times[-1]:
             self._keep_only_longest()
@@ -69,5 +70,6 @@ class FrameTake:
         self._runs = []
 
     def discard(self) -> None:
+        """Remove all that was written."""
         while self._runs:
             shutil.rmtree(self._runs.pop().folder, ignore_errors=True)

@@ -40,6 +40,8 @@ _STREAM_WORDS = frozenset(
 
 @dataclass(frozen=True)
 class CameraTopics:
+    """The names of one camera's topics."""
+
     color: str
     depth: str
     color_info: str
@@ -47,6 +49,7 @@ class CameraTopics:
 
 
 def named_registered(topic: str) -> bool:
+    """Whether its name says that the depth is in the colour camera's frame."""
     return bool(_REGISTERED.search(topic))
 
 

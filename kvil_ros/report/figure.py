@@ -16,7 +16,7 @@ _DENSITY = [[0, "#f3ead7"], [1, "#e69f00"]]
 _SAMPLES = 150
 
 
-def _scatter(points: np.ndarray, name: str, **style: Any) -> go.Scatter3d:
+def _scatter(points: np.ndarray, name: str, **style: object) -> go.Scatter3d:
     x, y, z = (1000 * points.reshape(-1, 3).T).round(1).tolist()
     return go.Scatter3d(x=x, y=y, z=z, name=name, legendgroup=name, hoverinfo="name+text", **style)
 

@@ -50,6 +50,7 @@ def _animation(run: Run) -> str:
 
 
 def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = None) -> None:
+    """Write a skill's page, atomically."""
     parts = [f"<h1>{escape(title)}</h1>"]
     if run is not None:
         parts += ["<h2>The run</h2>", _animation(run), _list(run.lines)]

@@ -71,6 +71,7 @@ class Arm:
 
     @property
     def tool_to_world(self) -> np.ndarray:
+        """(4, 4)."""
         return pose_from(self.data.xmat[self._tool].reshape(3, 3), self.data.xpos[self._tool])
 
     def state(self) -> np.ndarray:
@@ -88,10 +89,6 @@ class Arm:
             wrench += np.linalg.lstsq(self.jacobian.T, self.data.qfrc_constraint, rcond=1e-3)[0]
         return wrench
 
-    def slip(self, offset: np.ndarray) -> None:
-        """Shift the held object in the gripper, in the tool's axes."""
-        self.model.body_pos[self._held] += offset
-
     def _servo_torques(self, speeds: np.ndarray) -> np.ndarray:
         self.model.dof_frictionloss[:] = self.model.dof_damping[:] = 0  # a servo makes up for both
         torques = np.zeros(len(speeds))
@@ -108,6 +105,7 @@ class Arm:
         return torques
 
     def step(self) -> None:
+        """One millisecond of physics."""
         torques = self._commanded_torques() if self.speeds is None else self._servo_torques(self.speeds)
         torques = np.minimum(np.maximum(torques, -self._max_torques), self._max_torques)
         self.data.qfrc_applied = torques + self.disturbance @ self.jacobian

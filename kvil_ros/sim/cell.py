@@ -6,6 +6,7 @@ from typing import Any
 import cv2
 import mujoco
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import pose_from, rotation_from
@@ -20,11 +21,12 @@ FURNITURE, MOVING = (2, 0), (0, 2)
 
 
 def standing(x: float, y: float, heading: float = 0.0) -> np.ndarray:
+    """The (4, 4) pose of an object on the table, in metres and radians."""
     return pose_from(rotation_from([0, 0, heading]), (x, y, 0.0))
 
 
 def scatter(
-    rng: np.random.Generator, count: int, centre: Any, keep_clear: Sequence[tuple[Any, float]]
+    rng: np.random.Generator, count: int, centre: ArrayLike, keep_clear: Sequence[tuple[Any, float]]
 ) -> list[np.ndarray]:
     """Poses on the table around `centre`, outside the (position, radius) circles and apart from each other."""
     circles, poses = list(keep_clear), list[np.ndarray]()
@@ -35,7 +37,7 @@ def scatter(
     return poses
 
 
-def _furnish(spec: Any, rng: np.random.Generator) -> None:
+def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator) -> None:
     grain = cv2.resize(rng.normal(0, 1, (rng.integers(20, 200), rng.integers(4, 60))), (256, 256))
     tint = 0.35 + 0.5 * np.array(paint(rng))
     pixels = (255 * tint * (1 + rng.uniform(0.03, 0.12) * grain[..., None])).clip(0, 255).astype(np.uint8)
@@ -68,7 +70,11 @@ class Cell:
     """`bodies` are moved by `place`. `spec` is a MuJoCo model to build on, such as the arm's."""
 
     def __init__(
-        self, bodies: dict[str, Body], clutter_poses: Sequence[np.ndarray], rng: np.random.Generator, spec: Any = None
+        self,
+        bodies: dict[str, Body],
+        clutter_poses: Sequence[np.ndarray],
+        rng: np.random.Generator,
+        spec: mujoco.MjSpec | None = None,
     ) -> None:
         spec = spec or mujoco.MjSpec()
         _furnish(spec, rng)
@@ -82,10 +88,12 @@ class Cell:
         self._renderer: Any = None
 
     def place(self, name: str, pose: np.ndarray) -> None:
+        """Put a body at a (4, 4) pose in the world."""
         slot = self.model.body(name).mocapid[0]
         self.data.mocap_pos[slot], self.data.mocap_quat[slot] = pose[:3, 3], wxyz(pose)
 
     def pose_of(self, name: str) -> np.ndarray:
+        """A body's (4, 4) pose in the world."""
         mujoco.mj_kinematics(self.model, self.data)
         body = self.data.body(name)
         return pose_from(body.xmat.reshape(3, 3), body.xpos)
@@ -110,6 +118,7 @@ class Cell:
         return Frame(time, *degrade(color, depth.astype(np.float32), self._rng), CAMERA)
 
     def close(self) -> None:
+        """Free the renderer."""
         if self._renderer is not None:
             self._renderer.close()
             self._renderer = None

@@ -36,6 +36,7 @@ class Demonstration:
     seed: int
 
     def frames(self) -> Iterator[Frame]:
+        """What the camera sees, rendered one by one."""
         layout, task, rng = self.layout, self.layout.task, stream("look", self.seed)
         bodies = {task.master: layout.master, task.slave: layout.slave}
         carrier = None

@@ -38,12 +38,15 @@ class Driver:
         self.wrench, self.target = np.zeros(6), arm.tool_to_world
 
     def take_wrench(self, wrench: np.ndarray) -> None:
+        """A (6,) command has arrived."""
         self.wrench = wrench
 
     def take_target(self, pose: np.ndarray) -> None:
+        """A (4, 4) target pose has arrived."""
         self.target = pose
 
     def cycle(self) -> None:
+        """One period of the driver's loop."""
         self.arm.wrench = self.wrench
 
 
@@ -81,6 +84,7 @@ class Crisp(Driver):
         return self._LIMIT_TORQUE * (nearness[0] - nearness[1]) + pull.clip(-most, most)
 
     def cycle(self) -> None:
+        """Add its own springs to the wrench."""
         pose, wrench = self.arm.tool_to_world, self.wrench
         jacobian, stiffness = self._jacobian(pose), np.array([self.parameters[name] for name in self._springs])
         if stiffness.any():
@@ -119,6 +123,7 @@ class FziForce(Driver):
         return _turned(self.arm.tool_to_world[:3, :3].T, self.arm.sensed_wrench()) - self._tare
 
     def take_wrench(self, wrench: np.ndarray) -> None:
+        """It is ignored while inactive, and the last one stays."""
         if self.active:
             self.wrench = wrench
 
@@ -134,6 +139,7 @@ class FziForce(Driver):
         return inertia
 
     def cycle(self) -> None:
+        """Move the twin, and command its joints' speeds."""
         arm = self.arm
         arm.speeds = self.active * self._speeds * self._TWIN_STEP / (self.period * STEP)
         if self.active:
@@ -155,6 +161,7 @@ class FziCompliance(FziForce):
         self.parameters |= self._springs
 
     def take_target(self, pose: np.ndarray) -> None:
+        """A (4, 4) target pose has arrived."""
         if self.active:
             self.target = pose
 

@@ -20,6 +20,7 @@ def stream(*purpose: object) -> np.random.Generator:
 
 
 def instance(name: str, rng: np.random.Generator) -> Body:
+    """A new object of that name, or a hand."""
     return hand(rng) if name == HAND else OBJECTS[name](rng)
 
 

@@ -13,6 +13,7 @@ Rng = np.random.Generator
 
 
 def paint(rng: Rng) -> tuple[float, float, float]:
+    """Any RGB colour, from 0 to 1."""
     return colorsys.hsv_to_rgb(rng.random(), rng.uniform(0.1, 0.85), rng.uniform(0.45, 0.95))
 
 
@@ -69,6 +70,7 @@ def stick(rng: Rng, length: float | None = None) -> Body:
 
 
 def roll(rng: Rng) -> Body:
+    """A paper roll, standing."""
     radius, hole, height = rng.uniform(0.05, 0.062), rng.uniform(0.021, 0.025), rng.uniform(0.11, 0.17)
     color = 0.6 + 0.4 * np.array(paint(rng))
     parts = [
@@ -80,6 +82,7 @@ def roll(rng: Rng) -> Body:
 
 
 def hat(rng: Rng) -> Body:
+    """A crown with a brim."""
     radius, height, brim = rng.uniform(0.078, 0.092), rng.uniform(0.075, 0.095), rng.uniform(0.028, 0.042)
     color, arc = paint(rng), np.linspace(0, np.pi / 2, 7)
     parts = [
@@ -133,6 +136,7 @@ def dustpan(rng: Rng) -> Body:
 
 
 def tissue_box(rng: Rng) -> Body:
+    """With a tissue in its slot."""
     length, width, height = rng.uniform(0.18, 0.24), rng.uniform(0.1, 0.125), rng.uniform(0.06, 0.11)
     slot, tuft = 0.15 * length, rng.uniform(0.036, 0.046)
     parts = [

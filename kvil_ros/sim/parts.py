@@ -1,11 +1,13 @@
 """The solids that simulated objects are made of. Lengths are metres, in the object's frame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import mujoco
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kvil_ros.geometry.rigid import pose_from, quaternion_of, rotation_between, rotation_from, unit
 
@@ -17,6 +19,9 @@ HIDDEN_GROUP = 3
 def wxyz(rotation: np.ndarray) -> np.ndarray:
     """MuJoCo's quaternion of a rotation or pose."""
     return np.roll(quaternion_of(rotation), 1)
+
+
+Triple = Sequence[float] | np.ndarray  # a place in metres, or RGB from 0 to 1
 
 
 @dataclass(frozen=True)
@@ -37,14 +42,15 @@ class Body:
 
     @property
     def points(self) -> np.ndarray:
+        """(P, 3) metres, in its own frame."""
         return np.vstack([part.points for part in self.parts])
 
 
-def _ring(radius: Any, angle: np.ndarray, height: Any) -> np.ndarray:
+def _ring(radius: float | np.ndarray, angle: np.ndarray, height: float | np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(radius * np.cos(angle), radius * np.sin(angle), height), -1)
 
 
-def rod(start: Any, end: Any, radius: float, color: Any, points: int = 0) -> Part:
+def rod(start: Triple, end: Triple, radius: float, color: Triple, points: int = 0) -> Part:
     """A capsule. Its last point is its very tip, `radius` beyond `end`."""
     axis = np.subtract(end, start)
     wall = _ring(radius, _GOLDEN_ANGLE * np.arange(points), np.linspace(0, np.linalg.norm(axis), points))
@@ -53,7 +59,7 @@ def rod(start: Any, end: Any, radius: float, color: Any, points: int = 0) -> Par
     return Part([geom], wall @ rotation_between(np.array([0, 0, 1.0]), axis).T + start, color)
 
 
-def block(centre: Any, size: Any, color: Any, points: int = 0, turn: Any = (0, 0, 0)) -> Part:
+def block(centre: ArrayLike, size: ArrayLike, color: Triple, points: int = 0, turn: ArrayLike = (0, 0, 0)) -> Part:
     """A box with sides `size`, turned by a rotation vector."""
     half, rotation = np.divide(size, 2), rotation_from(turn)
     inside = 2 * (np.outer(np.arange(points) + 0.5, [0.8191725, 0.6710436, 0.5497005]) % 1) - 1
@@ -62,7 +68,7 @@ def block(centre: Any, size: Any, color: Any, points: int = 0, turn: Any = (0, 0
     return Part([geom], (faces * half) @ rotation.T + centre, color)
 
 
-def blob(centre: Any, size: Any, color: Any, turn: Any = (0, 0, 0)) -> Part:
+def blob(centre: ArrayLike, size: ArrayLike, color: Triple, turn: ArrayLike = (0, 0, 0)) -> Part:
     """An ellipsoid with diameters `size`."""
     shape = {"pos": centre, "size": np.divide(size, 2), "quat": wxyz(rotation_from(turn))}
     return Part([{"type": mujoco.mjtGeom.mjGEOM_ELLIPSOID, **shape}], np.zeros((0, 3)), color)
@@ -77,7 +83,7 @@ def _revolved(profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack(vertices), np.vstack([band + 2 * _SIDES * i for i in range(len(profile) - 1)])
 
 
-def lathe(outline: Any, color: Any, points: int = 0, wall: float = 0.0) -> Part:
+def lathe(outline: ArrayLike, color: Triple, points: int = 0, wall: float = 0.0) -> Part:
     """A solid of revolution about z, from (radius, height) pairs that run upwards along its outside.
 
     With a `wall` it is a shell that thick. MuJoCo collides convex shapes only, so a shell collides as hidden tiles.
@@ -102,7 +108,7 @@ def lathe(outline: Any, color: Any, points: int = 0, wall: float = 0.0) -> Part:
     return Part(geoms, surface, color)
 
 
-def attach(spec: Any, link: Any, body: Body, contact: tuple[int, int]) -> None:
+def attach(spec: mujoco.MjSpec, link: mujoco.MjsBody, body: Body, contact: tuple[int, int]) -> None:
     """Give a MuJoCo body the massless geoms of `body`, with MuJoCo's (contype, conaffinity)."""
     for part in body.parts:
         for geom in part.geoms:

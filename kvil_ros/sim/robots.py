@@ -42,7 +42,9 @@ class Robot:
     max_speeds: tuple[float, ...]
     postures: tuple[tuple[float, ...], ...]
 
-    def spec(self, held: Body | None = None, held_to_tool: np.ndarray | None = None, detailed: bool = False) -> Any:
+    def spec(
+        self, held: Body | None = None, held_to_tool: np.ndarray | None = None, detailed: bool = False
+    ) -> mujoco.MjSpec:
         """Its MuJoCo model. Unless `detailed`, it is drawn as capsules, which renders several times faster."""
         spec, tool = self.links(detailed)
         spec.option.timestep = STEP

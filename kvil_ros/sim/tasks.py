@@ -17,12 +17,14 @@ POURING_TILT = (30.0, 80.0)  # degrees
 
 
 def turn(order: str, *degrees: float) -> np.ndarray:
+    """The (3, 3) rotation by Euler angles."""
     return Rotation.from_euler(order, degrees[0] if len(degrees) == 1 else degrees, degrees=True).as_matrix()
 
 
 @dataclass(frozen=True)
 class Task:
-    """
+    """What is shown, and how a result is scored.
+
     Attributes:
         point: The slave's mark that is brought to the target.
         target: Where, given the master.
@@ -52,6 +54,7 @@ class Task:
         return pose_from(rotation, position - rotation @ slave.marks[self.point])
 
     def errors(self, master: Body, slave: Body, pose: np.ndarray) -> Check:
+        """Per condition, the error and its limit, for the slave's (4, 4) pose in the master's frame."""
         offset, slide = transform(pose, slave.marks[self.point]) - self.target(master), np.array(self.slide)
         if slide.any():
             offset -= slide * np.clip(offset @ slide / (slide @ slide), -1.5, 1.5)

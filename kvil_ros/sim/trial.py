@@ -67,9 +67,11 @@ class Trial:
 
     @property
     def time(self) -> float:
+        """Simulated seconds."""
         return float(self.cell.data.time)
 
     def capture(self, time: float) -> Frame:
+        """What the camera sees now, stamped `time`."""
         return self.cell.capture(self.layout.camera_to_world, time)
 
     def _poses(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +93,10 @@ class Trial:
         return errors | {"collisions": (float(self.arm.collided), 0.0)}
 
     def close(self) -> None:
+        """Free the renderer."""
         self.cell.close()
 
 
 def passed(score: Check) -> bool:
+    """Whether every error is within its limit."""
     return all(error <= limit for error, limit in score.values())

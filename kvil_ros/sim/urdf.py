@@ -1,7 +1,8 @@
 """A simulated arm as the URDF that its driver would publish."""
 
-from typing import Any
+from collections.abc import Iterable
 
+import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -9,7 +10,7 @@ from kvil_ros.errors import without_warnings
 from kvil_ros.sim.robots import Robot
 
 
-def _words(numbers: Any) -> str:
+def _words(numbers: Iterable[float]) -> str:
     return " ".join(map(str, numbers))
 
 
@@ -19,7 +20,7 @@ def _origin(position: np.ndarray, wxyz: np.ndarray) -> str:
     return f'<origin xyz="{_words(position)}" rpy="{_words(angles)}"/>'
 
 
-def urdf_of(model: Any, robot: Robot, base: str = "base_link", tool: str = "tool0") -> str:
+def urdf_of(model: mujoco.MjModel, robot: Robot, base: str = "base_link", tool: str = "tool0") -> str:
     """Of the MuJoCo `model` of a cell with this robot. Its world is the link `base`, and its tool the link `tool`."""
 
     def link(index: int) -> str:
@@ -47,5 +48,6 @@ def urdf_of(model: Any, robot: Robot, base: str = "base_link", tool: str = "tool
     return f'<robot name="arm">{"".join(parts)}</robot>'
 
 
-def joint_names(model: Any) -> list[str]:
+def joint_names(model: mujoco.MjModel) -> list[str]:
+    """From the base to the tool."""
     return [model.joint(index).name for index in range(model.njnt)]

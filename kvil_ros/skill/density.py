@@ -7,6 +7,8 @@ import numpy as np
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.skill.manifold import Manifold
 
+_LEAST_BANDWIDTH = 0.002  # metres
+
 
 @dataclass(frozen=True, eq=False)
 class Density:
@@ -18,10 +20,11 @@ class Density:
 
     @staticmethod
     def of(manifold: Manifold, positions: np.ndarray) -> "Density":
+        """From (N, 3) positions near a manifold, with Scott's rule for the bandwidth."""
         coordinates = manifold.project(positions)
         targets, centre = manifold.reconstruct(coordinates), manifold.reconstruct(coordinates.mean(0)[None])[0]
         scott = np.sqrt(np.mean(lengths(targets - centre) ** 2)) * len(targets) ** (-1 / (manifold.dimension + 4))
-        return Density(targets, centre, max(float(scott), 0.002))
+        return Density(targets, centre, max(float(scott), _LEAST_BANDWIDTH))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """At (..., 3) points, from 0 to 1, which it would be if all targets were there."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
@@ -19,9 +20,11 @@ from kvil_ros.skill.primitive import KERNELS, Primitive
 
 # The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
 FORMAT, VERSION = "kvil skill", 2
+_LONGEST = 1e5  # seconds
 
 
 def skill_to_bytes(skill: Skill) -> bytes:
+    """The content of its file."""
     return pack_document(FORMAT, VERSION, asdict(skill))
 
 
@@ -65,7 +68,7 @@ def _demonstration(entry: dict[str, Any]) -> Demonstration:
     return replace(Demonstration(**entry), movements={name: Movement(**m) for name, m in entry["movements"].items()})
 
 
-def _fits(array: Any, *shape: int | None) -> bool:
+def _fits(array: ArrayLike, *shape: int | None) -> bool:
     sides = len(np.shape(array)) == len(shape) and all(s in (None, n) and n for s, n in zip(shape, np.shape(array)))
     return sides and bool(np.isfinite(array).all())
 
@@ -73,10 +76,10 @@ def _fits(array: Any, *shape: int | None) -> bool:
 def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
     """The controller is compiled without bounds checks, so nothing it indexes may be out of shape."""
     posture = stage.posture
-    checks = [0 <= stage.frame < len(master), 0 < stage.duration < 1e5, 1 <= len(stage.constraints) <= 3]
+    checks = [0 <= stage.frame < len(master), 0 < stage.duration < _LONGEST, 1 <= len(stage.constraints) <= 3]
     checks += [_fits(stage.turning, None), _fits(posture.mean, 3, 3), _fits(posture.axis, 3), _fits(slave, None, 3)]
     checks += [_fits(master, None, 3), _fits([posture.twist, posture.swing, stage.phase], 3)]
-    checks += [stage.role in ROLES, 0 <= stage.dwell < 1e5, _fits(stage.shown, None, 3), _fits(posture.leeway, 2)]
+    checks += [stage.role in ROLES, 0 <= stage.dwell < _LONGEST, _fits(stage.shown, None, 3), _fits(posture.leeway, 2)]
     if (guide := stage.guide) is not None:
         samples = len(guide.shares)
         checks += [samples > 1, _fits(guide.shares, samples), _fits(guide.detours, samples, 3)]
@@ -115,6 +118,7 @@ def _read(source: Path | IO[bytes]) -> Skill:
 
 
 def skill_from_bytes(data: bytes) -> Skill:
+    """From the content of a skill file."""
     return _read(io.BytesIO(data))
 
 

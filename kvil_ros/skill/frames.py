@@ -8,17 +8,21 @@ from kvil_ros.geometry.rigid import nearest_rotation, pose_from
 
 NEIGHBOURS, ORIGIN_NEIGHBOURS = 50, 8
 MIN_WIDTH = 0.1  # of a neighbourhood's length; a thinner one cannot tell the turn about itself
+_RIGIDITY = 0.002  # of the points' scatter: the pull towards a rigid map
+_BETTER = 1.25  # times the neighbourhood's own miss,
+_BETTER_BY = 0.0005  # and these metres, by which the whole object's map must be worse
 
 
 def linear_map(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The (..., 3, 3) maps between centred (..., P, 3) points. Where `source` is flat, they stay rigid."""
     spread = source.swapaxes(-1, -2) @ source
-    rigidity = 0.002 * np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-12
+    rigidity = _RIGIDITY * np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-12
     pull = target.swapaxes(-1, -2) @ source + rigidity * fit_pose(source, target)[..., :3, :3]
     return pull @ np.linalg.inv(spread + rigidity * np.eye(3))
 
 
 def centred(points: np.ndarray) -> np.ndarray:
+    """(..., P, 3) points about their mean."""
     return points - points.mean(-2, keepdims=True)
 
 
@@ -47,7 +51,7 @@ def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) 
         np.sqrt(np.mean(lengths(source @ m.swapaxes(-1, -2) - target) ** 2, 1)) for m in (whole, own)
     )
     widths = np.linalg.eigvalsh(source.swapaxes(1, 2) @ source)
-    apart = (miss_whole > 1.25 * miss_own + 0.0005) & (widths[:, 1] > MIN_WIDTH**2 * widths[:, 2])
+    apart = (miss_whole > _BETTER * miss_own + _BETTER_BY) & (widths[:, 1] > MIN_WIDTH**2 * widths[:, 2])
     maps = np.where(apart[:, None, None], own, whole)
 
     nearest = near[:, : max(ORIGIN_NEIGHBOURS * count // NEIGHBOURS, 3)]

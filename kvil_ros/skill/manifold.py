@@ -30,6 +30,7 @@ class Manifold:
 
     @property
     def dimension(self) -> int:
+        """0, 1 or 2."""
         return sum(side > 1 for side in self.grid.shape[:2])
 
     def reconstruct(self, coordinates: np.ndarray) -> np.ndarray:
@@ -62,9 +63,11 @@ class Manifold:
         return coordinates
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The (N, 3) places on it that are nearest to (N, 3) points."""
         return self.reconstruct(self.project(points))
 
     def distances(self, points: np.ndarray) -> np.ndarray:
+        """(N,) metres from (N, 3) points."""
         return lengths(points - self.nearest(points))
 
     def normals(self, point: np.ndarray) -> np.ndarray:

@@ -20,10 +20,13 @@ TYPES = {"p2p": 0, "p2l": 1, "p2c": 1, "p2P": 2, "p2S": 2}
 ROLES = VIA, ARRIVAL, GOAL, DEPARTURE, BACK = "via", "arrival", "goal", "departure", "back"
 PIVOT, LEVEL = "pivot", "level"
 
+Rows = np.ndarray | slice  # of an object's points
+
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """
+    """A keypoint must end on a manifold.
+
     Attributes:
         type: A key of TYPES.
         keypoint: The row in the slave's tracks.
@@ -45,6 +48,7 @@ class Constraint:
 
     @property
     def density(self) -> Density:
+        """Of the demonstrated positions on the manifold."""
         return Density.of(self.manifold, self.positions)
 
 
@@ -122,16 +126,18 @@ class Movement:
         return turns_between(self.poses)
 
     def poses_at(self, time: np.ndarray) -> np.ndarray:
+        """(len(time), 4, 4), interpolated."""
         return interpolate(self.time, self.poses, time, self._turns)
 
-    def shape_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def shape_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
         """(len(time), rows, 3)."""
         shape = np.broadcast_to(self.shape[rows], (len(time), *self.shape[rows].shape))
         if self.flex is None:
             return shape
         return shape + self.flex[:, rows][np.interp(time, self.time, np.arange(len(self.time))).round().astype(int)]
 
-    def points_at(self, time: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def points_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
+        """(len(time), rows, 3) in the recording's frame."""
         return transform(self.poses_at(time), self.shape_at(time, rows))
 
 
@@ -168,13 +174,16 @@ class Skill:
 
     @property
     def planar(self) -> bool:
+        """Whether it was learned from 2-D tracks."""
         return self.demonstrations[0].planar
 
     @property
     def model_id(self) -> str:
+        """Of the object model that tracked its demonstrations, or ""."""
         return next((demonstration.model_id for demonstration in self.demonstrations if demonstration.model_id), "")
 
     def masters_of(self, slave: str) -> list[str]:
+        """The objects that a slave is brought to, in order."""
         return list(dict.fromkeys(stage.master for stage in self.stages[slave]))
 
     def goal_of(self, slave: str) -> Stage:

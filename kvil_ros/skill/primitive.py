@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 KERNELS = 20
+_RIDGE = 1e-3  # keeps the weights small where few samples lie
+_NEAR = 1e-3  # metres, so that a reach of zero is no special case
 
 
 def _basis(phase: np.ndarray) -> np.ndarray:
@@ -23,12 +25,13 @@ def minimum_jerk(share: np.ndarray) -> np.ndarray:
 
 def detour_scale(distance: float, reach: float) -> float:
     """From 0 to 1: a start much nearer to the goal than the demonstrated `reach` gets a smaller detour."""
-    return min(1.0, (2 * distance + 1e-3) / (reach + 1e-3))
+    return min(1.0, (2 * distance + _NEAR) / (reach + _NEAR))
 
 
 @dataclass(frozen=True, eq=False)
 class Primitive:
-    """
+    """The detour of one keypoint.
+
     Attributes:
         weights: (KERNELS, D), the mean over the demonstrations, in metres.
         reach: The mean distance from start to goal in the demonstrations.
@@ -43,7 +46,7 @@ class Primitive:
         phase = np.linspace(0, 1, paths.shape[1])
         detours = paths - paths[:, :1] - phase[:, None] * (paths[:, -1:] - paths[:, :1])
         basis = _basis(phase)
-        weights = np.linalg.solve(basis.T @ basis + 1e-3 * np.eye(KERNELS), basis.T) @ detours
+        weights = np.linalg.solve(basis.T @ basis + _RIDGE * np.eye(KERNELS), basis.T) @ detours
         reach = float(np.linalg.norm(paths[:, -1] - paths[:, 0], axis=1).mean())
         return Primitive(weights.mean(0), reach)
 

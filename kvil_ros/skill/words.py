@@ -11,9 +11,11 @@ from kvil_ros.skill.model import BACK, DEPARTURE, GOAL, LEVEL, PIVOT, VIA, Skill
 
 _PLACES = {"p2p": "at one point", "p2l": "on a line", "p2c": "on a curve", "p2P": "in a plane", "p2S": "on a surface"}
 _FINGERS = ("thumb", "index finger", "middle finger", "ring finger", "little finger")
+_MOVED = 0.005  # metres, from which a keypoint is another
 
 
 def point_name(slave: str, row: int) -> str:
+    """A row of an object's tracks, in words."""
     if slave != "hand":
         return f"point {row} of the {slave}"
     finger, joint = divmod(row - 1, 4)
@@ -88,6 +90,7 @@ def _steps(slave: str, stage: Stage) -> Iterator[str]:
 
 
 def steps(skill: Skill) -> list[str]:
+    """The task as a short sequence of sentences."""
     return [line for slave, stages in skill.stages.items() for stage in stages for line in _steps(slave, stage)]
 
 
@@ -107,7 +110,7 @@ def _changes(old: Skill, new: Skill) -> Iterator[str]:
         moved = lengths(np.subtract(*new.shapes[slave][[goal[0].keypoint, former[0].keypoint]]))
         if before != now:
             yield f"The {slave}'s goal changed from {before} to {now}."
-        if moved > 0.005:
+        if moved > _MOVED:
             yield f"Its first keypoint moved by {1000 * moved:.0f} mm, to {point_name(slave, goal[0].keypoint)}."
         roles = [Counter(stage.role for stage in own) for own in (old.stages[slave], stages)]
         for role, noun in ((VIA, "via-point"), (GOAL, "goal")):

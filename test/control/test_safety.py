@@ -259,7 +259,7 @@ def test_targets_follow_a_moved_master_and_a_slip_smoothly(pour, follow):
     rig.start(pour)
     rig.run(0.8)
     shift_master(rig, (0.04, -0.05, 0), 0.25)
-    rig.trial.arm.slip(np.array([0.01, 0.012, 0]))
+    rig.trial.arm.model.body("held").pos += (0.01, 0.012, 0)  # a slip in the gripper
     assert_within_limits(rig.run(1.5))
     assert rig.finish() == "done"
     assert (next(iter(rig.trial.score().values()))[0] < 4) == follow

@@ -34,6 +34,13 @@ def bags(tmp_path_factory):
     return sorted(folder.iterdir())
 
 
+class LossyPlayer(Player):
+    """Plays only the messages whose time it likes."""
+
+    def _messages(self):
+        return (message for message in super()._messages() if self.likes(message[0]))
+
+
 def teach_with_trouble(bags, probe, client):
     """A pause, then dropped frames, then a loop whose second lap is cut short."""
     with closing(Player(kvil.open_recording(bags[0]), namespace="lab")) as player:
@@ -52,11 +59,13 @@ def teach_with_trouble(bags, probe, client):
         assert "One demonstration" in client.stop_demonstration()
 
     rng, start = np.random.default_rng(0), kvil.open_recording(bags[1]).times[0]
-    with closing(Player(kvil.open_recording(bags[1]), namespace="lab")) as player:
+    with closing(LossyPlayer(kvil.open_recording(bags[1]), namespace="lab")) as player:
         player.wait_for_subscribers()
         client.start_demonstration("pour")
-        player.play(0.5, lambda time, topic: rng.random() > 0.15)
-        player.play(keep=lambda time, topic: time < start + 1)
+        player.likes = lambda time: rng.random() > 0.15
+        player.play(0.5)
+        player.likes = lambda time: time < start + 1
+        player.play()
         client.stop_demonstration()
 
 

@@ -2,8 +2,9 @@ from geometry_msgs.msg import PoseStamped, WrenchStamped
 from hypothesis import given
 from hypothesis import strategies as st
 from rclpy.serialization import deserialize_message, serialize_message
+from support.ros import set_pose
 
-from kvil_ros.ros.plumbing.messages import set_pose, set_vectors, stamp_of
+from kvil_ros.ros.plumbing.messages import stamp_of
 from kvil_ros.ros.plumbing.wire import Stamped
 
 
@@ -13,6 +14,7 @@ def test_bytes_agree_with_rclpy(frame, values):
     pose.header.frame_id, pose.header.stamp = frame, stamp_of(12.5)
     wrench.header = pose.header
     set_pose(pose.pose, values)
-    set_vectors(wrench.wrench.force, wrench.wrench.torque, values[:6])
+    force, torque = wrench.wrench.force, wrench.wrench.torque
+    force.x, force.y, force.z, torque.x, torque.y, torque.z = values[:6]
     assert Stamped(7).unpack(serialize_message(pose)) == (12.5, frame, values)
     assert deserialize_message(Stamped(6, frame).pack(12.5, values[:6]), WrenchStamped) == wrench

@@ -15,7 +15,7 @@ from kvil_ros import msg
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner
 from kvil_ros.ros.clients.client import Connection
-from kvil_ros.ros.plumbing.messages import object_message, set_pose, stamp_of
+from kvil_ros.ros.plumbing.messages import object_message, stamp_of
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.skill.file import skill_to_bytes
 
@@ -86,6 +86,11 @@ def finish(process, timeout=DEADLINE):
     finally:
         process.kill()
     return process.returncode, output
+
+
+def set_pose(pose, values):
+    position, turn = pose.position, pose.orientation
+    position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w = values
 
 
 def in_thread(function):

@@ -27,6 +27,12 @@ _AIR_COST = 6.0  # times that of a point which is merely unmatched
 # Of a half turn against the camera. Where a box fits either way round, the same way is then taken every time.
 _TURN_COST = 0.15
 _CATEGORY_SLACK = 0.05  # of its size; a scan shows all sides, so all that is farther from it is air
+_GIRTH_PERCENTILE = 60  # of the points' distances from the axis, which a handle does not change
+_TOP_PERCENTILE = 99  # of their heights
+_LEAST_MEASURE = 0.005  # metres, so that a flat thing is not stretched without end
+_STARTING_POINTS = 200
+_ROUGH_SCALES = np.geomspace(0.08, 0.04, 4)  # of its size: the shrinking reach of a rough fit's steps,
+_FINE_SCALES = np.geomspace(0.06, 0.02, 10)  # and of a fine one's
 
 
 def _revolved(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
@@ -50,14 +56,19 @@ class Template:
 
         def measures(instance: Instance) -> np.ndarray:
             radius, height = lengths(instance.points[:, :2]), instance.points[:, 2]
-            return np.array([np.percentile(radius, 60), np.ptp(np.percentile(height, [1, 99]))]) + 0.005
+            return (
+                np.array(
+                    [np.percentile(radius, _GIRTH_PERCENTILE), np.ptp(np.percentile(height, [1, _TOP_PERCENTILE]))]
+                )
+                + _LEAST_MEASURE
+            )
 
         girth, height = measures(other) / measures(self._instance)
-        change = self._all.points[:200] * (girth - 1, girth - 1, height - 1)
+        change = self._all.points[:_STARTING_POINTS] * (girth - 1, girth - 1, height - 1)
         scalings = 3 if self._round else 4  # the first modes
         coefficients = np.zeros(self._all.modes.shape[2])
         coefficients[:scalings] = np.linalg.lstsq(
-            self._all.modes[:200, :, :scalings].reshape(-1, scalings), change.ravel(), rcond=1e-6
+            self._all.modes[:_STARTING_POINTS, :, :scalings].reshape(-1, scalings), change.ravel(), rcond=1e-6
         )[0]
         return coefficients
 
@@ -89,10 +100,10 @@ class Template:
     def lend_points(self, other: Instance) -> Instance:
         """The other instance with the tracked points, bent to lie on it. Both stand upright about their z axes."""
         turns = turns_about_z(np.arange(1 if self._round else _HEADINGS) * 2 * np.pi / _HEADINGS)
-        start, rough = self._start(other), np.geomspace(0.08, 0.04, 4)
+        start, rough = self._start(other), _ROUGH_SCALES
         tries = [self._register(other, pose_from(turn), start, _ROUGH_POINTS, rough) for turn in turns]
         tries.sort(key=lambda tried: tried[0])
-        fine = [self._register(other, *tried[1:], _FINE_POINTS, np.geomspace(0.06, 0.02, 10)) for tried in tries[:3]]
+        fine = [self._register(other, *tried[1:], _FINE_POINTS, _FINE_SCALES) for tried in tries[:3]]
         _, pose, coefficients = min(fine, key=lambda tried: tried[0])
         return replace(other, tracked=transform(pose, self._all.instance(coefficients)[len(self._instance.points) :]))
 

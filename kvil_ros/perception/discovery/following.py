@@ -24,6 +24,8 @@ _NEW_VIEW = 0.1  # radians between the directions from which two views see the o
 _MAX_VIEWS = 40
 _GROWTH = 0.025  # metres from the known surface within which one view may add to it
 _PALETTE = 150  # points whose tones stand for the object's
+_PATH_POINTS = 200
+_FAMILIAR = 0.7  # of `SAME_TONE`
 
 
 @dataclass
@@ -35,7 +37,7 @@ class Trail:
 
     def path(self) -> dict[int, np.ndarray]:
         """By frame and in order, some (N, 3) of its points in the camera's frame."""
-        points = self.reconstruction.draft().points[:200]
+        points = self.reconstruction.draft().points[:_PATH_POINTS]
         return {index: transform(pose, points) for index, pose in sorted(self.poses.items())}
 
 
@@ -63,7 +65,7 @@ def _grown_mask(placement: Placement, picture: Picture, footage: Footage, skin: 
         near_hand = cv2.distanceTransform((~on_skin).view(np.uint8), cv2.DIST_L2, 3) < reach
     local = transform(invert(placement.pose), crop.points[joining])
     near = np.isfinite(instance.tree.query(local, distance_upper_bound=_GROWTH)[0])
-    familiar = KDTree(instance.tones[:_PALETTE]).query(crop.tones[joining], [3])[0][:, 0] < 0.7 * SAME_TONE
+    familiar = KDTree(instance.tones[:_PALETTE]).query(crop.tones[joining], [3])[0][:, 0] < _FAMILIAR * SAME_TONE
     joining[joining] = near & (familiar | ~near_hand[joining])
     count, labels = cv2.connectedComponents(joining.view(np.uint8), connectivity=4)
     attached = np.bincount(labels[mask[window] & joining], minlength=count) > 0

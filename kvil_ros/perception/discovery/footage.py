@@ -21,6 +21,8 @@ _CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to 
 _MIN_UPWARD = 0.3  # of a table's normal, along the image's up; a camera that looks steeply down has less
 _STANDING = 0.04  # metres above the table that a standing thing's lowest visible part may be
 _MAX_CHANGED = 0.6  # the share of the pixels that can change while the camera stands still
+_MOVER_POINTS = 500  # about so many are compared with each plane
+_NEAREST_PERCENTILE = 25  # of those, by which a plane is beneath them
 
 
 def _shrunk(frame: Frame) -> Frame:
@@ -50,7 +52,8 @@ def _background(pictures: list[Picture]) -> np.ndarray:
 
 
 class Footage:
-    """
+    """A recording, studied once for all that is sought in it.
+
     Attributes:
         samples: Some pictures by their frame's index, in order.
         indices: The frames that are worth following an object through. The samples are among them.
@@ -74,9 +77,11 @@ class Footage:
         self.table, *self.walls = self._planes(np.where(np.isfinite(background), background, 0))
 
     def frame(self, index: int) -> Frame:
+        """Shrunk, if its pixels are finer than depth is."""
         return _shrunk(self.recording[index])
 
     def picture(self, index: int) -> Picture:
+        """Of a frame, from memory if it is a sample."""
         return self.samples.get(index) or Picture.of(self.frame(index))
 
     def original_pixel(self, pixel: np.ndarray) -> list[int]:
@@ -104,8 +109,8 @@ class Footage:
             raise KvilError("nothing moves in it")
 
         def remoteness(plane: Plane) -> tuple[bool, float]:
-            gaps = KDTree(plane.points).query(movers[:: 1 + len(movers) // 500])[0]
-            return -plane.normal[1] < _MIN_UPWARD, float(np.percentile(gaps, 25))
+            gaps = KDTree(plane.points).query(movers[:: 1 + len(movers) // _MOVER_POINTS])[0]
+            return -plane.normal[1] < _MIN_UPWARD, float(np.percentile(gaps, _NEAREST_PERCENTILE))
 
         return sorted(planes, key=remoteness)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.pieces import MAX_SIZE, MIN_PIXELS, Piece, joined, pieces_of
+from kvil_ros.perception.discovery.pieces import MAX_STILL_SIZE, MIN_PIXELS, Piece, joined, pieces_of
 from kvil_ros.perception.discovery.skin import Skin
 
 _SYNTAX = re.compile(r"(?:(\d{1,9}):)?([^=]+)=(\d{1,9}),(\d{1,9})(?:,(\d{1,9}),(\d{1,9}))?")
@@ -25,6 +25,7 @@ class Hint:
 
     @staticmethod
     def parse(text: str) -> "Hint":
+        """From the text after `--at`."""
         if (match := _SYNTAX.fullmatch(text.replace(" ", ""))) is None:
             raise KvilError(f"--at expects [N:]NAME=X,Y or [N:]NAME=X1,Y1,X2,Y2, not {text!r}")
         numbers = [int(number) for number in match.groups()[2:] if number is not None]
@@ -59,6 +60,6 @@ def hinted_piece(hint: Hint, footage: Footage, skin: Skin | None) -> Piece:
         raise KvilError(
             f"at the place given for the {hint.name}, nothing of {MIN_PIXELS} pixels stands out from the table in depth"
         )
-    if piece.size > 1.5 * MAX_SIZE:
+    if piece.size > MAX_STILL_SIZE:
         raise KvilError(f"the thing at the pixel of the {hint.name} is {piece.size:.1f} m across; give a box round it")
     return piece

@@ -14,6 +14,7 @@ from kvil_ros.perception.tracking.recognition import Clutter
 _MIN_OVERLAP = 0.6  # the share of a view that a known surface must explain, so that the pose between them is certain
 _MIN_AGREEMENT = 0.78  # from 0 to 1; another instance of nearly the same shape and colour has less
 _MAX_IN_AIR = 0.05  # the share of a view that may lie where the known instance is not
+_COMPARED_POINTS = 3000
 
 
 class Collection:
@@ -44,7 +45,7 @@ def _same_object(instance: Instance, new: Reconstruction) -> np.ndarray | None:
     """The (4, 4) pose from the instance's frame to the reconstruction's, if they are one object."""
     view = new.views[0]
     points, tones = view.picture.points[view.mask].astype(float), view.picture.tones[view.mask]
-    rows = np.random.default_rng(0).permutation(len(points))[:3000]
+    rows = np.random.default_rng(0).permutation(len(points))[:_COMPARED_POINTS]
     found = best_instance([instance], view.picture, Clutter(points[rows], tones[rows]), np.random.default_rng(0))
     if found is None or found.support < _MIN_AGREEMENT * found.confirmed:
         return None

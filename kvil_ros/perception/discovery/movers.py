@@ -15,6 +15,7 @@ _MOVED = 0.25  # the share of a moved thing's pixels that come to show what is b
 _PART_GAP = 0.04  # metres between parts of one thing, where a finger or a hole in depth divides it
 _HAND_LENGTH = 0.15  # metres
 _MAX_CANDIDATES = 3
+_GOOD_VIEW = 0.6  # of the pixels that a held thing usually shows
 
 
 def _unsettled(footage: Footage, picture: Picture) -> np.ndarray:
@@ -83,4 +84,4 @@ def candidates_in_turn(footage: Footage, skin: Skin | None) -> Iterator[list[Pie
         held = [pieces[0] for index in indices[::3] for pieces in [held_movers(footage, index, skin)] if pieces]
         # The earliest good view, since the object's frame takes its up from it.
         usual = np.median([len(piece.points) for piece in held]) if held else 0
-        yield [piece for piece in held if len(piece.points) > 0.6 * usual][:1]
+        yield [piece for piece in held if len(piece.points) > _GOOD_VIEW * usual][:1]

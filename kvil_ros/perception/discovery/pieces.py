@@ -13,7 +13,11 @@ from kvil_ros.perception.picture import Picture, depth_tolerance
 
 MIN_PIXELS = 150
 MAX_SIZE = 0.6  # metres, of an object that a person handles
+MAX_STILL_SIZE = 1.5 * MAX_SIZE  # and of one that only stands there
 EDGE = 6  # pixels from the edge of the image within which a thing may go on beyond it
+_OUTLINE_POINTS = 1500  # about
+_NEAR_PERCENTILE = 25  # of the depths, whose tolerance is the side of a cell
+_TOUCHING = 1.8  # sides of a cell: a little more than its diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +36,11 @@ class Piece:
     @cached_property
     def outline(self) -> KDTree:
         """Enough of its points to measure distances by."""
-        return KDTree(self.points[:: 1 + len(self.points) // 1500])
+        return KDTree(self.points[:: 1 + len(self.points) // _OUTLINE_POINTS])
 
     @cached_property
     def size(self) -> float:
+        """Its diameter in metres."""
         return diameter(self.outline.data)
 
     @cached_property
@@ -50,9 +55,11 @@ class Piece:
         return pixels[np.abs(pixels - np.median(pixels, 0)).sum(1).argmin()]
 
     def share_in(self, mask: np.ndarray) -> float:
+        """The share of its pixels that lie in an (H, W) mask."""
         return float(mask[self.mask].mean())
 
     def gap_to(self, other: "Piece") -> float:
+        """Metres between their nearest points."""
         return float(self.outline.query(other.outline.data)[0].min())
 
 
@@ -61,11 +68,11 @@ def pieces_of(index: int, picture: Picture, mask: np.ndarray) -> list[Piece]:
     points = picture.points[mask]
     if len(points) < MIN_PIXELS:
         return []
-    side = float(depth_tolerance(np.percentile(points[:, 2], 25)))
+    side = float(depth_tolerance(np.percentile(points[:, 2], _NEAR_PERCENTILE)))
     cells = np.floor((points - points.min(0)) / side).astype(np.int64)
     _, first, cell_of = np.unique(cells @ (2**42, 2**21, 1), return_index=True, return_inverse=True)
     labels = np.full(mask.shape, -1)
-    labels[mask] = clusters(cells[first], 1.8)[cell_of]  # cells that touch, at a corner too
+    labels[mask] = clusters(cells[first], _TOUCHING)[cell_of]  # cells that touch, at a corner too
     areas = np.bincount(labels[mask])
     return [Piece(index, picture, labels == label) for label in np.argsort(-areas)[: (areas >= MIN_PIXELS).sum()]]
 

@@ -18,6 +18,17 @@ _TILE = (400, 300)  # pixels
 _COLUMNS = 3
 _INKS = [(0, 230, 120), (255, 160, 0)]  # of the moved object and the target
 _BACKDROP = (110, 110, 110)
+_DIMMED = 0.6  # of the brightness, away from the objects
+_UNTINTED = 0.65  # of an object's own colour,
+_TINT = 0.35  # and of its ink
+_MARGIN = 60  # pixels round the objects
+_LINE = 22  # pixels from one label to the next
+_PORTRAIT = 0.45  # of a tile's width, for each view of an instance
+_DOT = 0.8  # of the spacing of its points: the radius with which they close up
+_GRID = 50  # pixels between its lines,
+_GRID_WIDTH = 640  # in an image of this width
+_GRID_TEXT = 0.4  # the size of its numbers
+_LABEL = (6, 20)  # (column, row) of a tile's first
 
 
 def _tile(image: np.ndarray) -> np.ndarray:
@@ -35,35 +46,35 @@ def recording_row(footage: Footage, trails: Mapping[str, Trail], names: Sequence
     images, anywhere = [], np.zeros((footage.camera.height, footage.camera.width), bool)
     for index in (start, between[len(between) * 2 // 3], goal):
         picture, color = footage.picture(index), footage.frame(index).color
-        images.append((0.6 * color).astype(np.uint8))
+        images.append((_DIMMED * color).astype(np.uint8))
         for name, ink in zip(names, _INKS):
             if name in trails and index in trails[name].poses:
                 mask = mask_of(placed(trails[name].reconstruction.draft(), picture, trails[name].poses[index]), picture)
-                images[-1][mask] = 0.65 * color[mask] + 0.35 * np.array(ink)
+                images[-1][mask] = _UNTINTED * color[mask] + _TINT * np.array(ink)
                 outlines = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
                 cv2.drawContours(images[-1], outlines, -1, ink, 1)
                 anywhere |= mask
-    window = window_around(anywhere, 60) if anywhere.any() else np.s_[:, :]
+    window = window_around(anywhere, _MARGIN) if anywhere.any() else np.s_[:, :]
     tiles = [_tile(image[window]) for image in images]
-    write_label(tiles[0], footage.recording.path.name, (6, 20))
+    write_label(tiles[0], footage.recording.path.name, _LABEL)
     for line, (name, ink) in enumerate(zip(names, _INKS)):
-        write_label(tiles[0], name, (6, 42 + 22 * line), ink)
+        write_label(tiles[0], name, (6, 42 + _LINE * line), ink)
     return np.hstack(tiles)
 
 
 def _portrait(instance: Instance, label: str, ink: Sequence[int]) -> np.ndarray:
     """Its coloured points, from the side that was seen most and from a quarter turn on."""
     tile, seen_from = np.full((_TILE[1], _TILE[0], 3), _BACKDROP, np.uint8), instance.normals.mean(0)
-    scale = 0.45 * _TILE[0] / instance.size
+    scale = _PORTRAIT * _TILE[0] / instance.size
     for side in range(2):
         azimuth = np.arctan2(seen_from[1], seen_from[0]) + side * np.pi / 2
         axes = look_at(np.array([np.cos(azimuth), np.sin(azimuth), 0.5]), np.zeros(3))[:3, :3]
         points = (instance.points - instance.centre) @ axes
         pixels = (scale * points[:, :2] + ((0.25 + 0.5 * side) * _TILE[0], _TILE[1] / 2)).astype(int)
         for row in np.argsort(-points[:, 2]):
-            radius = max(round(0.8 * scale * instance.spacing), 1)
+            radius = max(round(_DOT * scale * instance.spacing), 1)
             cv2.circle(tile, pixels[row].tolist(), radius, instance.colors[row].tolist(), -1)
-    write_label(tile, f"{label}, {1000 * instance.size:.0f} mm across", (6, 20), ink)
+    write_label(tile, f"{label}, {1000 * instance.size:.0f} mm across", _LABEL, ink)
     return tile
 
 
@@ -82,12 +93,12 @@ def overview(
 
 def with_grid(color: np.ndarray) -> np.ndarray:
     """An (H, W, 3) image with lines and numbers from which to read a pixel."""
-    image, step = color.copy(), 50 * max(round(color.shape[1] / 640), 1)
+    image, step = color.copy(), _GRID * max(round(color.shape[1] / _GRID_WIDTH), 1)
     image[::step], image[:, ::step] = image[::step] // 2 + 127, image[:, ::step] // 2 + 127
     for column in range(step, image.shape[1], step):
-        write_label(image, str(column), (column + 2, 14), size=0.4)
+        write_label(image, str(column), (column + 2, 14), size=_GRID_TEXT)
     for row in range(step, image.shape[0], step):
-        write_label(image, str(row), (2, row - 3), size=0.4)
+        write_label(image, str(row), (2, row - 3), size=_GRID_TEXT)
     return image
 
 

@@ -20,6 +20,13 @@ _MIN_POINTS = 40
 _FRINGE = 0.01  # radians of the camera's view by which depth may spill over an edge
 _GRAZING = 0.2  # the cosine below which a surface is more likely depth's smear between two others
 _SQUARELY = 0.35  # the cosine from which a view is good enough to correct a point
+_MARGIN = 20  # pixels round a view at least
+_THROUGH = 1.5  # tolerances behind a point, from which a surface refutes it
+_NO_WEIGHT = 1e-3
+_NEAR_THE_INSIDE = 0.01  # the share of inner pixels around one at the edge, from which it takes their colour
+_OTHER_SIDE = -0.3  # the cosine between normals, below which two points are on the two sides of a wall
+_BESIDE = 1.5  # spacings, within which a point is one that is known
+_LONELY = 2.5  # times the usual distance to the eighth neighbour
 
 
 def _fringe(picture: Picture, mask: np.ndarray) -> np.ndarray:
@@ -52,13 +59,15 @@ class View:
 
     @staticmethod
     def around(picture: Picture, mask: np.ndarray, pose: np.ndarray) -> "View":
-        window = window_around(mask, 20 + round(np.sqrt(mask.sum()) / 2))
+        """From a whole picture and the object's (H, W) mask in it, less the fringe that depth adds."""
+        window = window_around(mask, _MARGIN + round(np.sqrt(mask.sum()) / 2))
         crop, mask = picture.cropped(window), mask[window]
         trimmed = mask & ~_fringe(crop, mask)
         return View(crop, trimmed if trimmed.sum() > mask.sum() / 2 else mask.copy(), pose)
 
     @property
     def tolerance(self) -> float:
+        """Metres by which depth may miss, at the object's distance."""
         return float(depth_tolerance(np.median(self.picture.depth[self.mask])))
 
     def sees_through(self, points: np.ndarray) -> np.ndarray:
@@ -68,7 +77,7 @@ class View:
         depth = np.where((depth > 0) | self.mask, depth, np.float32(np.inf))
         rows, columns, inside = self.picture.camera.pixels_of(local)
         nearest = cv2.erode(depth, np.ones((5, 5), np.uint8))[rows, columns]
-        return inside & np.isfinite(nearest) & (nearest > local[:, 2] + 1.5 * self.tolerance)
+        return inside & np.isfinite(nearest) & (nearest > local[:, 2] + _THROUGH * self.tolerance)
 
     def shows(self, points: np.ndarray) -> np.ndarray:
         """Which of (N, 3) points, in the object's frame, lie on the masked surface."""
@@ -83,8 +92,8 @@ class View:
         depth = cv2.bilateralFilter(np.where(self.mask, picture.depth, 0), 5, self.tolerance, 2)
         # At the edge, a pixel's colour is partly the background's.
         weight = cv2.blur(inner.astype(np.float32), (5, 5))[..., None]
-        inward = cv2.blur(picture.color * inner[..., None].astype(np.float32), (5, 5)) / np.maximum(weight, 1e-3)
-        colors = np.where((inner[..., None] == 0) & (weight > 0.01), inward, picture.color)
+        inward = cv2.blur(picture.color * inner[..., None].astype(np.float32), (5, 5)) / np.maximum(weight, _NO_WEIGHT)
+        colors = np.where((inner[..., None] == 0) & (weight > _NEAR_THE_INSIDE), inward, picture.color)
         step = max(round(spacing * picture.camera.fx / np.median(depth[self.mask])), 1)
         points = picture.camera.cloud(depth, self.mask, step).astype(float)
         colors = colors[::step, ::step][(self.mask & (depth > 0))[::step, ::step]]
@@ -113,6 +122,7 @@ class Reconstruction:
         self.add(first)
 
     def add(self, view: View) -> None:
+        """Take in one more view."""
         self._revise(view)
         points, normals, colors = view.samples(self._spacing)
         new = self._unknown(points, normals, view.tolerance)
@@ -146,8 +156,8 @@ class Reconstruction:
         offsets = points[:, None] - known[rows]
         heights = (offsets * known_normals[rows]).sum(-1)
         aside = lengths(offsets - heights[..., None] * known_normals[rows])
-        same_side = (normals[:, None] * known_normals[rows]).sum(-1) > -0.3
-        near = (aside < 1.5 * self._spacing + 0.5 * np.abs(heights)) & (np.abs(heights) < 2 * tolerance)
+        same_side = (normals[:, None] * known_normals[rows]).sum(-1) > _OTHER_SIDE
+        near = (aside < _BESIDE * self._spacing + 0.5 * np.abs(heights)) & (np.abs(heights) < 2 * tolerance)
         return ~(same_side & near).any(1)
 
     @property
@@ -169,7 +179,7 @@ class Reconstruction:
         draft = self.draft()
         # Spreading points evenly would put the strays first.
         loneliness = draft.tree.query(draft.points, [8])[0][:, 0]
-        rows = np.flatnonzero(loneliness <= 2.5 * np.median(loneliness))
+        rows = np.flatnonzero(loneliness <= _LONELY * np.median(loneliness))
         rows = rows[farthest_points(draft.points[rows], SURFACE_POINTS)]
         air = Air.around(draft.points[rows], self._is_empty)
         return Instance(draft.points[rows], draft.normals[rows], draft.colors[rows], air)

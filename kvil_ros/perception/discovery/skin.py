@@ -18,6 +18,9 @@ _USUAL_HUE, _USUAL_RANGE = np.array([3.8, -0.6]), 1.3  # in tones, from pale to 
 _MIN_SAMPLES = 30
 _LEAST_SPREAD = np.array([0.4, 0.27, 0.9])  # in tones; fingers in shadow are darker than any sample
 _WITHIN = 3.0  # spreads
+_ARM = 10  # times the fewest samples
+_UNUSUAL = 0.05  # what a hue counts for that is like no skin
+_CLUSTERED = 800  # about so many tones
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ def _on_arms(footage: Footage) -> np.ndarray:
     for picture in footage.samples.values():
         could_be = cv2.inRange(cv2.cvtColor(picture.color, cv2.COLOR_RGB2HSV), *_ANY_SKIN) > 0
         rows, columns = np.nonzero(could_be & footage.moving(picture) & footage.raised(picture))
-        if len(rows) > 10 * _MIN_SAMPLES:
+        if len(rows) > _ARM * _MIN_SAMPLES:
             outermost = np.argsort(edge_distance(picture, rows, columns))[: len(rows) // 3]
             tones.append(picture.tones[rows[outermost], columns[outermost]])
     return np.vstack(tones)
@@ -73,7 +76,7 @@ def _commonest(tones: np.ndarray) -> np.ndarray:
     """The densest cluster of (N, 3) tones. Many lie on what the hand holds, so one that is like skin counts more."""
     near = lengths((tones[:, None] - tones) / _LEAST_SPREAD) < 2
     likely = np.exp(-0.5 * (lengths(tones[:, :2] - _USUAL_HUE) / _USUAL_RANGE) ** 2)
-    return tones[near[(near.sum(1) * (likely + 0.05)).argmax()]]
+    return tones[near[(near.sum(1) * (likely + _UNUSUAL)).argmax()]]
 
 
 def find_skin(footage: Footage) -> Skin | None:
@@ -83,6 +86,6 @@ def find_skin(footage: Footage) -> Skin | None:
         tones = _on_arms(footage)
     if len(tones) < _MIN_SAMPLES:
         return None
-    core = _commonest(tones[:: 1 + len(tones) // 800])
+    core = _commonest(tones[:: 1 + len(tones) // _CLUSTERED])
     variances, directions = np.linalg.eigh(np.cov(core.T, bias=True) + np.diag(_LEAST_SPREAD**2))
     return Skin(core.mean(0), (directions / np.sqrt(variances)).astype(np.float32))

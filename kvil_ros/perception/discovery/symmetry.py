@@ -15,6 +15,13 @@ _ROUGHNESS = 0.04  # of its size
 _MAX_LEAN = 0.25  # radians, of the axis of a thing that stands
 _MIN_OVERLAP = 0.55
 _MAX_OUT_OF_ROUND = 0.01  # the share of a round thing's points that turning it may bring into its own air
+_PULL = 0.002  # per point
+_MISSES = np.geomspace(0.2, 0.03, 6)  # of its size, round by round: by how much a normal may miss the axis and count
+_OFF_CENTRE = 0.3  # of its size; an axis that is farther from the middle is none
+_FIRST_STEPS = [0.04, 0.04, 0.12, 0.12]  # of the search for an axis: two shifts in shares of the size, and two tilts
+_MAX_TRIES = 150  # of axes
+_AXIS_PRECISION = 0.003
+_LIKENESS_PRECISION = 0.002
 
 
 def turns_about_z(angles: np.ndarray) -> np.ndarray:
@@ -26,12 +33,12 @@ def centred(instance: Instance) -> Instance:
     """With its z axis where most of its normals meet, as a body of revolution's do, or else through its middle."""
     points, across = instance.points[:, :2], instance.normals[:, [1, 0]] * (-1, 1)
     axis = middle = (points.min(0) + points.max(0)) / 2
-    pull = 0.002 * len(points)  # to the middle, which decides where the normals are parallel
-    for scale in instance.size * np.geomspace(0.2, 0.03, 6):
+    pull = _PULL * len(points)  # to the middle, which decides where the normals are parallel
+    for scale in instance.size * _MISSES:
         weighted = across.T / (1 + (((points - axis) * across).sum(1) / scale) ** 2) ** 2
         matrix, vector = weighted @ across + pull * np.eye(2), weighted @ (points * across).sum(1) + pull * middle
         axis = np.linalg.solve(matrix, vector)
-    if lengths(axis - middle) > 0.3 * instance.size:
+    if lengths(axis - middle) > _OFF_CENTRE * instance.size:
         axis = middle
     return instance.moved(pose_from(None, np.r_[-axis, 0.0]))
 
@@ -53,8 +60,8 @@ def _best_axis(instance: Instance) -> np.ndarray:
         gaps = instance.tree.query(turned, distance_upper_bound=near)[0]
         return float(np.mean(np.minimum(gaps / near, 1) + 2 * instance.air.holds(turned)))
 
-    simplex = np.vstack([np.zeros(4), np.diag([0.04, 0.04, 0.12, 0.12])])
-    options = {"initial_simplex": simplex, "maxfev": 150, "xatol": 0.003, "fatol": 0.002}
+    simplex = np.vstack([np.zeros(4), np.diag(_FIRST_STEPS)])
+    options = {"initial_simplex": simplex, "maxfev": _MAX_TRIES, "xatol": _AXIS_PRECISION, "fatol": _LIKENESS_PRECISION}
     return frame(minimize(unlikeness, np.zeros(4), method="Nelder-Mead", options=options).x)
 
 

@@ -13,12 +13,14 @@ _GATES = (4.0, 2.0, 1.0, 1.0)  # depth tolerances within which a sample counts a
 # Depth tolerances above the level from which a pixel is no table: in any colour, and in one unlike the table's.
 _ALWAYS, _IF_UNLIKE = 2.0, 0.5
 _SHADOW = np.array([1, 1, 0.4], np.float32)  # weights of a tone's parts; a shadow changes brightness alone
+_WIDER = 0.03  # the weight of the wider mean
+_UNLIKE = 0.7  # of `SAME_TONE`
 
 
 def _spread(values: np.ndarray, known: np.ndarray, sigma: float) -> np.ndarray:
     """The local mean of the (h, w, C) values where `known`. Far from any, a wider mean takes over."""
     stacked = np.dstack([values * known[..., None], known]).astype(np.float32)
-    blurred = cv2.GaussianBlur(stacked, (0, 0), sigma) + 0.03 * cv2.GaussianBlur(stacked, (0, 0), 3 * sigma)
+    blurred = cv2.GaussianBlur(stacked, (0, 0), sigma) + _WIDER * cv2.GaussianBlur(stacked, (0, 0), 3 * sigma)
     return blurred[..., :-1] / (blurred[..., -1:] + 1e-6)
 
 
@@ -34,5 +36,5 @@ def above_table(picture: Picture, table: Plane) -> np.ndarray:
     clearance = (heights - cv2.resize(level, size)) / tolerances
     tone = cv2.resize(_spread(picture.tones[grid], on_table, 2 * sigma), size)
     low = (clearance > _IF_UNLIKE) & (clearance <= _ALWAYS)
-    low[low] = lengths((picture.tones[low] - tone[low]) * _SHADOW) > 0.7 * SAME_TONE
+    low[low] = lengths((picture.tones[low] - tone[low]) * _SHADOW) > _UNLIKE * SAME_TONE
     return (picture.depth > 0) & ((clearance > _ALWAYS) | low)

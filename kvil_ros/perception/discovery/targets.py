@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.pieces import MAX_SIZE, Piece, joined, pieces_of
+from kvil_ros.perception.discovery.pieces import MAX_STILL_SIZE, Piece, joined, pieces_of
 from kvil_ros.perception.discovery.skin import Skin
 
 Path = dict[int, np.ndarray]  # by frame and in order, (N, 3) points of what moves, in the camera's frame
@@ -17,6 +17,8 @@ _HALO = 0.02  # metres around the moved object that belong to nothing else
 _MOSTLY = 0.5
 _PART_GAP = 0.02  # metres between parts of one still thing, such as a cup and its handle
 _CLEAR_LEAD = 0.02  # metres by which a target must be nearer than any other thing
+_NEAREST_PERCENTILE = 25  # of the gaps while it is at its goal
+_ABOUT_AS_NEAR = 1.3  # times the smallest gap, besides the lead
 
 
 def travel(path: Path) -> np.ndarray:
@@ -37,7 +39,7 @@ def gap_at_goal(path: Path, others: Path, footage: Footage) -> float:
     flatten = np.eye(3) - (1 - _HEIGHT_WEIGHT) * np.outer(up, up)
     frames = [index for index in goal_frames(path) if index in others]
     gaps = [KDTree(others[i] @ flatten).query(path[i] @ flatten)[0].min() for i in frames[:: 1 + len(frames) // 8]]
-    return float(np.percentile(gaps, 25)) if gaps else np.inf
+    return float(np.percentile(gaps, _NEAREST_PERCENTILE)) if gaps else np.inf
 
 
 def clearest_sample(footage: Footage, path: Path) -> int:
@@ -55,12 +57,12 @@ def still_things(footage: Footage, index: int, moved: np.ndarray | None, skin: S
         mask &= ~skin.mask(picture, mask & moving)
     if moved is not None:
         mask[mask] = np.isinf(KDTree(moved).query(picture.points[mask], distance_upper_bound=_HALO)[0])
-    parts = [part for part in pieces_of(index, picture, mask) if part.size < 1.5 * MAX_SIZE]
+    parts = [part for part in pieces_of(index, picture, mask) if part.size < MAX_STILL_SIZE]
     parts = [part for part in parts if part.share_in(moving & ~steady) < _MOSTLY]
     return joined(parts, _PART_GAP)
 
 
 def nearest(gaps: list[float]) -> list[int]:
     """The index of the smallest gap, and of those too close to it to tell. None, if no gap is small enough."""
-    limit = min(1.3 * min(gaps, default=0.0) + _CLEAR_LEAD, MAX_GAP)
+    limit = min(_ABOUT_AS_NEAR * min(gaps, default=0.0) + _CLEAR_LEAD, MAX_GAP)
     return [int(index) for index in np.argsort(gaps) if gaps[index] <= limit]

@@ -11,11 +11,13 @@ from kvil_ros.geometry.rigid import invert, pose_from, transform
 
 _CELLS = 36  # along the instance's diameter
 _MARGIN = 0.035  # metres around the surface; a handle that is turned the wrong way lies within it
+_ALL_ROUND = 0.9  # the interpolated emptiness
 
 
 @dataclass(frozen=True, eq=False)
 class Air:
-    """
+    """A grid round an instance, marked where it is known to be empty.
+
     Attributes:
         empty: (I, J, K) bool, for the points of a grid that are `spacing` metres apart. False claims nothing.
         pose: (4, 4), from the grid, whose origin is its first point, to the instance.
@@ -27,6 +29,7 @@ class Air:
 
     @staticmethod
     def unknown() -> "Air":
+        """Of an instance round which nothing is known to be empty."""
         return Air(np.zeros((1, 1, 1), bool), 1.0, np.eye(4))
 
     @staticmethod
@@ -45,4 +48,4 @@ class Air:
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Which of (N, 3) points have air all round them. Beyond the grid, its last points count."""
         cells = transform(invert(self.pose), points) / self.spacing
-        return map_coordinates(self.empty.view(np.uint8), cells.T, float, order=1, mode="nearest") > 0.9
+        return map_coordinates(self.empty.view(np.uint8), cells.T, float, order=1, mode="nearest") > _ALL_ROUND

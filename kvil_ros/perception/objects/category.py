@@ -15,6 +15,18 @@ from kvil_ros.perception.objects.surface import Surface
 MODES = 24
 HEADINGS = 24
 _PLIANT = (0.2, 0.05, 24)  # `smooth_modes` with which one instance can be bent onto any other
+_PROFILE_ANGLES = np.linspace(-1.3, 1.3, 15)  # radians above the level
+_OUT_OF_ROUND = 0.002  # metres by which the sides of a round thing may differ,
+_OUT_OF_ROUND_SHARE = 0.02  # and this share of its size
+_MEASUREMENTS = 100  # that all points together count as, against the modes' unit variance
+_ROUGH_POINTS = 300
+_ROUGH_SCALES = np.geomspace(0.15, 0.04, 8)  # of its size: the shrinking reach of a rough fit's steps,
+_FINE_SCALES = np.geomspace(0.2, 0.012, 30)  # and of the fine one's
+_UNDERSAMPLED = 1.5  # times as much as a few scans differ, their category does
+_UNSEEN_STRETCH = 0.06  # `smooth_modes` for what no scan has shown
+_UNSEEN_BEND = 0.012
+_UNSEEN_BENDS = 12
+_JOINED = 0.75  # of a new scan's difference, which becomes one standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +59,10 @@ def _is_round(points: np.ndarray) -> bool:
     """Whether the outside of (P, 3) points is a surface of revolution about z. Insides are only ever partly scanned."""
     size, profile = diameter(points), np.c_[lengths(points[:, :2]), points[:, 2]]
     sectors = np.floor(np.arctan2(points[:, 1], points[:, 0]) / (np.pi / 4))
-    angles = np.linspace(-1.3, 1.3, 15)
+    angles = _PROFILE_ANGLES
     # How far each sector reaches, in several directions of its own half plane.
     reaches = np.array([(profile[sectors == s] @ [np.cos(angles), np.sin(angles)]).max(0) for s in np.unique(sectors)])
-    return len(reaches) >= 8 and bool(np.ptp(reaches, axis=0).max() < 0.002 + 0.02 * size)
+    return len(reaches) >= 8 and bool(np.ptp(reaches, axis=0).max() < _OUT_OF_ROUND + _OUT_OF_ROUND_SHARE * size)
 
 
 def _template(surface: Surface) -> Shape:
@@ -75,11 +87,15 @@ def _register(
         rows, goals = np.r_[np.arange(len(instance)), rows], np.vstack([local[nearest], local])
         equations = Equations(shape, instance, coefficients)
         equations.onto(
-            rows, goals, shape.normals[rows], np.full(len(rows), 100 / len(rows) / scale**2), shape.spacing / 2
+            rows,
+            goals,
+            shape.normals[rows],
+            np.full(len(rows), _MEASUREMENTS / len(rows) / scale**2),
+            shape.spacing / 2,
         )
         motion, change = equations.solve()
         pose, coefficients = pose @ motion, coefficients + change
-    cost = 100 * np.mean(np.r_[out, back] ** 2) / scale**2 + coefficients @ coefficients
+    cost = _MEASUREMENTS * np.mean(np.r_[out, back] ** 2) / scale**2 + coefficients @ coefficients
     return float(cost), pose, template.instance(coefficients)
 
 
@@ -89,9 +105,9 @@ def _align(template: Shape, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
     for heading in np.linspace(0, 2 * np.pi, 1 if template.round else HEADINGS, endpoint=False):
         turn = rotation_from([0, 0, heading])
         start = pose_from(turn, turn @ _middle(target @ turn))
-        starts.append(_register(template, target, start, 300, np.geomspace(0.15, 0.04, 8)))
+        starts.append(_register(template, target, start, _ROUGH_POINTS, _ROUGH_SCALES))
     best = min(starts, key=lambda start: start[0])
-    return _register(template, target, best[1], DENSE_POINTS, np.geomspace(0.2, 0.012, 30))[1:]
+    return _register(template, target, best[1], DENSE_POINTS, _FINE_SCALES)[1:]
 
 
 def _strongest(modes: np.ndarray) -> np.ndarray:
@@ -106,8 +122,10 @@ def build_category(surfaces: Sequence[Surface]) -> tuple[Shape, list[Member]]:
     template = _template(surfaces[0])
     poses, instances = zip(*(_align(template, surface) for surface in surfaces))
     mean = np.mean(instances, 0)
-    shown = 1.5 * np.moveaxis(instances - mean, 0, -1) / np.sqrt(len(instances))
-    modes = _strongest(np.concatenate([shown, smooth_modes(mean, template.round, 0.06, 0.012, 12)], -1))
+    shown = _UNDERSAMPLED * np.moveaxis(instances - mean, 0, -1) / np.sqrt(len(instances))
+    modes = _strongest(
+        np.concatenate([shown, smooth_modes(mean, template.round, _UNSEEN_STRETCH, _UNSEEN_BEND, _UNSEEN_BENDS)], -1)
+    )
     return Shape(mean, template.normals, modes, template.round), list(map(Member, surfaces, instances, poses))
 
 
@@ -115,5 +133,5 @@ def join_category(shape: Shape, surface: Surface) -> tuple[Shape, Member]:
     """The shape with the same points, which can now also bend to this surface, and the surface as one of it."""
     surface = surface.thinned(DENSE_POINTS)
     pose, bent = _align(replace(shape, modes=smooth_modes(shape.points, shape.round, *_PLIANT)), surface)
-    modes = _strongest(np.concatenate([shape.modes, 0.75 * (bent - shape.points)[..., None]], -1))
+    modes = _strongest(np.concatenate([shape.modes, _JOINED * (bent - shape.points)[..., None]], -1))
     return replace(shape, modes=modes), Member(surface, bent, pose)

@@ -34,6 +34,7 @@ class NetworkVision:
         return self._last.answer
 
     def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
+        """See `Segmenter`."""
         logits = self._describe(color)[0]
         masks = {}
         for index in np.flatnonzero((logits[1:] == logits.max(0)).any((1, 2))):
@@ -43,6 +44,7 @@ class NetworkVision:
 
     @torch.inference_mode()
     def match(self, color: np.ndarray, name: str, pixels: np.ndarray) -> np.ndarray:
+        """See `Matcher`."""
         places = torch.as_tensor((pixels + 0.5) / color.shape[1::-1], dtype=torch.float32, device=self._device)
         descriptors = sample_at(self._describe(color)[1], places[None])[0]
         return self._network.similarity(descriptors, self.names.index(name)).cpu().numpy()
@@ -55,7 +57,9 @@ class Vision:
         self._networks = networks
 
     def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
+        """See `Segmenter`."""
         return {name: mask for network in self._networks for name, mask in network.masks(color).items()}
 
     def match(self, color: np.ndarray, name: str, pixels: np.ndarray) -> np.ndarray:
+        """See `Matcher`."""
         return next(network for network in self._networks if name in network.names).match(color, name, pixels)

@@ -14,6 +14,8 @@ from kvil_ros.perception.picture import tones_of
 SURFACE_POINTS = 2000
 _HALO_POINTS = 3000
 _HALO = (0.006, 0.035)  # metres from the surface, and at least the first above whatever the instance stands on
+_AREA_A_POINT = 1.3  # squared spacings, where points are spread by taking the farthest
+_PROBES = 50  # points that stand for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +40,12 @@ class Instance:
 
     @cached_property
     def size(self) -> float:
+        """Its diameter in metres."""
         return diameter(self.points)
 
     @cached_property
     def centre(self) -> np.ndarray:
+        """(3,), the mean of its points."""
         return self.points.mean(0)
 
     @cached_property
@@ -51,15 +55,17 @@ class Instance:
 
     @cached_property
     def area(self) -> float:
-        """Square metres. Points that are spread by taking the farthest each stand for about 1.3 squared spacings."""
-        return 1.3 * len(self.points) * self.spacing**2
+        """Square metres."""
+        return _AREA_A_POINT * len(self.points) * self.spacing**2
 
     @cached_property
     def tree(self) -> KDTree:
+        """Of its points."""
         return KDTree(self.points)
 
     @cached_property
     def tones(self) -> np.ndarray:
+        """(P, 3); see `tones_of`."""
         return tones_of(self.colors)
 
     @cached_property
@@ -81,4 +87,4 @@ class Instance:
     def apart(self, first: np.ndarray, second: np.ndarray) -> float:
         """Root-mean-square metres between the instance at two (4, 4) poses."""
         change = first - second
-        return float(np.sqrt(np.mean(lengths(self.points[:50] @ change[:3, :3].T + change[:3, 3]) ** 2)))
+        return float(np.sqrt(np.mean(lengths(self.points[:_PROBES] @ change[:3, :3].T + change[:3, 3]) ** 2)))

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "kvil object model", 3  # version 2 had no scans, id or second network, and version 1 no instances
 DEMO_MODEL = Path(__file__).parents[2] / "data" / "demo_objects.kvil"
+_MODE_COUNTS = 1e4  # a metre, in a file
+_DIGITS = 12  # hexadecimal, of an id
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ def fingerprint(shapes: dict[str, Shape]) -> str:
     digest = hashlib.sha256()
     for name, shape in shapes.items():
         digest.update(name.encode() + shape.points.astype("<f4").tobytes())
-    return digest.hexdigest()[:12]
+    return digest.hexdigest()[:_DIGITS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ class ObjectModel:
 
     @property
     def names(self) -> list[str]:
+        """Of all its objects."""
         return list(self.shapes)
 
     @property
@@ -85,7 +88,7 @@ def _halved(array: np.ndarray) -> np.ndarray:
 
 def _quantised(modes: np.ndarray) -> np.ndarray:
     """Whole tenths of a millimetre, mode by mode, which compress to a third of the floats."""
-    return np.ascontiguousarray(np.rint(modes * 1e4).astype(np.int16).T)
+    return np.ascontiguousarray(np.rint(modes * _MODE_COUNTS).astype(np.int16).T)
 
 
 def _shape_entry(shape: Shape) -> dict[str, Any]:
@@ -127,7 +130,7 @@ def _vectors(array: np.ndarray) -> np.ndarray:
 
 def _shape_from(entry: dict[str, Any]) -> Shape:
     points = _vectors(entry["points"])
-    modes = np.ascontiguousarray(entry["modes"].T.reshape(len(points), 3, len(entry["modes"])) / 1e4)
+    modes = np.ascontiguousarray(entry["modes"].T.reshape(len(points), 3, len(entry["modes"])) / _MODE_COUNTS)
     return Shape(points, _vectors(entry["normals"]), modes, bool(entry["round"]))
 
 

@@ -18,9 +18,12 @@ logger = logging.getLogger(__name__)
 MIN_SCORE = 0.3
 # The defaults are for large images with dozens of objects.
 _FEW_BOXES = {"rpn_post_nms_top_n_train": 100, "rpn_post_nms_top_n_test": 100, "box_batch_size_per_image": 24}
+_CONTRAST = 2.2
 
 
 class PaperNetwork(DenseNetwork):
+    """Two networks that share nothing, behind one interface."""
+
     def __init__(self, categories: int) -> None:
         super().__init__(categories, 3)
         self.resnet = models.resnet34()
@@ -36,12 +39,14 @@ class PaperNetwork(DenseNetwork):
             weights_backbone=None, num_classes=1 + categories, **_FEW_BOXES
         )
 
-    def _detect(self, images: Tensor, targets: list[dict[str, Tensor]] | None = None) -> Any:
+    def _detect(self, images: Tensor, targets: list[dict[str, Tensor]] | None = None) -> Any:  # noqa: ANN401
+        """Per image what was found, or with `targets` the losses by name."""
         self.detector.transform.min_size = (min(images.shape[2:]),)  # the images already have the wanted scale
         return self.detector(list((images + 1) / 2), targets)
 
     def describe(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        features = 2.2 * images  # about ImageNet's normalisation
+        """See `DenseNetwork`. While training, the logits mean nothing."""
+        features = _CONTRAST * images  # about ImageNet's normalisation
         for stage in list(self.resnet.children())[:-2]:
             features = stage(features)
         logits = images.new_zeros(len(images), 1 + len(self.anchors), *images.shape[2:])
@@ -53,6 +58,7 @@ class PaperNetwork(DenseNetwork):
         return logits, self.descriptors(features)
 
     def mask_loss(self, images: Tensor, logits: Tensor, categories: Tensor) -> Tensor:
+        """Mask R-CNN's own losses, which need no logits."""
         targets = []
         for category in categories:
             labels = category.unique()
@@ -63,6 +69,7 @@ class PaperNetwork(DenseNetwork):
         return torch.stack(list(self._detect(images, targets).values())).sum()
 
     def load_pretrained(self) -> None:
+        """Download ImageNet's weights, or warn and go without."""
         try:
             self.resnet.load_state_dict(models.ResNet34_Weights.DEFAULT.get_state_dict(weights_only=True))
             backbone = models.ResNet50_Weights.DEFAULT.get_state_dict(weights_only=True)

@@ -11,6 +11,11 @@ from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
 DENSE_POINTS = 3000  # for fitting depth
 ANCHORS = 512  # the first rows, which descriptors tell apart
 TRACKED_POINTS = 300  # the first rows, which become tracks
+_BEND_WIDTH = 0.22  # of the size, over which points bend together
+_KNOTS = 150  # points that carry the bends
+_NEGLIGIBLE = 1e-3  # of the strongest bend's variance
+_TURN_DAMPING = 0.1  # keeps a turn that nothing asks for at zero
+_HELD = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,7 @@ class Shape:
 
     @cached_property
     def size(self) -> float:
+        """Its diameter in metres."""
         return diameter(self.points)
 
     @cached_property
@@ -39,6 +45,7 @@ class Shape:
         return float(lengths(self.points[:-1] - self.points[-1]).min())
 
     def instance(self, coefficients: np.ndarray) -> np.ndarray:
+        """(P, 3), for (K,) coefficients."""
         return self.points + (self.modes.reshape(-1, len(coefficients)) @ coefficients).reshape(-1, 3)
 
 
@@ -48,11 +55,11 @@ def smooth_modes(points: np.ndarray, is_round: bool, stretch: float, bend: float
     place = points * (0, 0, 1) if is_round else points
 
     def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * (lengths(a[:, None] - b) / (0.22 * size)) ** 2)
+        return np.exp(-0.5 * (lengths(a[:, None] - b) / (_BEND_WIDTH * size)) ** 2)
 
-    values, vectors = np.linalg.eigh(kernel(place[:150], place[:150]))
-    keep = np.flatnonzero(values > 1e-3 * values[-1])[-count:]
-    fields = bend * size * kernel(place, place[:150]) @ (vectors[:, keep] / np.sqrt(values[keep]))
+    values, vectors = np.linalg.eigh(kernel(place[:_KNOTS], place[:_KNOTS]))
+    keep = np.flatnonzero(values > _NEGLIGIBLE * values[-1])[-count:]
+    fields = bend * size * kernel(place, place[:_KNOTS]) @ (vectors[:, keep] / np.sqrt(values[keep]))
     if is_round:
         radial = points * (1, 1, 0)
         scalings, directions = [radial, place], [3 * radial / size, np.broadcast_to((0, 0, 1.0), points.shape)]
@@ -68,7 +75,11 @@ class Equations:
 
     def __init__(self, shape: Shape, instance: np.ndarray, coefficients: np.ndarray) -> None:
         self._shape, self._instance = shape, instance
-        damping = [1.0] * 3 + [0.1, 0.1, 1e9 if shape.round else 0.1]  # a round object has no heading to find
+        damping = [1.0] * 3 + [
+            _TURN_DAMPING,
+            _TURN_DAMPING,
+            _HELD if shape.round else _TURN_DAMPING,
+        ]  # a round object has no heading to find
         self.matrix = np.diag(damping + [1.0] * len(coefficients))
         self.vector = np.r_[np.zeros(6), -coefficients]
 
@@ -79,11 +90,6 @@ class Equations:
         weighted = jacobian.T * weights
         self.matrix += weighted @ jacobian
         self.vector += weighted @ distances
-
-    def towards(self, rows: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> None:
-        """Ask the points `rows` to move to `targets`."""
-        offsets = targets - self._instance[rows]
-        self.along(rows.repeat(3), np.tile(np.eye(3), (len(rows), 1)), offsets.ravel(), weights.repeat(3))
 
     def onto(
         self, rows: np.ndarray, targets: np.ndarray, normals: np.ndarray, weights: np.ndarray, slack: float | np.ndarray
@@ -97,12 +103,7 @@ class Equations:
         directions = np.vstack([normals, unit(sideways[out])])
         self.along(np.r_[rows, rows[out]], directions, np.r_[heights, beyond[out]], np.r_[weights, weights[out]])
 
-    def solve(self, shift_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The (4, 4) motion to apply on the right of the pose, and the change of the coefficients."""
-        step, free = np.zeros(len(self.vector)), slice(3 if shift_only else None)
-        step[free] = np.linalg.solve(self.matrix[free, free], self.vector[free])
+        step = np.linalg.solve(self.matrix, self.vector)
         return pose_from(rotation_from(step[3:6]), step[:3]), step[6:]
-
-    def shape_information(self) -> np.ndarray:
-        """The (K, K) inverse covariance of the coefficients, whatever the pose."""
-        return self.matrix[6:, 6:] - self.matrix[6:, :6] @ np.linalg.solve(self.matrix[:6, :6], self.matrix[:6, 6:])

@@ -15,14 +15,27 @@ from kvil_ros.recordings.frame import Frame
 
 MIN_POINTS = 300
 MIN_VOTES = 0.2  # the share of the views that see a point which must also have it in their mask
+_VISIBLE = 0.01  # metres between a point and its pixel's depth
+_PIERCED = 0.02  # metres by which the depth lies behind a point that is seen through
+_EXTENT = [97, 3]  # percentiles between which the size is measured
+_ACROSS = 130  # points along that size,
+_FINEST = 0.001  # at least so many metres apart,
+_COARSEST = 0.01  # and at most so many
+_CONNECTED = 2.5  # spacings between points of one surface,
+_LEAST_GAP = 0.005  # or these metres
+_NEIGHBOURS = 16  # that give a normal
+_ON_SURFACE = 1.2  # spacings from a point, within which a pixel shows it,
+_DEPTH_NOISE = 0.0035  # or these metres
 
 
 def pose_of(frame: Frame) -> np.ndarray:
+    """The (4, 4) pose of a frame that is known to have one."""
     assert frame.camera_to_world is not None
     return frame.camera_to_world
 
 
 def world_points(frame: Frame, mask: np.ndarray | None = None, step: int = 1) -> np.ndarray:
+    """(P, 3), as `Camera.cloud` but in the world's frame."""
     return transform(pose_of(frame), frame.camera.cloud(frame.depth, mask, step))
 
 
@@ -33,10 +46,10 @@ def _supported(points: np.ndarray, frames: Sequence[Frame], masks: Sequence[np.n
         local = transform(invert(pose_of(frame)), points)
         rows, columns, inside = frame.camera.pixels_of(local)
         behind = np.where(inside, frame.depth[rows, columns] - local[:, 2], -np.inf)
-        visible = np.abs(behind) < 0.01
+        visible = np.abs(behind) < _VISIBLE
         seen += visible
         marked += visible & mask[rows, columns]
-        pierced += behind > 0.02
+        pierced += behind > _PIERCED
     return (marked >= np.maximum(MIN_VOTES * seen, 1)) & (pierced < seen)
 
 
@@ -50,12 +63,12 @@ def fuse(frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> Surface:
     samples = np.vstack(rows)
     if len(samples) < MIN_POINTS:
         raise KvilError("the masks cover too few pixels that have depth")
-    size = np.linalg.norm(np.subtract(*np.percentile(samples[:, :3], [97, 3], axis=0)))
-    spacing = float(np.clip(size / 130, 0.001, 0.01))
+    size = np.linalg.norm(np.subtract(*np.percentile(samples[:, :3], _EXTENT, axis=0)))
+    spacing = float(np.clip(size / _ACROSS, _FINEST, _COARSEST))
     samples = voxel_means(samples, spacing)
     samples = samples[_supported(samples[:, :3], frames, masks)]
     if len(samples) >= MIN_POINTS:
-        labels = clusters(samples[:, :3], max(2.5 * spacing, 0.005))
+        labels = clusters(samples[:, :3], max(_CONNECTED * spacing, _LEAST_GAP))
         samples = samples[labels == np.bincount(labels).argmax()]
     if len(samples) < MIN_POINTS:
         raise KvilError("the masks do not agree on one surface; check the masks and that poses are camera to world")
@@ -63,7 +76,7 @@ def fuse(frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> Surface:
     points, towards_camera, colors = np.hsplit(samples, 3)
     # The direction from which a point was seen keeps the two sides of a thin wall apart.
     keys = np.hstack([points, 2 * spacing * towards_camera])
-    patches = points[KDTree(keys).query(keys, 16)[1]]
+    patches = points[KDTree(keys).query(keys, _NEIGHBOURS)[1]]
     centres = patches.mean(1)
     offsets = patches - centres[:, None]
     normals = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
@@ -78,7 +91,9 @@ def nearest_surface_point(frame: Frame, surface: Surface, tree: KDTree) -> np.nd
     outline = np.zeros(frame.depth.shape, np.uint8)
     outline[rows[inside], columns[inside]] = 1
     near = (cv2.dilate(outline, np.ones((9, 9), np.uint8)) > 0) & (frame.depth > 0)
-    found = tree.query(world_points(frame, near), distance_upper_bound=max(1.2 * surface.spacing, 0.0035))[1]
+    found = tree.query(
+        world_points(frame, near), distance_upper_bound=max(_ON_SURFACE * surface.spacing, _DEPTH_NOISE)
+    )[1]
     labels = np.full(frame.depth.shape, -1, np.int32)
     labels[near] = np.where(found < len(surface.points), found, -1)
     return labels

@@ -1,7 +1,6 @@
 """Removing odometry's drift where a sweep comes back to a side that it has seen."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import open3d as o3d
@@ -19,12 +18,14 @@ _SAME_SIDE = 1.1  # radians between two cameras' axes, up to which they see much
 _PARTNERS = (0.15, 0.4)  # shares of the sweep by which an earlier keyframe must lie back; the nearest of each is taken
 _MIN_OVERLAP = 0.25
 _MAX_DRIFT = 0.12  # metres; a match that moves a camera farther is wrong
+_NEIGHBOURS = 20  # that give a normal
+_STEPS = 12  # a round
 _registration = o3d.pipelines.registration
 
 
-def _surface(points: np.ndarray) -> Any:
+def _surface(points: np.ndarray) -> o3d.geometry.PointCloud:
     cloud = o3d.geometry.PointCloud(o3d.utility.Vector3dVector(points.astype(float))).voxel_down_sample(_VOXEL)
-    cloud.estimate_normals(o3d.geometry.KDTreeSearchParamHybrid(3 * _VOXEL, 20))
+    cloud.estimate_normals(o3d.geometry.KDTreeSearchParamHybrid(3 * _VOXEL, _NEIGHBOURS))
     return cloud
 
 
@@ -39,13 +40,15 @@ def _pairs(poses: Sequence[np.ndarray]) -> set[tuple[int, int]]:
     return pairs
 
 
-def _registered(source: Any, target: Any, guess: np.ndarray) -> np.ndarray | None:
+def _registered(
+    source: o3d.geometry.PointCloud, target: o3d.geometry.PointCloud, guess: np.ndarray
+) -> np.ndarray | None:
     """The (4, 4) pose of one cloud in another's frame, if they fit together near the guess."""
     pose, sparse = guess, source.uniform_down_sample(3)
     for reach in _REACHES:
         method = _registration.TransformationEstimationPointToPlane(_registration.TukeyLoss(reach))
         match = _registration.registration_icp(
-            sparse, target, reach, pose, method, _registration.ICPConvergenceCriteria(max_iteration=12)
+            sparse, target, reach, pose, method, _registration.ICPConvergenceCriteria(max_iteration=_STEPS)
         )
         pose = match.transformation
     return pose if match.fitness > _MIN_OVERLAP and np.linalg.norm((pose - guess)[:3, 3]) < _MAX_DRIFT else None

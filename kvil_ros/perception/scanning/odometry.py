@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import cv2
 import numpy as np
@@ -20,6 +19,10 @@ WIDTH = 320  # pixels
 MAX_RANGE = 1.5  # metres
 KEYFRAME_TURN, KEYFRAME_SHIFT = 0.15, 0.08  # radians, metres
 _MIN_FITNESS = 0.1
+_LEAST_KNOWN = 0.2  # of the pixels that are shrunk into one, which must have depth
+_STEPS = (12, 6, 4)  # from the coarsest scale to the finest
+_OUTLIER = 0.04  # metres between depths, beyond which a pixel is ignored,
+_NOISE = 0.004  # and beyond which it counts less
 _odometry = o3d.t.pipelines.odometry
 
 
@@ -27,31 +30,36 @@ _odometry = o3d.t.pipelines.odometry
 class Keyframe:
     """Open3D's RGB-D image, its (P, 3) points, and the camera's (4, 4) pose by odometry."""
 
-    image: Any
+    image: o3d.t.geometry.RGBDImage
     cloud: np.ndarray
     pose: np.ndarray
 
     @staticmethod
-    def of(image: Any, camera: Camera, pose: np.ndarray) -> "Keyframe":
+    def of(image: o3d.t.geometry.RGBDImage, camera: Camera, pose: np.ndarray) -> "Keyframe":
+        """With the points that are within range."""
         depth = image.depth.as_tensor().numpy()[..., 0]
         return Keyframe(image, camera.cloud(depth, depth < MAX_RANGE), pose)
 
 
-def _shrunk(frame: Frame) -> tuple[Any, Camera]:
+def _shrunk(frame: Frame) -> tuple[o3d.t.geometry.RGBDImage, Camera]:
     camera = frame.camera.resized(WIDTH, round(WIDTH * frame.camera.height / frame.camera.width))
     size = (camera.width, camera.height)
     color = cv2.resize(frame.color, size, interpolation=cv2.INTER_AREA)
     depth = without_flying_pixels(frame.depth)
     whole = cv2.resize((depth > 0).astype(np.float32), size, interpolation=cv2.INTER_AREA)
-    depth = np.where(whole > 0.2, cv2.resize(depth, size, interpolation=cv2.INTER_AREA) / np.maximum(whole, 0.2), 0)
+    depth = np.where(
+        whole > _LEAST_KNOWN, cv2.resize(depth, size, interpolation=cv2.INTER_AREA) / np.maximum(whole, _LEAST_KNOWN), 0
+    )
     images = (o3d.t.geometry.Image(o3d.core.Tensor(pixels)) for pixels in (color, depth.astype(np.float32)))
     return o3d.t.geometry.RGBDImage(*images), camera
 
 
-def _match(image: Any, keyframe: Any, matrix: Any, guess: np.ndarray) -> tuple[np.ndarray, float]:
+def _match(
+    image: o3d.t.geometry.RGBDImage, keyframe: o3d.t.geometry.RGBDImage, matrix: o3d.core.Tensor, guess: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The (4, 4) pose of an image's camera in a keyframe's, and the share of the pixels that agree."""
-    rounds = [_odometry.OdometryConvergenceCriteria(count) for count in (12, 6, 4)]
-    loss = _odometry.OdometryLossParams(depth_outlier_trunc=0.04, depth_huber_delta=0.004)
+    rounds = [_odometry.OdometryConvergenceCriteria(count) for count in _STEPS]
+    loss = _odometry.OdometryLossParams(depth_outlier_trunc=_OUTLIER, depth_huber_delta=_NOISE)
     try:
         match = _odometry.rgbd_odometry_multi_scale(
             image, keyframe, matrix, o3d.core.Tensor(guess), 1.0, MAX_RANGE, rounds, _odometry.Method.Hybrid, loss

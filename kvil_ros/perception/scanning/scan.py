@@ -29,6 +29,17 @@ from kvil_ros.recordings.frame import Frame
 MAX_VIEWS = 60
 REACH = 0.45  # metres from where the camera looks within which the object must lie
 _COARSE = 0.006  # metres between the points in which the object is sought
+_PARALLEL = 0.01  # the pull to what lies ahead, which decides if the camera never turns
+_MIN_TABLE = 1000  # points
+_PLANE_POINTS = 20_000  # about so many are fitted
+_FLAT = 0.004  # metres within which a point is on the table
+_NEAR_THE_TABLE = 0.012  # metres; the points within show its noise
+_LEAST_FLOOR = 0.003  # metres above the table, from which a point may be the object's,
+_FLOOR = 6  # or so many times the table's median roughness
+_MIN_OBJECT = 100  # points
+_AIM = 0.1  # metres by which the camera may miss what it is aimed at
+_BOX_MARGIN = 0.01  # metres
+_PREVIEW_WIDTH = 1280  # pixels
 
 
 def _focus(frames: Sequence[Frame]) -> np.ndarray:
@@ -42,7 +53,7 @@ def _focus(frames: Sequence[Frame]) -> np.ndarray:
     ranges = np.concatenate([middle[middle > 0] for middle in middles])
     ahead = (origins + rays * (np.median(ranges) if len(ranges) else 0.5)).mean(0)
     return np.linalg.solve(
-        across.mean(0) + 0.01 * np.eye(3), (across @ origins[..., None]).mean(0)[:, 0] + 0.01 * ahead
+        across.mean(0) + _PARALLEL * np.eye(3), (across @ origins[..., None]).mean(0)[:, 0] + _PARALLEL * ahead
     )
 
 
@@ -51,27 +62,31 @@ def _on_the_table(frames: Sequence[Frame]) -> tuple[list[Frame], list[np.ndarray
     focus = _focus(frames)
     cloud = np.vstack([world_points(frame, step=3) for frame in frames])
     cloud = cloud[lengths(cloud - focus) < REACH]
-    if len(cloud) < 1000:
+    if len(cloud) < _MIN_TABLE:
         raise KvilError("found no surface where the camera looks; keep the object in the middle of the image")
     eye = np.mean([pose_of(frame)[:3, 3] for frame in frames], 0)
-    up, offset = largest_plane(cloud[:: 1 + len(cloud) // 20_000] - eye, 0.004)
+    up, offset = largest_plane(cloud[:: 1 + len(cloud) // _PLANE_POINTS] - eye, _FLAT)
     table_to_world = pose_from(rotation_between(np.array([0, 0, 1.0]), up), focus - ((focus - eye) @ up + offset) * up)
     to_table = invert(table_to_world)
     frames = [replace(frame, camera_to_world=to_table @ pose_of(frame)) for frame in frames]
     cloud, focus = transform(to_table, cloud), transform(to_table, focus)
 
     heights = np.abs(cloud[:, 2])
-    floor = max(0.003, 6 * float(np.median(heights[heights < 0.012])))
+    floor = max(_LEAST_FLOOR, _FLOOR * float(np.median(heights[heights < _NEAR_THE_TABLE])))
     raised = cloud[cloud[:, 2] > floor]
-    if len(raised) < 100:
+    if len(raised) < _MIN_OBJECT:
         raise KvilError("found no object standing on a table")
     raised = voxel_means(raised, _COARSE)
     labels = clusters(raised, 2 * _COARSE)
-    tree = KDTree(raised[labels == np.bincount(labels, np.exp(-((lengths(raised - focus) / 0.1) ** 2))).argmax()])
+    tree = KDTree(raised[labels == np.bincount(labels, np.exp(-((lengths(raised - focus) / _AIM) ** 2))).argmax()])
     masks = []
     for frame in frames:
         points, mask = world_points(frame), frame.depth > 0
-        near = (points[:, 2] > floor) & (points > tree.mins - 0.01).all(1) & (points < tree.maxes + 0.01).all(1)
+        near = (
+            (points[:, 2] > floor)
+            & (points > tree.mins - _BOX_MARGIN).all(1)
+            & (points < tree.maxes + _BOX_MARGIN).all(1)
+        )
         near[near] = np.isfinite(tree.query(points[near], distance_upper_bound=1.5 * _COARSE)[0])
         mask[frame.depth > 0] = near
         masks.append(mask)
@@ -92,7 +107,13 @@ def _write_preview(frames: Sequence[Frame], name: str, surface: Surface, path: P
     picture = np.hstack(columns)
     write_png(
         path,
-        cv2.resize(picture, None, fx=1280 / picture.shape[1], fy=1280 / picture.shape[1], interpolation=cv2.INTER_AREA),
+        cv2.resize(
+            picture,
+            None,
+            fx=_PREVIEW_WIDTH / picture.shape[1],
+            fy=_PREVIEW_WIDTH / picture.shape[1],
+            interpolation=cv2.INTER_AREA,
+        ),
     )
 
 

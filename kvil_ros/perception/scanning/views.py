@@ -24,6 +24,7 @@ from kvil_ros.tracks import HAND
 
 HOLD_OUT_EVERY = 8
 MIN_PIXELS = 100
+_MARGIN = 32  # pixels round a cutout
 
 
 @dataclass(eq=False)
@@ -105,7 +106,7 @@ def _label(data: TrainingSet, frames: list[Frame], members: dict[str, tuple[Surf
             view.point[masks[name]] = np.where(labels >= 0, rows[labels], -1)[masks[name]]
         held_out = index % HOLD_OUT_EVERY == HOLD_OUT_EVERY // 2
         for name in (name for name, mask in masks.items() if mask.sum() >= MIN_PIXELS):
-            (data.held_out if held_out else data.cutouts)[name].append(view[window_around(masks[name], 32)])
+            (data.held_out if held_out else data.cutouts)[name].append(view[window_around(masks[name], _MARGIN)])
         if not held_out:
             data.scenes.append(view[::2, ::2])
 

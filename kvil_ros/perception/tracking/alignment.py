@@ -19,6 +19,8 @@ _SOFTNESS = 0.01  # of its size, by which an instance may differ from itself
 _LEAST_FACING = 0.15  # of its area
 # What an area counts against a pose, where confirmed area counts 1. A finger or a highlight also miscolours.
 _PIERCED_COST, _MISCOLORED_COST, _INTRUDED_COST = 2.0, 0.5, 1.0
+_FINE_SCALES = np.geomspace(1.5, 0.8, _FINE_STEPS)  # tolerances: the shrinking reach of those steps
+_MASK_DEPTH = 1.5  # tolerances from a point, within which a pixel shows it
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ def roughly_aligned(instance: Instance, picture: Picture, pose: np.ndarray, reac
 
 def aligned(instance: Instance, picture: Picture, pose: np.ndarray, marks: Marks | None = None) -> Placement:
     """From a pose that is nearly right."""
-    scales = tolerance_at(instance, pose) * np.geomspace(1.5, 0.8, _FINE_STEPS)
+    scales = tolerance_at(instance, pose) * _FINE_SCALES
     return placed(instance, picture, _stepped(instance, picture, pose, scales, _FINE_POINTS, marks))
 
 
@@ -128,5 +130,7 @@ def mask_of(placement: Placement, picture: Picture) -> np.ndarray:
         instance.tones[confirmed],
         tolerance_at(instance, placement.pose),
     )
-    mask = comparison.footprint(placement.pose, points, tones, pixels_of(picture), 1.5 * tolerance, instance.spacing)
+    mask = comparison.footprint(
+        placement.pose, points, tones, pixels_of(picture), _MASK_DEPTH * tolerance, instance.spacing
+    )
     return cv2.morphologyEx(mask, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)) > 0

@@ -5,12 +5,11 @@ were never seen, and a hand may hold it, so pixels that it does not explain prov
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from kvil_ros.compiling import compiled
-from kvil_ros.perception.picture import SAME_TONE
+from kvil_ros.perception.picture import SAME_TONE, Pixels
 
 # What a picture says of a point.
 UNKNOWN = 0  # out of the image, facing away, or without depth
@@ -21,10 +20,16 @@ PIERCED = 4  # the camera sees through it
 
 _FACING = 0.15  # the least cosine between a normal and the line of sight at which depth is to be had
 _REACH = 3  # pixels that a match is sought among, to each side
+_PIERCED_COST = 0.7  # in a rough score, where a confirmed point gives up to 1
+_MISCOLORED_SCORE = -0.3
+_HOPELESS = -5
+_RAGGED = 0.4  # tolerances, by which an edge may be off sideways
+_THROUGH = 1.5  # tolerances behind a point, from which a surface refutes it
+_MATCH_REACH = 1.5  # scales
 
 
 @compiled
-def _turned(pose: Any, vectors: Any, n: int) -> tuple[float, float, float]:
+def _turned(pose: np.ndarray, vectors: np.ndarray, n: int) -> tuple[float, float, float]:
     x, y, z = vectors[n, 0], vectors[n, 1], vectors[n, 2]
     return (
         pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z,
@@ -34,7 +39,7 @@ def _turned(pose: Any, vectors: Any, n: int) -> tuple[float, float, float]:
 
 
 @compiled
-def _located(pose: Any, points: Any, n: int, pixels: Any) -> tuple[float, float, float, int, int]:
+def _located(pose: np.ndarray, points: np.ndarray, n: int, pixels: Pixels) -> tuple[float, float, float, int, int]:
     """Point `n` in the camera's frame, and its row and column. The row is -1 if it is out of the image."""
     depth, _, (fx, fy, cx, cy) = pixels
     x, y, z = _turned(pose, points, n)
@@ -46,14 +51,14 @@ def _located(pose: Any, points: Any, n: int, pixels: Any) -> tuple[float, float,
 
 
 @compiled
-def _facing(pose: Any, normals: Any, n: int, x: float, y: float, z: float) -> float:
+def _facing(pose: np.ndarray, normals: np.ndarray, n: int, x: float, y: float, z: float) -> float:
     """The cosine between normal `n` and the direction from the point at x, y, z to the camera."""
     nx, ny, nz = _turned(pose, normals, n)
     return -(nx * x + ny * y + nz * z) / math.sqrt(x * x + y * y + z * z)
 
 
 @compiled
-def _tone_gap(image: Any, row: int, column: int, tones: Any, n: int) -> float:
+def _tone_gap(image: np.ndarray, row: int, column: int, tones: np.ndarray, n: int) -> float:
     """The squared distance between a pixel's tone and point `n`'s."""
     return (
         (image[row, column, 0] - tones[n, 0]) ** 2
@@ -63,7 +68,9 @@ def _tone_gap(image: Any, row: int, column: int, tones: Any, n: int) -> float:
 
 
 @compiled
-def rough_scores(poses: Any, points: Any, normals: Any, tones: Any, pixels: Any, tolerance: float) -> Any:
+def rough_scores(
+    poses: np.ndarray, points: np.ndarray, normals: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float
+) -> np.ndarray:
     """For each of (N, 4, 4) poses, the points that their pixel confirms within `tolerance`, less those refuted."""
     depth, image, _ = pixels
     scores = np.zeros(len(poses))
@@ -75,18 +82,20 @@ def rough_scores(poses: Any, points: Any, normals: Any, tones: Any, pixels: Any,
                 continue
             behind = (depth[row, column] - z) / tolerance
             if behind > 1:
-                score -= 0.7
+                score -= _PIERCED_COST
             elif behind > -1 and _facing(pose, normals, n, x, y, z) > 0:
                 alike = _tone_gap(image, row, column, tones, n) < SAME_TONE**2
-                score += 1 - behind**2 if alike else -0.3
-            if score < -5:  # most poses are hopeless, and show it early
+                score += 1 - behind**2 if alike else _MISCOLORED_SCORE
+            if score < _HOPELESS:  # most poses are hopeless, and show it early
                 break
         scores[index] = score
     return scores
 
 
 @compiled
-def verdicts(pose: Any, points: Any, normals: Any, tones: Any, pixels: Any, tolerance: float) -> Any:
+def verdicts(
+    pose: np.ndarray, points: np.ndarray, normals: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per point: what the picture says of it, how squarely it faces the camera, and its agreement from 0 to 1.
 
     Depth's edges are ragged and seldom lie on colour's, so each point gets the kindest of the pixels around it.
@@ -98,7 +107,7 @@ def verdicts(pose: Any, points: Any, normals: Any, tones: Any, pixels: Any, tole
         cosines[n] = _facing(pose, normals, n, x, y, z)
         if row < 0:
             continue
-        step = max(round(0.4 * tolerance * focal / z), 1)
+        step = max(round(_RAGGED * tolerance * focal / z), 1)
         nearest, depth_gap, tone_gap = math.inf, math.inf, math.inf
         for r in range(row - step, row + step + 1, step):
             for c in range(column - step, column + step + 1, step):
@@ -108,7 +117,7 @@ def verdicts(pose: Any, points: Any, normals: Any, tones: Any, pixels: Any, tole
                         nearest, depth_gap = min(nearest, depth[r, c]), min(depth_gap, abs(depth[r, c] - z))
         if nearest == math.inf:
             continue
-        if nearest > z + 1.5 * tolerance:
+        if nearest > z + _THROUGH * tolerance:
             # A thin part often has no depth of its own, and then only its colour shows that it is there.
             excused = depth[row, column] == 0 and tone_gap < SAME_TONE**2
             states[n] = UNKNOWN if excused else PIERCED
@@ -127,7 +136,7 @@ def verdicts(pose: Any, points: Any, normals: Any, tones: Any, pixels: Any, tole
 
 
 @compiled
-def intrusions(pose: Any, air: Any, tones: Any, pixels: Any, tolerance: float) -> int:
+def intrusions(pose: np.ndarray, air: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float) -> int:
     """How many points of `air` have a surface within `tolerance` that has their tone."""
     depth, image, _ = pixels
     count = 0
@@ -139,7 +148,9 @@ def intrusions(pose: Any, air: Any, tones: Any, pixels: Any, tolerance: float) -
 
 
 @compiled
-def footprint(pose: Any, points: Any, tones: Any, pixels: Any, tolerance: float, spacing: float) -> Any:
+def footprint(
+    pose: np.ndarray, points: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float, spacing: float
+) -> np.ndarray:
     """(H, W) uint8: 1 where a pixel lies within `spacing` of a point, and has its tone and depth."""
     depth, image, (focal, _, _, _) = pixels
     mask = np.zeros(depth.shape, np.uint8)
@@ -156,11 +167,13 @@ def footprint(pose: Any, points: Any, tones: Any, pixels: Any, tolerance: float,
 
 
 @compiled
-def _best_match(place: Any, tones: Any, n: int, pixels: Any, scale: float) -> tuple[float, float, float, float]:
+def _best_match(
+    place: tuple[float, float, float, int, int], tones: np.ndarray, n: int, pixels: Pixels, scale: float
+) -> tuple[float, float, float, float]:
     """The cost of the pixel that is most like point `n` in place and tone, and the offset to it in metres."""
     depth, image, (fx, fy, cx, cy) = pixels
     x, y, z, row, column = place
-    step = max(round(1.5 * scale * fx / z / _REACH), 1)
+    step = max(round(_MATCH_REACH * scale * fx / z / _REACH), 1)
     best = (math.inf, 0.0, 0.0, 0.0)
     for r in range(row - _REACH * step, row + _REACH * step + 1, step):
         for c in range(column - _REACH * step, column + _REACH * step + 1, step):
@@ -179,7 +192,13 @@ def _best_match(place: Any, tones: Any, n: int, pixels: Any, scale: float) -> tu
 
 
 @compiled
-def _add_pull(system: Any, lever: Any, direction: Any, distance: float, weight: float) -> None:
+def _add_pull(
+    system: np.ndarray,
+    lever: tuple[float, float, float],
+    direction: tuple[float, float, float],
+    distance: float,
+    weight: float,
+) -> None:
     """Ask the point at `lever` to move by `distance` along the unit `direction`."""
     (x, y, z), (dx, dy, dz) = lever, direction
     row = (dx, dy, dz, y * dz - z * dy, z * dx - x * dz, x * dy - y * dx, distance)
@@ -189,7 +208,15 @@ def _add_pull(system: Any, lever: Any, direction: Any, distance: float, weight: 
 
 
 @compiled
-def pulls(pose: Any, points: Any, normals: Any, tones: Any, pixels: Any, scale: float, pivot: Any) -> Any:
+def pulls(
+    pose: np.ndarray,
+    points: np.ndarray,
+    normals: np.ndarray,
+    tones: np.ndarray,
+    pixels: Pixels,
+    scale: float,
+    pivot: np.ndarray,
+) -> np.ndarray:
     """Gauss-Newton equations, as a (6, 7) matrix with its right side, in a shift and a turn about `pivot`.
 
     Each point that may be in view is pulled along its normal to its best match within about `scale` metres. It is

@@ -18,6 +18,8 @@ PARENTS = np.array([0, 0, 1, 2, 3, 0, 5, 6, 7, 0, 9, 10, 11, 0, 13, 14, 15, 0, 1
 _POINTS, _AREA = 1500, 0.04  # that are drawn, of which a third lie inside the hand; and square metres
 _MARGIN = 0.06  # metres round the landmarks that are looked at
 _REACHES = np.geomspace(0.02, 0.004, 10)  # metres, for `refined`
+_WITH_ITS_CAP = 1.25  # of a bone's length; the points beyond 1 round its end off
+_ON_THE_SKIN = 0.001  # metres
 
 
 def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
@@ -25,7 +27,7 @@ def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
     rng, starts = np.random.default_rng(0), landmarks[PARENTS]
     spans = landmarks - starts
     areas = (lengths(spans) + UNDER_SKIN) * UNDER_SKIN
-    bones, shares = rng.choice(len(spans), _POINTS, p=areas / areas.sum()), rng.uniform(0, 1.25, _POINTS)
+    bones, shares = rng.choice(len(spans), _POINTS, p=areas / areas.sum()), rng.uniform(0, _WITH_ITS_CAP, _POINTS)
     normals, along = rng.normal(size=(_POINTS, 3)), unit(spans[bones] + 1e-9)
     forward = (normals * along).sum(1)
     normals = unit(normals + along * (np.where(shares > 1, np.abs(forward), 0) - forward)[:, None])
@@ -33,7 +35,7 @@ def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
 
     offsets = points[:, None] - starts
     nearest = ((offsets * spans).sum(-1) / ((spans**2).sum(-1) + 1e-9)).clip(0, 1)
-    outside = (lengths(offsets - nearest[..., None] * spans) > UNDER_SKIN - 0.001).all(1)
+    outside = (lengths(offsets - nearest[..., None] * spans) > UNDER_SKIN - _ON_THE_SKIN).all(1)
     points, normals = points[outside], normals[outside]
     rigid, tones = np.zeros((len(points), 3, 0)), np.full(points.shape, tone, np.float32)
     gap = float(np.sqrt(_AREA / 2 / len(points)))

@@ -24,6 +24,14 @@ _MAX_SPEED = 2.0  # metres a second
 _SAME_POSTURE = 0.003  # metres by which the landmarks may shift among each other, on average, without being doubted
 _LONGEST_BY_DEPTH = 2.0  # seconds; the fingers may have moved since
 _AS_GOOD = 0.97  # of the score of the last posture, with which a new one is taken
+_LEAST_LANDMARKS = 8  # that have depth
+_NEIGHBOURLY = 0.25  # of the hand's extent, within which landmarks correct each other's depth
+_GATES = (0.05, 0.025)  # metres between a pixel and its landmark's predicted depth, round by round
+_FRONT = 0.008  # metres behind the nearest of those pixels
+_TO_DETECT = 0.3  # MediaPipe's confidence that is needed
+_TO_TRACK = 0.5
+_LEAST_REACH = 0.05  # metres by which a hand may have moved since the last frame,
+_MOST_REACH = 0.2  # however long ago that was
 
 Hand = tuple[np.ndarray, float]  # (21, 3) metres in the camera's frame, and a confidence
 
@@ -51,21 +59,24 @@ def lift(landmarks: np.ndarray, frame: Frame) -> Hand | None:
     columns, rows = np.rint(landmarks[:, :2]).astype(int).T[:, :, None] + _PATCH[:, None]
     samples = frame.depth[rows.clip(0, camera.height - 1), columns.clip(0, camera.width - 1)]
     valid = (samples > 0) & (rows >= 0) & (rows < camera.height) & (columns >= 0) & (columns < camera.width)
-    if valid.any(1).sum() < 8:
+    if valid.any(1).sum() < _LEAST_LANDMARKS:
         return None
     nearest = np.where(valid, samples, np.inf).min(1)
     relative = landmarks[:, 2] * np.median(nearest[valid.any(1)]) / camera.fx
     depth = relative + masked_median(nearest - relative, valid.any(1))
     closeness = np.exp(
         -(
-            (lengths(landmarks[:, None, :2] - landmarks[:, :2]) / (0.25 * np.ptp(landmarks[:, :2], axis=0).max() + 1))
+            (
+                lengths(landmarks[:, None, :2] - landmarks[:, :2])
+                / (_NEIGHBOURLY * np.ptp(landmarks[:, :2], axis=0).max() + 1)
+            )
             ** 2
         )
     )
-    for gate in (0.05, 0.025):
+    for gate in _GATES:
         # The front of what agrees: a fingertip may hover just above something else.
         agreeing = valid & (np.abs(samples - depth[:, None]) < gate)
-        agreeing &= samples < np.where(agreeing, samples, np.inf).min(1, keepdims=True) + 0.008
+        agreeing &= samples < np.where(agreeing, samples, np.inf).min(1, keepdims=True) + _FRONT
         measured, known = masked_median(samples, agreeing), agreeing.sum(1) >= 3
         depth = depth + closeness @ (known * (measured - depth)) / (closeness @ known + 1e-6)
     points = camera.lift(landmarks[:, :2], np.where(known, measured, depth))
@@ -87,7 +98,9 @@ class HandTracker:
         with _without_native_logs():
             import mediapipe
 
-            self._detector = mediapipe.solutions.hands.Hands(min_detection_confidence=0.3, min_tracking_confidence=0.5)
+            self._detector = mediapipe.solutions.hands.Hands(
+                min_detection_confidence=_TO_DETECT, min_tracking_confidence=_TO_TRACK
+            )
             self._detector.process(np.zeros((64, 64, 3), np.uint8))
         self._points: np.ndarray | None = None
         self._velocity, self._tone, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
@@ -115,7 +128,7 @@ class HandTracker:
         hands = self._lifted(frame)
         if last is None:
             return (self._lifted(frame) or hands)[0] if hands else None  # its first look is a rough one
-        reach = min(0.05 + _MAX_SPEED * (frame.time - self._time), 0.2)
+        reach = min(_LEAST_REACH + _MAX_SPEED * (frame.time - self._time), _MOST_REACH)
         distances = [lengths((points - last).mean(0)) for points, _ in hands]
         return hands[np.argmin(distances)] if hands and min(distances) < reach else None
 
@@ -133,6 +146,7 @@ class HandTracker:
         return None if refuted or confidence < SURE else (best.fit.tracked, confidence)
 
     def update(self, frame: Frame) -> Hand | None:
+        """The hand in the next frame, if it is seen."""
         elapsed = frame.time - self._time
         last = self._points if 0 <= elapsed < _FORGET_AFTER else None
         seen, carried = self._seen(frame, last), None

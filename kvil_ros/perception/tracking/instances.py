@@ -24,6 +24,8 @@ _EARLY_SEARCHES = 2  # that check a first find, however sure, since a search may
 # In real recordings, right poses had `shown` above 0.45 and `doubt` below 0.3, and wrong headings `doubt` above 1.
 _TO_FIND = {"shown": (0.25, 0.6), "confirmed": (0.05, 0.2), "doubt": (0.5, 0.15)}
 _TO_FOLLOW = {"shown": (0.05, 0.35), "confirmed": (0.01, 0.1), "doubt": (1.2, 0.3)}
+_IN_ITS_PLACE = 0.6  # of an instance's size
+_FIRST_WAIT = 0.02  # seconds between searches, which double while they bring nothing
 
 
 def confidence_in(placement: Placement, followed: bool) -> float:
@@ -96,13 +98,13 @@ class InstanceTracker:
     def _search(self, picture: Picture, time: float, clutter: Clutter, followed: Placement | None) -> Placement | None:
         if followed is not None:  # a look-alike elsewhere must not take its place
             instance = followed.instance
-            clutter = clutter.within(transform(followed.pose, instance.centre), 0.6 * instance.size)
+            clutter = clutter.within(transform(followed.pose, instance.centre), _IN_ITS_PLACE * instance.size)
         found = best_instance(
             self._instances, picture, clutter, self._rng, self._pursuit.last if self._pursuit else None
         )
         # Searching is slow, so it is done less and less often while it brings nothing.
         self._searches += 1
-        self._next_search = time + min(0.02 * 2.0 ** min(self._searches, 8), _LONGEST_WAIT)
+        self._next_search = time + min(_FIRST_WAIT * 2.0 ** min(self._searches, 8), _LONGEST_WAIT)
         if found is None or (followed is not None and not self._unseats(found, followed)):
             return followed
         self._pursuit, self._searches, self._next_search = Pursuit(found, picture, time), 0, -np.inf

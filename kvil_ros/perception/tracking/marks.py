@@ -19,6 +19,10 @@ _MIN_CORNER = 0.002  # OpenCV's smaller eigenvalue; print has ten times that, an
 _MAX_DISAGREEMENT = 0.7  # pixels between following forwards and back again
 _WEIGHT = 25.0  # points of the surface that a mark counts as
 _HIGHLIGHT = 1.2  # times the usual brightness of its darkest channel, from which a spot may be a lamp's reflection
+_AGREEMENT = 1.5  # pixels
+_WEAKEST = 0.05  # of the strongest corner
+_HIGHLIGHT_LEVELS = 15  # that it must be brighter besides, since dark pixels are noisy
+_STEP = 1.5  # depth tolerances between neighbouring pixels, which make a rim
 
 
 def _grey(picture: Picture) -> np.ndarray:
@@ -52,7 +56,7 @@ class Marks:
     def agree_with(self, picture: Picture, pose: np.ndarray) -> bool:
         """Whether the pose puts most of them within a pixel of where they were found. True if there are none."""
         misses = lengths(picture.camera.project(transform(pose, self.points)) - self.pixels)
-        return bool(np.sum(misses > 1.5) <= len(misses) / 2)
+        return bool(np.sum(misses > _AGREEMENT) <= len(misses) / 2)
 
     def pulls(self, picture: Picture, pose: np.ndarray, scale: float, pivot: np.ndarray) -> np.ndarray:
         """(6, 7) equations like those of `comparison.pulls`, which draw each mark to its pixel."""
@@ -78,7 +82,7 @@ class Marks:
         free &= cv2.cornerMinEigenVal(grey, 5) > _MIN_CORNER
         for pixel in (self.pixels[kept] - corner).astype(int).tolist():
             cv2.circle(free, pixel, _PATCH // 2, 0, -1)
-        found = cv2.goodFeaturesToTrack(grey, int(_COUNT - kept.sum()), 0.05, _PATCH // 2, mask=free, blockSize=5)
+        found = cv2.goodFeaturesToTrack(grey, int(_COUNT - kept.sum()), _WEAKEST, _PATCH // 2, mask=free, blockSize=5)
         pixels = np.zeros((0, 2), int) if found is None else found[:, 0].astype(int) + corner
         points = transform(invert(pose), picture.camera.lift(pixels, picture.depth[pixels[:, 1], pixels[:, 0]]))
         return Marks(np.vstack([self.points[kept], points]), np.vstack([self.pixels[kept], pixels]))
@@ -93,7 +97,7 @@ def _plain_view(picture: Picture, mask: np.ndarray) -> np.ndarray:
     own, depth = cv2.morphologyEx(mask[window].astype(np.uint8), cv2.MORPH_CLOSE, patch), picture.depth[window]
     step = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
     whiteness = np.ascontiguousarray(picture.color[window].min(-1))
-    highlight = whiteness > _HIGHLIGHT * cv2.medianBlur(whiteness, 2 * _PATCH + 1) + 15
-    sound = (own > 0) & (depth > 0) & (step < 1.5 * depth_tolerance(depth)) & ~highlight
+    highlight = whiteness > _HIGHLIGHT * cv2.medianBlur(whiteness, 2 * _PATCH + 1) + _HIGHLIGHT_LEVELS
+    sound = (own > 0) & (depth > 0) & (step < _STEP * depth_tolerance(depth)) & ~highlight
     usable[window] = cv2.erode(sound.view(np.uint8), patch[2:, 2:]) > 0
     return usable

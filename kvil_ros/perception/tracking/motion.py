@@ -28,6 +28,7 @@ class Motion:
 
     @property
     def resting(self) -> bool:
+        """Whether it neither shifts nor turns."""
         return not (self.velocity.any() or self.spin.any())
 
     def ahead(self, pose: np.ndarray, centre: np.ndarray, elapsed: float) -> np.ndarray:

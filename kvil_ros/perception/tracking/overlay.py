@@ -1,9 +1,8 @@
 """Masks and points drawn over the camera's image."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import cv2
 import numpy as np
@@ -16,6 +15,9 @@ from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HEADING_UNSURE
 
 _COLORS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66), (213, 94, 0)])
+_UNTINTED = 0.6  # of an object's own colour,
+_TINT = 0.4  # and of its ink
+_FEW_POINTS = 50  # which are drawn larger
 
 
 def write_label(
@@ -32,10 +34,10 @@ def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
     for name, detection in found.items():
         color = _COLORS[zlib.crc32(name.encode()) % len(_COLORS)]
         if detection.mask is not None:
-            image[detection.mask] = 0.6 * image[detection.mask] + 0.4 * color
+            image[detection.mask] = _UNTINTED * image[detection.mask] + _TINT * color
         pixels = frame.camera.project(detection.points).round().astype(int)
         for pixel in pixels.tolist():
-            cv2.circle(image, pixel, 1 if len(pixels) > 50 else 3, (255, 255, 255), -1)
+            cv2.circle(image, pixel, 1 if len(pixels) > _FEW_POINTS else 3, (255, 255, 255), -1)
         corner = np.maximum(pixels.min(0) - (0, 8), (2, 16)).tolist()
         certainty = "heading?" if detection.confidence == HEADING_UNSURE else f"{detection.confidence:.2f}"
         write_label(image, f"{name} {certainty}", corner, color.tolist())
@@ -43,7 +45,9 @@ def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
 
 
 @contextmanager
-def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Any]:
+def video_file(
+    path: PathLike, camera: Camera, rate: float
+) -> Iterator[Callable[[Frame, dict[str, Detection]], None]]:
     """Yields a function that takes what `draw_overlay` takes."""
     with replacing(path) as scratch:
         if scratch.suffix.lower() not in (".mp4", ".avi", ".mkv", ".mov"):

@@ -24,6 +24,14 @@ _ROUGH, _EXACT = 14, 3  # poses that are aligned roughly, and of those exactly
 _HEADINGS = 12
 _FACING_BONUS = 0.12
 _PATCH = 0.12  # of the instance's size: the radius over which normals are taken, and the error of a tried pose
+_OFF_PLANE = 1.5  # depth tolerances
+_UNLIKE = 60  # the squared distance between tones at which the likeness is as good as none
+_COMMON_TONES = 100  # samples that stand for the picture's
+_RAREST = 0.02  # that a tone counts as being in the picture
+_ROD = 0.15  # of a patch's radius
+_ALIKE = 1.3  # times `SAME_TONE`
+_PATCH_POINTS = 800  # of an instance, from which its normals are taken
+_SHORTLIST = 40  # times as many poses as are wanted, since most are alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +43,23 @@ class Clutter:
 
     @staticmethod
     def of(picture: Picture) -> "Clutter":
+        """Off the picture's own large planes."""
         return Clutter.off(picture, large_planes(picture.depth, picture.camera))
 
     @staticmethod
     def off(picture: Picture, planes: Sequence[Plane]) -> "Clutter":
+        """Off planes that are known."""
         step = max(round(np.sqrt(picture.depth.size / _SAMPLES / 4)), 1)
         points = picture.camera.cloud(picture.depth, step=step).astype(float)
         tones = picture.tones[::step, ::step][picture.depth[::step, ::step] > 0]
         loose = points[:, 2] < MAX_RANGE
         for plane in planes:
-            loose &= np.abs(plane.heights(points)) > 1.5 * depth_tolerance(points[:, 2])
+            loose &= np.abs(plane.heights(points)) > _OFF_PLANE * depth_tolerance(points[:, 2])
         rows = np.random.default_rng(0).permutation(np.flatnonzero(loose))[:_SAMPLES]
         return Clutter(points[rows], tones[rows])
 
     def within(self, centre: np.ndarray, radius: float) -> "Clutter":
+        """The samples in a ball about a (3,) centre, in metres."""
         near = lengths(self.points - centre) < radius
         return Clutter(self.points[near], self.tones[near])
 
@@ -56,14 +67,14 @@ class Clutter:
 def _likeness(tones: np.ndarray, others: np.ndarray) -> np.ndarray:
     """(N, M), from 0 to 1, of (N, 3) and (M, 3) tones."""
     squares = (tones**2).sum(1)[:, None] + (others**2).sum(1) - 2 * tones @ others.T
-    return np.exp(-0.5 * squares.clip(0, 60))
+    return np.exp(-0.5 * squares.clip(0, _UNLIKE))
 
 
 def _seeds(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
     """Rows of the clutter, drawn by how much more common their tone is on the instance than in the picture."""
     own = _likeness(clutter.tones, instance.tones[:_ANCHORS]).mean(1)
-    common = _likeness(clutter.tones, clutter.tones[:100]).mean(1)
-    odds = own / (common + 0.02) + 1e-9
+    common = _likeness(clutter.tones, clutter.tones[:_COMMON_TONES]).mean(1)
+    odds = own / (common + _RAREST) + 1e-9
     return np.argsort(rng.exponential(size=len(odds)) / odds)[:_SEEDS]
 
 
@@ -75,7 +86,7 @@ def _patch_frames(centres: np.ndarray, cloud: np.ndarray, outwards: np.ndarray, 
     scatter = (near @ (cloud[:, :, None] * cloud[:, None]).reshape(-1, 9)).reshape(-1, 3, 3)
     scatter -= means[:, :, None] * means[:, None]
     # A thin rod has no normal of its own, and then takes `outwards`.
-    scatter -= (0.15 * radius) ** 2 * outwards[:, :, None] * outwards[:, None]
+    scatter -= (_ROD * radius) ** 2 * outwards[:, :, None] * outwards[:, None]
     normals, across, _ = np.moveaxis(np.linalg.eigh(scatter)[1], -1, 0)
     normals = normals * np.where((normals * outwards).sum(1) < 0, -1, 1)[:, None]
     return pose_from(np.stack([across, np.cross(normals, across), normals], -1), centres)
@@ -83,13 +94,15 @@ def _patch_frames(centres: np.ndarray, cloud: np.ndarray, outwards: np.ndarray, 
 
 def _alike_pairs(instance: Instance, tones: np.ndarray) -> tuple[np.ndarray, ...]:
     """The rows of (N, 3) tones and of the anchors that they could show."""
-    return np.nonzero(lengths(tones[:, None] - instance.tones[:_ANCHORS]) < 1.3 * SAME_TONE)
+    return np.nonzero(lengths(tones[:, None] - instance.tones[:_ANCHORS]) < _ALIKE * SAME_TONE)
 
 
 def _any_poses(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
     seeds, radius = _seeds(instance, clutter, rng), _PATCH * instance.size
     at_seeds = _patch_frames(clutter.points[seeds], clutter.points, -unit(clutter.points[seeds]), radius)
-    at_anchors = _patch_frames(instance.points[:_ANCHORS], instance.points[:800], instance.normals[:_ANCHORS], radius)
+    at_anchors = _patch_frames(
+        instance.points[:_ANCHORS], instance.points[:_PATCH_POINTS], instance.normals[:_ANCHORS], radius
+    )
     angles = (np.arange(_SPINS) + rng.random()) * 2 * np.pi / _SPINS
     spins = pose_from(rotation_from(np.outer(angles, (0, 0, 1))))
     seed, anchor = _alike_pairs(instance, clutter.tones[seeds])
@@ -106,7 +119,7 @@ def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, cou
     """Up to `count` of (N, 4, 4) poses, no two of which are alike."""
     jury = instance.points[:_JURY], instance.normals[:_JURY], instance.tones[:_JURY]
     scores = rough_scores(poses, *jury, pixels_of(picture), _PATCH * instance.size)
-    ranked = np.argsort(-scores)[: 40 * count]
+    ranked = np.argsort(-scores)[: _SHORTLIST * count]
     poses = poses[ranked[scores[ranked] > 0]]
     corners, chosen = transform(poses, instance.points[:6]), list[np.ndarray]()
     while len(poses) and len(chosen) < count:

@@ -69,8 +69,8 @@ def track(
         collector.add(frame.time, seen)
         if on_frame is not None:
             on_frame(frame, found)
-    for name in set(names) - set(collector.present()):
-        raise KvilError(f"{recording.path}: {name} was not found")
+    if missing := [name for name in names if name not in collector.present()]:
+        raise KvilError(f"{recording.path}: {missing[0]} was not found")
     if not collector.present():
         raise KvilError(f"{recording.path}: none of the model's objects was found ({', '.join(tracker.names)})")
     tracks = collector.tracks(model.id, str(recording.path))

@@ -33,6 +33,15 @@ PIXELS = 128  # per image, whose descriptors are trained
 LEARNING_RATE = 2.5e-3
 CHECKPOINT_SECONDS = 20
 _CHECKPOINT = "kvil training checkpoint"
+_WAVES = 7  # radians across the shape, of the descriptors' first pattern
+_ANY_PHASE = 6.3  # radians
+_SPREAD = 6  # of the first three dimensions, which start as the place itself
+_MASK_WEIGHT = 5  # of its loss, against the descriptors'
+_PAPER_SLOWER = 10  # times, since its networks are far deeper
+_WARM_UP = 30  # steps
+_DECAY = 1.5  # the rate falls to zero over the last 1 / this of the steps
+_ONE_PIXEL_IN = 17  # that is matched
+_NEVER = 1e6
 
 
 @dataclass(frozen=True)
@@ -80,8 +89,8 @@ def _start(network: DenseNetwork, shapes: list[Shape]) -> None:
     dimensions = network.anchors.shape[2]
     for anchors, shape in zip(network.anchors.data, shapes):
         place = torch.as_tensor(shape.points[:ANCHORS] / shape.size, dtype=torch.float32)
-        waves = 0.5 * torch.sin(7 * place @ torch.randn(3, dimensions) + 6.3 * torch.rand(dimensions))
-        anchors.copy_(torch.cat([6 * place, waves[:, 3:]], 1))
+        waves = 0.5 * torch.sin(_WAVES * place @ torch.randn(3, dimensions) + _ANY_PHASE * torch.rand(dimensions))
+        anchors.copy_(torch.cat([_SPREAD * place, waves[:, 3:]], 1))
 
 
 def _loss(
@@ -93,12 +102,12 @@ def _loss(
     categories, points = (np.stack([getattr(view, name) for view in views]) for name in ("category", "point"))
     images = as_images(np.stack([view.color for view in views]), device)
     logits, maps = network.describe(images)
-    loss = 5 * network.mask_loss(images, logits, torch.as_tensor(categories, device=device).long())
+    loss = _MASK_WEIGHT * network.mask_loss(images, logits, torch.as_tensor(categories, device=device).long())
 
     # Small objects get more than their share of pixels.
     categories, points = categories.reshape(batch, -1), points.reshape(batch, -1)
     areas = np.stack([np.bincount(category)[category] for category in categories])
-    chosen = np.argpartition(rng.random(points.shape) * np.sqrt(areas) + 1e6 * (points < 0), PIXELS, 1)[:, :PIXELS]
+    chosen = np.argpartition(rng.random(points.shape) * np.sqrt(areas) + _NEVER * (points < 0), PIXELS, 1)[:, :PIXELS]
     places = (np.stack([chosen % SIDE, chosen // SIDE], -1) + 0.5) / SIDE
     descriptors = sample_at(maps, torch.as_tensor(places, dtype=torch.float32, device=device))
     categories, points = (np.take_along_axis(labels, chosen, 1) for labels in (categories, points))
@@ -156,7 +165,7 @@ def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "
     targets = [_soft_targets(shape).to(device) for shape in shapes]
     weights = [weight for weight in network.parameters() if weight.requires_grad and weight is not network.anchors]
     optimizer = torch.optim.AdamW([{"params": weights}, {"params": [network.anchors]}], fused=True)
-    rates = (LEARNING_RATE if architecture == "lite" else LEARNING_RATE / 10, 3 * LEARNING_RATE)
+    rates = (LEARNING_RATE if architecture == "lite" else LEARNING_RATE / _PAPER_SLOWER, 3 * LEARNING_RATE)
     trained, halves = [*weights, network.anchors], [network, _twin(network)]
 
     def gradients(step: int, half: int) -> tuple[Tensor, ...]:
@@ -167,7 +176,7 @@ def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "
     with _two_workers() as workers:
         for step in progress(range(_resume(checkpoint, job, network, optimizer), steps), "Training"):
             for group, rate in zip(optimizer.param_groups, rates):
-                group["lr"] = rate * min((step + 1) / 30, 1, 1.5 * (1 - step / steps))
+                group["lr"] = rate * min((step + 1) / _WARM_UP, 1, _DECAY * (1 - step / steps))
             for weight, first, second in zip(trained, *workers.map(gradients, (step, step), (0, 1))):
                 weight.grad = torch.add(first, second, out=torch.empty_like(weight))  # in the weight's memory layout
             optimizer.step()
@@ -178,6 +187,7 @@ def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "
 
 
 def held_out_accuracy(model: ObjectModel, data: TrainingSet) -> dict[str, Accuracy]:
+    """Per category that has held-out views."""
     vision, results = model.vision(data.shapes), {}
     for index, (name, shape) in enumerate(data.shapes.items()):
         overlaps, misses = [], list[float]()
@@ -185,7 +195,7 @@ def held_out_accuracy(model: ObjectModel, data: TrainingSet) -> dict[str, Accura
             truth = view.category == index + 1
             found = vision.masks(view.color).get(name, np.zeros_like(truth))
             overlaps.append((found & truth).sum() / (found | truth).sum())
-            pixels = np.argwhere(truth & (view.point >= 0))[::17]
+            pixels = np.argwhere(truth & (view.point >= 0))[::_ONE_PIXEL_IN]
             pair = shape.points[
                 [vision.match(view.color, name, pixels[:, ::-1]).argmax(1), view.point[tuple(pixels.T)]]
             ]

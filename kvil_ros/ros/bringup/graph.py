@@ -13,6 +13,8 @@ from kvil_ros.settings import checked, fields_of, read_yaml
 
 @dataclass(frozen=True)
 class Argument:
+    """Of a launch file."""
+
     default: str
     about: str
     choices: tuple[str, ...] = ()
@@ -68,8 +70,8 @@ def arguments(file: str) -> dict[str, Argument]:
 
 def _checked(role: str, values: Mapping[str, Any]) -> dict[str, Any]:
     fields = {name: field for kind in NODES[role] for name, field in fields_of(kind).items()}
-    for name in set(values) - {*fields, "use_sim_time"}:
-        raise unknown(f"key of kvil_{role}", name, fields)
+    if strangers := set(values) - {*fields, "use_sim_time"}:
+        raise unknown(f"key of kvil_{role}", min(strangers, key=str), fields)
     return {name: checked(fields[name], value) if name in fields else value for name, value in values.items()}
 
 
@@ -93,8 +95,8 @@ def read_parameters(path: Path) -> dict[str, dict[str, Any]]:
                 continue
             if section != "/**":
                 raise unknown("node", section, (f"/**/kvil_{role}" for role in NODES))
-            for name in set(values).difference(*known.values()):
-                raise unknown("key", name, set().union(*known.values()))
+            if strangers := set(values).difference(*known.values()):
+                raise unknown("key", min(strangers, key=str), set().union(*known.values()))
             for role in NODES:
                 found[role] |= _checked(role, {name: value for name, value in values.items() if name in known[role]})
     return found

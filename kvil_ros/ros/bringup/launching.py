@@ -8,13 +8,14 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import Node
 
 from kvil_ros.ros.bringup import graph
-from launch import LaunchDescription
+from launch import LaunchContext, LaunchDescription
 
 
-def description(file: str) -> Any:
+def description(file: str) -> LaunchDescription:
+    """For the launch file robot, sim or replay."""
     declared = graph.arguments(file)
 
-    def start(context: Any) -> list[Any]:
+    def start(context: LaunchContext) -> list[Any]:
         values = {name: context.launch_configurations[name] for name in declared}
         common = {"namespace": values["namespace"] or None, "output": "screen"}
         # The executable takes python3 from the PATH, which need not have the virtual environment that this runs in.

@@ -67,8 +67,8 @@ def rehearse(
         controller = f"/{namespace}/kvil/state"
 
         def ready() -> bool:
-            for role in runner.ended():
-                raise KvilError(f"{log}: the {role} node ended early")
+            if ended := runner.ended():
+                raise KvilError(f"{log}: the {min(ended)} node ended early")
             return len(observations) >= _SETTLED_FRAMES and watcher.node.count_publishers(controller) > 0
 
         if not watcher.spin_until(ready, _START_TIME):

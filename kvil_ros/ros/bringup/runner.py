@@ -76,6 +76,7 @@ class Runner:
         return self
 
     def start(self, spec: NodeSpec) -> None:
+        """Start one node, also in place of one that has ended."""
         file = Path(self._folder.name, f"{spec.role}.yaml")
         # Quoted, so that ROS takes a skill named 1 or true for text.
         values = {name: _Text(value) if isinstance(value, str) else value for name, value in spec.parameters.items()}
@@ -84,6 +85,7 @@ class Runner:
         self._spawn(spec.role, [*_KVIL, "node", spec.role, "--ros-args", *namespace, "--params-file", str(file)])
 
     def start_rviz(self, namespace: str, use_sim_time: str) -> None:
+        """Start RViz, if it is installed."""
         if shutil.which("rviz2") is None:
             raise KvilError("rviz:=true needs rviz2, which is not on the PATH")
         self._spawn("rviz", ["rviz2", *rviz_arguments(namespace), "-p", f"use_sim_time:={use_sim_time}"])

@@ -25,6 +25,9 @@ _COMPILING_TIME = 180.0  # seconds that the controller's first start may take on
 _LEARNING_TIME = 1800.0  # seconds that the learner may take to answer, since it may track every demonstration again
 
 
+ServiceType = Any  # a generated class with a Request and a Response, for which rclpy has no common type
+
+
 class Connection:
     """A node in a ROS context of its own, so that it neither needs nor disturbs the program's."""
 
@@ -43,6 +46,7 @@ class Connection:
         self._clients: dict[str, Any] = {}
 
     def spin_until(self, condition: Callable[[], object], timeout: float) -> bool:
+        """Handle messages until the condition holds, or for `timeout` seconds. Returns whether it holds."""
         deadline = time.monotonic() + timeout
         while not condition():
             if time.monotonic() >= deadline:
@@ -63,7 +67,7 @@ class Connection:
         return ready()
 
     def call(
-        self, kind: Any, service: str, timeout: float, patience: float = 0.0, server: str = "", **fields: Any
+        self, kind: ServiceType, service: str, timeout: float, patience: float = 0.0, server: str = "", **fields: object
     ) -> Any:
         """Wait for the service to appear as `await_server` does, and `patience` seconds more for its answer."""
         if service not in self._clients:
@@ -81,6 +85,7 @@ class Connection:
         return future.result()
 
     def close(self) -> None:
+        """Leave the graph."""
         self._executor.shutdown()
         self.node.destroy_node()
         self._context.try_shutdown()
@@ -110,6 +115,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Leave the graph. A goal that is running goes on."""
         self._action.destroy()
         self._connection.close()
 
@@ -123,6 +129,7 @@ class Client:
         return str(response.message)
 
     def start_demonstration(self, skill: str) -> str:
+        """Begin to record one of this skill, which may be new."""
         return self._ask("start_demonstration", skill=skill)
 
     def stop_demonstration(self) -> str:
@@ -138,6 +145,7 @@ class Client:
         return self._ask("learn", skill=skill)
 
     def load(self, skill: str) -> str:
+        """Give the controller a stored skill."""
         return self._ask("load_skill", skill=skill)
 
     def delete(self, skill: str) -> str:
@@ -145,6 +153,7 @@ class Client:
         return self._ask("delete_skill", skill=skill)
 
     def skills(self) -> list[str]:
+        """The names of the stored ones."""
         return list(self._connection.call(ListSkills, "kvil/list_skills", self._timeout, server="kvil_learner").skills)
 
     def stop(self) -> str:

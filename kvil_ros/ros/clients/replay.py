@@ -1,10 +1,11 @@
 """Plays a recording onto a camera's topics with /clock, as `ros2 bag play --clock` does."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from rclpy.publisher import Publisher
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
@@ -26,7 +27,9 @@ from kvil_ros.ros.plumbing.qos import NEWEST
 from tf2_msgs.msg import TFMessage
 
 _KINDS = {IMAGE_TYPES[0]: Image, IMAGE_TYPES[1]: CompressedImage, INFO_TYPE: CameraInfo, TF_TYPE: TFMessage}
-_SUBSCRIBER_WAIT = 30.0  # seconds
+_SUBSCRIBER_WAIT, _TRACKING_WAIT = 30.0, 5.0  # seconds
+_FIRST_STAMP = 1.0  # seconds at least, since a stamp of zero would mean "unset"
+_LAST_IMAGES = 0.15  # seconds before the end, from which an observation counts as the last
 
 
 class Player:
@@ -38,7 +41,8 @@ class Player:
         self._topics = topics = (
             recording.topics if isinstance(recording, BagRecording) and self._verbatim else REALSENSE
         )
-        self._shift = float(not self._verbatim and recording.times[0] < 1)  # a stamp of zero would mean "unset"
+        self._shift = 0.0 if self._verbatim else max(_FIRST_STAMP - recording.times[0], 0.0)
+        self._end = recording.times[-1] + self._shift - _LAST_IMAGES
         self._connection = Connection("kvil_replay", namespace)
         node = self._connection.node
         kinds = {info: CameraInfo for info in (topics.color_info, topics.depth_info) if info}
@@ -50,12 +54,15 @@ class Player:
         self._clock = node.create_publisher(Clock, "/clock", 1)
         node.create_service(SetBool, "kvil/replay/pause", self._pause)
         self._observations = node.create_subscription(Observation, "kvil/observation", self._note, NEWEST)
-        self._paused, self._tracked = False, 0.0
+        self._paused = False
+        self._lap_begun = self._lap_ended = False  # as perception's observations show
 
-    def _note(self, observation: Any) -> None:
-        self._tracked = seconds(observation.header.stamp)
+    def _note(self, observation: Observation) -> None:
+        at_the_end = seconds(observation.header.stamp) >= self._end
+        self._lap_begun |= not at_the_end
+        self._lap_ended = at_the_end and self._lap_begun  # otherwise it is left over from the lap before
 
-    def _pause(self, request: Any, response: Any) -> Any:
+    def _pause(self, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:
         self._paused, response.success = request.data, True
         return response
 
@@ -71,11 +78,12 @@ class Player:
                     yield entry.received, entry.topic, unpack_message(entry.data)
 
     def wait_for_subscribers(self) -> None:
+        """Wait until perception listens, so that no frame is played to nobody."""
         needed = [
             self._publishers[topic] for topic in (self._topics.color, self._topics.depth, self._topics.color_info)
         ]
 
-        def heard(publisher: Any) -> bool:
+        def heard(publisher: Publisher) -> bool:
             # The learner films too, and is ready long before perception.
             listeners = self._connection.node.get_subscriptions_info_by_topic(publisher.topic_name)
             return publisher.get_subscription_count() > sum(info.node_name == "kvil_learner" for info in listeners)
@@ -84,10 +92,10 @@ class Player:
             raise KvilError(f"{self._recording.path}: nothing subscribes to {self._topics.color}; launch replay first")
         self._connection.spin_until(lambda: False, 0.7)  # the subscriber may still be choosing its topics
 
-    def play(self, rate: float = 1.0, keep: Callable[[float, str], bool] = lambda time, topic: True) -> None:
-        """Once through, at `rate` times the recorded pace."""
+    def play(self, rate: float = 1.0) -> None:
+        """Once through, at `rate` times the recorded pace. Returns when perception has seen the end, if it runs."""
         now, last_wall = None, time.monotonic()
-        self._tracked = 0.0
+        self._lap_begun = self._lap_ended = False
         for due, topic, message in self._messages():
             now = due if now is None else now
             while now < due:
@@ -95,13 +103,12 @@ class Player:
                 wall = time.monotonic()
                 now, last_wall = now if self._paused else min(now + rate * (wall - last_wall), due), wall
                 self._clock.publish(Clock(clock=stamp_of(now)))
-            if keep(due, topic):
-                self._publishers[topic].publish(message)
+            self._publishers[topic].publish(message)
         # The end is what a skill is learned from, and DDS may take seconds to send a lost piece of it again.
         tracked = self._connection.node.count_publishers(self._observations.topic_name)
-        end = self._recording.times[-1] + self._shift - 0.15
-        self._connection.spin_until(lambda: not tracked or self._tracked >= end, 5.0)
+        self._connection.spin_until(lambda: not tracked or self._lap_ended, _TRACKING_WAIT)
         self._connection.spin_until(lambda: False, 0.3)
 
     def close(self) -> None:
+        """Leave the graph."""
         self._connection.close()

@@ -1,10 +1,11 @@
 """Draws for RViz, in a process of its own so that drawing never delays the control loop."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from rclpy.executors import Executor
 from rclpy.node import Node
 from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
@@ -32,16 +33,18 @@ _GREY, _ORANGE, _BLUE, _GREEN, _RED = (
 )
 
 
-def _rgba(color: Any) -> Any:
+def _rgba(color: Sequence[float] | np.ndarray) -> ColorRGBA:
     return ColorRGBA(r=float(color[0]), g=float(color[1]), b=float(color[2]), a=1.0)
 
 
-def _marker(group: str, kind: int, points: np.ndarray, size: float, color: Any = _GREY) -> Any:
+def _marker(
+    group: str, kind: int, points: np.ndarray, size: float, color: Sequence[float] | np.ndarray = _GREY
+) -> Marker:
     """`color` is one RGB triple, or one per point."""
     marker = Marker(
         ns=group, type=kind, points=points_message(points), color=_rgba(_GREY if np.ndim(color) > 1 else color)
     )
-    marker.colors = [_rgba(each) for each in color] if np.ndim(color) > 1 else []
+    marker.colors = [_rgba(each) for each in np.asarray(color)] if np.ndim(color) > 1 else []
     marker.scale.x, marker.scale.y, marker.scale.z = (size, 2 * size, 0.0) if kind == Marker.ARROW else (size,) * 3
     return marker
 
@@ -77,7 +80,8 @@ def skill_markers(skill: Skill, seen: dict[str, np.ndarray]) -> Iterator[Any]:
                 yield _marker("manifolds", kind, transform(frame, points.reshape(-1, 3)), size, colors)
 
 
-def motion_markers(state: Any, path: Any) -> Iterator[Any]:
+def motion_markers(state: msg.ControlState | None, path: msg.PlannedPath | None) -> Iterator[Any]:
+    """The planned path, the attractors and the forces, while the arm moves."""
     if state is None or not state.keypoints:
         return
     if path is not None and len(path.points) > 1:
@@ -88,6 +92,8 @@ def motion_markers(state: Any, path: Any) -> Iterator[Any]:
 
 
 class MarkersNode(Node):
+    """kvil_markers."""
+
     def __init__(self) -> None:
         super().__init__("kvil_markers")
         (parameters,) = declare(self, MarkerParameters)
@@ -103,7 +109,8 @@ class MarkersNode(Node):
         self._publisher = self.create_publisher(MarkerArray, "kvil/markers", LATCHED)
         self._due = 0.0
 
-    def tick(self, executor: Any) -> None:
+    def tick(self, executor: Executor) -> None:
+        """Draw what is new, a few times a second."""
         executor.spin_once(0.05)
         if time.monotonic() < self._due:
             return

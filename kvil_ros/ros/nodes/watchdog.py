@@ -5,9 +5,9 @@ It goes on repeating that: a driver that was inactive has missed it, and takes u
 
 import gc
 import time
-from typing import Any
 
 from geometry_msgs.msg import WrenchStamped
+from rclpy.executors import Executor
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Empty, String
@@ -22,9 +22,15 @@ from kvil_ros.ros.plumbing.scheduling import wake_on_time
 from kvil_ros.ros.plumbing.wire import Stamped
 
 _WRENCH = Stamped(6)
+_RELAY_PERIOD = 0.0003  # seconds between looks while it relays,
+_PERIOD = 0.003  # and otherwise
+_LONGEST_PERIOD = 0.006  # that counts
+_CHECK_PERIOD = 0.2  # seconds between checks of the wiring
 
 
 class WatchdogNode(Node):
+    """kvil_watchdog. Its parameters are in docs/reference.md."""
+
     def __init__(self) -> None:
         super().__init__("kvil_watchdog")
         (parameters,) = declare(self, WatchdogParameters)
@@ -44,12 +50,13 @@ class WatchdogNode(Node):
         self._scheduler = wake_on_time(self, parameters.realtime_priority)
         gc.freeze()
 
-    def tick(self, executor: Any) -> None:
-        time.sleep(0.0003 if self._relays else 0.003)
+    def tick(self, executor: Executor) -> None:
+        """Relay a wrench or notice that none comes, and now and then check the wiring."""
+        time.sleep(_RELAY_PERIOD if self._relays else _PERIOD)
         if self._clock_messages is None:
             # Time in which this process did not run is not the controller's silence.
             wall = time.monotonic()
-            self._now, self._wall = self._now + min(wall - self._wall, 0.006), wall
+            self._now, self._wall = self._now + min(wall - self._wall, _LONGEST_PERIOD), wall
         elif clock := take(self._clock_messages):
             self._now = seconds(clock.clock)
         if message := take(self._heard):
@@ -68,7 +75,7 @@ class WatchdogNode(Node):
             self._publisher.publish(self._zero)
             self._then = self._now
         if time.monotonic() > self._next_spin:
-            self._next_spin = time.monotonic() + 0.2
+            self._next_spin = time.monotonic() + _CHECK_PERIOD
             self._check_wiring()
             self._heartbeats.publish(Empty())
             executor.spin_once(0)
@@ -86,7 +93,8 @@ class WatchdogNode(Node):
         self._zero, self._applied_in = Stamped(6, self._applied_in or "").pack(now, [0.0] * 6), None
         self._publisher.publish(self._zero)
 
-    def close(self, executor: Any) -> None:
+    def close(self, executor: Executor) -> None:
+        """Leave no wrench behind."""
         if self._applied_in is not None:
             self._send_zero()
             time.sleep(0.1)  # for it to be delivered

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo
 
@@ -26,7 +27,7 @@ _Pair = tuple[tuple[float, Any], tuple[float, Any]]  # colour and depth messages
 class Transforms:
     """/tf and /tf_static."""
 
-    def __init__(self, node: Any) -> None:
+    def __init__(self, node: Node) -> None:
         self.tree = TransformTree(_TF_HISTORY)
         self._moving = polled(node, TFMessage, "/tf", QoSProfile(depth=200, reliability=ReliabilityPolicy.BEST_EFFORT))
         self._static = polled(
@@ -34,6 +35,7 @@ class Transforms:
         )
 
     def update(self) -> None:
+        """Take in what has arrived."""
         for subscription in (self._static, self._moving):
             while message := take(subscription):
                 self.tree.add(message.transforms, subscription is self._static)
@@ -42,7 +44,7 @@ class Transforms:
 class LiveCamera:
     """Keeps looking for the camera while no images come, so that its driver may start later or restart."""
 
-    def __init__(self, node: Any, find: CameraFinder, transforms: Transforms, queue: int = 4) -> None:
+    def __init__(self, node: Node, find: CameraFinder, transforms: Transforms, queue: int = 4) -> None:
         self._queue = queue  # images of each kind that may wait
         self.problem = "looking for the camera"
         self.rate, self.dropped = Rate(), 0

@@ -9,6 +9,7 @@ from kvil_ros.ros.plumbing.config import config_folder
 
 
 def announce_often() -> None:
+    """Load the shipped profile, with which a new process finds the nodes sooner."""
     if "FASTDDS_DEFAULT_PROFILES_FILE" not in os.environ and not Path("DEFAULT_FASTRTPS_PROFILES.xml").exists():
         os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(config_folder() / "fastdds_nodes.xml"))
 

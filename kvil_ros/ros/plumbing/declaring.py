@@ -1,16 +1,17 @@
 """Settings dataclasses as a node's parameters."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import Field, replace
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
 
 from kvil_ros.errors import KvilError, unknown
 from kvil_ros.settings import checked, checked_values, fields_of
 
 
-def _descriptor(field: Any, fixed: bool) -> Any:
+def _descriptor(field: Field, fixed: bool) -> ParameterDescriptor:
     rules = field.metadata
     descriptor = ParameterDescriptor(description=rules["about"], read_only=fixed, dynamic_typing=True)  # 1 for 1.0
     descriptor.additional_constraints = " | ".join(rules["choices"])
@@ -22,7 +23,7 @@ def _descriptor(field: Any, fixed: bool) -> Any:
 
 
 def declare(
-    node: Any, fixed: type, live: type | None = None, on_change: Callable[[Any], None] | None = None
+    node: Node, fixed: type, live: type | None = None, on_change: Callable[[Any], None] | None = None
 ) -> list[Any]:
     """Declare the fields of settings dataclasses as parameters, and return an instance of each.
 
@@ -45,11 +46,11 @@ def declare(
         settings.append(kind(**checked_values(kind, values)))
     current = settings[-1]
 
-    def validate(parameters: list[Any]) -> Any:
+    def validate(parameters: list[Any]) -> SetParametersResult:
         nonlocal current
         try:
             if changes := {p.name: p.value for p in parameters if p.name in known}:
-                changed = replace(current, **checked_values(live, changes))
+                changed = replace(current, **checked_values(type(current), changes))
                 if on_change is not None:
                     on_change(changed)
                 current = changed

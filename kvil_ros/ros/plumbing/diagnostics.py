@@ -3,9 +3,9 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 
@@ -17,6 +17,7 @@ class Rate:
         self._times: deque[float] = deque(maxlen=500)
 
     def tick(self) -> None:
+        """Count one."""
         self._times.append(time.monotonic())
 
     def __float__(self) -> float:
@@ -26,12 +27,13 @@ class Rate:
 class Diagnostics:
     """Publishes `report()`, which gives a level, a message and figures, once a second of wall time."""
 
-    def __init__(self, node: Any, report: Callable[[], tuple[bytes, str, dict[str, object]]]) -> None:
+    def __init__(self, node: Node, report: Callable[[], tuple[bytes, str, dict[str, object]]]) -> None:
         self._node, self._report = node, report
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._due = 0.0
 
     def update(self, now: bool = False) -> None:
+        """Publish if it is due, or else if `now`."""
         if not now and time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 1

@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage, Image
 
 from kvil_ros.errors import KvilError
@@ -21,7 +22,8 @@ from kvil_ros.ros.plumbing.qos import matching_qos, polled, take
 _PATIENCE = 3.0  # seconds for which a topic's first image is awaited, and until a silent one is tried again
 
 
-def image_type(topic: str) -> Any:
+def image_type(topic: str) -> type:
+    """The message class of an image topic, by its name."""
     return CompressedImage if "/compressed" in topic else Image
 
 
@@ -37,16 +39,17 @@ class CameraFinder:
     Subscribing wakes a driver's lazy streams, so topics are sampled only while the names lead to no camera.
     """
 
-    def __init__(self, node: Any, camera: str, color: str = "", depth: str = "") -> None:
+    def __init__(self, node: Node, camera: str, color: str = "", depth: str = "") -> None:
         self._node, self._camera, self._named = node, camera, (color, depth) if color and depth else None
         self._encodings: dict[str, str] = {}  # "" for images without pixels
         self._samplers: dict[str, tuple[Any, float]] = {}
 
     @property
     def sampling(self) -> bool:
+        """Whether images are awaited that would tell more."""
         return bool(self._samplers)
 
-    def note(self, topic: str, image: Any) -> bool:
+    def note(self, topic: str, image: Image | CompressedImage) -> bool:
         """Take an image that has arrived. Returns whether its topic is not what it was taken for."""
         before, self._encodings[topic] = self._encoding(topic), encoding_of(image) if len(image.data) else ""
         return _kind(self._encodings[topic]) != _kind(before)

@@ -8,13 +8,14 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, TransformStamped
 
+from kvil_ros import msg
 from kvil_ros.control.scene import Observation
 from kvil_ros.geometry.rigid import quaternion_of
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.msg import TrackedObject
 
 
-def stamp_of(time: float) -> Any:
+def stamp_of(time: float) -> Time:
+    """From seconds."""
     second, nanosecond = divmod(round(time * 1e9), 10**9)
     return Time(sec=second, nanosec=nanosecond)
 
@@ -29,21 +30,24 @@ def new_message(kind: str, **fields: Any) -> Any:
     return getattr(import_module(f"{package}.msg"), name)(**fields)
 
 
-def points_message(points: np.ndarray) -> list[Any]:
+def points_message(points: np.ndarray) -> list[Point]:
+    """From (..., 3) metres."""
     return [Point(x=x, y=y, z=z) for x, y, z in np.asarray(points, float).reshape(-1, 3).tolist()]
 
 
-def points_of(messages: list[Any]) -> np.ndarray:
+def points_of(messages: list[Point]) -> np.ndarray:
+    """(N, 3), from points or vectors."""
     return np.reshape([(point.x, point.y, point.z) for point in messages], (-1, 3))
 
 
-def object_message(name: str, points: np.ndarray, confidence: float) -> Any:
-    return TrackedObject(
+def object_message(name: str, points: np.ndarray, confidence: float) -> msg.TrackedObject:
+    """From (P, 3) metres."""
+    return msg.TrackedObject(
         name=name, confidence=float(confidence), points=array("f", points.astype(np.float32).tobytes())
     )
 
 
-def observation_of(message: Any) -> Observation:
+def observation_of(message: msg.Observation) -> Observation:
     """Objects whose points are not whole triples are left out."""
     objects = [item for item in message.objects if len(item.points) and len(item.points) % 3 == 0]
     points = {item.name: np.frombuffer(item.points, np.float32).reshape(-1, 3).astype(float) for item in objects}
@@ -52,20 +56,11 @@ def observation_of(message: Any) -> Observation:
     )
 
 
-def transform_message(parent: str, child: str, pose: np.ndarray, time: float = 0.0) -> Any:
+def transform_message(parent: str, child: str, pose: np.ndarray, time: float = 0.0) -> TransformStamped:
+    """From the child's (4, 4) pose in the parent."""
     message = TransformStamped(child_frame_id=child)
     message.header.frame_id, message.header.stamp = parent, stamp_of(time)
     shift, turn = message.transform.translation, message.transform.rotation
     shift.x, shift.y, shift.z = pose[:3, 3].tolist()
     turn.x, turn.y, turn.z, turn.w = quaternion_of(pose).tolist()
     return message
-
-
-def set_pose(pose: Any, values: list[float]) -> None:
-    position, turn = pose.position, pose.orientation
-    position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w = values
-
-
-def set_vectors(first: Any, second: Any, values: list[float]) -> None:
-    """The two halves of a Twist or a Wrench."""
-    first.x, first.y, first.z, second.x, second.y, second.z = values

@@ -18,6 +18,8 @@ _PRIORITY = "SCHED_FIFO priority, where the user may have it. 0: the ordinary sc
 
 @dataclass(frozen=True)
 class PerceptionParameters:
+    """Of kvil_perception."""
+
     model: str = setting("", f"{_MODEL} Empty: the one that the learner discovers.")
     objects: str = setting("", "Names to look for, separated by commas. Empty: all that the model knows, and the hand.")
     camera: str = setting("", _CAMERA)
@@ -44,6 +46,8 @@ class LearnerParameters:
 
 @dataclass(frozen=True)
 class ControllerParameters:
+    """Those of kvil_controller that are fixed at its start."""
+
     autostart: bool = setting(True, "Configure and activate at the start. Nothing is commanded before a goal.")
     base_frame: str = setting("base_link", _BASE)
     tool_frame: str = setting("tool0", "The link whose pose the driver reports, and on which the wrench acts.")
@@ -72,6 +76,8 @@ class ControllerParameters:
 
 @dataclass(frozen=True)
 class WatchdogParameters:
+    """Of kvil_watchdog."""
+
     wrench_topic: str = setting("arm/wrench", _WRENCH)
     relay_from: str = setting("", "Forward this topic to wrench_topic, for a driver that allows only one publisher.")
     target_topic: str = setting("kvil/target_pose", "The controller's. A driver may read that instead of the wrench.")
@@ -84,11 +90,15 @@ class WatchdogParameters:
 
 @dataclass(frozen=True)
 class MarkerParameters:
+    """Of kvil_markers."""
+
     base_frame: str = setting("base_link", _BASE)
 
 
 @dataclass(frozen=True)
 class SimulatorParameters:
+    """Of kvil_simulator."""
+
     task: str = setting(
         "pour", "Whose objects stand in the cell.", choices=("press", "fetch", "pour", "hang", "insert", "sweep")
     )

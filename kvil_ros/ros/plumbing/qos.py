@@ -14,14 +14,14 @@ NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)  # match
 class _Polled(ReentrantCallbackGroup):
     """Keeps subscriptions from the executor, whose overhead a 1 kHz topic cannot afford. Read them with `take`."""
 
-    def can_execute(self, entity: Any) -> bool:
+    def can_execute(self, entity: Subscription) -> bool:
         return False
 
 
 _POLLED = _Polled()
 
 
-def matching_qos(node: Any, topic: str, depth: int) -> Any:
+def matching_qos(node: Node, topic: str, depth: int) -> QoSProfile:
     """Reliable where the publishers are, since best effort loses most images that span many packets."""
     offers = [info.qos_profile for info in node.get_publishers_info_by_topic(topic)]
     reliable = offers and all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
@@ -33,7 +33,8 @@ def matching_qos(node: Any, topic: str, depth: int) -> Any:
     )
 
 
-def polled(node: Any, kind: type, topic: str, qos: Any = NEWEST, raw: bool = False) -> Any:
+def polled(node: Node, kind: type, topic: str, qos: QoSProfile | int = NEWEST, raw: bool = False) -> Subscription:
+    """A subscription to read with `take`. A `raw` one gives CDR bytes."""
     return node.create_subscription(kind, topic, lambda _: None, qos, callback_group=_POLLED, raw=raw)
 
 
@@ -44,7 +45,7 @@ def is_connected(node: Node, subscription: Subscription) -> bool:
     return node.count_publishers(subscription.topic_name) > 0
 
 
-def take(subscription: Any) -> Any:
+def take(subscription: Subscription) -> Any:
     """The next message, or None. rclpy has no public way to poll."""
     taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
     return taken and taken[0]

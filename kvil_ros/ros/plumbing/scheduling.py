@@ -6,7 +6,8 @@ import platform
 import struct
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+from rclpy.node import Node
 
 _libc = ctypes.CDLL(None)
 _PR_SET_TIMERSLACK = 29
@@ -14,7 +15,7 @@ _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # system calls, which glibc wr
 _SLICE = 100_000  # nanoseconds; the shortest that Linux allows
 
 
-def wake_on_time(node: Any, priority: int) -> str:
+def wake_on_time(node: Node, priority: int) -> str:
     """Give this thread SCHED_FIFO `priority` if allowed, or else the best without it. Returns which, in words."""
     if node.get_parameter("use_sim_time").value:  # such a loop polls, and would starve what it waits for
         return "ordinary"

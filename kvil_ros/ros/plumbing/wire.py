@@ -13,6 +13,7 @@ class Stamped:
         self._layout = struct.Struct(f"<4siI{len(self._frame)}s{count}d")
 
     def pack(self, time: float, values: list[float]) -> bytes:
+        """The message's bytes, stamped `time` seconds."""
         return self._layout.pack(b"\0\1\0\0", *divmod(round(time * 1e9), 10**9), self._frame, *values)
 
     def unpack(self, data: bytes) -> tuple[float, str, list[float]]:

@@ -1,6 +1,6 @@
 """Who reads and who writes the arm's command topics, by the ROS graph."""
 
-from typing import Any
+from rclpy.node import Node
 
 Peer = tuple[str, str]  # a node's name and namespace
 
@@ -9,23 +9,24 @@ WRENCH_TYPE = "geometry_msgs/msg/WrenchStamped"
 
 
 def full_name(peer: Peer) -> str:
+    """With its namespace."""
     name, namespace = peer
     return f"{namespace.rstrip('/')}/{name}"
 
 
-def drivers_of(node: Any, topic: str) -> set[Peer]:
+def drivers_of(node: Node, topic: str) -> set[Peer]:
     """The nodes that read a topic, and may move an arm by it."""
     readers = node.get_subscriptions_info_by_topic(node.resolve_topic_name(topic)) if topic else []
     return {(one.node_name, one.node_namespace) for one in readers if not one.node_name.startswith(_ONLOOKERS)}
 
 
-def _other_writers(node: Any, topic: str) -> set[Peer]:
+def _other_writers(node: Node, topic: str) -> set[Peer]:
     """By name, since a node that was killed and started again is listed twice for a while."""
     writers = node.get_publishers_info_by_topic(node.resolve_topic_name(topic)) if topic else []
     return {(one.node_name, one.node_namespace) for one in writers} - {(node.get_name(), node.get_namespace())}
 
 
-def intruder(watchdog: Any, wrench_topic: str, relay_from: str, target_topic: str) -> str:
+def intruder(watchdog: Node, wrench_topic: str, relay_from: str, target_topic: str) -> str:
     """In words, a second publisher of commands, or ""."""
     for topic, controllers in ((wrench_topic, not relay_from), (relay_from, 1), (target_topic, 1)):
         if len(writers := _other_writers(watchdog, topic)) > controllers:
@@ -34,7 +35,7 @@ def intruder(watchdog: Any, wrench_topic: str, relay_from: str, target_topic: st
     return ""
 
 
-def gap(watchdog: Any, wrench_topic: str, relay_from: str, target_topic: str) -> str:
+def gap(watchdog: Node, wrench_topic: str, relay_from: str, target_topic: str) -> str:
     """In words, where the way from the controller past the watchdog to a driver is broken, or ""."""
     resolved, heard = watchdog.resolve_topic_name, relay_from or wrench_topic
     if not _other_writers(watchdog, heard):

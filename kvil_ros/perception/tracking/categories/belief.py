@@ -80,10 +80,12 @@ def recognition(evidence: Evidence, opinion: Opinion) -> float:
 
 
 def exactness(evidence: Evidence) -> float:
+    """From 0 to 1: how well the shape alone is met."""
     return _worst(evidence, _EXACT)
 
 
 def confidence_in_find(evidence: Evidence, opinion: Opinion) -> float:
+    """From 0 to 1, for a fit that has no past."""
     figure = evidence.fit.figure
     if not figure.bends:
         return plausibility(evidence)

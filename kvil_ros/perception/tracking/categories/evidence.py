@@ -24,6 +24,12 @@ _OWN_COLOR = (0.1, 0.3)  # shares of the palette; a rarer colour is that of a fi
 _PALETTE = 80  # samples that stand for the object's colours
 _MAX_TINT = 2.5  # by which a room's light may shift all tones
 _FACING = 0.3  # the least cosine towards the camera at which a point's pixel surely shows it
+_ROUGH_TOLERANCE = 0.02  # of the girth
+_CLEARLY = 1.5  # tolerances, by which a sample or a pixel is surely off the surface
+_SAME_PAINT = 0.6  # of `SAME_TONE`
+_LEAST_DUE = 10  # points; of fewer, no large share can be shown
+_LEAST_SIDE = 0.1  # of the longest, added to each, so that a thin side does not decide
+_FOREIGN = 1.3  # times `SAME_TONE`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,7 @@ class Evidence:
     fit: Fit
     sighting: Sighting
     rough: bool
-    body: tuple[np.ndarray, ...]
+    body: matching.Body
     rows: np.ndarray
     misses: np.ndarray
     exposures: np.ndarray
@@ -47,13 +53,14 @@ class Evidence:
 
     @staticmethod
     def of(fit: Fit, sighting: Sighting, rough: bool = False) -> "Evidence":
-        body, tolerance = fit.body(rough), fit.tolerance + rough * 0.02 * fit.figure.girth
+        """Compare the two. A `rough` comparison uses few points, and is more tolerant."""
+        body, tolerance = fit.body(rough), fit.tolerance + rough * _ROUGH_TOLERANCE * fit.figure.girth
         places, _, cosines, tones = body
         samples, sample_tones, _ = samples_of(sighting, rough)
         rows = matching.nearest(places, cosines, tones, samples, sample_tones, tolerance)
         misses = matching.misses(body, rows, samples, slack_of(fit.figure, len(places)))
         pixels, planes = pixels_of(sighting.picture), sighting.plane_equations
-        exposures = matching.exposures(places[:_OUTLINE_POINTS], tones, pixels, planes, 1.5 * tolerance, tolerance)
+        exposures = matching.exposures(places[:_OUTLINE_POINTS], tones, pixels, planes, _CLEARLY * tolerance, tolerance)
         return Evidence(fit, sighting, rough, body, rows, misses, exposures, tolerance)
 
     @cached_property
@@ -132,8 +139,8 @@ class Evidence:
     def overflow(self) -> float:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
         tones, around = self.sighting.tones[: len(self.rows)], self._surrounding
-        palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > 1.5 * self.tolerance)]
-        shares = (lengths(strays[:, None] - palette) < 0.6 * SAME_TONE).sum(1) / _PALETTE
+        palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > _CLEARLY * self.tolerance)]
+        shares = (lengths(strays[:, None] - palette) < _SAME_PAINT * SAME_TONE).sum(1) / _PALETTE
         return float(np.interp(shares, _OWN_COLOR, (0, 1)).sum() / max(self._on_surface.sum(), 1))
 
     @cached_property
@@ -156,7 +163,7 @@ class Evidence:
     def shown(self) -> float:
         """The share of its near side that depth confirms, rather than hides."""
         due, confirmed, _ = self._view
-        return float(self.body[2] @ confirmed / max(self.body[2] @ due, 10))
+        return float(self.body[2] @ confirmed / max(self.body[2] @ due, _LEAST_DUE))
 
     @cached_property
     def measured(self) -> float:
@@ -191,7 +198,7 @@ class Evidence:
         """By what factor its proportions differ from its category's."""
         figure = self.fit.figure
         bent, plain = figure.surface(self.fit.coefficients, ROUGH_POINTS), figure.points[:ROUGH_POINTS]
-        bent, plain = (np.ptp(points, axis=0) + 0.1 * np.ptp(points, axis=0).max() for points in (bent, plain))
+        bent, plain = (np.ptp(points, axis=0) + _LEAST_SIDE * np.ptp(points, axis=0).max() for points in (bent, plain))
         return float((bent / plain).max() / (bent / plain).min())
 
     @property
@@ -217,5 +224,5 @@ class Evidence:
         """The fit with the tones that the picture shows on it. A finger that lies on a known colour leaves none."""
         _, confirmed, pixels = self._view
         seen = self.sighting.picture.tones[pixels]
-        own = confirmed & ~(lengths(seen - self.fit.figure.tones) > 1.3 * SAME_TONE)
+        own = confirmed & ~(lengths(seen - self.fit.figure.tones) > _FOREIGN * SAME_TONE)
         return replace(self.fit, figure=self.fit.figure.painted(np.where(own[:, None], seen, np.float32(np.nan))))

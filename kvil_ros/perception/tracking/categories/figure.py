@@ -17,6 +17,8 @@ _SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
 _CONVEX = 0.04  # of the relief
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
 _REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
+_GAP_POINTS = 20  # the last, which lie in the widest gaps that were left
+_GAP = 0.8  # of the distance between neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,9 @@ class Figure:
     def _of(
         points: np.ndarray, normals: np.ndarray, tones: np.ndarray, tracked: np.ndarray, is_round: bool
     ) -> "Figure":
-        gap = float(np.median([np.partition(lengths(points - point), 1)[1] for point in points[-20:]]))
+        gap = float(np.median([np.partition(lengths(points - point), 1)[1] for point in points[-_GAP_POINTS:]]))
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
-        measures = diameter(points), 0.8 * gap, usual_relief(points, normals)
+        measures = diameter(points), _GAP * gap, usual_relief(points, normals)
         return Figure(points, normals, modes, tones, tracked, tracked_modes, is_round, *measures)
 
     @staticmethod
@@ -79,6 +81,7 @@ class Figure:
 
     @property
     def convex(self) -> bool:
+        """Whether it has next to no relief to be known by."""
         return self.relief < _CONVEX
 
     @cached_property
@@ -98,6 +101,7 @@ class Figure:
 
     @property
     def slender(self) -> bool:
+        """Whether it is much longer than its girth."""
         return self.size > _SLENDER * self.girth
 
     @cached_property

@@ -21,11 +21,14 @@ _OUTLINE_POINTS = 1000
 _DAMPING = 0.002  # of the pull of all samples: what none opposes, such as a plain cup's turn, stays as it was
 _MAX_TOLERANCE = 0.01  # metres; with more, anything far away would fit
 _HELD = 1e12
+_REACH = 1.5  # scales, within which a sample is matched
+_DEVIATION = 0.6  # of a scale: the standard deviation of a measurement
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """
+    """A figure, placed and bent.
+
     Attributes:
         pose: (4, 4), from the figure to the camera.
         coefficients: (K,), of the figure's modes.
@@ -40,10 +43,12 @@ class Fit:
 
     @staticmethod
     def guess(figure: Figure, pose: np.ndarray) -> "Fit":
+        """Unbent at a (4, 4) pose, with nothing known of its shape."""
         return Fit(figure, pose, np.zeros(figure.bends), np.zeros(figure.bends), np.eye(figure.bends))
 
     @cached_property
     def centre(self) -> np.ndarray:
+        """(3,) in the camera's frame."""
         return transform(self.pose, self.figure.centre)
 
     @property
@@ -61,12 +66,14 @@ class Fit:
         return float(np.sqrt(3 * np.mean((self.tracked - other.tracked) ** 2)))
 
     def at(self, pose: np.ndarray) -> "Fit":
+        """The same shape at another (4, 4) pose."""
         return replace(self, pose=pose)
 
-    def body(self, rough: bool = False) -> tuple[np.ndarray, ...]:
+    def body(self, rough: bool = False) -> matching.Body:
         """Its points, normals, cosines towards the camera, and tones, as `matching` takes them."""
         points = self.figure.surface(self.coefficients, ROUGH_POINTS if rough else None)
-        return *matching.placed(self.pose, points, self.figure.normals[: len(points)]), self.figure.tones[: len(points)]
+        places, normals, cosines = matching.placed(self.pose, points, self.figure.normals[: len(points)])
+        return places, normals, cosines, self.figure.tones[: len(points)]
 
 
 def slack_of(figure: Figure, count: int) -> float:
@@ -87,15 +94,15 @@ def _system(fit: Fit, sighting: Sighting, scale: float, bends: int, rough: bool)
     places, _, cosines, tones = body
     samples, sample_tones, density = samples_of(sighting, rough)
     frame, outline = (fit.pose, fit.centre, figure.modes), places[:_OUTLINE_POINTS]
-    rows = matching.nearest(places, cosines, tones, samples, sample_tones, 1.5 * scale)
-    slack, pixels, margin = slack_of(figure, len(places)), pixels_of(sighting.picture), fit.tolerance + 1.5 * scale
+    rows = matching.nearest(places, cosines, tones, samples, sample_tones, _REACH * scale)
+    slack, pixels, margin = slack_of(figure, len(places)), pixels_of(sighting.picture), fit.tolerance + _REACH * scale
     depth = matching.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
     exposed = matching.pulls_out_of_the_open(
         outline, tones, frame, bends, pixels, sighting.plane_equations, margin, scale
     )
     system = _DEPTH_COUNT / (density * figure.area) * (depth.T @ depth)
     system += _OUTLINE_COUNT / len(outline) * (exposed.T @ exposed)
-    return system[:-1] / (0.6 * scale) ** 2
+    return system[:-1] / (_DEVIATION * scale) ** 2
 
 
 def refined(

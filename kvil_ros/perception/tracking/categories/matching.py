@@ -5,12 +5,11 @@ All is in the camera's frame. A `body` is a figure's (P, 3) points, normals and 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from kvil_ros.compiling import compiled
-from kvil_ros.perception.picture import SAME_TONE
+from kvil_ros.perception.picture import SAME_TONE, Pixels
 
 _FACING_AWAY = -0.25  # the cosine towards the camera below which a point is on the far side
 _FAR_SIDE_COST = 2.0  # squared scales. The inside of a shell is seldom scanned, and lies just behind its outside
@@ -23,16 +22,24 @@ _FLAT = 0.005  # metres within which a pixel is on a plane
 _NEAREST = 0.05  # metres from the camera
 _COMPASS = np.array([(math.cos(n * math.pi / 4), math.sin(n * math.pi / 4)) for n in range(8)])
 _ROW_BITS = 13  # so a figure has 8192 points at most
+_WIDENING = 1.5  # of the ring on which a way in is sought, from try to try
+_FADING = 0.8  # the power with which a far sample loses its pull
+_FOREIGN = 1.3  # times `SAME_TONE`, at which a sample has half its pull
+_OPEN_REACH = 4  # scales within which a point in the open finds its way in,
+_OPEN_SCALE = 1.5  # and beyond which that pull fades
+
+Body = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # see `Fit.body`
+Freedoms = tuple[np.ndarray, np.ndarray, np.ndarray]  # a figure's (4, 4) pose, its (3,) pivot and its (P, 3, K) modes
 
 
 @compiled
-def _gap(first: Any, m: int, second: Any, n: int) -> float:
+def _gap(first: np.ndarray, m: int, second: np.ndarray, n: int) -> float:
     """The squared distance between two rows of three."""
     return (first[m, 0] - second[n, 0]) ** 2 + (first[m, 1] - second[n, 1]) ** 2 + (first[m, 2] - second[n, 2]) ** 2
 
 
 @compiled
-def placed(pose: Any, points: Any, normals: Any) -> Any:
+def placed(pose: np.ndarray, points: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(P, 3) points and normals in the camera's frame, and the (P,) cosines by which they face it."""
     places, turned, cosines = np.empty(points.shape), np.empty(points.shape), np.zeros(len(points))
     for n in range(len(points)):
@@ -47,7 +54,14 @@ def placed(pose: Any, points: Any, normals: Any) -> Any:
 
 
 @compiled
-def nearest(places: Any, cosines: Any, tones: Any, samples: Any, sample_tones: Any, scale: float) -> Any:
+def nearest(
+    places: np.ndarray,
+    cosines: np.ndarray,
+    tones: np.ndarray,
+    samples: np.ndarray,
+    sample_tones: np.ndarray,
+    scale: float,
+) -> np.ndarray:
     """For each sample, the row of the point that is most like it in place and tone. `scale` metres count as one.
 
     Trying all pairs is faster than a tree at these sizes, as long as the inner loop can use vector instructions. For
@@ -83,7 +97,7 @@ def nearest(places: Any, cosines: Any, tones: Any, samples: Any, sample_tones: A
 
 
 @compiled
-def _miss(body: Any, n: int, samples: Any, m: int, slack: float) -> tuple[float, float, float, float, float]:
+def _miss(body: Body, n: int, samples: np.ndarray, m: int, slack: float) -> tuple[float, float, float, float, float]:
     """How far sample `m` is above point `n`, how far beside it beyond `slack`, and in which direction."""
     places, normals, cosines, _ = body
     dx, dy, dz = samples[m, 0] - places[n, 0], samples[m, 1] - places[n, 1], samples[m, 2] - places[n, 2]
@@ -96,7 +110,7 @@ def _miss(body: Any, n: int, samples: Any, m: int, slack: float) -> tuple[float,
 
 
 @compiled
-def misses(body: Any, rows: Any, samples: Any, slack: float) -> Any:
+def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> np.ndarray:
     """(N,) metres from each sample to the surface at its row."""
     distances = np.empty(len(samples))
     for m in range(len(samples)):
@@ -106,7 +120,7 @@ def misses(body: Any, rows: Any, samples: Any, slack: float) -> Any:
 
 
 @compiled
-def _depth_at(pixels: Any, row: int, column: int) -> float:
+def _depth_at(pixels: Pixels, row: int, column: int) -> float:
     """Metres, or 0. A hole, such as the shadow that stereo has beside everything, goes with the side of its colour."""
     depth, image, _ = pixels
     if not (0 <= row < depth.shape[0] and 0 <= column < depth.shape[1]):
@@ -128,12 +142,12 @@ def _depth_at(pixels: Any, row: int, column: int) -> float:
 
 
 @compiled
-def _height(planes: Any, k: int, x: float, y: float, z: float) -> float:
+def _height(planes: np.ndarray, k: int, x: float, y: float, z: float) -> float:
     return planes[k, 0] * x + planes[k, 1] * y + planes[k, 2] * z + planes[k, 3]
 
 
 @compiled
-def _beyond(pixels: Any, planes: Any, row: int, column: int, z: float, margin: float) -> bool:
+def _beyond(pixels: Pixels, planes: np.ndarray, row: int, column: int, z: float, margin: float) -> bool:
     """Whether a pixel shows a plane, or what is `margin` metres beyond the depth `z`. It then hides nothing there."""
     _, _, (fx, fy, cx, cy) = pixels
     seen = _depth_at(pixels, row, column)
@@ -147,7 +161,7 @@ def _beyond(pixels: Any, planes: Any, row: int, column: int, z: float, margin: f
 
 @compiled
 def _way_in(
-    places: Any, tones: Any, n: int, pixels: Any, planes: Any, margin: float, reach: float
+    places: np.ndarray, tones: np.ndarray, n: int, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
 ) -> tuple[float, float, float, float]:
     """The metres and the direction by which point `n` must move, to be neither seen through nor beneath a plane.
 
@@ -182,12 +196,14 @@ def _way_in(
         if hits:
             length = math.hypot(across, down) + 1e-9
             return (radius - 1) * z / fx, across / length, down / length, 0.0  # edges are ragged by a pixel
-        radius = max(radius + 1, 1.5 * radius)
+        radius = max(radius + 1, _WIDENING * radius)
     return math.inf, 0.0, 0.0, 0.0
 
 
 @compiled
-def exposures(places: Any, tones: Any, pixels: Any, planes: Any, margin: float, reach: float) -> Any:
+def exposures(
+    places: np.ndarray, tones: np.ndarray, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
+) -> np.ndarray:
     """(P,) metres by which each point is out in the open, or sunk into a plane. Up to `reach`."""
     distances = np.empty(len(places))
     for n in range(len(places)):
@@ -196,7 +212,15 @@ def exposures(places: Any, tones: Any, pixels: Any, planes: Any, margin: float, 
 
 
 @compiled
-def _ask(equation: Any, frame: Any, places: Any, n: int, direction: Any, distance: float, weight: float) -> None:
+def _ask(
+    equation: np.ndarray,
+    frame: Freedoms,
+    places: np.ndarray,
+    n: int,
+    direction: tuple[float, float, float],
+    distance: float,
+    weight: float,
+) -> None:
     """Fill in the equation that moves point `n` by `distance` along `direction`. Its root `weight` is multiplied in."""
     pose, pivot, modes = frame
     x, y, z = places[n, 0] - pivot[0], places[n, 1] - pivot[1], places[n, 2] - pivot[2]
@@ -213,13 +237,20 @@ def _ask(equation: Any, frame: Any, places: Any, n: int, direction: Any, distanc
 @compiled
 def _fading(miss: float, scale: float) -> float:
     """The root of the weight of a pull, which fades beyond `scale`."""
-    return 1 / (1 + (miss / scale) ** 2) ** 0.8
+    return 1 / (1 + (miss / scale) ** 2) ** _FADING
 
 
 @compiled
 def pulls_to_samples(
-    body: Any, frame: Any, bends: int, rows: Any, samples: Any, tones: Any, slack: float, scale: float
-) -> Any:
+    body: Body,
+    frame: Freedoms,
+    bends: int,
+    rows: np.ndarray,
+    samples: np.ndarray,
+    tones: np.ndarray,
+    slack: float,
+    scale: float,
+) -> np.ndarray:
     """(E, 7 + bends) equations that bring the surface to the samples: in a shift, a turn about the pivot, and modes.
 
     `frame` is the pose, the pivot and the modes. The last column is the right side.
@@ -231,7 +262,7 @@ def pulls_to_samples(
         height, aside, dx, dy, dz = _miss(body, n, samples, m, slack)
         weight = _fading(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
         if not math.isnan(own_tones[n, 0]):
-            weight /= 1 + (_gap(own_tones, n, tones, m) / (1.3 * SAME_TONE) ** 2) ** 2
+            weight /= 1 + (_gap(own_tones, n, tones, m) / (_FOREIGN * SAME_TONE) ** 2) ** 2
         _ask(equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight)
         count += 1
         if aside > 0:
@@ -242,20 +273,27 @@ def pulls_to_samples(
 
 @compiled
 def pulls_out_of_the_open(
-    places: Any, tones: Any, frame: Any, bends: int, pixels: Any, planes: Any, margin: float, scale: float
-) -> Any:
+    places: np.ndarray,
+    tones: np.ndarray,
+    frame: Freedoms,
+    bends: int,
+    pixels: Pixels,
+    planes: np.ndarray,
+    margin: float,
+    scale: float,
+) -> np.ndarray:
     """Equations like those of `pulls_to_samples`, for the points that are seen through or lie beneath a plane."""
     equations, count = np.zeros((len(places), 7 + bends)), 0
     for n in range(len(places)):
-        distance, dx, dy, dz = _way_in(places, tones, n, pixels, planes, margin, 4 * scale)
+        distance, dx, dy, dz = _way_in(places, tones, n, pixels, planes, margin, _OPEN_REACH * scale)
         if 0 < distance < math.inf:
-            _ask(equations[count], frame, places, n, (dx, dy, dz), distance, _fading(distance, 1.5 * scale))
+            _ask(equations[count], frame, places, n, (dx, dy, dz), distance, _fading(distance, _OPEN_SCALE * scale))
             count += 1
     return equations[:count]
 
 
 @compiled
-def drawn(places: Any, pixels: Any, gap: float) -> Any:
+def drawn(places: np.ndarray, pixels: Pixels, gap: float) -> np.ndarray:
     """(H, W) metres to the nearest point, each as a square of half-width `gap`. Infinite where there is none."""
     depth, _, (fx, fy, cx, cy) = pixels
     front = np.full(depth.shape, np.inf, np.float32)

@@ -20,6 +20,15 @@ from kvil_ros.recordings.frame import Frame
 _MIN_BLOB, _MAX_BLOBS = 120, 3  # pixels, and how many of the largest are looked into
 _MATCHES, _DRAWS, _GUESSES, _JURY = 150, 160, 4, 40
 _WORST_ODDS = -2.0  # logarithmic; a wrong match costs no more
+_MARGIN = 22  # pixels round a close-up,
+_MARGIN_SHARE = 0.08  # and this share of its side
+_SMALLEST = 16  # pixels a side
+_FINGER = (11, 11)  # pixels at half the size
+_GUESS_ERROR = 0.1  # of the shape's size
+_WORST_LIKELIHOOD = -12  # logarithmic, of one match under a guess
+_DISTINCT = 0.6  # between the axes of two guesses, which is 35 degrees
+_MATCH_ERROR = 0.003  # metres by which a right match misses,
+_MATCH_ERROR_SHARE = 0.035  # and this share of the shape's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +46,16 @@ class CloseUp:
     @staticmethod
     def around(color: np.ndarray, pixels: np.ndarray, turns: int, segmenter: Segmenter) -> "CloseUp":
         """Of (N, 2) pixels, as columns and rows."""
-        margin, size = 22 + 0.08 * np.ptp(pixels, axis=0).max(), np.array(color.shape[1::-1])
-        left, top = (pixels.min(0) - margin).clip(0, size - 16).astype(int)
-        right, bottom = (pixels.max(0) + margin).clip((left + 16, top + 16), size).astype(int)
+        margin, size = _MARGIN + _MARGIN_SHARE * np.ptp(pixels, axis=0).max(), np.array(color.shape[1::-1])
+        left, top = (pixels.min(0) - margin).clip(0, size - _SMALLEST).astype(int)
+        right, bottom = (pixels.max(0) + margin).clip((left + _SMALLEST, top + _SMALLEST), size).astype(int)
         window = slice(top, bottom), slice(left, right)
         turned = np.ascontiguousarray(np.rot90(color[window], turns))
         masks = {name: np.rot90(mask, -turns).copy() for name, mask in segmenter.masks(turned).items()}
         return CloseUp(turned, masks, window, turns % 4)
 
     def mask(self, name: str) -> np.ndarray:
+        """The window's pixels that the segmenter takes for that object, if any."""
         return self.masks.get(name, np.zeros(np.rot90(self.color, self.turns).shape[:2], bool))
 
     def match(self, matcher: Matcher, name: str, pixels: np.ndarray) -> np.ndarray:
@@ -59,7 +69,7 @@ class CloseUp:
 def blobs_of(mask: np.ndarray) -> list[np.ndarray]:
     """The (N, 2) pixels of the largest parts of an (H, W) mask, bridging the gap that a finger leaves."""
     coarse = np.ascontiguousarray(mask[::2, ::2])
-    labels = cv2.connectedComponents(cv2.dilate(coarse.view(np.uint8), np.ones((11, 11), np.uint8)))[1] * coarse
+    labels = cv2.connectedComponents(cv2.dilate(coarse.view(np.uint8), np.ones(_FINGER, np.uint8)))[1] * coarse
     areas = np.bincount(labels.ravel())[1:]
     largest = [label for label in np.argsort(-areas)[:_MAX_BLOBS] if areas[label] >= _MIN_BLOB / 4]
     return [2 * np.argwhere(labels == label + 1)[:, ::-1] for label in largest]
@@ -73,7 +83,8 @@ def _likelihoods(anchors: np.ndarray, points: np.ndarray, matches: np.ndarray, s
 
 @dataclass(frozen=True)
 class Opinion:
-    """
+    """What the vision models say of one fit. By default, nothing in its favour.
+
     Attributes:
         marked: The share of a fit's samples that are in its category's mask.
         agreement: Log-odds of their descriptors at the places that the fit gives them, over blind guesses.
@@ -111,17 +122,18 @@ class Adviser:
             anchors[(cumulative < rng.random((_DRAWS, 3, 1)) * cumulative[..., -1:]).sum(-1)], points[triples]
         )
         likelihoods = _likelihoods(
-            anchors, transform(invert(poses), points[:_JURY]), matches[:_JURY], 0.1 * self.shape.size
+            anchors, transform(invert(poses), points[:_JURY]), matches[:_JURY], _GUESS_ERROR * self.shape.size
         )
-        ranked = poses[np.argsort(-np.maximum(likelihoods, -12).mean(1))]
+        ranked = poses[np.argsort(-np.maximum(likelihoods, _WORST_LIKELIHOOD).mean(1))]
 
         axes, chosen = [2] if self.shape.round else [0, 1, 2], list[np.ndarray]()
         while len(chosen) < _GUESSES and len(ranked):
             chosen.append(ranked[0])
-            ranked = ranked[lengths(ranked[:, :3, axes].swapaxes(1, 2) - ranked[0, :3, axes]).max(1) > 0.6]
+            ranked = ranked[lengths(ranked[:, :3, axes].swapaxes(1, 2) - ranked[0, :3, axes]).max(1) > _DISTINCT]
         return chosen
 
     def opinion(self, frame: Frame, evidence: Evidence, turns: int) -> Opinion:
+        """Of a fit in a frame, from a close-up after some quarter `turns`."""
         samples, shown = (points[:_MATCHES] for points in evidence.explained)
         if not len(samples):
             return Opinion()
@@ -129,7 +141,10 @@ class Adviser:
         mask, (rows, columns, _) = close_up.mask(self.name), frame.camera.pixels_of(samples)
         pixels = np.c_[columns - close_up.window[1].start, rows - close_up.window[0].start]
         pixels = pixels.clip(0, np.array(mask.shape[::-1]) - 1)
-        matches, scale = close_up.match(self.matcher, self.name, pixels), 0.003 + 0.035 * self.shape.size
+        matches, scale = (
+            close_up.match(self.matcher, self.name, pixels),
+            _MATCH_ERROR + _MATCH_ERROR_SHARE * self.shape.size,
+        )
         odds = _likelihoods(self.shape.points[:ANCHORS], shown, matches, scale) + np.log(ANCHORS)
         return Opinion(
             float(mask[pixels[:, 1], pixels[:, 0]].mean()), float(odds.clip(_WORST_ODDS).mean()) + self.shape.round

@@ -16,6 +16,11 @@ _FINELY = 3  # rivals that are fitted finely, of all that are fitted roughly
 _DECISIVE = 0.012  # of the score, by which a pose must lead for the view to have told it from another
 _CUSTOM = 0.005  # of the score, for standing upright and for facing the camera: they decide between perfect twins
 _ELSEWHERE = 0.02  # metres from the surface, at which a part of a rival makes it another answer
+_PROBES = 300  # points of a rival,
+_NEARLY_ALL = 99  # and the percentile of them that must lie on the same surface
+_ROUGH_REACH = 0.06  # of the girth
+_QUICK_SCALES = np.array([1.5, 1])  # tolerances, for `refined`
+_FINE_SCALES = np.array([2, 1.5, 1, 1, 0.7, 0.7])
 
 
 @dataclass(frozen=True)
@@ -47,13 +52,13 @@ def _merit(evidence: Evidence) -> float:
 
 def _differs(evidence: Evidence, rival: Evidence) -> bool:
     """A box that is turned end for end is the same answer. A cup with its handle elsewhere is not."""
-    return bool(np.percentile(KDTree(evidence.body[0]).query(rival.body[0][:300])[0], 99) > _ELSEWHERE)
+    return bool(np.percentile(KDTree(evidence.body[0]).query(rival.body[0][:_PROBES])[0], _NEARLY_ALL) > _ELSEWHERE)
 
 
 def rough_rivals(evidence: Evidence) -> list[Evidence]:
     """The figure in the same place and every other way round, fitted roughly. The best come first."""
     fit, sighting = evidence.fit, evidence.sighting
-    scales = np.geomspace(0.06 * fit.figure.girth, fit.tolerance, 4)
+    scales = np.geomspace(_ROUGH_REACH * fit.figure.girth, fit.tolerance, 4)
     fits = [
         refined(turned, sighting, scales, rough=True, rigid=True, same_heading=True) for turned in _every_way_round(fit)
     ]
@@ -70,7 +75,7 @@ def heading_is_held(evidence: Evidence) -> bool:
     """Whether a turn to either side clearly fits worse. It is much quicker than a contest."""
     if evidence.fit.figure.round:
         return True
-    sighting, scales, step = evidence.sighting, evidence.tolerance * np.array([1.5, 1]), 2 * np.pi / _HEADINGS
+    sighting, scales, step = evidence.sighting, evidence.tolerance * _QUICK_SCALES, 2 * np.pi / _HEADINGS
     turned = _turned(evidence.fit, [(0, 0, -step), (0, 0, step)])
     rivals = (Evidence.of(refined(fit, sighting, scales, same_heading=True), sighting) for fit in turned)
     return all(evidence.score - rival.score > 2 * _DECISIVE * abs(evidence.score) for rival in rivals)
@@ -78,7 +83,7 @@ def heading_is_held(evidence: Evidence) -> bool:
 
 def contested(evidence: Evidence) -> Verdict:
     """Let a fine fit compete with its rivals."""
-    sighting, scales = evidence.sighting, evidence.tolerance * np.array([2, 1.5, 1, 1, 0.7, 0.7])
+    sighting, scales = evidence.sighting, evidence.tolerance * _FINE_SCALES
     starts = [one.fit for one in rough_rivals(evidence)[:_FINELY]]
     rivals = [Evidence.of(refined(fit, sighting, scales, same_heading=True), sighting) for fit in starts]
     best = max([evidence, *rivals], key=_merit)

@@ -27,6 +27,7 @@ class Scene:
 
     @cached_property
     def picture(self) -> Picture:
+        """Of the whole frame."""
         return Picture.of(self.frame)
 
     @cached_property
@@ -44,10 +45,12 @@ class Scene:
 
     @cached_property
     def lumps(self) -> list[np.ndarray]:
+        """See `lumps_of`."""
         return lumps_of(Sighting.within(self.picture, self.planes, np.zeros(3), np.inf, _LUMP_DENSITY))
 
     @cached_property
     def clutter(self) -> Clutter:
+        """What is off the planes, for finding scanned objects by their colours."""
         return Clutter.off(self.picture, self.planes)
 
     def sight(self, points: np.ndarray, margin: float, density: float) -> tuple[Sighting, Window]:

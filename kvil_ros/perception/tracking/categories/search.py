@@ -39,11 +39,15 @@ _STRAYED = 0.2  # of the figure's size: a fit so far from the middle of its sigh
 _SLIDES = np.array([-0.2, -0.13, -0.06, 0.06, 0.13, 0.2])  # of the figure's size
 _INEXACT = 0.3  # the merit of the loosest fit that is believed, where an exact one has 1 more
 _AS_GOOD = 0.93  # of the category's score by shape, with which a scanned object is taken to be itself
+_ROUGH_REACH = 0.12  # of the girth, within which samples pull at first in a rough fit,
+_FINE_REACH = 0.07  # and in a fine one
+_LAST_REACH = 0.7  # depth tolerances, at its end
 
 
 @dataclass(frozen=True)
 class Find:
-    """
+    """An object that a search came up with.
+
     Attributes:
         window: Of the frame, which is the evidence's picture.
         recognition: From 0 to 1, how surely it is known by its looks, and not only by its shape.
@@ -62,6 +66,7 @@ class Find:
         return self.confidence * (1 + 2 * self.recognition) * (_INEXACT + exactness(self.evidence))
 
     def touches(self, point: np.ndarray) -> bool:
+        """Whether a user who gives this (3,) point in the camera's frame means it."""
         return bool(lengths(self.evidence.body[0] - point).min() < NEAR_ENOUGH)
 
     def is_part_of(self, other: Evidence) -> bool:
@@ -88,7 +93,7 @@ class Search:
             yield from (Fit.guess(figure, pose) for pose in likely_poses(scan, scene.picture, scene.clutter, self._rng))
 
     def _roughly(self, fit: Fit, sighting: Sighting) -> Evidence:
-        scales = np.geomspace(0.12 * fit.figure.girth, fit.tolerance, _ROUGH_STEPS)
+        scales = np.geomspace(_ROUGH_REACH * fit.figure.girth, fit.tolerance, _ROUGH_STEPS)
         return Evidence.of(refined(fit, sighting, scales, rough=True), sighting, rough=True)
 
     def _places(self, scene: Scene, fits: Sequence[Fit]) -> list[list[Evidence]]:
@@ -111,7 +116,7 @@ class Search:
         return [places[index] for index in np.argsort(promises)[::-1] if promises[index] > 0]
 
     def _finely(self, fit: Fit, sighting: Sighting) -> Evidence:
-        scales = np.geomspace(0.07 * fit.figure.girth, 0.7 * fit.tolerance, _FINE_STEPS)
+        scales = np.geomspace(_FINE_REACH * fit.figure.girth, _LAST_REACH * fit.tolerance, _FINE_STEPS)
         return Evidence.of(refined(fit, sighting, scales[-_FINE_STEPS // (1 if fit.figure.bends else 2) :]), sighting)
 
     def _slid(self, rough: Evidence) -> Evidence:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from kvil_ros.compiling import compiled
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.picture import Picture, Window, depth_tolerance, pixels_of
+from kvil_ros.perception.picture import Picture, Pixels, Window, depth_tolerance, pixels_of
 from kvil_ros.perception.planes import MAX_RANGE, Plane
 
 _ON_PLANE = 1.1  # depth tolerances
@@ -18,6 +17,9 @@ _SUNKEN, _UNSEEN = 0.03, 0.1  # metres: of a rough pose in its plane, and of a p
 _BEHIND, _FEW = 0.02, 0.15  # metres, and a share of the samples
 _EDGE_WEIGHT = 3.0  # times as many samples near an outline: handles and tips are little else, and tasks happen there
 _EDGE_WIDTH, _EDGE_STEP = 3, 0.012  # pixels, and metres of depth
+_CLEAR_OF_THE_LENS = 1.2  # radii from the camera; a nearer ball may fill the image
+_LOT_ACROSS = 0.7548776662  # the inverse of the plastic number,
+_LOT_DOWN = 0.5698402910  # and its square
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ class Sighting:
 
     @cached_property
     def plane_equations(self) -> np.ndarray:
+        """(N, 4) normals and offsets, as compiled functions take them."""
         return _equations(self.planes)
 
 
@@ -68,7 +71,7 @@ def window_of(camera: Camera, centres: np.ndarray, radius: float) -> Window:
     """The part of the image in which balls about (N, 3) centres may show. It has a few pixels at least."""
     size, nearest = np.array([camera.width, camera.height]), centres[:, 2].min()
     low, high = np.zeros(2), size
-    if nearest > 1.2 * radius:
+    if nearest > _CLEAR_OF_THE_LENS * radius:
         pixels, slant = camera.project(centres), np.hypot(1, np.abs(centres[:, :2]).max(0) / nearest)
         reach = radius * camera.fx / np.sqrt(nearest**2 - radius**2) * slant
         low, high = pixels.min(0) - reach, pixels.max(0) + reach
@@ -78,7 +81,7 @@ def window_of(camera: Camera, centres: np.ndarray, radius: float) -> Window:
 
 
 @compiled
-def _is_at_an_edge(depth: Any, row: int, column: int) -> bool:
+def _is_at_an_edge(depth: np.ndarray, row: int, column: int) -> bool:
     for down, right in ((0, -_EDGE_WIDTH), (0, _EDGE_WIDTH), (-_EDGE_WIDTH, 0), (_EDGE_WIDTH, 0)):
         r, c = min(max(row + down, 0), depth.shape[0] - 1), min(max(column + right, 0), depth.shape[1] - 1)
         if depth[r, c] == 0 or depth[r, c] > depth[row, column] + _EDGE_STEP:
@@ -87,7 +90,14 @@ def _is_at_an_edge(depth: Any, row: int, column: int) -> bool:
 
 
 @compiled
-def _samples(pixels: Any, bounds: Any, ball: Any, planes: Any, tolerance: Any, density: float) -> Any:
+def _samples(
+    pixels: Pixels,
+    bounds: tuple[int, int, int, int],
+    ball: tuple[float, ...],
+    planes: np.ndarray,
+    tolerance: tuple[float, float],
+    density: float,
+) -> np.ndarray:
     """(N, 7): place, tone and lot. `tolerance` is that of depth at no distance, and its growth with the square.
 
     Each pixel has a fixed lot from a low-discrepancy sequence, so poses in one picture are judged by the same samples.
@@ -97,7 +107,7 @@ def _samples(pixels: Any, bounds: Any, ball: Any, planes: Any, tolerance: Any, d
     found, count = np.empty(((bottom - top) * (right - left), 7)), 0
     for row in range(top, bottom):
         for column in range(left, right):
-            z, lot = depth[row, column], 0.7548776662 * column + 0.5698402910 * row
+            z, lot = depth[row, column], _LOT_ACROSS * column + _LOT_DOWN * row
             lot = (lot - int(lot)) * fx * fy / (z * z)
             if not lot < _EDGE_WEIGHT * density or z > MAX_RANGE:
                 continue

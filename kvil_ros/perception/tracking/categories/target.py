@@ -36,15 +36,18 @@ class Target:
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
 
     def restart(self) -> None:
+        """Count it as lost, and search for it at once."""
         self.in_view, self._searches, self.next_search = False, 0, -np.inf
 
     def follow(self, scene: Scene) -> None:
+        """Look for it near where it was, and set `in_view`."""
         was_in_view = self.in_view
         self.in_view = self.pursuit is not None and self.pursuit.follow(scene, lost=not was_in_view)
         if was_in_view and not self.in_view:
             self.restart()
 
     def wants_search(self, time: float) -> bool:
+        """Whether it is missing or in doubt, and the last search is long enough ago."""
         unsettled = self._doubted is not None and self._searches < _SECOND_LOOKS
         return (unsettled or not self.in_view) and time >= self.next_search
 
@@ -94,6 +97,7 @@ class Target:
         return bool(others)
 
     def detection(self, scene: Scene) -> Detection:
+        """Of an object that is in view."""
         pursuit, mask = self.pursuit, np.zeros(scene.frame.depth.shape, bool)
         assert pursuit is not None
         mask[pursuit.window] = pursuit.evidence.mask

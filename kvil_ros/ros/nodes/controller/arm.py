@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
+from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from std_msgs.msg import String
 
@@ -19,7 +20,9 @@ from kvil_ros.ros.plumbing.wire import Stamped
 
 
 class ArmLink:
-    def __init__(self, node: Any, parameters: ControllerParameters, controller: Controller) -> None:
+    """The driver's topics. Its methods run in every period, so they build no Python message."""
+
+    def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller) -> None:
         if parameters.add_gravity and parameters.state_source != "joints":
             raise KvilError("add_gravity needs state_source: joints")
         self.stamp = 0.0  # of the newest state
@@ -45,7 +48,7 @@ class ArmLink:
         self._gravity = np.zeros(6)
         self._position, self._orientation = controller.body["position"][0], controller.body["orientation"][0]
 
-    def _describe(self, message: Any) -> None:
+    def _describe(self, message: String) -> None:
         from kvil_ros.control.kinematics import Kinematics
 
         try:
@@ -100,6 +103,7 @@ class ArmLink:
         return True
 
     def check_listeners(self) -> None:
+        """Find out whether anyone reads the virtual pose, which is otherwise not sent."""
         self._targets_wanted = self._targets is not None and self._targets.get_subscription_count() > 0
 
     def send(self, wrench: np.ndarray, now: float) -> None:
@@ -110,10 +114,12 @@ class ArmLink:
             self.send_target(now)
 
     def send_target(self, now: float) -> None:
+        """Send the virtual pose, stamped `now`."""
         if self._targets_wanted:
             self._targets.publish(self._seven.pack(now, self._position.tolist() + self._orientation.tolist()))
 
     def send_zero(self, now: float) -> None:
+        """Send a wrench of zero, with no gravity term."""
         self._publish_wrench(now, [0.0] * 6)
 
     def _publish_wrench(self, now: float, wrench: list[float]) -> None:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rclpy.action import ActionServer, CancelResponse
+from rclpy.action.server import ServerGoalHandle
+from rclpy.node import Node
 from rclpy.task import Future
 
 from kvil_ros import msg
@@ -39,7 +41,7 @@ class Goals:
 
     def __init__(
         self,
-        node: Any,
+        node: Node,
         controller: Controller,
         check_node: Callable[[], None],
         on_start: Callable[[Plan], None],
@@ -63,18 +65,20 @@ class Goals:
 
     @property
     def busy(self) -> bool:
+        """Whether a goal is waiting, being planned or running."""
         return self._goal is not None
 
     @property
     def skill_name(self) -> str:
+        """Of the loaded skill, or ""."""
         return self._skill[0] if self._skill else ""
 
-    def _receive_skill(self, message: Any) -> None:
+    def _receive_skill(self, message: msg.Skill) -> None:
         self._skill = (
             (message.name, self._worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
         )
 
-    async def _execute(self, handle: Any) -> Any:
+    async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
         if self._goal is not None:
             outcome = Outcome("busy", "another goal is running, and goes on")
             self.announce(outcome)
@@ -104,10 +108,12 @@ class Goals:
         self.announce(outcome)
 
     def announce(self, outcome: Outcome) -> None:
+        """Log an outcome, and tell the node."""
         self._worker.submit(self._logger.info, f"{outcome.cause}: {outcome.message}")  # logging can take many periods
         self._on_end(outcome)
 
     def update(self) -> None:
+        """Take the goal one step on, without waiting for anything."""
         goal = self._goal
         if goal is None:
             return
@@ -142,11 +148,13 @@ class Goals:
             goal.planning = self._worker.submit(self._controller.planner(self._skill[1].result(), *wishes))
 
     def publish_feedback(self) -> None:
+        """Of the goal, if it is running."""
         if self._goal is not None and self._goal.started:
             record = self._controller.records[self._controller.stage]
             errors = record["errors"][: record["count"]].tolist()
             self._goal.handle.publish_feedback(Execute.Feedback(progress=self._controller.progress, errors=errors))
 
     def close(self) -> None:
+        """Wait for the dry run's thread, and stop serving."""
         self._worker.shutdown()
         self._server.destroy()

@@ -10,12 +10,11 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Vector3
-from rclpy.executors import TimeoutException
-from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.executors import Executor, TimeoutException
+from rclpy.lifecycle import LifecycleNode, State, TransitionCallbackReturn
 from std_msgs.msg import Empty, String
 from std_srvs.srv import Trigger
 
@@ -41,9 +40,15 @@ from kvil_ros.ros.plumbing.scheduling import give_way, wake_on_time
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
 _WATCHDOG_SILENCE = 2.0  # seconds
+_MOST_LATE = 20  # periods that are made up for
+_NAP = 0.00005  # seconds between polls in simulated time
+_STATE_PATIENCE = 0.003  # seconds of wall time
+_PATH_POINTS = 40  # about
 
 
 class ControllerNode(LifecycleNode):
+    """kvil_controller. Its topics and parameters are in docs/reference.md."""
+
     def __init__(self) -> None:
         super().__init__("kvil_controller")
         self._parameters_at_start, settings = declare(self, ControllerParameters, ControlSettings, self._configure)
@@ -82,29 +87,39 @@ class ControllerNode(LifecycleNode):
             self.trigger_configure()
             self.trigger_activate()
 
-    def on_activate(self, state: Any) -> Any:
+    def on_activate(self, state: State) -> TransitionCallbackReturn:
+        """Take goals from now on."""
         self._active = True
         return super().on_activate(state)
 
-    def on_deactivate(self, state: Any) -> Any:
-        self._release()
+    def on_deactivate(self, state: State) -> TransitionCallbackReturn:
+        """End any goal, and send zero."""
+        self._deactivate()
         return super().on_deactivate(state)
 
-    def on_shutdown(self, state: Any) -> Any:
-        self._release()
+    def on_shutdown(self, state: State) -> TransitionCallbackReturn:
+        """End any goal, and send zero."""
+        self._deactivate()
         return TransitionCallbackReturn.SUCCESS
 
-    def _release(self) -> None:
-        commanding, self._active = self._controller.mode is not Mode.IDLE, False
-        self._goals.stop("deactivated", "the controller was deactivated")
+    def _deactivate(self) -> None:
+        self._active = False
+        self._release("deactivated", "the controller was deactivated")
+
+    def _release(self, cause: str, message: str) -> bool:
+        """End any goal, and command nothing more. Returns whether anything was commanded."""
+        commanding = self._controller.mode is not Mode.IDLE
+        self._goals.stop(cause, message)
         self._controller.release()
         if commanding:
             self._arm.send_zero(self._now)
+        return commanding
 
-    def close(self, executor: Any) -> None:
+    def close(self, executor: Executor) -> None:
+        """Send zero and the goal's result, before the process ends."""
         with self._turn:
             self._closing = True
-            self._release()
+            self._deactivate()
         if self._server is not None:
             executor.wake()
             self._server.join()
@@ -117,13 +132,14 @@ class ControllerNode(LifecycleNode):
             raise KvilError("settings cannot change while a goal runs")
         self._controller.configure(settings)
 
-    def tick(self, executor: Any) -> None:
+    def tick(self, executor: Executor) -> None:
+        """One period: wait for it, step, publish, and do one chore."""
         if self._server is None:
             self._server = threading.Thread(target=self._serve, args=(executor,), daemon=True)
             self._server.start()
         if not self._lockstep:
             # Late periods are made up for, unless there are many.
-            self._deadline = max(self._deadline + STEP, time.monotonic() - 20 * STEP)
+            self._deadline = max(self._deadline + STEP, time.monotonic() - _MOST_LATE * STEP)
             time.sleep(max(self._deadline - time.monotonic(), 0))
         with self._turn:
             self._receive_state()
@@ -133,9 +149,9 @@ class ControllerNode(LifecycleNode):
             self._ticks += 1
             self._chore(self._ticks % _CHORES)
         if self._lockstep:
-            time.sleep(0.00005)  # the other thread's turn
+            time.sleep(_NAP)  # the other thread's turn
 
-    def _serve(self, executor: Any) -> None:
+    def _serve(self, executor: Executor) -> None:
         try:
             give_way()
             while not self._closing:
@@ -150,9 +166,9 @@ class ControllerNode(LifecycleNode):
 
     def _receive_state(self) -> None:
         """In simulated time, each new state is a period."""
-        deadline = time.monotonic() + 0.003
+        deadline = time.monotonic() + _STATE_PATIENCE
         while not self._arm.receive() and self._lockstep and time.monotonic() < deadline:
-            time.sleep(0.00005)
+            time.sleep(_NAP)
         self._now = max(self._arm.stamp, 1e-9 * self.get_clock().now().nanoseconds) if self._lockstep else time.time()
 
     def _chore(self, turn: int) -> None:
@@ -196,7 +212,7 @@ class ControllerNode(LifecycleNode):
         if self._controller.mode is not Mode.MOVING:
             self._survey.update()
 
-    def _read(self, message: Any) -> None:
+    def _read(self, message: msg.Observation) -> None:
         frame, base = message.header.frame_id, self._parameters_at_start.base_frame
         self._wrong_frame = (
             "" if frame == base else f"objects are given in {frame!r}, not {base!r}: a transform is missing"
@@ -219,27 +235,25 @@ class ControllerNode(LifecycleNode):
             return "no watchdog runs"
         return self._wiring or self._survey.problem or self._wrong_frame
 
-    def _stop(self, _: Any, response: Any) -> Any:
+    def _stop(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         response.success, response.message = True, "Stopped." if self._goals.busy else "The arm was not moving."
         self._goals.stop("stopped", "a stop was requested")
         return response
 
-    def _let_go(self, _: Any, response: Any) -> Any:
-        mode = self._controller.mode
-        self._goals.stop("released", "the arm was released")
-        self._controller.release()
-        if mode is not Mode.IDLE:
-            self._arm.send_zero(self._now)
-            if not self._controller.state_problem():
-                self._arm.send_target(self._now)
-        response.success, response.message = True, "The arm was not held." if mode is Mode.IDLE else "Released."
+    def _let_go(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        held = self._release("released", "the arm was released")
+        if held and not self._controller.state_problem():
+            self._arm.send_target(self._now)
+        response.success, response.message = True, "Released." if held else "The arm was not held."
         return response
 
     def _on_start(self, plan: Plan) -> None:
         self._last = None
         self._arm.check_listeners()
         keypoint = plan.held[plan.stages[-1].constraints[0].keypoint]
-        path = msg.PlannedPath(points=points_message(transform(plan.poses[:: 1 + len(plan.poses) // 40], keypoint)))
+        path = msg.PlannedPath(
+            points=points_message(transform(plan.poses[:: 1 + len(plan.poses) // _PATH_POINTS], keypoint))
+        )
         path.header.frame_id, path.header.stamp = self._parameters_at_start.base_frame, stamp_of(self._now)
         self._paths.publish(path)
 

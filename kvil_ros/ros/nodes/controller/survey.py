@@ -2,10 +2,11 @@
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 from rcl_interfaces.srv import GetParameters, ListParameters
+from rclpy.node import Node
 from rclpy.parameter import parameter_value_to_python
 
 from kvil_ros.control.controller import Controller
@@ -26,7 +27,7 @@ class Survey:
         drivers: The names of the nodes that read the commands.
     """
 
-    def __init__(self, node: Any, parameters: ControllerParameters, controller: Controller) -> None:
+    def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller) -> None:
         self._node, self._parameters, self._controller = node, parameters, controller
         self.current, self.problem, self.drivers = False, "", list[str]()
         self._clients: dict[str, Any] = {}
@@ -35,22 +36,26 @@ class Survey:
         self._due = -math.inf
 
     def expire(self) -> None:
+        """Begin again at the next update."""
         self.current, self._steps, self._due = False, None, -math.inf
 
     def update(self) -> None:
+        """Go on as far as no answer is awaited."""
         if self._steps is None and time.monotonic() > self._due:
             self._steps = self._run()
         if self._steps is not None and next(self._steps, "ended"):
             self.current, self._steps, self._due = True, None, time.monotonic() + _PERIOD
 
-    def _listed(self, query: Any, peer: Peer) -> list[tuple[str, list[str]]]:
+    def _listed(self, query: Callable[[str, str], list], peer: Peer) -> list[tuple[str, list[str]]]:
         """A node's topics or services, with their types."""
         try:
             return list(query(*peer))
         except RuntimeError:  # it has just left, or has not been discovered whole
             return []
 
-    def _call(self, kind: Any, service: str, **fields: Any) -> Generator[None, None, Any]:
+    def _call(
+        self, kind: type[ListParameters | GetParameters], service: str, **fields: object
+    ) -> Generator[None, None, Any]:
         """The response, or None."""
         if service not in self._clients:
             self._clients[service] = self._node.create_client(kind, service)

@@ -3,7 +3,8 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+
+from rclpy.node import Node
 
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.recordings.take import FrameTake
@@ -18,7 +19,7 @@ _CONNECTING_TIME = 2.0  # seconds
 class Filming:
     """Images are decoded only while a take is open."""
 
-    def __init__(self, node: Any, parameters: LearnerParameters, max_frames: int) -> None:
+    def __init__(self, node: Node, parameters: LearnerParameters, max_frames: int) -> None:
         topics = parameters.camera, parameters.color_topic, parameters.depth_topic
         self._transforms, self._base, self._max_frames = Transforms(node), parameters.base_frame, max_frames
         self._camera = LiveCamera(node, CameraFinder(node, *topics), self._transforms, _QUEUE)
@@ -42,6 +43,7 @@ class Filming:
         self._take, self._write_error = FrameTake(beside), ""
 
     def update(self) -> None:
+        """Write the frames that have arrived, or look for the camera."""
         if self._take is None:
             self._camera.connecting()
             return
@@ -63,6 +65,7 @@ class Filming:
         self._take = None
 
     def discard(self) -> None:
+        """End the take, if there is one, and keep nothing."""
         if self._take is not None:
             self._take.discard()
         self._take = None

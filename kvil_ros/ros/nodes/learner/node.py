@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rclpy.executors import Executor
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
@@ -37,7 +38,7 @@ class _Take:
         self.longest = self._current = TrackCollector()
         self._source = ("", "")
 
-    def add(self, message: Any) -> None:
+    def add(self, message: msg.Observation) -> None:
         seen, source = observation_of(message), (message.header.frame_id, message.model_id)
         if len(self._current) and (seen.time < self._current.last_time or source != self._source):
             self._current = TrackCollector()
@@ -51,6 +52,8 @@ class _Take:
 
 
 class LearnerNode(Node):
+    """kvil_learner. Its services and parameters are in docs/reference.md."""
+
     def __init__(self) -> None:
         super().__init__("kvil_learner")
         parameters, self._settings = declare(self, LearnerParameters, LearningSettings, self._configure)
@@ -97,10 +100,12 @@ class LearnerNode(Node):
             return None
         return Filming(self, parameters, MAX_FRAMES)
 
-    def close(self, executor: Any) -> None:
+    def close(self, executor: Executor) -> None:
+        """Discard a demonstration that is being recorded."""
         self._end_take()
 
-    def tick(self, executor: Any) -> None:
+    def tick(self, executor: Executor) -> None:
+        """Answer a request, and take in what has arrived."""
         executor.spin_once(0.02)
         self._receive()
         self._diagnostics.update()
@@ -117,7 +122,7 @@ class LearnerNode(Node):
         self._settings = settings
 
     def _answering(self, command: Callable[[str], str]) -> Callable[[Any, Any], Any]:
-        def answer(request: Any, response: Any) -> Any:
+        def answer(request: SkillCommand.Request, response: SkillCommand.Response) -> SkillCommand.Response:
             self._receive()
             try:
                 response.message, response.success = command(getattr(request, "skill", "")), True
@@ -215,7 +220,7 @@ class LearnerNode(Node):
         self._library.delete(name)
         return self._publish(name, None, [f"Deleted {name} and its demonstrations."])
 
-    def _list(self, _: Any, response: Any) -> Any:
+    def _list(self, _: ListSkills.Request, response: ListSkills.Response) -> ListSkills.Response:
         response.skills, response.loaded = self._library.names(), self._loaded
         return response
 

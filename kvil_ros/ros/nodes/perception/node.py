@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PointStamped
+from rclpy.executors import Executor
 from rclpy.node import Node
 from sensor_msgs.msg import Image
+from std_msgs.msg import Header
 
 from kvil_ros import msg
 from kvil_ros.errors import KvilError
@@ -29,6 +31,8 @@ from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 
 class PerceptionNode(Node):
+    """kvil_perception. Its topics and parameters are in docs/reference.md."""
+
     def __init__(self) -> None:
         super().__init__("kvil_perception")
         (parameters,) = declare(self, PerceptionParameters)
@@ -58,7 +62,7 @@ class PerceptionNode(Node):
             torch.set_num_threads(max(torch.get_num_threads() - 1, 1))  # a core for the controller
         self._tracker, self._model_id = Tracker(model, names, live=True), model.id
 
-    def _receive_model(self, message: Any) -> None:
+    def _receive_model(self, message: msg.ObjectModel) -> None:
         """The loaded skill's. Its names are its own, so `objects` says only whether to look for the hand."""
         try:
             model = read_object_model(io.BytesIO(message.data))
@@ -70,10 +74,10 @@ class PerceptionNode(Node):
             with_hand = HAND in self._names or len(model.names) < 2
             self._use(model, model.names + [HAND] * with_hand)
 
-    def _receive_choice(self, message: Any) -> None:
+    def _receive_choice(self, message: PointStamped) -> None:
         self._choice = message
 
-    def _choose(self, frame: Frame, optical: str, choice: Any) -> None:
+    def _choose(self, frame: Frame, optical: str, choice: PointStamped) -> None:
         """Follow the object at a point, such as one that was clicked in RViz."""
         source, point = choice.header.frame_id, np.array([choice.point.x, choice.point.y, choice.point.z])
         self._transforms.update()
@@ -91,7 +95,8 @@ class PerceptionNode(Node):
             self.get_logger().warning("kvil/choose: no object that the model knows is at that point")
         self._choice = None
 
-    def tick(self, executor: Any) -> None:
+    def tick(self, executor: Executor) -> None:
+        """Track the newest frame, if there is one."""
         executor.spin_once(0)
         if (newest := self._camera.newest()) is None:
             time.sleep(0.003)
@@ -99,7 +104,7 @@ class PerceptionNode(Node):
             self._perceive(*newest)
         self._diagnostics.update()
 
-    def _perceive(self, frame: Frame, header: Any) -> None:
+    def _perceive(self, frame: Frame, header: Header) -> None:
         if self._choice is not None:
             self._choose(frame, header.frame_id, self._choice)
         found = {} if self._tracker is None else self._tracker.update(frame)

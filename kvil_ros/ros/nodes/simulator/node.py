@@ -6,8 +6,8 @@ makes the simulated time slow.
 
 import json
 import time
-from typing import Any
 
+from rclpy.executors import Executor
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image
@@ -32,6 +32,8 @@ _COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
 
 
 class SimulatorNode(Node):
+    """kvil_simulator."""
+
     def __init__(self) -> None:
         super().__init__("kvil_simulator")
         (parameters,) = declare(self, SimulatorParameters)
@@ -64,7 +66,8 @@ class SimulatorNode(Node):
         joined = ("kvil_controller", self.get_namespace()) in self.get_node_names_and_namespaces()
         return joined and not self.count_publishers(self.resolve_topic_name("kvil/state"))
 
-    def tick(self, executor: Any) -> None:
+    def tick(self, executor: Executor) -> None:
+        """One millisecond of simulated time."""
         if self._steps % _GRAPH_PERIOD == 0:
             executor.add_node(self._driver.node)
             if "controller_manager" in self.get_node_names():
@@ -107,12 +110,13 @@ class SimulatorNode(Node):
         for topic, message in camera_messages(frame, REALSENSE, new_message):
             self._camera[topic].publish(message)
 
-    def _score(self, _: Any, response: Any) -> Any:
+    def _score(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         score = self._trial.score()
         response.success, response.message = passed(score), json.dumps(score)
         return response
 
-    def close(self, executor: Any) -> None:
+    def close(self, executor: Executor) -> None:
+        """Free the renderer and the driver's node."""
         self._trial.close()
         if self._driver.node is not self:
             self._driver.node.destroy_node()

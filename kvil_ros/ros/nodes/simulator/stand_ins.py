@@ -77,7 +77,7 @@ BRING_UPS = {
 class StandIn:
     """A driver's `node`. Besides the real one's parameters it has `active`, for rehearsing a stop of its controller."""
 
-    def __init__(self, simulator: Any, bring_up: BringUp, arm: Arm) -> None:
+    def __init__(self, simulator: Node, bring_up: BringUp, arm: Arm) -> None:
         self._bring_up, self._arm, self._driver = bring_up, arm, bring_up.driver(arm)
         self.node = node = self._own_node(simulator) if bring_up.node else simulator
         self._wrenches = polled(node, WrenchStamped, bring_up.wrench, 1, raw=True)
@@ -98,7 +98,7 @@ class StandIn:
         self._six, self._seven = Stamped(6, bring_up.base_frame), Stamped(7, bring_up.base_frame)
         self._sensed, self._crowded = Stamped(6, "tool0_controller"), set[str]()
 
-    def _own_node(self, simulator: Any) -> Any:
+    def _own_node(self, simulator: Node) -> Node:
         bring_up, driver = self._bring_up, self._driver
         node = Node(
             bring_up.node, namespace="/" if bring_up.at_root else simulator.get_namespace(), use_global_arguments=False
@@ -107,7 +107,7 @@ class StandIn:
         frames = {"end_effector_frame": bring_up.tool_frame} if isinstance(driver, Crisp) else links
         node.declare_parameters("", list((driver.parameters | frames | {"active": True}).items()))
 
-        def take_over(changed: list[Any]) -> Any:
+        def take_over(changed: list[Any]) -> SetParametersResult:
             driver.parameters |= {one.name: one.value for one in changed}
             driver.active = driver.parameters.get("active", True)
             return SetParametersResult(successful=True)
@@ -120,6 +120,7 @@ class StandIn:
         return step % self._driver.period == 0
 
     def publish_state(self, step: int, now: float) -> None:
+        """On the topics that this driver has, stamped `now`."""
         publishers, driver, state = self._publishers, self._driver, self._arm.state().tolist()
         if "joints" in publishers:
             message, data = self._joints, self._arm.data
@@ -157,4 +158,5 @@ class StandIn:
         return target_stamp if isinstance(self._driver, FziCompliance) else wrench_stamp
 
     def cycle(self) -> None:
+        """Let the driver act on its last commands."""
         self._driver.cycle()
