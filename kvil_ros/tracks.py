@@ -1,7 +1,7 @@
 """Point tracks, the common input of learning and control, and their file."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from kvil_ros.archive import pack_arrays, read_arrays
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.limits import MAX_FRAMES, MAX_POINTS
+from kvil_ros.photo import Photo
 from kvil_ros.plausibility import placeholders, seconds_per_tick
 
 logger = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ HEADING_UNSURE = 0.25  # the confidence in an object that is in view, where the 
 HAND = "hand"
 HAND_LANDMARKS = 21
 MAX_OBJECT_SIZE = 4.0  # metres; anything larger is taken for another unit
+_PHOTO = "kvil_photo"  # the prefix of its keys in a file
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Tracks:
         confidence: Per object (T,), from 0 to 1. Optional.
         model_id: The fingerprint of the object model that made the tracks, if one did.
         name: What messages and skills call these tracks; the path, when loaded from a file.
+        photo: Of the objects, if the tracks were made from a recording.
     """
 
     time: np.ndarray
@@ -38,6 +41,7 @@ class Tracks:
     confidence: dict[str, np.ndarray] = field(default_factory=dict)
     model_id: str = ""
     name: str = ""
+    photo: Photo | None = None
 
     def __post_init__(self) -> None:
         with concerning(self.name or "tracks"):
@@ -150,10 +154,17 @@ def without_placeholders(tracks: Tracks) -> Tracks:
     return tracks if all(points[name] is own for name, own in tracks.points.items()) else replace(tracks, points=points)
 
 
+def _photo(arrays: dict[str, np.ndarray]) -> Photo | None:
+    """Tracks are whole without one, so one that is not sound is left out."""
+    parts = {part.name: arrays.get(f"{_PHOTO}/{part.name}") for part in fields(Photo)}
+    photo = Photo(**parts)  # type: ignore[arg-type]
+    return replace(photo, time=float(photo.time)) if photo.is_sound else None
+
+
 def load_tracks(path: PathLike) -> Tracks:
     """Read a tracks file (docs/formats.md). Keys that are not part of the format are ignored."""
     with concerning(path):
-        known = ("time", "points", "confidence", "model_id")
+        known = ("time", "points", "confidence", "model_id", _PHOTO)
         arrays = read_arrays(Path(path), "a tracks file", lambda key: key.partition("/")[0] in known)
         if "time" not in arrays:
             raise KvilError("not a tracks file: it has no array named time")
@@ -161,7 +172,7 @@ def load_tracks(path: PathLike) -> Tracks:
             {key.removeprefix(group): array for key, array in arrays.items() if key.startswith(group)}
             for group in ("points/", "confidence/")
         )
-        return Tracks(arrays["time"], points, confidence, str(arrays.get("model_id", "")), str(path))
+        return Tracks(arrays["time"], points, confidence, str(arrays.get("model_id", "")), str(path), _photo(arrays))
 
 
 def save_tracks(tracks: Tracks, path: PathLike) -> None:
@@ -169,4 +180,6 @@ def save_tracks(tracks: Tracks, path: PathLike) -> None:
     arrays = {"time": tracks.time, "model_id": np.array(tracks.model_id)}
     arrays |= {f"points/{name}": points for name, points in tracks.points.items()}
     arrays |= {f"confidence/{name}": confidence for name, confidence in tracks.confidence.items()}
+    if tracks.photo is not None:
+        arrays |= {f"{_PHOTO}/{part}": np.asarray(value) for part, value in asdict(tracks.photo).items()}
     write_bytes(path, pack_arrays(arrays))

@@ -9,16 +9,23 @@ import numpy as np
 import pytest
 from PIL import Image
 from selenium import webdriver
+from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
+from support import executions, people
+from support.photos import CAMERA, with_true_photo
 from support.synthetic import SPOT, tipping
 
 import kvil_ros as kvil
+from kvil_ros.executions import keep
+from kvil_ros.geometry.fit import fit_pose
+from kvil_ros.report.takes import ShownTake
+from kvil_ros.sim.demonstrations import demonstrations
 
 HOSTILE = "</script><img src=x onerror=document.title='ran'>"
 
 
-@pytest.fixture
-def browser(tmp_path):
+@pytest.fixture(scope="module")
+def browser():
     options = webdriver.ChromeOptions()
     flags = "headless disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
     flags += " use-angle=swiftshader enable-unsafe-swiftshader window-size=1100,2100"
@@ -40,7 +47,7 @@ def test_the_page_draws_turns_and_keeps_names_as_text(browser, tmp_path, run):
     kvil.save_skill(kvil.learn(named), tmp_path / "skill.kvil")
     run("report", tmp_path / "skill.kvil", "-o", tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
-    WebDriverWait(browser, 60).until(lambda _: len(browser.find_elements("css selector", ".gl-container canvas")) == 2)
+    WebDriverWait(browser, 60).until(lambda _: len(browser.find_elements("css selector", ".gl-container canvas")) == 3)
 
     assert browser.title == "skill.kvil" and all(
         HOSTILE in part.text for part in browser.find_elements("tag name", "ol")
@@ -49,9 +56,70 @@ def test_the_page_draws_turns_and_keeps_names_as_text(browser, tmp_path, run):
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
     figure = browser.find_elements("class name", "js-plotly-plot")[-1]
     legend = figure.find_element("class name", "legend").text
-    assert all(part in legend for part in ("master", "slave", "local frame", "p2p", "manifold and density of p2P"))
+    assert all(part in legend for part in ("board", HOSTILE, "local frame", "p2p", "manifold and density of p2P"))
     before = picture(figure)
     assert (np.ptp(before[120:, 320:-150], axis=-1) > 60).mean() > 0.005  # coloured points, away from the legends
     webdriver.ActionChains(browser).drag_and_drop_by_offset(figure, 150, 40).perform()
     WebDriverWait(browser, 20).until(lambda _: np.abs(picture(figure) - before).mean() > 1)
+    assert browser.get_log("browser") == []
+
+
+def opened(browser, run, source, folder):
+    run("report", source, "-o", folder / "report.html")
+    browser.get((folder / "report.html").as_uri())
+    WebDriverWait(browser, 60).until(lambda _: browser.find_elements("class name", "main-svg"))
+
+
+def test_keypoints_are_drawn_where_the_photograph_shows_them(browser, tmp_path, run):
+    shown = [with_true_photo(one) for one in demonstrations("pour", 4, 0)]
+    kvil.save_skill(skill := kvil.learn(shown), tmp_path / "skill.kvil")
+    opened(browser, run, tmp_path / "skill.kvil", tmp_path)
+    photo = browser.find_element("class name", "photo")
+    dots = [
+        [float(dot.get_attribute(f"c{axis}")) for axis in "xy"] for dot in photo.find_elements("class name", "keypoint")
+    ]
+    rows = [constraint.keypoint for constraint in skill.goal_of("kettle").constraints]
+    np.testing.assert_allclose(dots, CAMERA.project(shown[0].points["kettle"][0, rows]), atol=1)
+    assert "the front tip" in photo.text and (np.abs(picture(photo) - (0, 160, 0)).max(-1) < 10).mean() > 0.5
+    assert browser.get_log("browser") == []
+
+
+def test_the_slider_goes_through_the_steps_with_the_dry_run_beside_the_demonstrations(browser, tmp_path, run):
+    kvil.save_skill(skill := kvil.learn(people.pours(0)), tmp_path / "skill.kvil")
+    opened(browser, run, tmp_path / "skill.kvil", tmp_path)
+    slider, caption = (browser.find_element("css selector", f".scrubber {tag}") for tag in ("input", "output"))
+
+    def tips():
+        """In the dry run and in each demonstration, in millimetres."""
+        script = "return document.getElementById('motion0').data.slice(0, 5).map(t => [t.x[0], t.y[0], t.z[0]])"
+        return np.array(browser.execute_script(script))
+
+    start = tips()
+    assert caption.text == f"1. {skill.steps()[0]}" and np.abs(start[0] - start[1]).max() < 2
+    browser.execute_script("arguments[0].value = 40", slider)
+    slider.send_keys(Keys.ARROW_RIGHT)
+    assert caption.text.startswith("3. Stay") and np.ptp(tips(), axis=0).max() < 10 < np.abs(tips() - start).max()
+    slider.send_keys(Keys.END)
+    assert caption.text.startswith("5. Put") and np.abs(tips()[0] - start[0]).max() < 4
+    browser.find_element("css selector", ".scrubber button").click()
+    WebDriverWait(browser, 20).until(lambda _: not caption.text.startswith("5."))
+    browser.find_element("css selector", ".scrubber button").click()
+    assert browser.get_log("browser") == []
+
+
+def test_without_a_photograph_up_is_the_side_to_which_things_are_lifted():
+    shown = people.pours(0)  # each from another viewpoint
+    for take in ShownTake.all_of(kvil.learn(shown), "tool"):
+        table = fit_pose(people.BOARD, shown[take.number].points["board"][0])
+        assert take.up @ table[:3, 2] > np.cos(np.radians(25))
+
+
+def test_the_page_of_an_execution_has_its_cause_images_and_forces(browser, tmp_path, run):
+    keep(executions.blocked(HOSTILE), tmp_path / "runs", 0)
+    opened(browser, run, tmp_path / "runs", tmp_path)
+    assert browser.title == f"{HOSTILE}: blocked" and "Afterwards the arm was holding" in browser.page_source
+    assert browser.find_element("class name", "doubt").text == f"the arm does not follow the {HOSTILE}"
+    assert browser.execute_script("return [...document.images].map(image => image.naturalWidth)") == [64, 64]
+    peaks = browser.execute_script("return document.getElementById('charts').data.map(t => Math.max(...t.y))")
+    assert peaks == pytest.approx([200, 10, 50, 1, 1]) and HOSTILE in browser.find_element("id", "charts").text
     assert browser.get_log("browser") == []

@@ -19,7 +19,7 @@ def node(options: Namespace) -> None:
 
 def launch(options: Namespace) -> int:
     """Run a launch file's nodes until Ctrl-C, or until one refuses to start."""
-    from kvil_ros.ros.bringup import graph
+    from kvil_ros.ros.bringup import graph, rviz
     from kvil_ros.ros.bringup.runner import Runner
 
     if strangers := [word for word in options.arguments if ":=" not in word]:
@@ -27,7 +27,7 @@ def launch(options: Namespace) -> int:
     values = graph.resolve(options.file, dict(word.split(":=", 1) for word in options.arguments))
     with suppress(KeyboardInterrupt), Runner(graph.nodes(options.file, values)) as runner:
         if values["rviz"] == "true":
-            runner.start_rviz(values["namespace"], values["use_sim_time"])
+            runner.start_rviz(rviz.arguments(options.file, values), values["use_sim_time"])
         print(f"Started {', '.join(runner.processes)}. Ctrl-C ends them.", flush=True)
         known: dict[str, int] = {}
         # The others go on when one dies, so that the arm is still held. One that refused to start has said why.

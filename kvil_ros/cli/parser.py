@@ -108,8 +108,10 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("skills", "show", "say what a skill has learned, and what to demonstrate next")
     add("skill", type=Path)
     add("--json", action="store_true")
-    add = command("skills", "report", "draw a skill as one offline web page", "FILE.html")
-    add("skill", type=Path)
+    add = command(
+        "skills", "report", "draw a skill, or the record of an execution, as one offline web page", "FILE.html"
+    )
+    add("skill", type=Path, help="a skill, a .run file, or a folder of those for the newest")
     add = command("skills", "rollout", "run the controller on an ideal arm in a scene", "OUT.npz")
     add("skill", type=Path)
     add("scene", type=Path)
@@ -141,5 +143,5 @@ def build_parser() -> argparse.ArgumentParser:
     add("file", choices=("robot", "sim", "replay"))
     add("arguments", nargs="*", metavar="name:=value")
     add = command("graph", "node", "run one node; takes --ros-args")
-    add("name", choices=("perception", "learner", "controller", "watchdog", "markers", "simulator"))
+    add("name", choices=("perception", "learner", "controller", "watchdog", "markers", "recorder", "simulator"))
     return parser

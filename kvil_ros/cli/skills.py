@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from kvil_ros import executions
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import check_writable, model_beside
 from kvil_ros.settings import read_overrides
@@ -118,11 +119,16 @@ def show(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
-    """Write a web page."""
-    from kvil_ros.report.page import write_report
-
+    """Write the web page of a skill, or of an execution."""
     check_writable(options.output, options.skill)
-    write_report(load_skill(options.skill), options.skill.name, options.output)
+    if options.skill.is_dir() or options.skill.suffix == executions.SUFFIX:
+        from kvil_ros.report.execution import write_execution
+
+        write_execution(executions.load_execution(options.skill), options.output)
+    else:
+        from kvil_ros.report.page import write_report
+
+        write_report(load_skill(options.skill), options.skill.name, options.output)
     print(f"Wrote {options.output}")
 
 

@@ -8,7 +8,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.skill.model import GOAL, Stage
-from kvil_ros.skill.words import point_name
+from kvil_ros.skill.parts import part_name
 
 _ARRIVING = 0.015  # metres from a goal, within which the slave may touch the master
 _DEMONSTRATED_SHARE = 0.4  # of the demonstrated clearance, which the plan must keep
@@ -31,7 +31,7 @@ def objections(plan: Plan, settings: ControlSettings) -> list[str]:
         if strain > settings.max_residual:
             constraint = stage.constraints[index]
             found.append(
-                f"{point_name(plan.slave, constraint.keypoint)} would miss its {constraint.type} "
+                f"{part_name(plan.skill, plan.slave, constraint.keypoint)} would miss its {constraint.type} "
                 f"by {1000 * strain:.0f} mm"
             )
 

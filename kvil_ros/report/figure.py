@@ -1,128 +1,80 @@
-"""One stage of a skill as an interactive 3-D figure, in its local frame and in millimetres."""
+"""One stage of a skill as an upright 3-D figure: how far the takes agree there, and the constraints that follow."""
 
-from typing import Any
+from html import escape
 
 import numpy as np
 import plotly.graph_objects as go
 
 from kvil_ros.geometry.fit import fit_pose_robustly, lengths
-from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.report import space
 from kvil_ros.report.geometry import sampled_manifold
-from kvil_ros.skill.frames import completed, local_frames
-from kvil_ros.skill.model import Skill, Stage
+from kvil_ros.report.surfaces import drawn_rows, triangles_of
+from kvil_ros.report.takes import ShownTake
+from kvil_ros.skill.model import Constraint, Skill, Stage
+from kvil_ros.skill.parts import part_name
 
-_KEYPOINT_COLORS = ("#d55e00", "#cc79a7", "#0072b2")
 _DENSITY = [[0, "#f3ead7"], [1, "#e69f00"]]
 _SAMPLES = 150
+_AXES = 0.03  # metres, the length of the local frame's
+_AROUND = 1.25  # times the objects' extent is drawn, which shows the last of the ways there
 
 
-def _scatter(points: np.ndarray, name: str, **style: object) -> go.Scatter3d:
-    x, y, z = (1000 * points.reshape(-1, 3).T).round(1).tolist()
-    return go.Scatter3d(x=x, y=y, z=z, name=name, legendgroup=name, hoverinfo="name+text", **style)
+def _at_stage(paths: np.ndarray, stage: Stage, number: int) -> np.ndarray:
+    """Of a take's (S, P, 3) local points, those with which its keypoints were nearest to where the stage has them."""
+    rows, places = [c.keypoint for c in stage.constraints], np.array([c.positions[number] for c in stage.constraints])
+    return paths[lengths(paths[:, rows] - places).sum(1).argmin()]
 
 
-def _aligned(skill: Skill, slave: str, stage: Stage, take: int) -> tuple[np.ndarray, np.ndarray]:
-    """The master's (P, 3) points, and the slave's (S, P, 3) over a whole take, in the stage's local frame."""
-    first, last = skill.stages[slave][0], skill.stages[slave][-1]
-    movements, canonical = skill.demonstrations[int(stage.shown[take, 0])].movements, skill.shapes[stage.master]
-    master, moved = movements[stage.master], movements[slave]
-    shape = completed(canonical, master.shape)
-    to_local = invert(local_frames(canonical, shape, np.array([stage.frame]))[0])
-    repeating = last.cycle.count * last.cycle.period if last.cycle else 0.0
-    time = np.linspace(first.shown[take, 1], last.shown[take, 2] + repeating, _SAMPLES)
-    return transform(to_local, shape), transform(to_local @ invert(master.poses_at(time)), moved.points_at(time))
+def _manifold(constraint: Constraint, to_view: np.ndarray, name: str) -> list[go.Scatter3d | go.Surface]:
+    points, density = sampled_manifold(constraint)
+    points = transform(to_view, points)
+    if constraint.manifold.dimension == 1:
+        line = {"color": density.ravel().tolist(), "colorscale": _DENSITY, "width": 10}
+        return [space.scatter(points, name, mode="lines", line=line)]
+    if constraint.manifold.dimension == 2:
+        shading = {"surfacecolor": density.tolist(), "colorscale": _DENSITY, "opacity": 0.7, "showscale": False}
+        return [go.Surface(**space.millimetres(points), name=name, showlegend=True, hoverinfo="name", **shading)]
+    return []
 
 
-def _at_stage(paths: np.ndarray, stage: Stage, index: int) -> np.ndarray:
-    """The slave's (P, 3) points when its keypoints were nearest to where the stage has them."""
-    rows, places = [c.keypoint for c in stage.constraints], np.array([c.positions[index] for c in stage.constraints])
-    return paths[np.nan_to_num(lengths(paths[:, rows] - places).sum(1), nan=np.inf).argmin()]
-
-
-def _constraint_traces(stage: Stage, paths: list[np.ndarray]) -> list[Any]:
-    traces = []
-    for constraint, color in zip(stage.constraints, _KEYPOINT_COLORS):
-        name = f"{constraint.type}, point {constraint.keypoint}"
-        traces.append(_scatter(constraint.positions, name, mode="markers", marker={"size": 5, "color": color}))
-        broken = np.concatenate([np.vstack([path[:, constraint.keypoint], [np.nan] * 3]) for path in paths])
-        traces.append(_scatter(broken, name, mode="lines", line={"color": color, "width": 2}, showlegend=False))
-        points, density = sampled_manifold(constraint)
-        if constraint.manifold.dimension == 1:
-            line = {"color": density.ravel().tolist(), "colorscale": _DENSITY, "width": 10}
-            traces.append(_scatter(points, f"manifold and density of {name}", mode="lines", line=line))
-        elif constraint.manifold.dimension == 2:
-            x, y, z = (1000 * points).round(1).transpose(2, 0, 1).tolist()
-            shading = {"surfacecolor": density.tolist(), "colorscale": _DENSITY, "opacity": 0.7, "showscale": False}
-            traces.append(
-                go.Surface(
-                    x=x, y=y, z=z, name=f"manifold and density of {name}", showlegend=True, hoverinfo="name", **shading
-                )
-            )
-    return traces
-
-
-def _viewpoint(master: np.ndarray, stage: Stage, paths: list[np.ndarray]) -> dict[str, Any]:
-    """From the side of the approach, with the master below: the local frame's own axes mean nothing."""
-    first = stage.constraints[0]
-    up = first.positions.mean(0) - master.mean(0)
-    side = np.cross(up, np.nanmean([path[0, first.keypoint] for path in paths], 0) - first.positions.mean(0))
-    if not lengths(side) > 1e-9:
-        return {}
-    eye = 1.5 * side / lengths(side) + 0.5 * up / lengths(up)
-    return {"up": dict(zip("xyz", up / lengths(up))), "eye": dict(zip("xyz", eye))}
+def _by_spread(points: np.ndarray, spreads: np.ndarray, name: str) -> go.Mesh3d:
+    rows = drawn_rows(points)
+    colors = {"intensity": (1000 * spreads[rows]).round(1).tolist(), "coloraxis": "coloraxis"}
+    mesh = space.surface(points[rows], triangles_of(points[rows]), name, **colors)
+    return mesh.update(hoverinfo="text", text=[f"point {row}: {1000 * spreads[row]:.1f} mm" for row in rows])
 
 
 def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
-    """Users' names stay out of it, since Plotly reads labels as markup."""
-    masters, paths = map(list, zip(*(_aligned(skill, slave, stage, take) for take in range(len(stage.shown)))))
-    slaves = np.array([_at_stage(path, stage, index) for index, path in enumerate(paths)])
-    typical = int(np.nan_to_num(lengths(slaves - np.nanmedian(slaves, 0))).sum(1).argmin())
+    """The takes, aligned in the stage's local frame and coloured by how far each point lies apart across them."""
+    takes = ShownTake.all_of(skill, slave)
+    ends = [np.array(take.times[stage][1:2]) for take in takes]
+    to_view = takes[0].upright @ takes[0].local_frame(stage, ends[0])[0]
+    ways = [take.in_local_frame(slave, stage, np.linspace(*take.span, _SAMPLES)) for take in takes]
+    slaves = transform(to_view, np.array([_at_stage(way, stage, take.number) for way, take in zip(ways, takes)]))
+    masters = transform(to_view, np.vstack([t.in_local_frame(stage.master, stage, end) for t, end in zip(takes, ends)]))
+    typical = int(lengths(slaves - np.median(slaves, 0)).sum(1).argmin())
     shown = transform(fit_pose_robustly(skill.shapes[slave], slaves[typical]), skill.shapes[slave])
 
-    def by_spread(points: np.ndarray, spreads: np.ndarray, name: str) -> go.Scatter3d:
-        labels = [f"point {row}: {1000 * spread:.1f} mm" for row, spread in enumerate(spreads)]
-        marker = {"size": 2.5, "color": (1000 * spreads).round(1).tolist(), "coloraxis": "coloraxis"}
-        return _scatter(points, name, mode="markers", marker=marker, text=labels)
-
-    master = np.mean(masters, 0)
+    others = np.delete(slaves, typical, 0)[:, drawn_rows(shown)]
     traces = [
-        by_spread(master, np.sqrt(np.var(masters, 0).sum(1)), "master"),
-        by_spread(shown, stage.spreads, "slave"),
-        _scatter(
-            np.delete(slaves, typical, 0),
-            "slave in the other demonstrations",
-            mode="markers",
-            marker={"size": 1.2, "color": "#b5b5b5"},
-        ),
-        *(
-            _scatter(
-                np.outer([0, 0.03], axis),
-                "local frame",
-                mode="lines",
-                line={"color": color, "width": 6},
-                showlegend=color == "red",
-            )
-            for axis, color in zip(np.eye(3), ("red", "green", "blue"))
-        ),
-        *_constraint_traces(stage, paths),
+        _by_spread(masters.mean(0), np.sqrt(masters.var(0).sum(1)), escape(stage.master)),
+        _by_spread(shown, stage.spreads, escape(slave)),
+        space.scatter(others, "in the other demonstrations", mode="markers", marker={"size": 1.2, "color": "#b5b5b5"}),
     ]
-    hidden = {"visible": False}
-    layout = {
-        "scene": {
-            "aspectmode": "data",
-            "xaxis": hidden,
-            "yaxis": hidden,
-            "zaxis": hidden,
-            "camera": _viewpoint(master, stage, paths),
-        },
-        "coloraxis": {
-            "colorscale": "Viridis",
-            "cmin": 0,
-            "colorbar": {"title": "spread (mm)", "len": 0.6, "thickness": 14},
-        },
-        "legend": {"x": 0, "y": 1, "itemsizing": "constant", "bgcolor": "rgba(255,255,255,0.7)"},
-        "margin": dict.fromkeys("lrtb", 0),
-        "template": "none",
-        "height": 560,
-    }
-    return go.Figure(traces, layout)
+    for axis, color in zip(np.eye(3), ("red", "green", "blue")):
+        traces.append(
+            space.lines([transform(to_view, np.outer([0, _AXES], axis))], "local frame", color, 6, color == "red")
+        )
+    for constraint, color in zip(stage.constraints, space.KEYPOINT_COLORS):
+        name = escape(f"{constraint.type} of {part_name(skill, slave, constraint.keypoint)}")
+        dots = {"size": 5, "color": color}
+        traces.append(space.scatter(transform(to_view, constraint.positions), name, mode="markers", marker=dots))
+        traces.append(space.lines([transform(to_view, way[:, constraint.keypoint]) for way in ways], name, color, 2))
+        traces += _manifold(constraint, to_view, f"manifold and density of {constraint.type}")
+
+    things = np.vstack([masters.mean(0), *slaves])
+    around = things.mean(0) + _AROUND * (things - things.mean(0))
+    colorbar = {"title": "spread (mm)", "len": 0.6, "thickness": 14}
+    colors = {"coloraxis": {"colorscale": "Viridis", "cmin": 0, "colorbar": colorbar}}
+    return go.Figure(traces, space.layout(around, takes[0].viewing_side, skill.planar) | colors)

@@ -1,29 +1,25 @@
-"""The report: one HTML file that needs no network."""
+"""The report of a skill."""
 
-import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 from PIL import Image
-from plotly.offline import get_plotlyjs
 
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.files import PathLike
 from kvil_ros.report.figure import stage_figure
-from kvil_ros.skill.model import GOAL, VIA, Skill
+from kvil_ros.report.markup import element, image_url, listing, plot, write_page
+from kvil_ros.report.photograph import photograph
+from kvil_ros.report.scrubber import SCRIPT, scrubber
+from kvil_ros.report.takes import ShownTake
+from kvil_ros.skill.model import GOAL, VIA, Skill, Stage
+from kvil_ros.skill.words import constraint_sentence
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white }
-body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dde2 }
-img { max-width: 100%; border-radius: 6px }
-li { overflow-wrap: anywhere }
-.doubt { color: #b3261e }
-.hint { color: #5a646e; font-size: 0.9rem }
-"""
-_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
+_LAST_IMAGE = 1500  # milliseconds for which an animation rests at its end
+_PHOTO_HINT = (
+    "A dot is a keypoint, and a ring, line or sheet is where it must end. The white shape is the object there."
+)
 
 
 @dataclass(frozen=True)
@@ -35,54 +31,68 @@ class Run:
     period: float
 
 
-def _list(lines: Iterable[str], tag: str = "ul") -> str:
-    return f"<{tag}>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</{tag}>"
-
-
 def _animation(run: Run) -> str:
     if not run.images:
         return ""
     first, *rest = (Image.fromarray(image) for image in run.images)
-    durations, buffer = [round(1000 * run.period)] * len(rest) + [1500], io.BytesIO()
+    durations, buffer = [round(1000 * run.period)] * len(rest) + [_LAST_IMAGE], io.BytesIO()
     first.save(buffer, "WEBP", save_all=True, append_images=rest, duration=durations, quality=65, method=2)
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="The run, as perception saw it" src="data:image/webp;base64,{data}">'
+    return f'<img alt="The run, as perception saw it" src="{image_url("webp", buffer.getvalue())}">'
+
+
+def _place(stage: Stage) -> str:
+    return stage.master if stage.role == GOAL else f"via-point {stage.phase:.0%} of the way"
+
+
+def _constrained(skill: Skill) -> list[tuple[str, Stage, str]]:
+    """The stages that have constraints of their own, each with its slave and a heading."""
+    return [
+        (slave, stage, f"The {slave} at the {_place(stage)}")
+        for slave, stages in skill.stages.items()
+        for stage in stages
+        if stage.role in (VIA, GOAL)
+    ]
+
+
+def _learned(skill: Skill) -> Iterator[str]:
+    yield from (element("h2", "What was learned"), listing(skill.steps(), "ol"))
+    for slave, stage, heading in _constrained(skill):
+        yield element("h3", heading)
+        if (take := ShownTake.all_of(skill, slave)[0]).demonstration.photo is not None:
+            yield photograph(take, stage)
+        else:
+            yield listing(constraint_sentence(skill, slave, stage, constraint) for constraint in stage.constraints)
+    photographed = any(demonstration.photo is not None for demonstration in skill.demonstrations)
+    yield element("p", _PHOTO_HINT if photographed else "These tracks came without a photograph to draw on.", "hint")
+
+
+def _motions(skill: Skill) -> Iterator[str]:
+    yield SCRIPT
+    steps = 0
+    for slave in skill.stages:
+        html, count = scrubber(skill, slave, f"motion{steps}", first_step=steps + 1)
+        yield from (element("h2", f"The {slave}'s motion, step by step"), html)
+        steps += count
+
+
+def _agreement(skill: Skill) -> Iterator[str]:
+    yield element("h2", "Where the demonstrations agree")
+    yield element(
+        "p", "They are aligned on the master. A point with little spread ended in one place every time.", "hint"
+    )
+    for number, (slave, stage, heading) in enumerate(_constrained(skill)):
+        yield from (element("h3", heading), plot(stage_figure(skill, slave, stage), f"stage{number}"))
 
 
 def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = None) -> None:
     """Write a skill's page, atomically."""
-    parts = [f"<h1>{escape(title)}</h1>"]
+    parts = []
     if run is not None:
-        parts += ["<h2>The run</h2>", _animation(run), _list(run.lines)]
+        parts += [element("h2", "The run"), _animation(run), listing(run.lines)]
     if skill.doubts:
-        parts += ['<h2 class="doubt">This skill failed its own check</h2>', _list(skill.doubts)]
-    parts += ["<h2>What was learned</h2>", _list(skill.steps(), "ol")]
-    parts += [f"<p>The master is the {escape(skill.master)}.</p>", _list(skill.describe())]
-    for slave, stages in skill.stages.items():
-        for stage in (stage for stage in stages if stage.role in (VIA, GOAL)):
-            when = f"at the {stage.master}" if stage.role == GOAL else f"at the via-point {stage.phase:.0%} of the way"
-            figure = stage_figure(skill, slave, stage)
-            parts += [
-                f"<h2>The {escape(slave)} {escape(when)}</h2>",
-                '<p class="hint">The demonstrations, aligned. Drag to turn; click the legend to hide.</p>',
-                figure.to_html(
-                    full_html=False,
-                    include_plotlyjs=False,
-                    div_id=f"figure{len(parts)}",
-                    config={"displayModeBar": False},
-                ),
-            ]
-    parts += ["<h2>What to show next</h2>", _list(skill.advice or ["Nothing: the demonstrations vary enough."])]
+        parts += [element("h2", "This skill failed its own check", "doubt"), listing(skill.doubts)]
+    parts += [*_learned(skill), *_motions(skill), *_agreement(skill)]
+    parts += [element("h2", "What to show next"), listing(skill.advice or ["Nothing: the demonstrations vary enough."])]
     names = (d.name + " (left out)" * (d.name in skill.left_out) for d in skill.demonstrations)
-    parts += ["<h2>Demonstrations</h2>", _list(names, "ol")]
-    head = (
-        f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
-        f"<style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
-    )
-    write_bytes(
-        path,
-        f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(parts)}</body></html>'.encode(
-            errors="replace"
-        ),
-    )
+    parts += [element("h2", "Demonstrations"), listing(names, "ol")]
+    write_page(title, parts, path)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.manifold import MAX_VERTICES, Manifold
@@ -65,7 +66,9 @@ def _upgrade_version_1(content: dict[str, Any]) -> None:
 
 
 def _demonstration(entry: dict[str, Any]) -> Demonstration:
-    return replace(Demonstration(**entry), movements={name: Movement(**m) for name, m in entry["movements"].items()})
+    movements = {name: Movement(**movement) for name, movement in entry["movements"].items()}
+    photo = Photo(**entry["photo"]) if entry.get("photo") else None
+    return replace(Demonstration(**entry), movements=movements, photo=photo)
 
 
 def _fits(array: ArrayLike, *shape: int | None) -> bool:
@@ -112,6 +115,7 @@ def _read(source: Path | IO[bytes]) -> Skill:
         skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations)
         sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
         sound += [any(stage.role == GOAL for stage in own) for own in stages.values()]
+        sound += [one.photo.is_sound for one in demonstrations if one.photo is not None]
         if not (demonstrations and stages and all(sound)):
             raise KvilError("damaged: its parts do not fit together")
         return skill

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kvil_ros.geometry.rigid import interpolate, transform, turns_between
+from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.density import Density
 from kvil_ros.skill.guide import Guide
@@ -149,6 +150,7 @@ class Demonstration:
     movements: dict[str, Movement]
     planar: bool
     model_id: str
+    photo: Photo | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,9 +194,12 @@ class Skill:
 
     def summary(self) -> dict[str, Any]:
         """What `kvil show --json` prints."""
+        from kvil_ros.skill.parts import part_name
+
         constraints = [
             {"type": c.type, "object": slave, "keypoint": c.keypoint, "phase": stage.phase, "frame": stage.frame}
             | {"spread": c.spread, "confidence": c.confidence, "master": stage.master, "role": stage.role}
+            | {"part": part_name(self, slave, c.keypoint)}
             for slave, stages in self.stages.items()
             for stage in stages
             for c in stage.constraints

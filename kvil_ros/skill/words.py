@@ -7,23 +7,11 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.skill.guide import turn_sizes
-from kvil_ros.skill.model import BACK, DEPARTURE, GOAL, LEVEL, PIVOT, VIA, Skill, Stage
+from kvil_ros.skill.model import BACK, DEPARTURE, GOAL, LEVEL, PIVOT, VIA, Constraint, Skill, Stage
+from kvil_ros.skill.parts import part_name
 
 _PLACES = {"p2p": "at one point", "p2l": "on a line", "p2c": "on a curve", "p2P": "in a plane", "p2S": "on a surface"}
-_FINGERS = ("thumb", "index finger", "middle finger", "ring finger", "little finger")
 _MOVED = 0.005  # metres, from which a keypoint is another
-
-
-def point_name(slave: str, row: int) -> str:
-    """A row of an object's tracks, in words."""
-    if slave != "hand":
-        return f"point {row} of the {slave}"
-    finger, joint = divmod(row - 1, 4)
-    return (
-        "the wrist"
-        if row == 0
-        else f"the {('root', 'first joint', 'second joint', 'tip')[joint]} of the {_FINGERS[finger]}"
-    )
 
 
 def _when(stage: Stage, stages: list[Stage]) -> str:
@@ -34,20 +22,26 @@ def _when(stage: Stage, stages: list[Stage]) -> str:
     return f"At {goal}, in the middle of the motion" if stage.cycle else f"At {goal}"
 
 
+def constraint_sentence(skill: Skill, slave: str, stage: Stage, constraint: Constraint) -> str:
+    """One of a stage's constraints, with its figures."""
+    master = skill.shapes[stage.master] - skill.shapes[stage.master][stage.frame]
+    gap = np.median(lengths(constraint.positions[:, None] - master).min(1))
+    return (
+        f"{_when(stage, skill.stages[slave])}, {part_name(skill, slave, constraint.keypoint)} is "
+        f"{_PLACES[constraint.type]}, {1000 * gap:.0f} mm from the {stage.master} ({constraint.type} of point "
+        f"{constraint.keypoint}; spread {1000 * constraint.spread:.1f} mm, confidence {constraint.confidence:.2f})."
+    )
+
+
 def describe(skill: Skill) -> list[str]:
     """The constraints that were found, at goals and via-points."""
-    lines = []
-    for slave, stages in skill.stages.items():
-        for stage in (stage for stage in stages if stage.role in (VIA, GOAL)):
-            master = skill.shapes[stage.master] - skill.shapes[stage.master][stage.frame]
-            for c in stage.constraints:
-                gap = np.median(lengths(c.positions[:, None] - master).min(1))
-                lines.append(
-                    f"{_when(stage, stages)}, {point_name(slave, c.keypoint)} is {_PLACES[c.type]}, "
-                    f"{1000 * gap:.0f} mm from the {stage.master} "
-                    f"({c.type}; spread {1000 * c.spread:.1f} mm, confidence {c.confidence:.2f})."
-                )
-    return lines
+    return [
+        constraint_sentence(skill, slave, stage, constraint)
+        for slave, stages in skill.stages.items()
+        for stage in stages
+        if stage.role in (VIA, GOAL)
+        for constraint in stage.constraints
+    ]
 
 
 def _manner(stage: Stage) -> str:
@@ -67,8 +61,9 @@ def way_to(slave: str, stage: Stage) -> str:
     return f"on the {slave}'s way to {'a via-point at ' * (stage.role == VIA)}the {stage.master}"
 
 
-def _steps(slave: str, stage: Stage) -> Iterator[str]:
-    point, seconds = point_name(slave, stage.constraints[0].keypoint), f"({stage.duration:.1f} s)"
+def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
+    """A sentence for the way, and another if the slave then stays or repeats a motion."""
+    point, seconds = part_name(skill, slave, stage.constraints[0].keypoint), f"({stage.duration:.1f} s)"
     pivots = [hold for hold in stage.holds if hold.kind == PIVOT]
     if stage.role == BACK:
         yield f"Put the {slave} back where it was{_manner(stage)} {seconds}."
@@ -91,7 +86,9 @@ def _steps(slave: str, stage: Stage) -> Iterator[str]:
 
 def steps(skill: Skill) -> list[str]:
     """The task as a short sequence of sentences."""
-    return [line for slave, stages in skill.stages.items() for stage in stages for line in _steps(slave, stage)]
+    return [
+        line for slave, stages in skill.stages.items() for stage in stages for line in stage_steps(skill, slave, stage)
+    ]
 
 
 def _changes(old: Skill, new: Skill) -> Iterator[str]:
@@ -111,7 +108,7 @@ def _changes(old: Skill, new: Skill) -> Iterator[str]:
         if before != now:
             yield f"The {slave}'s goal changed from {before} to {now}."
         if moved > _MOVED:
-            yield f"Its first keypoint moved by {1000 * moved:.0f} mm, to {point_name(slave, goal[0].keypoint)}."
+            yield f"Its first keypoint moved by {1000 * moved:.0f} mm, to {part_name(new, slave, goal[0].keypoint)}."
         roles = [Counter(stage.role for stage in own) for own in (old.stages[slave], stages)]
         for role, noun in ((VIA, "via-point"), (GOAL, "goal")):
             if roles[0][role] != roles[1][role]:

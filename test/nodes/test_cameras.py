@@ -10,13 +10,16 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PointStamped, WrenchStamped
 from rcl_interfaces.msg import Log
-from sensor_msgs.msg import Image
-from support import camera_driver
+from sensor_msgs.msg import CompressedImage, Image, PointCloud2
+from std_msgs.msg import Header
+from support import bags, camera_driver
 from support.ros import finish, kvil_process, running, specs
 
 from kvil_ros import msg
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.ros.bringup import graph
+from kvil_ros.recordings.codecs import decode_color
+from kvil_ros.ros.nodes.perception.displays import cloud_message
+from kvil_ros.ros.plumbing.config import config_folder
 from kvil_ros.ros.plumbing.messages import observation_of
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.sim.trial import Trial
@@ -25,7 +28,7 @@ from kvil_ros.sim.trial import Trial
 @contextmanager
 def driver(*traits):
     profile = (
-        {"FASTRTPS_DEFAULT_PROFILES_FILE": str(graph.config_folder() / "fastdds_images.xml")}
+        {"FASTRTPS_DEFAULT_PROFILES_FILE": str(config_folder() / "fastdds_images.xml")}
         if "best_effort" in traits
         else {}
     )
@@ -46,13 +49,28 @@ def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path,
         driver(delivery),
     ):
         seen, overlays = probe.listen(msg.Observation, "kvil/observation"), probe.listen(Image, "kvil/overlay")
-        probe.wait(lambda: len(seen) > 60 and overlays)
+        clouds, snapshots = probe.listen(PointCloud2, "kvil/cloud"), probe.listen(CompressedImage, "kvil/snapshot")
+        probe.wait(lambda: len(seen) > 60 and overlays and clouds and snapshots)
+    assert decode_color(snapshots[-1]).shape == (480, 640, 3) and len(snapshots) < len(overlays)
+    assert clouds[-1].header.frame_id == overlays[-1].header.frame_id and 10_000 < clouds[-1].width <= 40_000
     assert (overlays[-1].width, overlays[-1].height) == (640, 480) and seen[-1].header.frame_id == "base_link"
     truth = Trial("pour", 0).true_points()["cup"].mean(0)
     for observation in map(observation_of, seen[-10:]):
         assert lengths(observation.points["cup"].mean(0) - truth - camera_driver.sway(observation.time)) < 0.012
     # The camera is faster than perception can be. With a queue, every frame would be answered, ever later.
     assert np.diff([observation_of(message).time for message in seen]).max() > 1.5 / camera_driver.RATE
+
+
+def test_the_cloud_has_each_pixels_place_and_its_colour_as_rviz_reads_them():
+    frame = bags.frame(3)
+    frame.depth[0, 0] = 0
+    cloud = cloud_message(frame, Header())
+    offsets = {field.name: field.offset for field in cloud.fields}
+    words = np.frombuffer(cloud.data, np.uint32).reshape(cloud.width, cloud.point_step // 4)
+    points = words.view(np.float32)[:, [offsets[axis] // 4 for axis in "xyz"]]
+    rows, columns, _ = frame.camera.pixels_of(points)
+    assert len(points) == frame.depth.size - 1 and (points[:, 2] == frame.depth[rows, columns]).all()
+    assert (words[:, [offsets["rgb"] // 4]] >> (16, 8, 0) & 255 == frame.color[rows, columns]).all()
 
 
 def test_a_clicked_point_chooses_an_object(tmp_path):

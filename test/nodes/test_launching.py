@@ -15,10 +15,10 @@ from support.reference import documented_interfaces
 from support.ros import Probe, finish, kvil_process
 
 from kvil_ros import KvilError
-from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup import graph, rviz
 
 ROOT = Path(__file__).parents[2]
-ROLES = ("controller", "watchdog", "perception", "learner", "markers", "simulator")
+ROLES = ("controller", "watchdog", "perception", "learner", "markers", "recorder", "simulator")
 RUN_LAUNCH_FILE = """
 import sys
 sys.path.remove("")
@@ -116,8 +116,28 @@ def test_mistakes_in_a_parameter_file_are_named(tmp_path, text, cause):
         graph.nodes("sim", {"params": str(tmp_path / "p.yaml")})
 
 
-def test_rviz_shows_the_documented_topics_in_any_namespace():
-    displays = yaml.safe_load((graph.config_folder() / "kvil.rviz").read_text())["Visualization Manager"]["Displays"]
-    topics = {display["Topic"]["Value"]: display["Class"].split("/")[1] for display in displays if "Topic" in display}
-    assert topics == {"/kvil/markers": "MarkerArray", "/kvil/overlay": "Image"}
-    assert all(f"{topic}:=/lab{topic}" in graph.rviz_arguments("lab") for topic in topics)
+def test_rviz_gets_the_base_frame_the_robot_and_the_documented_topics_of_a_launch(tmp_path):
+    def manager(file, **arguments):
+        flag, path = rviz.arguments(file, arguments)
+        assert flag == "-d"
+        return yaml.safe_load(Path(path).read_text())["Visualization Manager"]
+
+    shown = manager("robot", arm="fr3", namespace="lab")
+    entries = {entry["Class"].split("/")[1]: entry for entry in shown["Displays"] + shown["Tools"]}
+    topics = {
+        kind: entry["Topic"]["Value"].removeprefix("/lab/") for kind, entry in entries.items() if "Topic" in entry
+    }
+    types = {name: kind.rpartition("/")[2] for name, kind in documented_interfaces()}
+    assert {kind: types[topic] for kind, topic in topics.items()} == {
+        "MarkerArray": "MarkerArray",
+        "Image": "Image",
+        "PointCloud2": "PointCloud2",
+        "PublishPoint": "PointStamped",
+    }
+    assert shown["Global Options"]["Fixed Frame"] == "base" and entries["RobotModel"]["Enabled"]
+    assert entries["RobotModel"]["Description Topic"]["Value"] == "/lab/robot_description"
+
+    (tmp_path / "p.yaml").write_text("/**:\n  ros__parameters:\n    base_frame: 'a: b'\n    description_topic: /urdf\n")
+    shown = manager("sim", params=str(tmp_path / "p.yaml"))
+    robot = next(entry for entry in shown["Displays"] if "Description Topic" in entry)
+    assert shown["Global Options"]["Fixed Frame"] == "a: b" and robot["Description Topic"]["Value"] == "/urdf"

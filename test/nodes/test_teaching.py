@@ -14,6 +14,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 import kvil_ros as kvil
 from kvil_ros import msg
+from kvil_ros.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.library import Library
 from kvil_ros.recordings.bag_writer import write_bag
@@ -110,7 +111,11 @@ def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, ru
         assert status == 0 and "done" in output and "p2P" in output, output
         verdict = probe.call(Trigger, "kvil/sim/score", 10)
         assert verdict.success and json.loads(verdict.message)["spout from its target (mm)"][0] < 8, verdict.message
+        probe.wait(lambda: list(skills.glob("simulated-runs/*_pour_done.run")))
         probe.pause(1)
+    record = load_execution(skills / "simulated-runs")
+    assert record.simulated and len(record.images) >= 4 and np.nanmin(record.errors[:, 0]) < 0.002
+    assert all(demonstration.photo.up.any() for demonstration in (*live.demonstrations, *offline.demonstrations))
 
     groups = [{marker.ns for marker in drawing.markers[1:]} for drawing in drawings]
     everything = {"candidates", "keypoints", "frames", "manifolds", "path", "attractors", "forces"}

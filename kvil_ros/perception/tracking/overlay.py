@@ -45,9 +45,7 @@ def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
 
 
 @contextmanager
-def video_file(
-    path: PathLike, camera: Camera, rate: float
-) -> Iterator[Callable[[Frame, dict[str, Detection]], None]]:
+def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Callable[[Frame, dict[str, Detection]], None]]:
     """Yields a function that takes what `draw_overlay` takes."""
     with replacing(path) as scratch:
         if scratch.suffix.lower() not in (".mp4", ".avi", ".mkv", ".mov"):

@@ -9,6 +9,7 @@ from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
 from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.photographing import with_photo
 from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.progress import progress
@@ -75,4 +76,4 @@ def track(
         raise KvilError(f"{recording.path}: none of the model's objects was found ({', '.join(tracker.names)})")
     tracks = collector.tracks(model.id, str(recording.path))
     _warn_of_unsure_headings(tracks)
-    return tracks
+    return with_photo(tracks, recording)

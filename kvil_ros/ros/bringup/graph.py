@@ -7,7 +7,7 @@ from typing import Any
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.ros.plumbing.config import config_folder
-from kvil_ros.ros.plumbing.parameters import NODES
+from kvil_ros.ros.plumbing.parameters import NODES, LearnerParameters
 from kvil_ros.settings import checked, fields_of, read_yaml
 
 
@@ -142,15 +142,9 @@ def _connect_watchdog(controller: dict[str, Any], watchdog: dict[str, Any], user
         controller["wrench_topic"] = relay
 
 
-def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
-    """In the order in which to stop them: the controller first, and its watchdog after it."""
-    values, folder = resolve(file, given), config_folder()
-    arm_side, workstation = ["controller", "watchdog"], ["perception", "learner", "markers"]
-    sides = {"both": arm_side + workstation, "arm": arm_side, "workstation": workstation}
-    roles = {"robot": sides[values.get("side", "both")], "sim": [*sides["both"], "simulator"], "replay": workstation}[
-        file
-    ]
-
+def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
+    """Per role, for a launch file's resolved arguments. Each file overrides those before it, and the arguments all."""
+    folder = config_folder()
     files = [folder / "kvil.yaml"]
     files += [folder / "sim.yaml"] if file == "sim" else []
     files += [
@@ -162,14 +156,17 @@ def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
     # The learner films through perception's camera, and finds the objects if perception has no model of them.
     merged["learner"] = merged["perception"] | {"discover": not merged["perception"].get("model")} | merged["learner"]
     _connect_watchdog(merged["controller"], merged["watchdog"], layers[-2]["watchdog"] if values["params"] else {})
-    clock = {"use_sim_time": values["use_sim_time"] == "true"}
-    return [NodeSpec(role, values["namespace"], merged[role] | clock) for role in roles]
+    # Apart, so that rehearsals never push the records of a real arm out.
+    skills = merged["learner"].get("skills", LearnerParameters.skills)
+    merged["recorder"].setdefault("folder", str(Path(skills, "simulated-runs" if file == "sim" else "runs")))
+    return merged
 
 
-def rviz_arguments(namespace: str) -> list[str]:
-    """The configuration names its topics without a namespace, so they are remapped into it."""
-    prefix = f"/{namespace.strip('/')}".rstrip("/")
-    remaps = [
-        word for topic in ("markers", "overlay", "choose") for word in ("-r", f"/kvil/{topic}:={prefix}/kvil/{topic}")
-    ]
-    return ["-d", str(config_folder() / "kvil.rviz"), "--ros-args", *remaps]
+def nodes(file: str, given: Mapping[str, str]) -> list[NodeSpec]:
+    """In the order in which to stop them: the controller first, and its watchdog after it."""
+    values = resolve(file, given)
+    arm_side, teaching = ["controller", "watchdog"], ["perception", "learner", "markers"]
+    sides = {"arm": arm_side, "workstation": [*teaching, "recorder"], "both": [*arm_side, *teaching, "recorder"]}
+    roles = {"robot": sides[values.get("side", "both")], "sim": [*sides["both"], "simulator"], "replay": teaching}
+    merged, clock = parameters(file, values), {"use_sim_time": values["use_sim_time"] == "true"}
+    return [NodeSpec(role, values["namespace"], merged[role] | clock) for role in roles[file]]

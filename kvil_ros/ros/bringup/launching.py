@@ -7,7 +7,7 @@ from typing import Any
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import Node
 
-from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup import graph, rviz
 from launch import LaunchContext, LaunchDescription
 
 
@@ -37,7 +37,7 @@ def description(file: str) -> LaunchDescription:
                 Node(
                     package="rviz2",
                     executable="rviz2",
-                    arguments=graph.rviz_arguments(values["namespace"]),
+                    arguments=rviz.arguments(file, values),
                     parameters=clock,
                 )
             )

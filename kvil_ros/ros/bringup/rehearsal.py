@@ -54,7 +54,7 @@ def rehearse(
     specs = [
         replace(spec, parameters=spec.parameters | own.get(spec.role, {}))
         for spec in graph.nodes("sim", arguments | {"skills": str(skill.parent.resolve())})
-        if spec.role != "markers"
+        if spec.role not in ("markers", "recorder")
     ]
     with (
         log.open("w") as output,

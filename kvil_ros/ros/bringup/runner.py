@@ -17,7 +17,7 @@ from typing import IO, Any
 import yaml
 
 from kvil_ros.errors import KvilError
-from kvil_ros.ros.bringup.graph import NodeSpec, rviz_arguments
+from kvil_ros.ros.bringup.graph import NodeSpec
 
 _GRACE = 5.0  # seconds between asking a process to end and killing it
 _DOMAINS = range(1, 100)
@@ -84,11 +84,11 @@ class Runner:
         namespace = ["-r", f"__ns:=/{spec.namespace.strip('/')}"]
         self._spawn(spec.role, [*_KVIL, "node", spec.role, "--ros-args", *namespace, "--params-file", str(file)])
 
-    def start_rviz(self, namespace: str, use_sim_time: str) -> None:
+    def start_rviz(self, arguments: list[str], use_sim_time: str) -> None:
         """Start RViz, if it is installed."""
         if shutil.which("rviz2") is None:
             raise KvilError("rviz:=true needs rviz2, which is not on the PATH")
-        self._spawn("rviz", ["rviz2", *rviz_arguments(namespace), "-p", f"use_sim_time:={use_sim_time}"])
+        self._spawn("rviz", ["rviz2", *arguments, "--ros-args", "-p", f"use_sim_time:={use_sim_time}"])
 
     def _spawn(self, name: str, command: list[str]) -> None:
         self.processes[name] = subprocess.Popen(

@@ -18,6 +18,7 @@ _MODULES = {
     "controller": "controller.node",
     "watchdog": "watchdog",
     "markers": "markers",
+    "recorder": "recorder.node",
     "simulator": "simulator.node",
 }
 

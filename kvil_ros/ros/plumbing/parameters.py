@@ -96,6 +96,14 @@ class MarkerParameters:
 
 
 @dataclass(frozen=True)
+class RecorderParameters:
+    """Of kvil_recorder."""
+
+    folder: str = setting("~/.ros/kvil/runs", "For the records. The launch files put it into the folder of skills.")
+    max_megabytes: float = setting(200.0, "Beyond this, the oldest records are deleted.", 0.0, 1e6)
+
+
+@dataclass(frozen=True)
 class SimulatorParameters:
     """Of kvil_simulator."""
 
@@ -120,5 +128,6 @@ NODES: dict[str, tuple[type, ...]] = {
     "controller": (ControllerParameters, ControlSettings),
     "watchdog": (WatchdogParameters,),
     "markers": (MarkerParameters,),
+    "recorder": (RecorderParameters,),
     "simulator": (SimulatorParameters,),
 }

@@ -21,7 +21,7 @@ from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.ros.plumbing.scheduling import give_way
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.model import Skill
-from kvil_ros.skill.words import point_name
+from kvil_ros.skill.parts import point_name
 
 # Seconds that a goal waits for inputs that are still arriving. Any longer, and the arm would start by surprise.
 _INPUT_WAIT = 5.0
@@ -88,12 +88,15 @@ class Goals:
         result = Execute.Result(
             success=outcome.cause == "done", cause=outcome.cause, message=outcome.message, errors=outcome.errors
         )
-        if outcome.errors and (plan := self._controller.plan) is not None:
-            result.constraints = [
-                f"{c.type} of {point_name(plan.slave, c.keypoint)}" for c in plan.stages[-1].constraints
-            ]
+        result.constraints = self.constraint_names(outcome)
         (handle.succeed if result.success else handle.canceled if handle.is_cancel_requested else handle.abort)()
         return result
+
+    def constraint_names(self, outcome: Outcome) -> list[str]:
+        """One for each of its errors."""
+        if not outcome.errors or (plan := self._controller.plan) is None:
+            return []
+        return [f"{c.type} of {point_name(plan.slave, c.keypoint)}" for c in plan.stages[-1].constraints]
 
     def stop(self, cause: str, message: str) -> None:
         """End the goal, whether the arm moves yet or not."""

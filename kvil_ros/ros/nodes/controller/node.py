@@ -12,7 +12,6 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from geometry_msgs.msg import Vector3
 from rclpy.executors import Executor, TimeoutException
 from rclpy.lifecycle import LifecycleNode, State, TransitionCallbackReturn
 from std_msgs.msg import Empty, String
@@ -25,16 +24,16 @@ from kvil_ros.control.planning import STEP, Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
-from kvil_ros.geometry.rigid import transform
 from kvil_ros.ros.nodes.controller.arm import ArmLink
 from kvil_ros.ros.nodes.controller.goals import Goals
 from kvil_ros.ros.nodes.controller.survey import Survey
+from kvil_ros.ros.nodes.controller.telemetry import Telemetry
 from kvil_ros.ros.plumbing.dds import shared_memory_is_forced
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import ERROR, OK, WARN, Diagnostics
-from kvil_ros.ros.plumbing.messages import observation_of, points_message, stamp_of
+from kvil_ros.ros.plumbing.messages import observation_of
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
-from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.qos import polled, take
 from kvil_ros.ros.plumbing.scheduling import give_way, wake_on_time
 
 _CHORES = 25  # periods over which the other work is spread
@@ -43,7 +42,6 @@ _WATCHDOG_SILENCE = 2.0  # seconds
 _MOST_LATE = 20  # periods that are made up for
 _NAP = 0.00005  # seconds between polls in simulated time
 _STATE_PATIENCE = 0.003  # seconds of wall time
-_PATH_POINTS = 40  # about
 
 
 class ControllerNode(LifecycleNode):
@@ -61,8 +59,7 @@ class ControllerNode(LifecycleNode):
         # The graph will not do: it lists a frozen node for ever, and a dead one for long.
         self._heartbeats, self._watchdog_heard = polled(self, Empty, "kvil/watchdog", raw=True), -np.inf
         self._verdicts, self._wiring = polled(self, String, "kvil/wiring"), ""
-        self._states = self.create_publisher(msg.ControlState, "kvil/state", 1)
-        self._paths = self.create_publisher(msg.PlannedPath, "kvil/path", LATCHED)
+        self._telemetry = Telemetry(self, self._controller, parameters.base_frame, _DISPLAY)
         self.create_service(Trigger, "kvil/stop", self._stop)
         self.create_service(Trigger, "kvil/release", self._let_go)
         self._diagnostics = Diagnostics(self, self._report)
@@ -145,6 +142,7 @@ class ControllerNode(LifecycleNode):
             self._receive_state()
             if (wrench := self._controller.step(self._now)) is not None:
                 self._arm.send(wrench, self._now)
+                self._telemetry.wrenches[self._ticks % _DISPLAY] = wrench
             self._beats[self._ticks % len(self._beats)] = time.monotonic()
             self._ticks += 1
             self._chore(self._ticks % _CHORES)
@@ -192,8 +190,8 @@ class ControllerNode(LifecycleNode):
         elif self._ticks % _DISPLAY == 18:
             self._arm.check_listeners()
             self._goals.publish_feedback()
-        elif self._ticks % _DISPLAY == 68 and self._states.get_subscription_count():
-            self._publish_state()
+        elif self._ticks % _DISPLAY == 68:
+            self._telemetry.publish_state(self._now, self._goals.skill_name)
 
     def _hear_watchdog(self) -> None:
         if take(self._heartbeats):
@@ -250,31 +248,16 @@ class ControllerNode(LifecycleNode):
     def _on_start(self, plan: Plan) -> None:
         self._last = None
         self._arm.check_listeners()
-        keypoint = plan.held[plan.stages[-1].constraints[0].keypoint]
-        path = msg.PlannedPath(
-            points=points_message(transform(plan.poses[:: 1 + len(plan.poses) // _PATH_POINTS], keypoint))
-        )
-        path.header.frame_id, path.header.stamp = self._parameters_at_start.base_frame, stamp_of(self._now)
-        self._paths.publish(path)
+        self._telemetry.publish_path(self._now, plan)
 
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome
+        self._telemetry.publish_outcome(
+            self._now, self._goals.skill_name, outcome, self._goals.constraint_names(outcome)
+        )
         self._diagnostics.update(now=True)
         if self.executor is not None:
             self.executor.wake()  # to send the result
-
-    def _publish_state(self) -> None:
-        controller = self._controller
-        state = msg.ControlState(mode=str(controller.mode), progress=controller.progress)
-        state.header.frame_id, state.header.stamp = self._parameters_at_start.base_frame, stamp_of(self._now)
-        if controller.mode is Mode.MOVING:
-            record = controller.records[controller.stage]
-            keypoints, attractors, forces = (
-                record[name][: record["count"]] for name in ("keypoints", "attractors", "forces")
-            )
-            state.keypoints, state.attractors = points_message(keypoints), points_message(attractors)
-            state.forces = [Vector3(x=x, y=y, z=z) for x, y, z in forces.tolist()]
-        self._states.publish(state)
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:
         mode, last = self._controller.mode, self._last

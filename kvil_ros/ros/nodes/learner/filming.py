@@ -1,16 +1,20 @@
 """The learner's own view of the camera, so that a demonstration's frames are kept however slow perception is."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from rclpy.node import Node
 
 from kvil_ros.errors import KvilError, concerning
+from kvil_ros.perception.photographing import with_photo
+from kvil_ros.recordings.opening import open_recording
 from kvil_ros.recordings.take import FrameTake
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.finding import CameraFinder
 from kvil_ros.ros.plumbing.parameters import LearnerParameters
+from kvil_ros.tracks import load_tracks, save_tracks
 
 _QUEUE = 15  # images, for while the disk is slow
 _CONNECTING_TIME = 2.0  # seconds
@@ -63,6 +67,12 @@ class Filming:
         with concerning(path):
             self._take.keep(path)
         self._take = None
+
+    @staticmethod
+    def photograph(tracks_file: Path, frames: Path) -> None:
+        """Give a tracks file a photograph from its frame folder. The tracks are as good without, if that fails."""
+        with suppress(KvilError):
+            save_tracks(with_photo(load_tracks(tracks_file), open_recording(frames)), tracks_file)
 
     def discard(self) -> None:
         """End the take, if there is one, and keep nothing."""

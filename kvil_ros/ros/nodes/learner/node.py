@@ -157,6 +157,8 @@ class LearnerNode(Node):
         try:
             if self._filming is not None:
                 self._filming.keep(path.with_suffix(".frames"))
+                if tracked:
+                    self._filming.photograph(path.with_suffix(".npz"), path.with_suffix(".frames"))
         except KvilError as error:
             notes = [f"Its frames were not kept: {error}."]
         self._end_take()

@@ -9,7 +9,6 @@ import numpy as np
 from geometry_msgs.msg import PointStamped
 from rclpy.executors import Executor
 from rclpy.node import Node
-from sensor_msgs.msg import Image
 from std_msgs.msg import Header
 
 from kvil_ros import msg
@@ -17,14 +16,14 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
 from kvil_ros.perception.objects.model import ObjectModel, load_object_model, read_object_model
-from kvil_ros.perception.tracking.overlay import draw_overlay
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
+from kvil_ros.ros.nodes.perception.displays import Displays
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import OK, WARN, Diagnostics, Rate
 from kvil_ros.ros.plumbing.finding import CameraFinder
-from kvil_ros.ros.plumbing.messages import new_message, object_message, stamp_of
+from kvil_ros.ros.plumbing.messages import object_message, stamp_of
 from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.tracks import HAND, HEADING_UNSURE
@@ -50,7 +49,7 @@ class PerceptionNode(Node):
         self._choice: Any = None  # waits for the next frame
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
-        self._overlays = self.create_publisher(Image, "kvil/overlay", 2)
+        self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
         self._rate, self._latency, self._problem = Rate(), 0.0, ""
         self._seen: dict[str, float] = {}
@@ -129,11 +128,7 @@ class PerceptionNode(Node):
             self._observations.publish(message)
             self._rate.tick()
             self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
-        if self._overlays.get_subscription_count():
-            pixels = draw_overlay(frame, found)
-            height, width = pixels.shape[:2]
-            fields = {"height": height, "width": width, "encoding": "rgb8", "step": 3 * width}
-            self._overlays.publish(new_message("sensor_msgs/Image", header=header, data=pixels, **fields))
+        self._displays.show(frame, header, found)
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:
         problem = self._camera.problem or self._model_problem or self._problem

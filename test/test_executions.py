@@ -1,0 +1,42 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.executions import blocked
+
+from kvil_ros.archive import pack_document
+from kvil_ros.executions import FORMAT, keep, load_execution
+
+
+def test_the_folder_is_bounded_and_only_old_records_go(tmp_path):
+    (tmp_path / "my notes.run").write_bytes(bytes(10**6))
+    size = keep(blocked(), tmp_path, 10**9).stat().st_size
+    # The clock has been set back, so the newest has the earliest name.
+    files = [
+        keep(replace(blocked(), date=f"2020-01-0{day}T10:00:00.000+00:00"), tmp_path, 3 * size + 50)
+        for day in (5, 4, 3, 2)
+    ]
+    assert set(tmp_path.iterdir()) == {tmp_path / "my notes.run", *files[1:]}
+    assert load_execution(tmp_path).date.startswith("2020-01-02")
+    assert keep(blocked(), tmp_path, 0).exists() and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_skills_name_cannot_lead_out_of_the_folder(tmp_path):
+    assert keep(replace(blocked(), skill="../../x"), tmp_path / "runs", 0).parent == tmp_path / "runs"
+    assert load_execution(tmp_path / "runs").skill == "../../x"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"text", "no .npz archive"),
+        (pack_document(FORMAT, 1, {"skill": "pour"}), "damaged"),
+        (pack_document(FORMAT, 1, vars(replace(blocked(), lead=np.zeros(1)))), "do not fit together"),
+        (pack_document(FORMAT, 2, {}), "upgrade"),
+    ],
+    ids=["text", "incomplete", "uneven", "newer"],
+)
+def test_a_broken_record_is_refused(tmp_path, refusal, content, cause):
+    (tmp_path / "a.run").write_bytes(content)
+    assert cause in refusal("report", tmp_path / "a.run", "-o", tmp_path / "a.html")
+    assert "holds no record" in refusal("report", tmp_path, "-o", tmp_path / "a.html")

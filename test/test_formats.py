@@ -1,0 +1,58 @@
+"""A file of every format version that was ever released opens whole. The fixtures were written by those versions."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kvil_ros as kvil
+from kvil_ros import executions
+from kvil_ros.archive import read_arrays
+from kvil_ros.perception.objects import model
+from kvil_ros.skill import file
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def version_of(path):
+    return json.loads(read_arrays(path, "a fixture")["header"].tobytes())["version"]
+
+
+@pytest.mark.parametrize("version", range(1, file.VERSION + 1))
+def test_skills(version, run, tmp_path):
+    path = FIXTURES / f"skill-v{version}.kvil"
+    assert version_of(path) == version
+    assert kvil.load_skill(path).master == "board" and "p2p of point 0" in run("show", path)
+    run("report", path, "-o", tmp_path / "page.html")
+    assert "The dry run starts" in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize("version", range(1, model.VERSION + 1))
+def test_object_models(version):
+    path = model.DEMO_MODEL if version == 1 else FIXTURES / f"objects-v{version}.kvil"
+    known = kvil.load_object_model(path)
+    assert version_of(path) == version and known.names and len(known.id) == 12
+    assert all(name in known.scanned or known.instances[name] for name in known.names)
+    assert all(np.isfinite(known.anchors(name)).all() for name in known.names)
+
+
+@pytest.mark.parametrize("version", range(1, executions.VERSION + 1))
+def test_executions(version):
+    path = FIXTURES / f"execution-v{version}.run"
+    record = executions.load_execution(path)
+    assert version_of(path) == version and (record.cause, record.ended, len(record.images)) == ("blocked", 3.0, 2)
+    assert np.linalg.norm(record.wrench[:, :3], axis=1).max() == 50
+
+
+def test_tracks():
+    tracks, stored = kvil.load_tracks(FIXTURES / "tracks-v1.npz"), np.load(FIXTURES / "tracks-v1.npz")
+    assert set(tracks.points) == {"board", "tool"} and (tracks.time == stored["time"]).all()
+    assert all((points == stored[f"points/{name}"]).all() for name, points in tracks.points.items())
+
+
+def test_frame_folders():
+    first, second = kvil.open_recording(FIXTURES / "frames-v1")
+    assert (first.time, second.time, second.camera.fx, second.camera.cx) == (100.0, 100.5, 60.0, 31.5)
+    assert second.color[5, 7].tolist() == [21, 20, 10] and second.depth[5, 7] == pytest.approx(0.617)
+    assert second.camera_to_world[:3, 3].tolist() == [0.25, 0.0, 0.5] and second.masks["cup"].sum() == 12
