@@ -35,7 +35,7 @@ def _charts(execution: Execution) -> go.Figure:
             figure.add_trace(trace.update(legend=f"legend{row}" if row > 1 else "legend"), row, 1)
         top = figure.get_subplot(row, 1).yaxis.domain[1]
         figure.update_layout({f"legend{row}" if row > 1 else "legend": {"y": top, "yanchor": "top"}})
-    figure.add_vline(execution.ended, line={"color": _END, "dash": "dot"}, opacity=1)
+    figure.add_vline(execution.ended, line={"color": _END, "dash": "dot", "width": 2}, opacity=1)
     figure.update_xaxes(title="seconds; the dotted line is the end", row=len(rows)).update_yaxes(rangemode="tozero")
     return figure.update_layout(template="simple_white", height=_ROW_HEIGHT * len(rows), margin={"t": 40, "l": 50})
 
@@ -61,4 +61,5 @@ def write_execution(execution: Execution, path: PathLike) -> None:
     parts += [element("h2", "What perception saw"), _images(execution)]
     if len(execution.time):
         parts += [element("h2", "Errors and forces"), plot(_charts(execution), "charts")]
+        parts += [element("p", "Forces before the first error are those of the proof of the set-up.", "hint")]
     write_page(f"{execution.skill or 'No skill'}: {execution.cause}", parts, path)

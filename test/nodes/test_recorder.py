@@ -58,7 +58,7 @@ def test_a_refusal_a_fault_and_a_killed_controller_each_leave_a_record(tmp_path,
     moving = np.array(blocked.modes) == "moving"
     assert blocked.time[0] < 0 == blocked.time[moving][0] and blocked.time[-1] > blocked.ended > 1
     assert 45 < lengths(blocked.wrench[:, :3]).max() < 50.01 and 0.009 < blocked.lead.max() < 0.0101
-    assert (blocked.errors[moving, 0] > 0.05).all() and np.isnan(blocked.errors[:, 2]).all()
+    assert np.nanmin(blocked.errors[moving, 0]) > 0.05 and np.isnan(blocked.errors[:, 2]).all()
     assert (blocked.confidence["cup"][moving] == 1).any()
     assert 3 <= len(blocked.images) <= 8 and blocked.images[0].tobytes() == b"a picture"
 

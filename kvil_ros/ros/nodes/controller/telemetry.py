@@ -74,8 +74,6 @@ class Telemetry:
                 record[name][: record["count"]] for name in ("keypoints", "attractors", "forces", "errors")
             )
             state.keypoints, state.attractors = points_message(keypoints), points_message(attractors)
-            state.forces, state.errors = (
-                [_vector(force) for force in forces],
-                [] if controller.proving else errors.tolist(),
-            )
+            state.forces = [_vector(force) for force in forces]
+            state.errors = errors.tolist() if record["share"] > 0 else []  # none is known before the stage's first step
         return state

@@ -1,0 +1,76 @@
+"""The manual's commands and programs that need no hardware and no running nodes, exactly as they are written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import kvil_ros as kvil
+from kvil_ros.perception.scanning.scan import make_scan
+from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.recordings.folder_writer import write_frames
+from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.layout import instance, stream
+from kvil_ros.sim.sweeps import sweep
+
+DOCS = Path(__file__).parents[1] / "docs"
+VIEWS = 12
+
+
+def blocks(page, heading, language):
+    """The code blocks of one section."""
+    section = (DOCS / page).read_text().partition(f"# {heading}\n")[2].partition("\n## ")[0]
+    found = re.findall(rf"```{language}\n(.*?)```", section, re.S)
+    assert found
+    return found
+
+
+@pytest.fixture
+def follow(run, tmp_path, monkeypatch):
+    """Run a block's commands in an empty folder. Returns what they printed."""
+    monkeypatch.chdir(tmp_path)
+    return lambda block: "".join(run(*shlex.split(line, comments=True)[1:]) for line in block.splitlines())
+
+
+def test_the_first_program(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for number, shown in enumerate(demonstrations("pour", 4, 0), 1):
+        kvil.save_tracks(shown.true_tracks(), f"out/demo/tracks/pour{number}.npz")
+    exec(blocks("python.md", "Python API", "python")[0], names := {})
+    assert "p2P" in capsys.readouterr().out and len(names["motion"].time) > 30
+    assert len(kvil.load_skill("out/pour.kvil").demonstrations) == 4
+
+
+def test_the_report_of_the_last_execution(follow, tmp_path):
+    (tmp_path / "runs").mkdir()
+    record = (DOCS.parent / "test/fixtures/execution-v1.run").read_bytes()
+    (tmp_path / "runs/2025-03-04T05-06-07.089_cup_blocked.run").write_bytes(record)
+    follow(blocks("troubleshooting.md", "After a failure", "sh")[0].replace("~/.ros/kvil/", ""))  # no shell, no home
+    assert "cup: blocked" in (tmp_path / "run.html").read_text()
+
+
+@pytest.mark.long
+def test_demonstrating_checking_and_choosing(follow, tmp_path):
+    for number, shown in enumerate(demonstrations("pour", 4, 0), 1):
+        write_bag(shown.frames(), tmp_path / f"pour{number}")
+    for heading in ("Demonstrate", "Check what was found", "Two of a kind"):
+        for block in blocks("objects.md", heading, "sh"):
+            assert "tip of the kettle is at one point" in follow(block)
+            assert kvil.load_skill("pour.kvil").master == "cup"
+    assert all((tmp_path / name).stat().st_size for name in ("pour.html", "pour1.mp4", "pour.objects.preview.png"))
+
+
+@pytest.mark.long
+def test_scanning_and_training(follow, tmp_path):
+    def swept(kind, number):
+        rng = stream("manual", kind, number)
+        return sweep(instance(kind, rng), VIEWS, rng)
+
+    (tmp_path / "sweep1").mkdir()
+    write_frames(swept("kettle", 1), tmp_path / "sweep1")
+    for name, kind, number in [("kettle", "kettle", 2), *[("cup", "cup", n) for n in (1, 2, 3)], ("bowl", "hat", 1)]:
+        make_scan(swept(kind, number), VIEWS, name, tmp_path / f"scans/{name}{number}")
+    printed = [follow(block) for block in blocks("objects.md", "A whole category: scan and train", "sh")]
+    assert "Found a kettle" in printed[0] and "3 cup, 2 kettle, 1 bowl" in printed[-1]
+    assert kvil.load_object_model("objects.kvil").scanned == ["cup", "kettle", "bowl"]
