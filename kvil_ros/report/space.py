@@ -7,6 +7,7 @@ KEYPOINT_COLORS = ("#d55e00", "#cc79a7", "#0072b2")
 MASTER_COLOR = "#9aa5b1"
 _MARGIN = 0.02  # metres round all that is drawn
 _LIGHTING = {"ambient": 0.7, "diffuse": 0.5, "specular": 0.05, "facenormalsepsilon": 0}
+_LAMP = {"x": 0, "y": 0, "z": 1e5}
 _DISTANCE, _HEIGHT = 1.15, 0.45  # of the eye, in lengths of the scene
 
 
@@ -32,7 +33,9 @@ def surface(points: np.ndarray, triangles: np.ndarray, name: str, legend: bool =
     """(F, 3) triangles through (P, 3) points."""
     corners = dict(zip("ijk", triangles.T.tolist()))
     labels = {"name": name, "legendgroup": name, "showlegend": legend, "hoverinfo": "name"}
-    return go.Mesh3d(**millimetres(points), **corners, **labels, flatshading=True, lighting=_LIGHTING, **style)
+    return go.Mesh3d(
+        **millimetres(points), **corners, **labels, flatshading=True, lighting=_LIGHTING, lightposition=_LAMP, **style
+    )
 
 
 def table(points: np.ndarray, height: float) -> go.Mesh3d:
