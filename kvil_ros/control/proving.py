@@ -165,16 +165,10 @@ class Proof:
             self._pace = max(self._pace / 2, _GENTLEST)
         return motion / elapsed
 
-    def _both_ways(self, direction: np.ndarray) -> Generator[None, float, tuple[np.ndarray, np.ndarray]]:
-        """The answers to a push and to its opposite.
-
-        If both go the same way, the arm was creeping under its load. That is soon over, so it is asked once more.
-        """
-        for _ in range(2):
-            forth, back = (yield from self._answer(direction)), (yield from self._answer(-direction))
-            if (forth * WEIGHTS) @ (back * WEIGHTS) <= 0:
-                break
-        return forth, back
+    def _net_answer(self, direction: np.ndarray) -> Generator[None, float, np.ndarray]:
+        """The (6,) answer to a push less that to its opposite. Zero if both go the same way: the arm is creeping."""
+        forth, back = (yield from self._answer(direction)), (yield from self._answer(-direction))
+        return forth - back if (forth * WEIGHTS) @ (back * WEIGHTS) <= 0 else np.zeros(6)
 
     def _stay_here(self) -> None:
         """Take the arm's place for its rest, so that no feedback jerks it back from where the pushes have left it."""
@@ -199,10 +193,9 @@ class Proof:
         for axis in (_UP, 0, 1, 3, 4, 5):
             if axis == 3 and not answers:
                 raise KvilError("the arm does not answer to small wrenches: is its driver active, and free to move?")
-            forth, back = yield from self._both_ways(np.eye(6)[axis])
-            if lengths((forth - back) * WEIGHTS) > lengths((forth + back) * WEIGHTS) / 2:
-                answers[axis] = forth - back
-            if axis == _UP and abs(rise := unit((forth - back) * WEIGHTS + 1e-12)[_UP]) > _CLEARLY_UP:
+            if (answer := (yield from self._net_answer(np.eye(6)[axis]))).any():
+                answers[axis] = answer
+            if axis == _UP and abs(rise := unit(answer * WEIGHTS)[_UP]) > _CLEARLY_UP:
                 self._carry(np.sign(rise) * min(_CARRYING / self._stiffness[_UP], 1.0))
             if answers and not whole and misfit(answers, np.eye(6)) > 1:
                 break

@@ -51,9 +51,10 @@ def test_a_right_set_up_is_proved_within_3_mm_and_only_once(true_skill, preset, 
     assert not controller.proving
 
 
-def test_an_arm_that_creeps_under_its_load_is_not_taken_for_one_with_wrong_axes(true_skill):
-    rig = rig_of(task="hang", seed=5015)  # a posture in which the payload's error just overcomes the wrist's friction
-    rig.start(true_skill("hang"))
+@pytest.mark.parametrize(("task", "seed"), [("hang", 5015), ("pour", 17)])
+def test_an_arm_that_creeps_under_its_load_is_not_taken_for_one_with_wrong_axes(true_skill, task, seed):
+    rig = rig_of(task=task, seed=seed)  # postures in which the payload's error just overcomes the wrist's friction
+    rig.start(true_skill(task))
     assert rig.controller.proved
 
 
