@@ -64,9 +64,8 @@ def _set_manifold(record: np.ndarray, k: int, constraint: Constraint, start: np.
 def _set_inertia(record: np.ndarray, offsets: np.ndarray) -> None:
     levers = offsets - (offsets[0] if record["strict"] else offsets.mean(0))
     moments, axes = np.linalg.eigh((levers**2).sum() * np.eye(3) - levers.T @ levers)
-    holds = (
-        moments > _COLLINEAR * moments[-1] + 1e-6
-    )  # nearly collinear keypoints cannot hold the turn about their line
+    # Nearly collinear keypoints cannot hold the turn about their line.
+    holds = moments > _COLLINEAR * moments[-1] + 1e-6
     record["mobility"] = axes[:, holds] / moments[holds] @ axes[:, holds].T
     record["freedom"] = axes[:, ~holds] @ axes[:, ~holds].T
 

@@ -129,9 +129,8 @@ def needs_guide(stage: Stage) -> bool:
 def _turning(rotations: np.ndarray) -> np.ndarray:
     """(S,) from 0 to 1, for (N, S, 3, 3) rotations."""
     left = lengths(rotation_vector_of((rotations @ rotations[:, -1:].swapaxes(-1, -2)).reshape(-1, 3, 3)))
-    left = left.reshape(len(rotations), -1).mean(0) + _LEAST_TURN * np.linspace(
-        1, 0, _SAMPLES
-    )  # no turn: follow the path
+    # With no turn at all, the share follows the path.
+    left = left.reshape(len(rotations), -1).mean(0) + _LEAST_TURN * np.linspace(1, 0, _SAMPLES)
     return np.maximum.accumulate(1 - left / left[0])
 
 

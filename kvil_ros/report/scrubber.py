@@ -113,9 +113,8 @@ def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> tuple[str,
     figure = go.Figure(traces, space.layout(everything, scene.viewing_side, skill.planar))
 
     captions = [f"{number}. {step.sentence}" for number, step in enumerate(steps, first_step) for _ in step.shares]
-    frames = (
-        np.rint(1000 * np.array(motions)[:, :, rows]).astype(int).transpose(1, 3, 0, 2)
-    )  # frame, axis, trace, point
+    # By frame, axis, trace and point.
+    frames = np.rint(1000 * np.array(motions)[:, :, rows]).astype(int).transpose(1, 3, 0, 2)
     data = json.dumps({"figure": name, "captions": captions, "frames": frames.tolist()}, separators=(",", ":"))
     controls = f'<button>Play</button><input type="range" aria-label="Time" value="0" max="{len(captions) - 1}">'
     return (

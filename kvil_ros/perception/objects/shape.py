@@ -75,11 +75,8 @@ class Equations:
 
     def __init__(self, shape: Shape, instance: np.ndarray, coefficients: np.ndarray) -> None:
         self._shape, self._instance = shape, instance
-        damping = [1.0] * 3 + [
-            _TURN_DAMPING,
-            _TURN_DAMPING,
-            _HELD if shape.round else _TURN_DAMPING,
-        ]  # a round object has no heading to find
+        heading = _HELD if shape.round else _TURN_DAMPING  # a round object has none to find
+        damping = [1.0] * 3 + [_TURN_DAMPING, _TURN_DAMPING, heading]
         self.matrix = np.diag(damping + [1.0] * len(coefficients))
         self.vector = np.r_[np.zeros(6), -coefficients]
 
