@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kvil_ros.control.checks import objections
-from kvil_ros.control.planning import EVERYWHERE, check_laps, check_model, make_plan, whole_object
+from kvil_ros.control.planning import EVERYWHERE, Plan, check_laps, check_model, make_plan, whole_object
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.geometry.rigid import pose_from, transform
@@ -16,6 +16,14 @@ from kvil_ros.skill.model import Skill
 from kvil_ros.tracks import Tracks, without_placeholders
 
 logger = logging.getLogger(__name__)
+
+
+def plan_in_scene(
+    skill: Skill, slave: str, objects: dict[str, np.ndarray], settings: ControlSettings, repeats: int = 0
+) -> Plan:
+    """From each object's whole (P, 3) points, with the tool in the middle of the slave and in the scene's axes."""
+    centre = objects[slave].mean(0)
+    return make_plan(skill, slave, objects, objects[slave] - centre, pose_from(None, centre), settings, 1.0, repeats)
 
 
 def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = None, *, repeats: int = 0) -> Tracks:
@@ -39,7 +47,7 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
         time = scene.time[:1]
         for slave in skill.stages:
             centre = whole[slave].mean(0)
-            plan = make_plan(skill, slave, whole, whole[slave] - centre, pose_from(None, centre), gains, 1.0, repeats)
+            plan = plan_in_scene(skill, slave, whole, gains, repeats)
             whole[slave] = transform(plan.poses[-1], plan.held)  # the next may be brought to it
             for objection in objections(plan, gains):
                 logger.warning("a robot would refuse: %s", objection)

@@ -4,7 +4,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.learning.evidence import CONCLUSIVE, EXTENT, Finding, Moment, confidence
-from kvil_ros.learning.principal import cross_validated_miss, principal_manifold, quadratic_miss
+from kvil_ros.learning.principal import HELD_OUT_SLACK, cross_validated_miss, principal_manifold, quadratic_miss
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import TYPES
 
@@ -17,7 +17,6 @@ _PIVOT_SPREAD = 0.2  # of the whole slave's spread, up to which a point is still
 _LOOSEST_PIVOT = 3  # tolerances
 _LUCK = 0.15  # tolerances of spread that are luck with many demonstrations,
 _LUCK_OF_FEW = 0.5  # and so many more, divided by the spare degrees of freedom
-_HELD_OUT_SLACK = 1.3  # tolerances: points that a fit has not seen miss it by more
 _NO_CONFIDENCE = 0.05  # of a constraint that nothing supports
 
 
@@ -66,7 +65,7 @@ def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] 
     wide = moment.extent(moment.spreads.scatter[:, frames, rows], dimension) >= EXTENT * tolerance
     cost = np.where(wide, screen + remoteness[frames, rows], np.inf)
     for row in (int(row) for row in np.argsort(cost)[:_CURVED_TRIES] if np.isfinite(cost[row])):
-        limit = _HELD_OUT_SLACK * tolerance * np.sqrt(moment.space - dimension)
+        limit = HELD_OUT_SLACK * tolerance * np.sqrt(moment.space - dimension)
         miss = cross_validated_miss(positions[row], dimension, limit)
         if np.isfinite(miss):
             certainty = confidence(moment.spare(dimension, curved=True), miss, limit)

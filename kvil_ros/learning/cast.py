@@ -5,14 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from kvil_ros.learning.legs import Leg
-from kvil_ros.learning.paths import times_between, trace
+from kvil_ros.learning.paths import INSTANT, times_between, trace
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.learning.shapes import Category, gather
 from kvil_ros.learning.takes import Take, Visit
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Demonstration
-
-_INSTANT = 1e-3  # seconds that a way lasts at least
 
 
 class Cast:
@@ -44,7 +42,7 @@ class Cast:
         moved, reference = self.category(slave), self.category(master)
         numbers, paths = [self._used.index(take.demonstration) for take in visits], []
         for number, start, visit in zip(numbers, starts, visits.values()):
-            own, end = moved.movements[number], max(visit.arrives, start + _INSTANT)
+            own, end = moved.movements[number], max(visit.arrives, start + INSTANT)
             rest = np.array([end]) if visit.laps else times_between(own, end, max(visit.leaves, end))
             paths.append(trace(own, reference.movements[number], start, end, None if visit.final else rest))
         sources = np.array([self._all.index(take.demonstration) for take in visits])

@@ -10,7 +10,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.learning.anchor import flat_manifold
 from kvil_ros.learning.evidence import CONCLUSIVE, Finding, Moment, confidence
-from kvil_ros.learning.principal import cross_validated_miss, principal_manifold, quadratic_miss
+from kvil_ros.learning.principal import HELD_OUT_SLACK, cross_validated_miss, principal_manifold, quadratic_miss
 from kvil_ros.learning.search import scatter_of
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import TYPES
@@ -22,7 +22,6 @@ _UNSUPPORTED = 0.7  # of the tolerance, where the whole object's turning does no
 _LEVER_FOR_A_MANIFOLD = 0.4  # of the longest lever
 _LEAST_LEVER = 0.15  # of the slave's size
 _LEAST_NOISE = 0.002  # metres, so that no point wins by a spread that is luck
-_HELD_OUT_SLACK = 1.3  # tolerances: points that a fit has not seen miss it by more
 _SQUARELY = 0.6  # of the most that a point with its lever could fix
 _ARC = 1.4  # turns the spread along an arc, times its angle, into its height
 _HELD = 0.05  # the singular value from which a motion is fixed
@@ -85,7 +84,7 @@ class Companions:
         )
         for row in sorted(representatives, key=lambda row: -merit[row])[: 2 if curved else None]:
             if curved:
-                deviation[row] = cross_validated_miss(positions[:, row], dimension, _HELD_OUT_SLACK * tolerance[row])
+                deviation[row] = cross_validated_miss(positions[:, row], dimension, HELD_OUT_SLACK * tolerance[row])
                 if not np.isfinite(deviation[row]):
                     continue
             certainty = confidence(spare + 2 * self._steady, deviation[row], tolerance[row])

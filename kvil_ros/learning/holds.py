@@ -6,7 +6,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import unit
-from kvil_ros.learning.paths import Path, apart
+from kvil_ros.learning.paths import PROBES, Path, apart
 from kvil_ros.skill.model import LEVEL, Hold
 
 _SAMPLES = 100
@@ -15,7 +15,6 @@ _LEAST_TURN = 0.12  # of the slave's size, by which its motion must exceed that;
 _LEVEL_TILT = 0.1  # radians
 _LEVEL_SHARES = np.linspace(1, 0.5, 6)  # of a way, the longest first
 _LEAST_ARCH, _MOSTLY = 0.02, 0.85  # metres, and a share of the arch
-_PROBES = 12  # points that stand for the slave
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Turning:
     @staticmethod
     def of(paths: list[Path], shape: np.ndarray, rows: np.ndarray, leaving: bool) -> "Turning":
         """For those `rows` of the slave's (P, 3) shape."""
-        phase, probes = np.linspace(0, 1, _SAMPLES)[:: 1 if leaving else -1], farthest_points(shape, _PROBES)
+        phase, probes = np.linspace(0, 1, _SAMPLES)[:: 1 if leaving else -1], farthest_points(shape, PROBES)
         points = np.array([path.points(phase, np.r_[probes, rows]) for path in paths])
         whole = apart(points[:, :, : len(probes)], points[:, :1, : len(probes)])
         moves = np.maximum.accumulate(lengths(points - points[:, :1])[:, :, len(probes) :], 1)

@@ -9,7 +9,7 @@ from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, rotation_from, rotation_vector_of, transform
 from kvil_ros.learning.evidence import Finding, Moment
 from kvil_ros.learning.holds import level_hold
-from kvil_ros.learning.paths import Path
+from kvil_ros.learning.paths import PROBES, Path
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.learning.shapes import Category
 from kvil_ros.skill.frames import orientation
@@ -26,7 +26,6 @@ _MAX_TOLERANCE_SHARE = 0.1  # and at most
 _COARSE_POINTS = 20  # with which the nearest moments are picked
 _COARSELY = 0.2  # the share by which a gap may be too long then,
 _FINELY = 0.05  # and in those moments
-_PROBES = 12  # points that stand for the slave
 _SHORTEST = 0.1  # seconds
 _LEAST_TURN = 0.05  # radians that are spread evenly over every way
 
@@ -88,7 +87,7 @@ class Leg:
         self, role: str, moment: Moment, frame: int, findings: list[Finding], starts: np.ndarray, ends: np.ndarray
     ) -> Stage:
         """The way between two (N,) phases to the constraints of a `moment`. Its phase is the length of that way."""
-        probes = farthest_points(self.slave.canonical, _PROBES)
+        probes = farthest_points(self.slave.canonical, PROBES)
         rows = np.r_[[finding.keypoint for finding in findings], probes]
         phases = np.linspace(starts, ends, _SAMPLES).T
         pieces = np.array([path.points(own, rows) for path, own in zip(self.paths, phases)])

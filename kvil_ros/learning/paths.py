@@ -10,6 +10,8 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.learning.smoothing import robust_mean
 from kvil_ros.skill.model import Movement, Rows
 
+PROBES = 12  # points that stand for the slave
+INSTANT = 1e-3  # seconds that a way lasts at least
 _QUIET = 25  # the percentile of the frames in which it surely does not accelerate
 _JITTER_FRAMES = 10  # with fewer, nothing is known of it
 _ONE_BAD_FRAME_IN = 30

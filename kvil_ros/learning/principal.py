@@ -10,6 +10,7 @@ from kvil_ros.errors import without_warnings
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.skill.manifold import Manifold
 
+HELD_OUT_SLACK = 1.3  # tolerances: points that a fit has not seen miss it by more
 _GRID = {1: (129, 1), 2: (25, 25)}
 _PENALTIES = np.geomspace(1e-5, 1e3, 17)
 _FOLDS = 11

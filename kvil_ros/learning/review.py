@@ -11,7 +11,7 @@ import numpy as np
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, rotation_from, rotation_vector_of, transform
 from kvil_ros.learning.itinerary import Itinerary
-from kvil_ros.learning.paths import apart, times_between, trace
+from kvil_ros.learning.paths import INSTANT, apart, times_between, trace
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
 from kvil_ros.skill.model import GOAL, Demonstration, Skill, Stage
 from kvil_ros.skill.words import way_to
@@ -23,7 +23,6 @@ _ON_THE_WAY = 0.04  # metres, for the slave as a whole
 _FREEDOM = 0.35  # of the distance from the nearer end of a way: people take different routes through free space
 _LEFT_OUT, _LEFT_OUT_SHARE = 0.25, 0.3  # metres, and of the skill's ways, by which the person's may be longer
 _DOUBTED_CONFIDENCE = 0.1
-_INSTANT = 1e-3  # seconds that a way lasts at least
 _SHOWN_SAMPLES = 200  # about so many of the person's poses are compared
 _LAP_SAMPLES = 400  # with at most so many of the skill's
 _MOSTLY = 80  # the percentile of the time for which the person must be near the skill's motion
@@ -87,7 +86,7 @@ class _Replay:
         if lengths(miss) > np.clip(_MISS * diameter(canonical), *_MISS_RANGE):
             yield _Fault(at_goal, "it is {} mm from the person's place", float(lengths(miss)))
 
-        path = trace(self._moved, master, start, max(end, start + _INSTANT), np.array([end]))
+        path = trace(self._moved, master, start, max(end, start + INSTANT), np.array([end]))
         shown = transform(to_local, path.points_at(path.time_at(np.linspace(0, 1, _SAMPLES)), rows))
         axes = (to_local @ invert(master.poses_at(np.array([end]))[0]))[:3, :3]
         made = _way(stage, shown[0] + axes @ self._shift, shown[-1] + miss, self._skill.shapes[self._slave][rows])

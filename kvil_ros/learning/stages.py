@@ -13,6 +13,7 @@ from kvil_ros.learning.evidence import Finding, Moment
 from kvil_ros.learning.holds import Turning
 from kvil_ros.learning.itinerary import Itinerary, Station
 from kvil_ros.learning.legs import Leg, needs_guide
+from kvil_ros.learning.paths import PROBES
 from kvil_ros.learning.selection import select
 from kvil_ros.learning.steadiness import allowing_for_the_hand
 from kvil_ros.learning.via import find_via_phases
@@ -23,7 +24,6 @@ _AT_THE_CONTACT = 0.15  # of the slave's size, by which a pivot may be farther f
 _OFF_CENTRE = 0.2  # of a repeated motion's radius, by which its middle varies
 _SHORTEST_DWELL = 0.2  # seconds
 _SHORTEST_WAY = 0.02  # of a leg
-_PROBES = 12  # points that stand for the slave
 _GAP_TIMES = 40  # about so many times of a spell show its clearance
 
 
@@ -137,7 +137,7 @@ class SlaveStudy:
 
     def _repeating(self, leg: Leg, station: Station, stage: Stage) -> Stage:
         spells, shape = [visit.laps for visit in station.visits.values() if visit.laps], leg.slave.canonical
-        rows = np.r_[stage.constraints[0].keypoint, farthest_points(shape, _PROBES)]
+        rows = np.r_[stage.constraints[0].keypoint, farthest_points(shape, PROBES)]
         points = [path.points_at(laps.time, rows) for path, laps in zip(leg.paths, spells)]
         stretches = np.array([stretch(leg.master.canonical, path.master.shape) for path in leg.paths])
         cycle = fit_cycle(spells, points, leg.frames[:, stage.frame], stretches, shape[rows])

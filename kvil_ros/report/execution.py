@@ -28,13 +28,14 @@ def _charts(execution: Execution) -> go.Figure:
     rows = {title: series for title, series in rows.items() if series}
     figure = make_subplots(len(rows), shared_xaxes=True, subplot_titles=list(rows), vertical_spacing=0.07)
     for row, series in enumerate(rows.values(), 1):
+        legend = f"legend{row}" if row > 1 else "legend"
         for number, (name, values) in enumerate(series.items()):
             line = {"color": KEYPOINT_COLORS[number % len(KEYPOINT_COLORS)] if name else _INK}
             labels = {"name": escape(name), "showlegend": bool(name), "text": list(map(escape, execution.modes))}
             trace = go.Scatter(x=execution.time.tolist(), y=values.tolist(), mode="lines", line=line, **labels)
-            figure.add_trace(trace.update(legend=f"legend{row}" if row > 1 else "legend"), row, 1)
+            figure.add_trace(trace.update(legend=legend), row, 1)
         top = figure.get_subplot(row, 1).yaxis.domain[1]
-        figure.update_layout({f"legend{row}" if row > 1 else "legend": {"y": top, "yanchor": "top"}})
+        figure.update_layout({legend: {"y": top, "yanchor": "top"}})
     figure.add_vline(execution.ended, line={"color": _END, "dash": "dot", "width": 2}, opacity=1)
     figure.update_xaxes(title="seconds; the dotted line is the end", row=len(rows)).update_yaxes(rangemode="tozero")
     return figure.update_layout(template="simple_white", height=_ROW_HEIGHT * len(rows), margin={"t": 40, "l": 50})

@@ -9,11 +9,12 @@ from importlib.resources import files
 import numpy as np
 import plotly.graph_objects as go
 
-from kvil_ros.control.planning import EVERYWHERE, Plan, make_plan
+from kvil_ros.control.planning import EVERYWHERE, Plan
+from kvil_ros.control.rollout import plan_in_scene
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, transform
+from kvil_ros.geometry.rigid import transform
 from kvil_ros.report import space
 from kvil_ros.report.markup import element, plot
 from kvil_ros.report.surfaces import drawn_rows, triangles_of
@@ -74,12 +75,6 @@ def _planned(plan: Plan, step: _Step) -> np.ndarray:
     )
 
 
-def _dry_run(skill: Skill, slave: str, start: dict[str, np.ndarray]) -> Plan:
-    """From the objects' (P, 3) points, with the controller's default settings."""
-    centre = start[slave].mean(0)
-    return make_plan(skill, slave, start, start[slave] - centre, pose_from(None, centre), ControlSettings(**EVERYWHERE))
-
-
 def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> tuple[str, int]:
     """The HTML, which needs `SCRIPT` before it, and the number of its steps. `name` is its figure's id."""
     takes, steps = ShownTake.all_of(skill, slave)[:_MAX_TAKES], _steps(skill, slave)
@@ -92,7 +87,7 @@ def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> tuple[str,
     ]
     hint = f"The dry run starts as {scene.demonstration.name} did. Drag to turn; click the legend to hide."
     try:
-        plan = _dry_run(skill, slave, start)
+        plan = plan_in_scene(skill, slave, start, ControlSettings(**EVERYWHERE))
         motions.insert(0, np.vstack([_planned(plan, step) for step in steps]))
         looks.insert(0, {"name": "the dry run", "color": _ROBOT})
     except KvilError as error:
