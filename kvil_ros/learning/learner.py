@@ -10,6 +10,7 @@ from kvil_ros.errors import KvilError, unknown
 from kvil_ros.learning.advice import advise
 from kvil_ros.learning.botched import MIN_TO_OUTVOTE, find_botched
 from kvil_ros.learning.cast import Cast
+from kvil_ros.learning.handling import with_handling
 from kvil_ros.learning.itinerary import Surveyor
 from kvil_ros.learning.paths import excursion
 from kvil_ros.learning.review import reviewed
@@ -133,4 +134,4 @@ def _learn(demonstrations: list[Demonstration], overrides: dict[str, Any]) -> Sk
     master = master if master in visited else visited[0]
     shapes = {name: studies[slaves[0]].cast.category(name).canonical for name in (master, *visited, *stages)}
     skill = Skill(master, shapes, stages, demonstrations, left_out, list(dict.fromkeys(advice)), overrides)
-    return reviewed(skill, {slave: study.itinerary for slave, study in studies.items()})
+    return reviewed(with_handling(skill), {slave: study.itinerary for slave, study in studies.items()})

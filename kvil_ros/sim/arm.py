@@ -1,6 +1,7 @@
 """A simulated arm under torque control, with the faults of a real one."""
 
 from collections import deque
+from collections.abc import Callable
 
 import mujoco
 import numpy as np
@@ -21,15 +22,19 @@ class Arm:
     """Applies the last command for ever, as drivers do, on top of its own imperfect gravity compensation.
 
     The command is `wrench` plus the joints' `torques`, unless their `speeds` are set: then stiff servos follow those.
-    Wrenches and twists are (linear, angular) at the tool's origin, in the base's axes.
+    Wrenches and twists are (linear, angular) at the tool's origin, in the base's axes. `angles` and `rates` are live.
     """
 
     def __init__(self, cell: Cell, robot: Robot, tool_to_world: np.ndarray) -> None:
         self.robot, self.model, self.data = robot, cell.model, cell.data
-        self.model.dof_frictionloss[:], self.model.dof_damping[:] = robot.friction, robot.damping
-        self.model.dof_solimp[:, :2] = 0.99, 0.9999  # dry friction that holds, where MuJoCo's default creeps
-        self._tool, self._held, joints = self.model.body("tool").id, self.model.body("held").id, self.model.nv
-        self.jacobian, self._load_jacobian = np.zeros((6, joints)), np.zeros((3, joints))
+        joints = len(robot.friction)
+        self._own = own = slice(joints)  # they come first among the model's
+        self.angles, self.rates = self.data.qpos[own], self.data.qvel[own]
+        self.model.dof_frictionloss[own], self.model.dof_damping[own] = robot.friction, robot.damping
+        self.model.dof_solimp[own, :2] = 0.99, 0.9999  # dry friction that holds, where MuJoCo's default creeps
+        self._tool, self._held = self.model.body("tool").id, self.model.body("held").id
+        self._jacobian, self._load_jacobian = np.zeros((6, self.model.nv)), np.zeros((3, self.model.nv))
+        self.jacobian = self._jacobian[:, own]
         self._max_torques = np.array(robot.max_torques, float)
         self._commands = deque([np.zeros(6)] * DELAY_STEPS)
         self.wrench, self.torques = np.zeros(6), np.zeros(joints)
@@ -42,7 +47,7 @@ class Arm:
 
     def _update(self) -> None:
         mujoco.mj_step1(self.model, self.data)
-        mujoco.mj_jacBody(self.model, self.data, self.jacobian[:3], self.jacobian[3:], self._tool)
+        mujoco.mj_jacBody(self.model, self.data, self._jacobian[:3], self._jacobian[3:], self._tool)
 
     def teleport(self, tool_to_world: np.ndarray) -> None:
         """Put the arm at rest with its tool at a pose."""
@@ -51,8 +56,8 @@ class Arm:
 
     def _reach(self, tool_to_world: np.ndarray, posture: tuple[float, ...]) -> bool:
         """By damped inverse kinematics."""
-        angles, (lower, upper) = self.data.qpos, self.model.jnt_range.T
-        angles[:], self.data.qvel[:] = posture, 0
+        angles, (lower, upper) = self.angles, self.model.jnt_range[self._own].T
+        angles[:], self.rates[:] = posture, 0
         for attempt in range(_CENTRING_STEPS + 400):
             self._update()
             pose = self.tool_to_world
@@ -78,22 +83,27 @@ class Arm:
         """(13,): the tool's position, xyzw quaternion and twist."""
         data, state = self.data, np.empty(13)
         state[:3], state[3:6], state[6] = data.xpos[self._tool], data.xquat[self._tool, 1:], data.xquat[self._tool, 0]
-        state[7:] = self.jacobian @ data.qvel
+        state[7:] = self.jacobian @ self.rates
         return state
 
     def sensed_wrench(self) -> np.ndarray:
         """(6,): what a force sensor reads of contacts, pushes and the unknown payload. It feels no inertia."""
         weight, origin = np.array([0, 0, -9.81 * self.payload_error]), self.data.xpos[self._tool]
         wrench = self.disturbance + np.r_[weight, np.cross(self.data.xipos[self._held] - origin, weight)]
-        if self.data.ncon:  # the servos have no friction, so contacts are the only constraints
-            wrench += np.linalg.lstsq(self.jacobian.T, self.data.qfrc_constraint, rcond=1e-3)[0]
-        return wrench
+        return wrench + self._contact_wrench()
+
+    def _contact_wrench(self) -> np.ndarray:
+        """The servos have no friction, so contacts are the only constraints."""
+        if not self.data.ncon:
+            return np.zeros(6)
+        return np.linalg.lstsq(self.jacobian.T, self.data.qfrc_constraint, rcond=1e-3)[0]
 
     def _servo_torques(self, speeds: np.ndarray) -> np.ndarray:
-        self.model.dof_frictionloss[:] = self.model.dof_damping[:] = 0  # a servo makes up for both
-        torques = np.zeros(len(speeds))
-        mujoco.mj_mulM(self.model, self.data, torques, (speeds - self.data.qvel) / _SERVO_LAG)
-        return torques + self.data.qfrc_bias
+        self.model.dof_frictionloss[self._own] = self.model.dof_damping[self._own] = 0  # a servo makes up for both
+        torques, accelerations = np.zeros((2, self.model.nv))
+        accelerations[self._own] = (speeds - self.rates) / _SERVO_LAG
+        mujoco.mj_mulM(self.model, self.data, torques, accelerations)
+        return (torques + self.data.qfrc_bias)[self._own]
 
     def _commanded_torques(self) -> np.ndarray:
         self._switched_on = self._switched_on or bool(self.wrench.any() or self.torques.any())
@@ -101,14 +111,16 @@ class Arm:
         torques = self._commands.popleft() @ self.jacobian + self.torques
         if self.compensates_gravity:
             mujoco.mj_jacBodyCom(self.model, self.data, self._load_jacobian, None, self._held)
-            torques += self.data.qfrc_bias - 9.81 * self.payload_error * self._switched_on * self._load_jacobian[2]
+            unknown = 9.81 * self.payload_error * self._switched_on * self._load_jacobian[2, self._own]
+            torques += self.data.qfrc_bias[self._own] - unknown
         return torques
 
-    def step(self) -> None:
-        """One millisecond of physics."""
+    def step(self, on_forces: Callable[[], None] = lambda: None) -> None:
+        """One millisecond of physics. `on_forces` is called while the contacts' forces are known."""
         torques = self._commanded_torques() if self.speeds is None else self._servo_torques(self.speeds)
         torques = np.minimum(np.maximum(torques, -self._max_torques), self._max_torques)
-        self.data.qfrc_applied = torques + self.disturbance @ self.jacobian
+        self.data.qfrc_applied[self._own] = torques + self.disturbance @ self.jacobian
         mujoco.mj_step2(self.model, self.data)
+        on_forces()
         self._update()
         self.collided |= self.data.ncon > 0

@@ -21,7 +21,8 @@ PLACEMENT_ERROR = 0.001  # metres per axis by which the person misses
 FIRST_STAMP = 1_700_000_000.0
 
 
-def _ease(share: np.ndarray) -> np.ndarray:
+def ease(share: np.ndarray) -> np.ndarray:
+    """How far a person's move has got at a share of its time."""
     share = share.clip(0, 1)
     return share**3 * (10 - 15 * share + 6 * share**2)
 
@@ -71,8 +72,8 @@ def _perform(layout: Layout, style: float, rng: np.random.Generator) -> Demonstr
     first = transform(layout.start, layout.slave.marks[task.point])
     goal = task.target(layout.master) + style * np.array(task.slide) + rng.normal(0, PLACEMENT_ERROR, 3)
     via = goal if task.approach is None else goal + task.approach + rng.normal(0, PLACEMENT_ERROR, 3)
-    carrying = _ease(share if task.approach is None else share / 0.68)
-    path = first + np.outer(carrying, via - first) + np.outer(_ease((share - 0.62) / 0.38), goal - via)
+    carrying = ease(share if task.approach is None else share / 0.68)
+    path = first + np.outer(carrying, via - first) + np.outer(ease((share - 0.62) / 0.38), goal - via)
     path[:, 2] += 0.025 * np.sin(np.pi * carrying)
 
     final = rotation_from(rng.normal(0, 0.008, 3)) @ task.attitude(style)

@@ -62,8 +62,8 @@ class Crisp(Driver):
 
     def __init__(self, arm: Arm, springs: bool = True, world_aligned: bool = False) -> None:
         super().__init__(arm)
-        self._world_aligned, self._posture = world_aligned, arm.data.qpos.copy()
-        self._commands = deque([np.zeros(arm.model.nv)] * DELAY_STEPS)
+        self._world_aligned, self._posture = world_aligned, arm.angles.copy()
+        self._commands = deque([np.zeros_like(arm.angles)] * DELAY_STEPS)
         stiffnesses = {"pos": 400.0 * springs, "rot": 30.0 * springs}
         self._springs = {f"task.k_{kind}_{axis}": k for kind, k in stiffnesses.items() for axis in _AXES}
         self.parameters = self._springs | {"use_local_jacobian": True, "nullspace.stiffness": 2.0, "max_delta_tau": 0.5}
@@ -76,8 +76,8 @@ class Crisp(Driver):
 
     def _posture_torques(self, jacobian: np.ndarray) -> np.ndarray:
         """Away from the joints' limits, and in the null space back to the first posture."""
-        angles, speeds, stiffness = self.arm.data.qpos, self.arm.data.qvel, self.parameters["nullspace.stiffness"]
-        nearness = (1 - np.abs(self.arm.model.jnt_range.T - angles) / self._LIMIT_RANGE).clip(0)
+        angles, speeds, stiffness = self.arm.angles, self.arm.rates, self.parameters["nullspace.stiffness"]
+        nearness = (1 - np.abs(self.arm.model.jnt_range[: len(angles)].T - angles) / self._LIMIT_RANGE).clip(0)
         pull = stiffness * (self._posture - angles) - 2 * np.sqrt(stiffness) * speeds
         pull -= jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-9 * np.eye(6), jacobian @ pull)
         most = self._MAX_NULLSPACE_TORQUE
@@ -91,7 +91,7 @@ class Crisp(Driver):
             error = _pose_error(self.target, pose)
             error = _turned(pose[:3, :3].T, error) if self.parameters["use_local_jacobian"] else error
             spring = stiffness * error.clip(-self._ERROR_CLIP, self._ERROR_CLIP)
-            wrench = wrench + spring - 2 * np.sqrt(stiffness) * (jacobian @ self.arm.data.qvel)
+            wrench = wrench + spring - 2 * np.sqrt(stiffness) * (jacobian @ self.arm.rates)
         wanted, most = wrench @ jacobian + self._posture_torques(jacobian), self.parameters["max_delta_tau"]
         self._commands.append(self._commands[-1] + (wanted - self._commands[-1]).clip(-most, most))
         self.arm.torques = self._commands.popleft().round(9)  # at rest, rounding errors must not count as a command
@@ -115,7 +115,7 @@ class FziForce(Driver):
     def __init__(self, arm: Arm) -> None:
         super().__init__(arm)
         self.parameters, self.twist, self.senses = {"hand_frame_control": True}, np.zeros(6), True
-        self._speeds = arm.speeds = np.zeros(arm.model.nv)
+        self._speeds = arm.speeds = np.zeros_like(arm.angles)
         self._tare = _turned(arm.tool_to_world[:3, :3].T, arm.sensed_wrench())
 
     def sensed_wrench(self) -> np.ndarray:
@@ -132,10 +132,10 @@ class FziForce(Driver):
 
     def _twin_inertia(self) -> np.ndarray:
         arm, link = self.arm, np.zeros((3, self.arm.model.nv))
-        inertia = arm.jacobian.T @ arm.jacobian
-        for body in arm.model.jnt_bodyid:
+        inertia, joints = arm.jacobian.T @ arm.jacobian, len(arm.angles)
+        for body in arm.model.jnt_bodyid[:joints]:
             mujoco.mj_jacBody(arm.model, arm.data, link, None, body)
-            inertia += self._LINK_MASS * link.T @ link
+            inertia += self._LINK_MASS * link[:, :joints].T @ link[:, :joints]
         return inertia
 
     def cycle(self) -> None:

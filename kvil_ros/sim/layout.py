@@ -8,7 +8,7 @@ import numpy as np
 from kvil_ros.geometry.rigid import look_at, rotation_from, transform
 from kvil_ros.sim.cell import scatter, standing
 from kvil_ros.sim.hand import hand
-from kvil_ros.sim.objects import OBJECTS
+from kvil_ros.sim.objects import OBJECTS, TABLEWARE
 from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks import Task
 from kvil_ros.tracks import HAND
@@ -21,7 +21,7 @@ def stream(*purpose: object) -> np.random.Generator:
 
 def instance(name: str, rng: np.random.Generator) -> Body:
     """A new object of that name, or a hand."""
-    return hand(rng) if name == HAND else OBJECTS[name](rng)
+    return hand(rng) if name == HAND else (OBJECTS | TABLEWARE)[name](rng)
 
 
 @dataclass(frozen=True)

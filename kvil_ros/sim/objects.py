@@ -1,4 +1,4 @@
-"""The paper's objects. Each function draws an instance, with its own proportions and colours."""
+"""The paper's objects, and some tableware. Each function draws an instance, with its own proportions and colours."""
 
 import colorsys
 from collections.abc import Callable
@@ -147,6 +147,49 @@ def tissue_box(rng: Rng) -> Body:
     return Body(parts, _marks(tissue=(slot, 0, height + tuft)))
 
 
+def saucer(rng: Rng) -> Body:
+    """A dish with a flat well."""
+    radius, height, color = rng.uniform(0.08, 0.095), rng.uniform(0.026, 0.034), paint(rng)
+    well, floor = rng.uniform(0.056, 0.062), 0.012
+    parts = [
+        lathe([(well, 0), (well, floor)], color, 60),
+        lathe([(well, floor - 0.004), (radius, height - 0.004)], color, 240, wall=0.005),
+    ]
+    return Body(parts, _marks(well=(0, 0, floor)))
+
+
+def bowl(rng: Rng) -> Body:
+    """With a flat floor."""
+    radius, height, color = rng.uniform(0.088, 0.108), rng.uniform(0.055, 0.072), paint(rng)
+    foot, floor = radius * rng.uniform(0.66, 0.74), 0.008
+    parts = [
+        lathe([(foot, 0), (foot, floor)], color, 40),
+        lathe([(foot, 0.002), (0.92 * radius, 0.45 * height), (radius, height)], color, 260, wall=0.005),
+    ]
+    return Body(parts, _marks(floor=(0, 0, floor)))
+
+
+def spoon(rng: Rng) -> Body:
+    """A ladle that stands on its scoop. The handle rises from its +x side, and ends in a hook."""
+    radius, depth, color = rng.uniform(0.023, 0.028), rng.uniform(0.024, 0.03), paint(rng)
+    root = np.array([radius - 0.004, 0, depth - 0.004])
+    top = root + (rng.uniform(0.01, 0.025), 0, rng.uniform(0.18, 0.22))
+    parts = [
+        lathe([(0.85 * radius, 0), (0.85 * radius, 0.005)], color, 20),
+        lathe([(0.85 * radius, 0.001), (radius, depth)], color, 100, wall=0.003),
+        rod(root, top, 0.007, color, 150),
+        rod(top, top + (0.035, 0, -0.008), 0.007, paint(rng), 30),
+    ]
+    return Body(parts, _marks(scoop=(0, 0, 0), grip=root + 0.68 * (top - root)))
+
+
+def bottle(rng: Rng) -> Body:
+    """An obstacle, which no object model knows."""
+    radius, height = rng.uniform(0.03, 0.04), rng.uniform(0.22, 0.3)
+    outline = [(radius, 0), (radius, 0.65 * height), (0.014, 0.82 * height), (0.014, height)]
+    return Body([lathe(outline, paint(rng), 100)])
+
+
 def clutter(rng: Rng) -> Body:
     """Something that is none of the objects."""
     size, color, kind = rng.uniform(0.035, 0.11, 3), paint(rng), rng.integers(4)
@@ -163,3 +206,4 @@ def clutter(rng: Rng) -> Body:
 OBJECTS: dict[str, Callable[[Rng], Body]] = {
     make.__name__: make for make in (kettle, cup, stick, roll, hat, rack, brush, dustpan, tissue_box)
 }
+TABLEWARE: dict[str, Callable[[Rng], Body]] = {make.__name__: make for make in (saucer, bowl, spoon)}

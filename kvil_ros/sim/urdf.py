@@ -20,6 +20,19 @@ def _origin(position: np.ndarray, wxyz: np.ndarray) -> str:
     return f'<origin xyz="{_words(position)}" rpy="{_words(angles)}"/>'
 
 
+def _collisions(model: mujoco.MjModel, body: int) -> str:
+    """Its capsules and cylinders. A URDF has no capsule, so that is a cylinder and two spheres."""
+    shapes = []
+    for geom in map(model.geom, np.flatnonzero(model.geom_bodyid == body)):
+        kind, (radius, half, _) = mujoco.mjtGeom(int(geom.type[0])), geom.size
+        if kind in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER):
+            shapes.append((geom.pos, geom.quat, f'<cylinder radius="{radius}" length="{2 * half}"/>'))
+        if kind == mujoco.mjtGeom.mjGEOM_CAPSULE:
+            end = Rotation.from_quat(np.roll(geom.quat, -1)).apply((0, 0, half))
+            shapes += [(geom.pos + side * end, geom.quat, f'<sphere radius="{radius}"/>') for side in (-1, 1)]
+    return "".join(f"<collision>{_origin(*pose)}<geometry>{shape}</geometry></collision>" for *pose, shape in shapes)
+
+
 def urdf_of(model: mujoco.MjModel, robot: Robot, base: str = "base_link", tool: str = "tool0") -> str:
     """Of the MuJoCo `model` of a cell with this robot. Its world is the link `base`, and its tool the link `tool`."""
 
@@ -32,9 +45,8 @@ def urdf_of(model: mujoco.MjModel, robot: Robot, base: str = "base_link", tool: 
         body = model.body(index)
         x, y, z = body.inertia
         inertia = f'<mass value="{body.mass[0]}"/><inertia ixx="{x}" iyy="{y}" izz="{z}" ixy="0" ixz="0" iyz="0"/>'
-        parts.append(
-            f'<link name="{link(index)}"><inertial>{_origin(body.ipos, body.iquat)}{inertia}</inertial></link>'
-        )
+        inertial = f"<inertial>{_origin(body.ipos, body.iquat)}{inertia}</inertial>"
+        parts.append(f'<link name="{link(index)}">{inertial}{_collisions(model, index)}</link>')
         ends = f'<parent link="{link(body.parentid[0])}"/><child link="{link(index)}"/>{_origin(body.pos, body.quat)}'
         if not body.jntnum[0]:
             parts.append(f'<joint name="to_{link(index)}" type="fixed">{ends}</joint>')
@@ -50,4 +62,4 @@ def urdf_of(model: mujoco.MjModel, robot: Robot, base: str = "base_link", tool: 
 
 def joint_names(model: mujoco.MjModel) -> list[str]:
     """From the base to the tool."""
-    return [model.joint(index).name for index in range(model.njnt)]
+    return [model.joint(index).name for index in np.flatnonzero(model.jnt_bodyid <= model.body("tool").id)]

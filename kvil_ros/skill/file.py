@@ -15,13 +15,28 @@ from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.manifold import MAX_VERTICES, Manifold
-from kvil_ros.skill.model import GOAL, ROLES, TYPES, VIA, Constraint, Demonstration, Hold, Movement, Skill, Stage
+from kvil_ros.skill.model import (
+    GOAL,
+    ROLES,
+    TOUCHES,
+    TYPES,
+    VIA,
+    Constraint,
+    Demonstration,
+    Grip,
+    Hold,
+    Movement,
+    Skill,
+    Stage,
+    Touch,
+)
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import KERNELS, Primitive
 
 # The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
-FORMAT, VERSION = "kvil skill", 2
+FORMAT, VERSION = "kvil skill", 3
 _LONGEST = 1e5  # seconds
+_ROUNDING = 1e-3
 
 
 def skill_to_bytes(skill: Skill) -> bytes:
@@ -46,6 +61,7 @@ def _stage(entry: dict[str, Any]) -> Stage:
         guide=Guide(**entry["guide"]) if entry.get("guide") else None,
         holds=[Hold(**hold) for hold in entry.get("holds", [])],
         cycle=Cycle(**entry["cycle"]) if entry.get("cycle") else None,
+        touch=Touch(**entry["touch"]) if entry.get("touch") else None,
     )
 
 
@@ -90,6 +106,9 @@ def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
     if (cycle := stage.cycle) is not None:
         checks += [guide is not None, _fits(cycle.shifts, None, 3), _fits(cycle.turns, len(cycle.shifts), 3)]
         checks += [_fits(cycle.drift, 3), cycle.period > 0, cycle.count >= 1]
+    if (touch := stage.touch) is not None:
+        checks += [touch.kind in TOUCHES, _fits(touch.direction, 3), _fits(touch.place, 3), 0 <= touch.length < np.inf]
+        checks += [bool(abs(np.linalg.norm(touch.direction) - 1) < _ROUNDING)]
     for c in stage.constraints:
         checks += [
             0 <= c.keypoint < len(slave),
@@ -112,9 +131,11 @@ def _read(source: Path | IO[bytes]) -> Skill:
             _upgrade_version_1(content)
         stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
         demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
-        skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations)
+        grips = {slave: Grip(**grip) for slave, grip in content.get("grips", {}).items()}
+        skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations, grips=grips)
         sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
         sound += [any(stage.role == GOAL for stage in own) for own in stages.values()]
+        sound += [grip.row in (None, *range(len(skill.shapes[slave]))) for slave, grip in grips.items()]
         sound += [one.photo.is_sound for one in demonstrations if one.photo is not None]
         if not (demonstrations and stages and all(sound)):
             raise KvilError("damaged: its parts do not fit together")

@@ -20,6 +20,7 @@ TYPES = {"p2p": 0, "p2l": 1, "p2c": 1, "p2P": 2, "p2S": 2}
 # The slave turns about a keypoint between an ARRIVAL and its goal, and from a goal until its DEPARTURE.
 ROLES = VIA, ARRIVAL, GOAL, DEPARTURE, BACK = "via", "arrival", "goal", "departure", "back"
 PIVOT, LEVEL = "pivot", "level"
+TOUCHES = PRESS, SLIDE, PINCH = "press", "slide", "pinch"
 
 Rows = np.ndarray | slice  # of an object's points
 
@@ -69,6 +70,36 @@ class Hold:
 
 
 @dataclass(frozen=True, eq=False)
+class Touch:
+    """How the slave meets something at the end of a stage.
+
+    Attributes:
+        kind: PRESS or SLIDE; or PINCH, if a hand takes hold of a part of the master and pulls it.
+        direction: (3,), of unit length: into the surface, or that of the pull.
+        place: (3,), where a hand's fingertips are then. For an object, where its first keypoint is.
+        length: Metres at the end of the way that a SLIDE lasts, and it goes on through a cycle; or of the pull.
+    """
+
+    kind: str
+    direction: np.ndarray
+    place: np.ndarray
+    length: float = 0.0
+
+
+@dataclass(frozen=True)
+class Grip:
+    """How the person holds a slave.
+
+    Attributes:
+        row: Of its point that is nearest to the fingers, or None if no hand was seen at it.
+        lets_go: Whether it is left to itself at the end.
+    """
+
+    row: int | None
+    lets_go: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Stage:
     """A place that the slave reaches, the way there, and what it does there.
 
@@ -102,6 +133,7 @@ class Stage:
     guide: Guide | None = None
     holds: list[Hold] = field(default_factory=list)
     cycle: Cycle | None = None
+    touch: Touch | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +195,7 @@ class Skill:
         left_out: The names of the demonstrations and repetitions that were not used, with the reason.
         settings: The learner's, where they differ from the defaults.
         doubts: Where the skill does not do what was shown. The controller refuses a skill that has any.
+        grips: Per slave but the hand. A skill from before format 3 has none.
     """
 
     master: str
@@ -173,6 +206,7 @@ class Skill:
     advice: list[str]
     settings: dict[str, Any]
     doubts: list[str] = field(default_factory=list)
+    grips: dict[str, Grip] = field(default_factory=dict)
 
     @property
     def planar(self) -> bool:
@@ -191,6 +225,10 @@ class Skill:
     def goal_of(self, slave: str) -> Stage:
         """The last place at which the slave does something."""
         return [stage for stage in self.stages[slave] if stage.role == GOAL][-1]
+
+    def grip_of(self, slave: str) -> Grip:
+        """What was learned, or else no place, and letting go only of what is put back."""
+        return self.grips.get(slave, Grip(None, self.stages[slave][-1].role == BACK))
 
     def summary(self) -> dict[str, Any]:
         """What `kvil show --json` prints."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.skill.guide import turn_sizes
-from kvil_ros.skill.model import BACK, DEPARTURE, GOAL, LEVEL, PIVOT, VIA, Constraint, Skill, Stage
+from kvil_ros.skill.model import BACK, DEPARTURE, GOAL, LEVEL, PINCH, PIVOT, PRESS, SLIDE, VIA, Constraint, Skill, Stage
 from kvil_ros.skill.parts import part_name
 
 _PLACES = {"p2p": "at one point", "p2l": "on a line", "p2c": "on a curve", "p2P": "in a plane", "p2S": "on a surface"}
@@ -75,6 +75,13 @@ def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
         )
     else:
         yield f"Bring {point} to {'a via-point at ' * (stage.role == VIA)}the {stage.master}{_manner(stage)} {seconds}."
+    if (touch := stage.touch) is not None:
+        millimetres = round(1000 * touch.length)
+        yield {
+            PRESS: f"Press on the {stage.master} there.",
+            SLIDE: f"Slide along the surface {f'for the last {millimetres} mm' if millimetres else 'from there on'}.",
+            PINCH: f"Take hold there, and pull for {millimetres} mm.",
+        }[touch.kind]
     if stage.dwell:
         yield f"Stay there for {stage.dwell:.1f} s."
     if (cycle := stage.cycle) is not None:
@@ -84,11 +91,21 @@ def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
         )
 
 
+def grip_steps(skill: Skill, slave: str) -> tuple[list[str], list[str]]:
+    """What comes before a slave's stages and after them, if a hand was seen at it."""
+    grip = skill.grip_of(slave)
+    if grip.row is None:
+        return [], []
+    return [f"Take hold of {part_name(skill, slave, grip.row)}."], [f"Let go of the {slave}."] * grip.lets_go
+
+
 def steps(skill: Skill) -> list[str]:
     """The task as a short sequence of sentences."""
-    return [
-        line for slave, stages in skill.stages.items() for stage in stages for line in stage_steps(skill, slave, stage)
-    ]
+    lines = []
+    for slave, stages in skill.stages.items():
+        before, after = grip_steps(skill, slave)
+        lines += [*before, *(line for stage in stages for line in stage_steps(skill, slave, stage)), *after]
+    return lines
 
 
 def _changes(old: Skill, new: Skill) -> Iterator[str]:

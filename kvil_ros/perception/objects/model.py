@@ -14,12 +14,15 @@ from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.perception.objects.air import Air
 from kvil_ros.perception.objects.instance import Instance
 from kvil_ros.perception.objects.shape import ANCHORS, TRACKED_POINTS, Shape
+from kvil_ros.tracks import extended_id
 
 if TYPE_CHECKING:
     from kvil_ros.perception.objects.inference import Vision
 
 FORMAT, VERSION = "kvil object model", 3  # version 2 had no scans, id or second network, and version 1 no instances
 DEMO_MODEL = Path(__file__).parents[2] / "data" / "demo_objects.kvil"
+TABLEWARE_MODEL = DEMO_MODEL.with_name("demo_tableware.kvil")
+WHOLE_DEMO = "demo-whole"  # the name of both together
 _MODE_COUNTS = 1e4  # a metre, in a file
 _DIGITS = 12  # hexadecimal, of an id
 
@@ -172,7 +175,13 @@ def read_object_model(source: Path | IO[bytes]) -> ObjectModel:
 
 
 def load_object_model(path: PathLike) -> ObjectModel:
-    """Read an object model. The name "demo" stands for the model of the simulated objects, unless it is a file."""
+    """Read an object model.
+
+    Unless they are files, "demo" stands for the paper's simulated objects, and "demo-whole" for the tableware too.
+    """
+    if str(path) == WHOLE_DEMO and not Path(path).is_file():
+        old, new = map(load_object_model, (DEMO_MODEL, TABLEWARE_MODEL))
+        return ObjectModel(old.shapes | new.shapes, extended_id(old.id, new.id), old.networks + new.networks, new.scans)
     path = DEMO_MODEL if str(path) == "demo" and not Path(path).is_file() else path
     with concerning(path):
         return read_object_model(Path(path))

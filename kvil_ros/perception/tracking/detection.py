@@ -1,5 +1,6 @@
 """What a tracker reports of one object in one frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,12 @@ NEAR_ENOUGH = 0.03  # metres by which a user who points at an object may miss it
 
 @dataclass(frozen=True, eq=False)
 class Detection:
-    """(P, 3) metres in the camera's frame, and the (H, W) pixels that showed them."""
+    """(P, 3) metres in the camera's frame, and the (H, W) pixels that showed them.
+
+    `surface` makes (N, 3) points that are dense enough to grasp by, if the tracker has any.
+    """
 
     points: np.ndarray
     confidence: float
     mask: np.ndarray | None = None
+    surface: Callable[[], np.ndarray] | None = None

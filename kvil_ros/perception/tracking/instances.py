@@ -1,6 +1,7 @@
 """Finding and following an object of which a model knows particular instances."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,8 @@ class InstanceTracker:
             return None
         self._pursuit.accept(best, picture, time)
         points = transform(self._heading.applied_to(best.pose) if self._round else best.pose, best.instance.tracked)
-        return Detection(points, confidence_in(best, followed=True), self._pursuit.mask)
+        surface = partial(transform, best.pose, best.instance.points)
+        return Detection(points, confidence_in(best, followed=True), self._pursuit.mask, surface)
 
     def choose(self, picture: Picture, time: float, point: np.ndarray) -> bool:
         """Follow the instance at a (3,) point in the camera's frame, if there is one."""

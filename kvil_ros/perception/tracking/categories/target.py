@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.perception.tracking.categories.fitting import Fit
 from kvil_ros.perception.tracking.categories.pursuit import Pursuit
 from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find, Search
@@ -22,6 +24,10 @@ _WELL_KNOWN = 0.5  # of `Find.recognition`
 _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
 _UNMOVED = 0.03  # metres
 _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second object
+
+
+def _surface_of(fit: Fit) -> np.ndarray:
+    return transform(fit.pose, fit.figure.surface(fit.coefficients))
 
 
 class Target:
@@ -102,4 +108,5 @@ class Target:
         assert pursuit is not None
         mask[pursuit.window] = pursuit.evidence.mask
         fit = pursuit.fit.at(self._heading.applied_to(pursuit.fit.pose)) if self.category.round else pursuit.fit
-        return Detection(fit.tracked, pursuit.confidence if pursuit.decided else HEADING_UNSURE, mask)
+        surface = partial(_surface_of, pursuit.hunch)
+        return Detection(fit.tracked, pursuit.confidence if pursuit.decided else HEADING_UNSURE, mask, surface)

@@ -1,0 +1,73 @@
+"""What a robot with a gripper needs besides the motion: where a slave is held, what it touches, and letting go."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.learning.contacts import Shown, hand_touch, object_touch, rests_on_something
+from kvil_ros.learning.paths import relative
+from kvil_ros.skill.model import BACK, GOAL, PRESS, VIA, Grip, Movement, Skill, Stage
+from kvil_ros.tracks import HAND
+
+_GRIPPING = np.array([4, 6, 8, 10, 12])  # MediaPipe's landmarks: the thumb's tip, and two fingers' middles and tips
+_FIRST_FRAMES = 5  # of the carrying; later, a closed hand is mostly guessed
+_AT_HAND = 0.06  # metres between those landmarks' middle and what they hold
+_LEFT = 0.06  # metres by which a hand has moved on an object that it has let go
+_LAST_SECONDS = 0.3
+
+
+def _fingers(hand: Movement, load: Movement, begins: float, ends: float) -> np.ndarray:
+    """(T, 3): their middle in the frame of the load's shape, whenever they were seen between two times."""
+    time = hand.time[(hand.time >= begins) & (hand.time <= ends)]
+    return relative(hand, load, time, _GRIPPING).mean(1) if len(time) else np.zeros((0, 3))
+
+
+def _grip_in(first: Shown, last: Shown, until: float) -> tuple[int | None, bool | None]:
+    """In one take, which is over at a time: the row that is held, and whether it is let go. None if not seen."""
+    movements = first.demonstration.movements
+    load, hand = movements[first.slave], movements.get(HAND)
+    if hand is None or not len(held := _fingers(hand, load, first.begins, last.arrives)):
+        return None, None
+    place = np.median(held[:_FIRST_FRAMES], 0)
+    gaps = np.nan_to_num(lengths(load.shape - place), nan=np.inf)
+    if not gaps.min() < _AT_HAND:
+        return None, None
+    afterwards = _fingers(hand, load, last.arrives, until)
+    if len(afterwards) and lengths(np.median(afterwards[-3:], 0) - place) > _LEFT:
+        return int(gaps.argmin()), True
+    return int(gaps.argmin()), False if len(_fingers(hand, load, until - _LAST_SECONDS, until)) else None
+
+
+def _grip(skill: Skill, slave: str) -> Grip:
+    """Where the hand does not tell, a slave is let go if it ends at rest on something."""
+    stages, shape = skill.stages[slave], skill.shapes[slave]
+    firsts, lasts = Shown.takes(skill, slave, stages[0]), Shown.takes(skill, slave, stages[-1])
+    shown = []
+    for first, last in zip(firsts, lasts):
+        again = [one.begins for one in firsts if one.demonstration is first.demonstration and one.begins > first.begins]
+        shown.append(_grip_in(first, last, min(again, default=first.demonstration.movements[slave].time[-1])))
+    rows, votes = ([value for value in values if value is not None] for values in zip(*shown))
+    row = rows[int(lengths(shape[rows, None] - shape[rows]).sum(1).argmin())] if rows else None
+    if stages[-1].role == BACK:
+        return Grip(row, True)
+    return Grip(row, bool(np.mean(votes) >= 0.5) if votes else stages[-1].cycle is None and rests_on_something(lasts))
+
+
+def _with_touch(skill: Skill, slave: str, stage: Stage, put_down: bool) -> Stage:
+    if stage.role not in ((GOAL,) if slave == HAND else (GOAL, VIA)):
+        return stage
+    touch = (hand_touch if slave == HAND else object_touch)(Shown.takes(skill, slave, stage))
+    return stage if touch is not None and touch.kind == PRESS and put_down else replace(stage, touch=touch)
+
+
+def with_handling(skill: Skill) -> Skill:
+    """With its grips and touches. 2-D tracks show neither."""
+    if skill.planar:
+        return skill
+    grips = {slave: _grip(skill, slave) for slave in skill.stages if slave != HAND}
+    stages = {
+        slave: [_with_touch(skill, slave, s, s is own[-1] and slave in grips and grips[slave].lets_go) for s in own]
+        for slave, own in skill.stages.items()
+    }
+    return replace(skill, stages=stages, grips=grips)

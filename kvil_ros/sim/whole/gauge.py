@@ -1,0 +1,50 @@
+"""How hard the arm, or the object that it works with, hits anything else."""
+
+import numpy as np
+
+from kvil_ros.compiling import compiled
+from kvil_ros.sim.cell import Cell
+from kvil_ros.tracks import HAND
+
+
+@compiled
+def _net_forces(
+    pairs: np.ndarray, rows: np.ndarray, frames: np.ndarray, forces: np.ndarray, roots: np.ndarray, ours: np.ndarray
+) -> tuple[float, int]:
+    """The largest sum of the contacts' forces on one other thing, and that thing's root.
+
+    `roots` gives each geom's, and `ours` flags the roots that hit.
+    """
+    sums = np.zeros((len(ours), 3))
+    for n in range(len(pairs)):
+        first, second = roots[pairs[n, 0]], roots[pairs[n, 1]]
+        if rows[n] >= 0 and ours[first] != ours[second]:
+            other, sign = (second, 1.0) if ours[first] else (first, -1.0)
+            for i in range(3):
+                for axis in range(3):
+                    sums[other, axis] += sign * forces[rows[n] + i] * frames[n, 3 * i + axis]
+    sizes = np.sqrt((sums**2).sum(1))
+    return sizes.max(), int(sizes.argmax())
+
+
+class Gauge:
+    """Looks at every step, with no smoothing. The grip on the `load` does not count, but all that the load meets does.
+
+    Attributes:
+        hardest, victim, when: The largest force so far in newtons, what it was on, and the simulated time.
+    """
+
+    def __init__(self, cell: Cell, load: str) -> None:
+        self._model, self._data = cell.model, cell.data
+        self._roots, self._ours = cell.model.body_rootid[cell.model.geom_bodyid], np.zeros(cell.model.nbody, bool)
+        self._ours[[cell.model.body(name).rootid[0] for name in ("tool", load) if name != HAND]] = True
+        self.hardest, self.victim, self.when = 0.0, "", 0.0
+
+    def measure(self) -> None:
+        """Take in the contacts of the step that was just solved."""
+        data, contact = self._data, self._data.contact
+        force, root = _net_forces(
+            contact.geom, contact.efc_address, contact.frame, data.efc_force, self._roots, self._ours
+        )
+        if force > self.hardest:
+            self.hardest, self.victim, self.when = force, self._model.body(root).name or "clutter", data.time

@@ -1,0 +1,199 @@
+"""The simulated objects as loose bodies, with the parts that make a task's result physical."""
+
+from dataclasses import replace
+from itertools import product
+
+import mujoco
+import numpy as np
+
+from kvil_ros.geometry.rigid import pose_from, rotation_between, transform, unit
+from kvil_ros.sim.parts import HIDDEN_GROUP, Body, Part, attach, blob, block, lathe, rod, wxyz
+
+# MuJoCo's (contype, conaffinity). A kettle's body is convex and solid, so beads must touch its channel and not that.
+_LOOSE, _KETTLE, _BEAD, _CHANNEL = (2, 2), (8, 2), (4, 2 | 4), (4, 0)
+KILOGRAMS = {"kettle": 0.3, "cup": 0.2, "stick": 0.08, "roll": 0.25, "hat": 0.1, "rack": 4.0, "brush": 0.16}
+KILOGRAMS |= {"dustpan": 0.5, "tissue_box": 0.4, "saucer": 0.3, "bowl": 0.4, "spoon": 0.08}
+WATER = 1.2  # kilograms in a kettle that is switched on
+# The height of the centre of mass, as a share of the object's, where it is weighted to stand.
+_WEIGHTED = {"rack": 0.05, "brush": 0.25, "spoon": 0.1}
+_HARD = (0.008, 1.0)  # MuJoCo's solref
+
+BEADS, _BEAD_RADIUS, _BEAD_GRAMS = 10, 0.0035, 1.0
+_ROLLING_DRAG = 2e-7  # N m s, with which beads leave the spout at about 0.1 m/s
+CRUMBS, _CRUMB_SIDE, _CRUMB_GRAMS = 10, 0.009, 1.0
+CLICK, _BUTTON_STROKE, _CLICK_FORCE = 0.003, 0.005, 2.5  # metres, metres and newtons
+_TUFTS, _TUFT_THICKNESS, _TUFT_STROKE, _BRISTLE_STIFFNESS = 4, 0.02, 0.02, 900.0  # metres, and N/m of all together
+LIP = 0.045  # metres in front of a dustpan
+HAT_STAND = 0.19  # metres from the table to the brim
+_SLOT = (0.1, 0.014, 0.05)  # metres
+_TISSUE_GRAMS = 20.0
+_WOOD = (0.45, 0.33, 0.22)
+
+
+def _hidden(part: Part) -> Part:
+    return replace(part, geoms=[geom | {"group": HIDDEN_GROUP} for geom in part.geoms])
+
+
+def _ghost(part: Part) -> Part:
+    return replace(part, geoms=[geom | {"solid": False} for geom in part.geoms])
+
+
+def _weigh(link: mujoco.MjsBody, kilograms: float, centre: np.ndarray, radius: float) -> None:
+    link.mass, link.ipos, link.inertia, link.explicitinertial = kilograms, centre, [kilograms * radius**2] * 3, True
+
+
+def _loose(spec: mujoco.MjSpec, name: str, pose: np.ndarray) -> mujoco.MjsBody:
+    link = spec.worldbody.add_body(name=name, pos=pose[:3, 3], quat=wxyz(pose))
+    link.add_freejoint()
+    return link
+
+
+def _slider(parent: mujoco.MjsBody, name: str, stroke: tuple[float, float], stiffness: float) -> mujoco.MjsBody:
+    """A light part on a vertical spring."""
+    link = parent.add_body(name=name)
+    joint = {"type": mujoco.mjtJoint.mjJNT_SLIDE, "axis": (0, 0, 1), "range": stroke, "solref_limit": (0.004, 1)}
+    link.add_joint(name=name, **joint, stiffness=stiffness, damping=stiffness / 100, armature=0.02)
+    return link
+
+
+def as_shown(name: str, body: Body) -> Body:
+    """With what the whole task adds to its looks: a dustpan's lip, and bristles that a brush can stand on."""
+    if name == "dustpan":
+        floor, (front, _, height) = body.parts[0].geoms[0], body.marks["edge"]
+        corners = [(x, y, z) for x, z in ((front + LIP, 0), (front, 0), (front, height)) for y in (-1, 1)]
+        faces = [(0, 4, 1), (1, 4, 5), (0, 1, 2), (1, 3, 2), (2, 3, 4), (3, 5, 4), (0, 2, 4), (1, 5, 3)]
+        wedge = np.multiply(corners, (1, floor["size"][1], 1)), np.array(faces)[:, ::-1]
+        return replace(body, parts=[*body.parts, Part([{"mesh": wedge}], np.zeros((0, 3)), (0.12, 0.12, 0.13))])
+    if name == "brush":
+        bristles = body.parts[0]
+        _, width, height = 2 * bristles.geoms[0]["size"]
+        thick = block((0, 0, height / 2), (_TUFT_THICKNESS, width, height), bristles.color, len(bristles.points))
+        return replace(body, parts=[thick, *body.parts[1:]])
+    return body
+
+
+def _hat_stand(hat: Body) -> Body:
+    """A post with a ball, on which that hat rests with its brim free."""
+    top = HAT_STAND + hat.marks["crown"][2] - 0.004
+    ball = blob((0, 0, top - 0.03), (0.06, 0.06, 0.06), _WOOD)
+    return Body([lathe([(0.05, 0), (0.05, 0.008)], _WOOD), rod((0, 0, 0), (0, 0, top - 0.03), 0.008, _WOOD), ball])
+
+
+def _stick_holder(stick: Body) -> Body:
+    """A low ring, in which that stick stands on its tip."""
+    bore = stick.parts[1].geoms[0]["size"][0] + 0.0007
+    return Body([lathe([(0.025, 0), (0.025, 0.03)], _WOOD, wall=0.025 - bore)])
+
+
+def rests(bodies: dict[str, Body], poses: dict[str, np.ndarray]) -> dict[str, tuple[Body, np.ndarray]]:
+    """What is fixed to the table under those objects that could not be gripped if they lay on it, with its pose."""
+    return {
+        f"{name} rest": (make(bodies[name]), pose_from(None, poses[name][:3, 3] * (1, 1, 0)))
+        for name, make in (("hat", _hat_stand), ("stick", _stick_holder))
+        if name in bodies
+    }
+
+
+def box_and_tissue(box: Body) -> tuple[Body, Body]:
+    """The box with a slot, and the tissue that stands in it, both in the box's frame."""
+    carton, opening, tuft = box.parts
+    (length, width, height), (middle, _, _) = 2 * carton.geoms[0]["size"], tuft.geoms[0]["pos"]
+    (slot_length, slot_width, depth), side = _SLOT, (width - _SLOT[1]) / 2
+    walls = [((0, way * (width - side) / 2, height / 2), (length, side, height)) for way in (-1, 1)]
+    walls.append(((0, 0, (height - depth) / 2), (length, width, height - depth)))
+    walls += [((middle + way * (slot_length / 2 + 0.005), 0, height / 2), (0.01, width, height)) for way in (-1, 1)]
+    tail = block((middle, 0, height - depth / 2), (0.07, slot_width - 0.004, depth), tuft.color)
+    hollow = [_ghost(carton), _ghost(opening), *(_hidden(block(*wall, carton.color)) for wall in walls)]
+    return Body(hollow, box.marks), Body([tuft, tail])
+
+
+def _button(spec: mujoco.MjSpec, link: mujoco.MjsBody, kettle: Body) -> None:
+    button = _slider(link, "button", (-_BUTTON_STROKE, 0), _CLICK_FORCE / CLICK)
+    _weigh(button, 0.005, kettle.marks["button"], 0.01)
+    attach(spec, button, Body(kettle.parts[-1:]), _KETTLE)
+
+
+def _tufts(spec: mujoco.MjSpec, link: mujoco.MjsBody, bristles: Part) -> None:
+    thickness, width, height = 2 * bristles.geoms[0]["size"]
+    for number in range(_TUFTS):
+        centre = np.array([0, width * ((number + 0.5) / _TUFTS - 0.5), height / 2])
+        tuft = _slider(link, f"tuft{number}", (0, _TUFT_STROKE), _BRISTLE_STIFFNESS / _TUFTS)
+        _weigh(tuft, 0.003, centre, 0.02)
+        attach(spec, tuft, Body([block(centre, (thickness, width / _TUFTS, height), bristles.color)]), _KETTLE)
+        tuft.geoms[0].friction, tuft.geoms[0].priority = (0.25, 0, 0), 1
+
+
+def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, contents: float = 0.0) -> None:
+    """A loose body of that name at a (4, 4) pose, with `contents` more kilograms."""
+    link, points = _loose(spec, name, pose), body.points
+    centre = points.mean(0)
+    if name in _WEIGHTED:
+        centre = np.array([0, 0, _WEIGHTED[name] * points[:, 2].max()])
+    _weigh(link, KILOGRAMS[name] + contents, centre, 0.7 * float(np.sqrt(points.var(0).sum())))
+    if name == "kettle":
+        _button(spec, link, body)
+        attach(spec, link, Body(body.parts[:-1]), _KETTLE)
+    elif name == "brush":
+        _tufts(spec, link, body.parts[0])
+        attach(spec, link, Body(body.parts[1:]), _LOOSE)
+    elif name == "tissue_box":
+        box, tissue = box_and_tissue(body)
+        attach(spec, link, box, _LOOSE)
+        sheet = _loose(spec, "tissue", pose)
+        _weigh(sheet, _TISSUE_GRAMS / 1000, np.array(tissue.parts[1].geoms[0]["pos"]), 0.03)
+        attach(spec, sheet, tissue, _LOOSE)
+    else:
+        attach(spec, link, body, _LOOSE)
+    for geom in link.geoms:
+        geom.solref, geom.friction = _HARD, (0.6, 0, 0)
+
+
+def add_beads(spec: mujoco.MjSpec, kettle: Body, pose: np.ndarray) -> None:
+    """In a row, in a channel that leads from the kettle's floor through its spout."""
+    root, end = np.reshape(kettle.parts[2].geoms[0]["fromto"], (2, 3))
+    along, bore, wall = unit(end - root), _BEAD_RADIUS + 0.0008, 0.004
+    first, length = root - 0.035 * along, float(np.linalg.norm(end - root)) + 0.035 + 0.007
+    tube = pose_from(rotation_between(np.array([0, 0, 1.0]), along), first)
+    sides = [((0, 0, -wall / 2), (2 * bore, 2 * bore, wall))]
+    for axis, way in product(np.eye(3)[:2], (-1, 1)):
+        size = np.where(axis, wall, (2 * bore, 2 * bore, length))
+        sides.append((way * axis * (bore + wall / 2) + (0, 0, length / 2), size))
+    for centre, size in sides:
+        shape = {"pos": transform(tube, np.array(centre)), "size": np.divide(size, 2), "quat": wxyz(tube)}
+        side = Part([{"type": mujoco.mjtGeom.mjGEOM_BOX, **shape}], np.zeros((0, 3)), (0, 0, 0))
+        attach(spec, spec.body("kettle"), Body([_hidden(side)]), _CHANNEL)
+    for number in range(BEADS):
+        place = transform(pose @ tube, np.array([0, 0, (2.02 * number + 1) * _BEAD_RADIUS]))
+        _loose(spec, f"bead{number}", pose_from(None, place)).add_geom(
+            size=(_BEAD_RADIUS, 0, 0),
+            mass=_BEAD_GRAMS / 1000,
+            rgba=(0.1, 0.35, 0.95, 1),
+            contype=_BEAD[0],
+            conaffinity=_BEAD[1],
+            solref=(0.003, 1),
+            friction=(0.3, 0, 0),
+            priority=1,
+        )
+
+
+def slow_beads(model: mujoco.MjModel) -> None:
+    """Damp their spin alone, which a joint's one number cannot."""
+    for number in range(BEADS):
+        first = model.body(f"bead{number}").dofadr[0] + 3
+        model.dof_damping[first : first + 3] = _ROLLING_DRAG
+
+
+def add_crumbs(spec: mujoco.MjSpec, places: np.ndarray) -> None:
+    """At (CRUMBS, 3) places on the table."""
+    for number, place in enumerate(places):
+        _loose(spec, f"crumb{number}", pose_from(None, place + (0, 0, _CRUMB_SIDE / 2))).add_geom(
+            type=mujoco.mjtGeom.mjGEOM_BOX,
+            size=[_CRUMB_SIDE / 2] * 3,
+            mass=_CRUMB_GRAMS / 1000,
+            rgba=(0.85, 0.7, 0.4, 1),
+            contype=_LOOSE[0],
+            conaffinity=_LOOSE[1],
+            solref=(0.004, 1),
+            friction=(0.4, 0, 0),
+            priority=2,
+        )

@@ -1,0 +1,118 @@
+"""The arm with an empty gripper, before a table on which a whole task's objects stand."""
+
+import mujoco
+import numpy as np
+
+from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
+from kvil_ros.recordings.frame import Frame
+from kvil_ros.sim.cell import Cell
+from kvil_ros.sim.layout import stream
+from kvil_ros.sim.objects import bottle
+from kvil_ros.sim.parts import Body
+from kvil_ros.sim.robots import ROBOTS
+from kvil_ros.sim.tasks import Check, turn
+from kvil_ros.sim.whole import props
+from kvil_ros.sim.whole.gauge import Gauge
+from kvil_ros.sim.whole.robotiq import Robotiq, SensingArm, arm_with_gripper
+from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
+
+HARDEST_HIT = 20.0  # newtons
+_HOME = pose_from(turn("xy", 180, -25), (0.25, 0.0, 0.52))  # of the flange, which points down and ahead
+_ROOM_FOR_A_BOTTLE = 0.17  # metres
+_SETTLING_STEPS = 150  # in which the objects come to rest, before the trial begins
+_WATCH_PERIOD = 10  # steps
+_SENSOR_NOISE, _SENSOR_BIAS = 0.3, 2.0  # newtons per axis
+
+
+class WholeTrial:
+    """New objects in new places. With `obstacle`, a bottle stands between them.
+
+    `miscalibration` is the metres and radians by which `believed_camera`, its (4, 4) pose in the world, is off.
+    """
+
+    def __init__(
+        self,
+        task_name: str,
+        seed: int,
+        detailed: bool = False,
+        obstacle: bool = False,
+        miscalibration: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.task, self._rng = WHOLE_TASKS[task_name], stream("whole trial", task_name, seed)
+        self.setting = draw_setting(self.task, self._rng, apart=_ROOM_FOR_A_BOTTLE * obstacle)
+        shift, tilt = unit(self._rng.normal(size=(2, 3))) * np.array(miscalibration)[:, None]
+        self.believed_camera = self.setting.camera_to_world @ pose_from(rotation_from(tilt), shift)
+        self._bias = self._rng.normal(0, _SENSOR_BIAS, 3)
+
+        self.fixtures = self._fixtures(obstacle)
+        bodies = {name: body for name, (body, _) in self.fixtures.items()}
+        self.cell = Cell(bodies, self.setting.clutter, self._rng, self._spec(task_name, detailed))
+        for name, (_, pose) in self.fixtures.items():
+            self.cell.place(name, pose)
+        if task_name == "pour":
+            props.slow_beads(self.cell.model)
+        self.arm, self.gripper = SensingArm(self.cell, ROBOTS["ur5e"], _HOME), Robotiq(self.cell)
+        for _ in range(_SETTLING_STEPS):
+            self.arm.step()
+        self.judge = self.task.judge(self.cell.model, self.cell.data, self.setting.bodies)
+        self._steps = 0
+        self.gauge = Gauge(self.cell, "tissue" if task_name == "fetch" else self.task.slave)
+
+    def _fixtures(self, obstacle: bool) -> dict[str, tuple[Body, np.ndarray]]:
+        """What is fixed to the table, with its pose."""
+        bodies, poses = self.setting.bodies, self.setting.poses
+        fixtures = props.rests(bodies, poses)
+        if obstacle:
+            master, slave = (transform(poses[name], body.points) for name, body in bodies.items())
+            along = unit((slave.mean(0) - master.mean(0)) * (1, 1, 0))
+            between = (master[(master @ along).argmax()] + slave[(slave @ along).argmin()]) / 2 - master.mean(0)
+            place = (master.mean(0) + (between @ along) * along) * (1, 1, 0)
+            fixtures["bottle"] = bottle(self._rng), pose_from(None, place)
+        return fixtures
+
+    def _spec(self, task_name: str, detailed: bool) -> mujoco.MjSpec:
+        spec, bodies, poses = arm_with_gripper(detailed), self.setting.bodies, self.setting.poses
+        for name, body in bodies.items():
+            props.add_object(spec, name, body, poses[name], props.WATER * (task_name == "press"))
+        if task_name == "pour":
+            props.add_beads(spec, bodies["kettle"], poses["kettle"])
+        if task_name == "sweep":
+            grid = np.array([(0.03 + 0.02 * (n % 2), 0.016 * (n // 2 - 2), 0) for n in range(props.CRUMBS)])
+            lip = bodies["dustpan"].marks["edge"] * (1, 1, 0) + (props.LIP, 0, 0)
+            scattered = lip + grid + self._rng.uniform(-0.002, 0.002, grid.shape) * (1, 1, 0)
+            props.add_crumbs(spec, transform(poses["dustpan"], scattered))
+        return spec
+
+    @property
+    def time(self) -> float:
+        """Simulated seconds."""
+        return float(self.cell.data.time)
+
+    def step(self) -> None:
+        """One millisecond of physics."""
+        self.gripper.step()
+        self.arm.step(self.gauge.measure)
+        self._steps += 1
+        if self._steps % _WATCH_PERIOD == 0:
+            self.judge.watch()
+
+    def sensed_force(self) -> np.ndarray:
+        """(3,) newtons in the tool's axes, as the sensor in the flange reports them."""
+        force = self.arm.sensed_wrench()[:3] @ self.arm.tool_to_world[:3, :3]
+        return force + self._bias + self._rng.normal(0, _SENSOR_NOISE, 3)
+
+    def capture(self, time: float) -> Frame:
+        """What the camera sees now, stamped `time`."""
+        return self.cell.capture(self.setting.camera_to_world, time)
+
+    def true_points(self) -> dict[str, np.ndarray]:
+        """The objects' (P, 3) points in the world."""
+        return {name: transform(self.cell.pose_of(name), body.points) for name, body in self.setting.bodies.items()}
+
+    def score(self) -> Check:
+        """The task's conditions, and the hardest that the arm or its load has hit anything."""
+        return self.judge.verdict() | {"hardest hit (N)": (self.gauge.hardest, HARDEST_HIT)}
+
+    def close(self) -> None:
+        """Free the renderer."""
+        self.cell.close()
