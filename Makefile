@@ -2,7 +2,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
-INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requirements/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
+INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requirements/* interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
 
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE

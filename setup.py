@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -44,13 +45,15 @@ class BuildInterfaces(build_ext):
         scratch = Path(self.build_temp).resolve()
         shutil.rmtree(scratch, ignore_errors=True)  # CMake's cache names a build environment that is gone
         stage = scratch / "stage"
-        generate_interfaces(ROOT, scratch / "kvil_ros", stage)
-        generate_interfaces(ROOT / "tf2_msgs", scratch / "tf2_msgs", stage)
+        sources = {"kvil_ros": ROOT} | {folder.name: folder for folder in (ROOT / "interfaces").iterdir()}
+        with ThreadPoolExecutor() as pool:  # most of each build uses one core
+            list(pool.map(lambda name: generate_interfaces(sources[name], scratch / name, stage), sources))
         (stage / "python/kvil_ros/__init__.py").unlink()
 
         ours = ROOT if self.editable_mode else Path(self.build_lib)
         others = Path(sysconfig.get_path("platlib")) if self.editable_mode else ours
-        for name, folder in (("kvil_ros", ours), ("tf2_msgs", others)):
+        for name in sources:
+            folder = ours if name == "kvil_ros" else others
             shutil.copytree(stage / "python" / name, folder / name, dirs_exist_ok=True, ignore=NOT_SHIPPED)
 
         for file in (f for pattern in ("lib/*.so", "lib/kvil_ros/*", "share/**/*") for f in stage.glob(pattern)):

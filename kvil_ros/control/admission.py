@@ -1,5 +1,7 @@
 """What a goal needs before the arm may move: a skill that suits, a sure sight of its objects, and a clean dry run."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kvil_ros.control.checks import objections
@@ -45,25 +47,38 @@ def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: flo
             raise NotReadyError(f"perception is unsure of the {name}: confidence {seen.confidence[name]:.2f}")
 
 
-def dry_run(
-    skill: Skill,
-    slave: str,
-    seen: Observation,
-    tool: np.ndarray,
-    tool_when_seen: np.ndarray,
-    settings: ControlSettings,
-    speed_scale: float,
-    repeats: int,
-) -> Plan:
-    """A plan from the tool's (4, 4) pose in the base frame, or a `KvilError` with the first objection to it."""
-    masters = {name: whole_object(skill, name, seen.points[name]) for name in skill.masters_of(slave)}
-    if slave == HAND:
-        held = gripper_as_hand(skill.shapes[HAND], settings)
-    else:
-        held = transform(invert(tool_when_seen), whole_object(skill, slave, seen.points[slave]))
-        if (reach := float(lengths(held).min())) > settings.max_grasp_distance:
-            raise KvilError(f"the {slave} is {reach:.2f} m from the tool, so it is not in the gripper")
-    plan = make_plan(skill, slave, masters, held, tool, settings, speed_scale, repeats)
+@dataclass(frozen=True, eq=False)
+class Admitted:
+    """A goal whose inputs are sound. The tool's (4, 4) poses are in the base frame: now, and when the image was taken."""
+
+    skill: Skill
+    slave: str
+    seen: Observation
+    tool: np.ndarray
+    tool_when_seen: np.ndarray
+    settings: ControlSettings
+    speed_scale: float
+    repeats: int
+
+    def points_of(self, name: str) -> np.ndarray:
+        """An object's whole (P, 3) points in the base frame."""
+        return whole_object(self.skill, name, self.seen.points[name])
+
+    def held(self) -> np.ndarray:
+        """The (P, 3) points of a slave that is in the gripper, in the tool's frame."""
+        if self.slave == HAND:
+            return gripper_as_hand(self.skill.shapes[HAND], self.settings)
+        held = transform(invert(self.tool_when_seen), self.points_of(self.slave))
+        if (reach := float(lengths(held).min())) > self.settings.max_grasp_distance:
+            raise KvilError(f"the {self.slave} is {reach:.2f} m from the tool, so it is not in the gripper")
+        return held
+
+
+def dry_run(goal: Admitted) -> Plan:
+    """A plan for a slave that is in the gripper, or a `KvilError` with the first objection to it."""
+    skill, slave, settings = goal.skill, goal.slave, goal.settings
+    masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
+    plan = make_plan(skill, slave, masters, goal.held(), goal.tool, settings, goal.speed_scale, goal.repeats)
     if found := objections(plan, settings):
         raise KvilError(found[0])
     return plan

@@ -14,8 +14,9 @@ import numpy as np
 
 from kvil_ros.compiling import specialised
 from kvil_ros.control import law
-from kvil_ros.control.admission import check_sight, check_skill, dry_run, held_object
+from kvil_ros.control.admission import Admitted, check_sight, check_skill, dry_run, held_object
 from kvil_ros.control.checks import worst_strain
+from kvil_ros.control.contact import Feeler
 from kvil_ros.control.conventions import express
 from kvil_ros.control.drivers import DriverFacts
 from kvil_ros.control.joints import JointGuard
@@ -76,11 +77,15 @@ class Controller:
         joints: If there is a URDF, whoever reads it sets this.
         wrench_frame: In which the driver takes the wrench.
         proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
+        feeler: With one, stages may push, and any other contact stops the arm.
+        waiting: Whether a goal in several plans has ended one, and holds the arm until it is told to `proceed`.
     """
 
     def __init__(self, settings: ControlSettings, driver: DriverFacts | None = None) -> None:
         self.mode = _IDLE
         self.joints: JointGuard | None = None
+        self.feeler: Feeler | None = None
+        self.waiting = self._more_follows = False
         self.driver = driver or DriverFacts()
         self.wrench_frame, self.proved = self.driver.frames[0], False
         self._proof: Proof | None = None
@@ -165,10 +170,10 @@ class Controller:
 
     def _end(self, mode: Mode, cause: str, message: str) -> None:
         self.mode, self.outcome = mode, Outcome(cause, message, [] if self._proof else self._goal_errors())
-        self._proof = None
+        self._proof, self.waiting = None, False
 
     def _goal_errors(self) -> list[float]:
-        if self.plan is None:
+        if self.plan is None or self._more_follows:
             return []
         record, constraints = self.records[-1], self.plan.stages[-1].constraints
         frame = pose_from_quaternion(record["frame"][:3], record["frame"][3:])
@@ -178,13 +183,13 @@ class Controller:
     def observe(self, observation: Observation) -> None:
         """Take a sight of the objects. A running motion follows it, or stops if the slave has been dropped."""
         self._observation, plan, follower = observation, self.plan, self._follower
-        if self.mode is not _MOVING or plan is None or follower is None:
+        if self.mode is not _MOVING or self.waiting or plan is None or follower is None:
             return
         if observation.time > self._now + _CLOCK_JUMP or observation.model_id != self._model_id:
             return
         for name in plan.masters.keys() & observation.points.keys():
             believed = follower.see_master(name, observation.points[name], self.stage, self.settings.follow_scene)
-            if believed and name == plan.stages[self.stage].master:
+            if believed and name == plan.stages[self.stage].master and self._master_seen < math.inf:
                 self._master_seen = observation.time
         slave = observation.points.get(plan.slave)
         state = self.states.at(observation.time, self.settings.state_timeout)
@@ -216,13 +221,8 @@ class Controller:
         if math.hypot(*self.state[7:10]) > _REST_SPEED or math.hypot(*self.state[10:]) > _REST_SPIN:
             raise KvilError("the arm is moving")
 
-    def planner(
-        self, skill: Skill, slave: str = "", speed_scale: float = 1.0, repeats: int = 0, force: bool = False
-    ) -> Callable[[], Plan]:
-        """Check the inputs now, and return the dry run, which takes long enough to want another thread.
-
-        Both refuse with a `KvilError`, which is a `NotReadyError` if waiting may help.
-        """
+    def admit(self, skill: Skill, slave: str, speed_scale: float, repeats: int, force: bool) -> Admitted:
+        """Check a goal's inputs. Refuses with a `KvilError`, which is a `NotReadyError` if waiting may help."""
         settings, seen = self.settings, self._observation
         if not 0 < speed_scale <= 1:
             raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
@@ -236,9 +236,15 @@ class Controller:
             raise NotReadyError("no arm state from when the last image was taken")
         tool, tool_then = (pose_from_quaternion(state[:3], state[3:7]) for state in (self.state, then))
         self._model_id = seen.model_id
-        return partial(dry_run, skill, slave, seen, tool, tool_then, settings, speed_scale, repeats)
+        return Admitted(skill, slave, seen, tool, tool_then, settings, speed_scale, repeats)
 
-    def start(self, plan: Plan) -> None:
+    def planner(
+        self, skill: Skill, slave: str = "", speed_scale: float = 1.0, repeats: int = 0, force: bool = False
+    ) -> Callable[[], Plan]:
+        """Check the inputs now, and return the dry run, which takes long enough to want another thread."""
+        return partial(dry_run, self.admit(skill, slave, speed_scale, repeats, force))
+
+    def start(self, plan: Plan, more_follows: bool = False) -> None:
         """Begin a plan from `planner`, after the proof if one is due. Refuses if the arm has moved since."""
         self._check_ready()
         if np.abs(pose_from_quaternion(self.state[:3], self.state[3:7]) - plan.poses[0]).max() > _MOVED:
@@ -254,9 +260,29 @@ class Controller:
             # The frame that is in use goes first: a load may hang on it.
             frames = sorted(self.driver.frames, key=lambda frame: frame != self.wrench_frame)
             self._proof = Proof(self.settings, self._gains, self.body, self.state, frames)
-        self.plan, self.records, self.stage = plan, plan.records.copy(), 0
-        self._follower, self._master_seen = SceneFollower(plan, self.records), self._now
-        self.mode, self.outcome, self._astray_since = _MOVING, None, math.inf
+        self.mode, self.outcome, self._more_follows = _MOVING, None, more_follows
+        self.proceed(plan)
+
+    def proceed(self, plan: Plan) -> None:
+        """Take up the running goal's next plan."""
+        self.plan, self.records, self.stage, self.waiting = plan, plan.records.copy(), 0, False
+        self._follower, self._astray_since, self.body["relaxing"] = SceneFollower(plan, self.records), math.inf, 0
+        self._master_seen = math.inf if plan.stages[0].role == BACK else self._now
+        self._feel(False, 0.0)
+
+    def give_way(self) -> None:
+        """Let a held arm ease off whatever pulls on it now, such as fingers that close on an object."""
+        self.body["relaxing"], self.body["stopped_at"] = _RELAXING_TIME, self.state[:7]
+
+    def _feel(self, guarding: bool, dt: float) -> bool:
+        """Whether a contact, or the lack of one, has stopped the arm."""
+        fault = self.feeler and self.feeler.fault(
+            self._gains, self.body, self.records, self.stage, self.state, guarding, dt
+        )
+        if fault:
+            self.stop(*fault)
+            self.body["velocity"] = self.body["spin"] = 0  # braking would press on
+        return bool(fault)
 
     def _drop_lead(self) -> None:
         """Put the virtual pose at rest where the arm is. The wrench goes on from its last value."""
@@ -289,7 +315,7 @@ class Controller:
         if self._proof is not None:
             self._prove(self._proof, dt)
         elif self.mode is not _LIMP:
-            (self._move if self.mode is _MOVING else self._hold)(dt)
+            (self._move if self.mode is _MOVING and not self.waiting else self._hold)(dt)
             if fault := self._supervise(self._gains, self.body, self.state, dt, self.mode is _HOLDING):
                 self._go_limp(*FAULTS[fault])
         elif math.dist(self.state[:3], self._limp_at) > _LIMP_TRAVEL:
@@ -308,16 +334,19 @@ class Controller:
         self.wrench_frame = proof.frame
         if self.proved:
             self._proof, self._load[2] = None, proof.load[2]
+            self._feel(False, 0.0)
 
     def _hold(self, dt: float) -> None:
         if self._now > self._relax_at:
             self._relax_at, (force, torque) = math.inf, lengths(self._wrench.reshape(2, 3))
             if force > _PRESSING_FORCE or torque > _PRESSING_TORQUE:
-                self.body["relaxing"], self.body["stopped_at"] = _RELAXING_TIME, self.state[:7]
+                self.give_way()
         self._law_hold(self._gains, self.body, self.state, dt)
 
     def _move(self, dt: float) -> None:
         settings, state = self.settings, self.states.newest
+        if self.feeler is not None and self._feel(True, dt):
+            return
         status = self._law_step(self._gains, self.body, self.records, self.stage, self.state, dt)
         if self._now - self._master_seen > settings.perception_timeout:
             self.stop("lost_perception", f"the master was not seen for {settings.perception_timeout:g} s")
@@ -341,6 +370,8 @@ class Controller:
         strain = worst_strain(self.plan.stages[self.stage], self.records["strains"][self.stage])[1]
         if strain > self.settings.max_residual:
             self.stop("missed", f"a constraint is missed by {1000 * strain:.0f} mm")
+        elif self.stage == len(self.records) - 1 and self._more_follows:
+            self.waiting = True
         elif self.stage == len(self.records) - 1:
             self.stop("done", "the goal was reached")
         else:
@@ -348,7 +379,7 @@ class Controller:
             before, after = self.plan.stages[self.stage - 1 : self.stage + 1]
             if after.role == BACK:
                 self._master_seen = math.inf  # it needs no master
-            elif after.master != before.master:
+            elif after.master != before.master or before.role == BACK:
                 self._master_seen = self._now
             for name in ("frame", "offsets"):  # what was seen to change meanwhile applies from the start
                 self.records[name][self.stage] = self.records[f"seen_{name}"][self.stage]

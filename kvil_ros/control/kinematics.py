@@ -9,6 +9,7 @@ from kvil_ros.compiling import compiled
 from kvil_ros.control.joints import JOINT, JointGuard
 from kvil_ros.errors import KvilError, unknown
 
+Numbers = Sequence[float] | np.ndarray
 _DAMPING = 0.03  # metres; bounds the gravity term of an outstretched arm
 
 
@@ -83,7 +84,7 @@ class Kinematics:
         self._axes = self._to_base.rotation.copy()
         if not (chain := list(model.supports[_joint_of(model.frames[self._tool])])[1:]):
             raise KvilError(f"no joint moves the link {tool} in the URDF, so it cannot be the tool")
-        self._names = [model.names[i] for i in chain]
+        self._chain, self._names = chain, [model.names[i] for i in chain]
         self._columns = np.array([model.joints[i].idx_v for i in chain], int)
         self._slots = np.array([(model.joints[i].idx_q, model.joints[i].nq) for i in chain], int).reshape(-1, 2)
         self._position, self._velocity = pinocchio.neutral(model), np.zeros(model.nv)
@@ -102,9 +103,7 @@ class Kinematics:
             joints[name] = np.where(limits[self._columns] > 0, limits[self._columns], np.inf)
         return joints
 
-    def state(
-        self, names: Sequence[str], positions: Sequence[float], velocities: Sequence[float]
-    ) -> list[float] | None:
+    def state(self, names: Sequence[str], positions: Numbers, velocities: Numbers) -> list[float] | None:
         """The controller's 13 numbers, or None if the message is about other joints, such as a gripper's alone."""
         if names != self._message_names or min(len(positions), len(velocities)) < len(names):
             if not set(names) & set(self._names):

@@ -50,6 +50,7 @@ _TAUT = 0.9  # of the longest lead, from which the arm counts as held up
 _FORGIVING = 4  # times as fast as the time at that limit adds up, it is forgotten
 _NEARLY = 1.1  # times the light wrench, at which easing off ends
 _PACING = 10  # 1/s at which a stage's pace follows the one that the arm allows
+_PUSHING = 100.0  # 1/s at which the virtual pose takes up the speed of a push
 _PASSING = 10  # times the spin that counts as calm, with which a via-point may be passed
 
 
@@ -65,7 +66,7 @@ def _progress(stage: Record, share: float) -> tuple[float, float, float]:
     """At a share of a stage's time: the place in its tables, the share of its drift, and what is left of its entry."""
     share = min(max(share, 0.0), 1.0)
     early = min(share * max(stage.laps, 1.0), 1.0)
-    entry = 1 - early * early * (3 - 2 * early)
+    entry = 1.0 if stage.relative else 1 - early * early * (3 - 2 * early)
     if stage.laps == 0:
         return share, 0.0, entry
     ramp = RAMP_LAPS / (stage.laps + RAMP_LAPS)
@@ -115,6 +116,8 @@ def _enter(stage: Record, state: np.ndarray) -> None:
     keypoint = add(vector(state, 0), rotate(tool, vector(stage.offsets[0], 0)))
     store(stage.entry_shift, minus(rotate(back, minus(keypoint, vector(stage.frame, 0))), vector(stage.paths[0, 0], 0)))
     store(stage.entry_turn, turn_between(quaternion(stage.orientations[0], 0), compose(back, tool)))
+    if stage.relative:
+        store(stage.vertices[0, 0], _position(stage, stage.paths[0], 1.0))
 
 
 @compiled
@@ -252,6 +255,15 @@ def _accelerations(gains: Record, body: Record, stage: Record, state: np.ndarray
 
 
 @compiled
+def _pushing(body: Record, stage: Record, linear: Vector) -> Vector:
+    """The acceleration, with its part along the stage's push made to give the speed that the force asks for."""
+    push = vector(stage.push, 0)
+    stage.strains[:] = 0  # where the surface is, nobody knew
+    change = _PUSHING * (stage.push_speed - dot(vector(body.velocity, 0), push))
+    return add(minus(linear, along(linear, push)), times(change, push))
+
+
+@compiled
 def _admit(gains: Record, body: Record, centre: Vector, linear: Vector, angular: Vector, dt: float) -> None:
     """Move the virtual pose by accelerations about `centre`, within the limits on speed."""
     orientation, spin = quaternion(body.orientation, 0), vector(body.spin, 0)
@@ -360,12 +372,13 @@ def step(
 ) -> int:
     """Advance `stages[index]` by `dt` seconds, and leave the command in `bodies[0].wrench`."""
     gains, body, stage = all_gains[0], bodies[0], stages[index]
-    _follow_scene(gains, stage, dt)
+    if not stage.relative:
+        _follow_scene(gains, stage, dt)
     if stage.guided and stage.share == 0:
         _enter(stage, state)
     _keypoint_forces(gains, body, stage, state)
     centre, linear, angular = _accelerations(gains, body, stage, state)
-    _admit(gains, body, centre, linear, angular, dt)
+    _admit(gains, body, centre, _pushing(body, stage, linear) if stage.push_reach > 0 else linear, angular, dt)
     _fence(gains, body)
     _restrain(gains, body, state, dt)
     _impede(gains, body, state, dt)

@@ -150,7 +150,7 @@ class Mover:
         """In the middle of what was shown, for a motion from `tool`."""
         return self._tool_at(self.stage.constraints[0].density.centre, self._posture_from(tool))
 
-    def _along(self, path: np.ndarray, rotations: np.ndarray, end: np.ndarray, seconds: float) -> Move:
+    def along(self, path: np.ndarray, rotations: np.ndarray, end: np.ndarray, seconds: float) -> Move:
         """The keypoint's (SAMPLES, 3) path with the tool's rotations, in those seconds if the limits allow."""
         place = replace(self.stage.constraints[0], type="p2p", manifold=Manifold(end[None, None]))
         move = self._move(replace(self.stage, constraints=[place]))
@@ -172,7 +172,7 @@ class Mover:
         knots = np.linspace(0, 1, len(path))
         path = CubicSpline(knots, path)(_PHASE)
         rotations = RotationSpline(knots, Rotation.from_matrix(rotations @ axes.T))(_PHASE).as_matrix()
-        return self._along(path, rotations, path[-1], self.stage.duration)
+        return self.along(path, rotations, path[-1], self.stage.duration)
 
     def repeating(self, centre: np.ndarray, proportions: np.ndarray, laps: int) -> tuple[np.ndarray, Move]:
         """The pose at which the laps about `centre` begin, and their move, on a master of (3, 3) `proportions`."""
@@ -183,7 +183,7 @@ class Mover:
         rotations = turns @ centre[:3, :3]
         laps = laps or cycle.count
         one_lap = path + np.outer(np.linspace(0, 1, SAMPLES), drift / laps)
-        move = self._along(one_lap, rotations, path[0] + drift, cycle.period)
+        move = self.along(one_lap, rotations, path[0] + drift, cycle.period)
         move.record["paths"][0], move.record["laps"], move.record["drift"] = path, laps, drift
         move.record["duration"] *= laps + law.RAMP_LAPS
         return self._tool_at(path[0], rotations[0]), move

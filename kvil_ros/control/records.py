@@ -43,6 +43,7 @@ STAGE = _record(
     count=(int, ()),
     strict=(int, ()),  # whether the first keypoint has priority by projection
     guided=(int, ()),  # whether its way is made to begin where the arm is
+    relative=(int, ()),  # whether all of it is shifted there, and follows nothing
     laps=(),  # if above 0, the paths are one lap of a cycle
     duration=(),
     weights=(KEYPOINTS,),  # of the stiffness
@@ -55,6 +56,11 @@ STAGE = _record(
     frame=(7,),
     seen_frame=(7,),
     home=(3,),  # where the tool started
+    strained=(3,),  # a direction in which the force is meant to change, or zero
+    push=(3,),  # a unit direction in which a force is kept instead of the path, or zero
+    push_reach=(),  # metres in which that must meet something
+    push_speed=(),  # m/s, which `contact` sets
+    bears=(),  # 1 if the push is to pass the load's weight on
     # In the local frame:
     paths=(KEYPOINTS, SAMPLES, 3),  # positions; for a manifold, offsets from it
     orientations=(SAMPLES, 4),  # the tool's
@@ -82,6 +88,21 @@ STAGE = _record(
     forces=(KEYPOINTS, 3),
     errors=(KEYPOINTS,),  # distances from the constraints
     strains=(KEYPOINTS,),  # the part of each that a motion could still remove
+)
+
+# For `contact`. Forces are on the tool, in the base's axes; pairs are the sensor's and the wrench's.
+FEELING = _record(
+    has_sensor=(),
+    reading=(3,),
+    in_tool=(),  # 1 if that is in the tool's axes
+    sensed=(3,),
+    felt=(2, 3),
+    usual=(2, 3),
+    # Of the present push, along its direction:
+    began=(),
+    tares=(2,),
+    tared=(),  # 1 once the arm has moved
+    reached=(),  # seconds at the set force
 )
 
 

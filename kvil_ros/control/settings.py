@@ -73,6 +73,21 @@ class ControlSettings:
     )
     follow_scene: bool = setting(True, "Follow the master when it is moved, and the slave when it slips.")
 
+    touch_force: float = setting(8.0, "N with which the arm presses and slides where the person did.", 1.0, 100.0)
+    touch_speed: float = setting(0.01, "m/s at which it seeks a surface.", 0.001, 0.05)
+    contact_force: float = setting(
+        12.0, "N of any other contact at which it stops. Twice this where no sensor feels it.", 1.0, 300.0
+    )
+    cell_margin: float = setting(
+        0.02, "Metres that the dry run keeps from what the camera shows. Half of it from tracked objects.", 0.005, 0.2
+    )
+    grip_force: float = setting(60.0, "N between the fingers.", 1.0, 300.0)
+    gripper_opening: float = setting(0.085, "Metres between the open fingers.", 0.01, 0.3)
+    gripper_reach: float = setting(0.166, "Metres along the tool's z to the closed fingers' tips.", -0.5, 0.5)
+    gripper_turn: float = setting(0.0, "Radians about z, from the tool's x to where the fingers close.", -3.2, 3.2)
+    gripper_finger: Point = setting((0.012, 0.022, 0.038), "Metres: a finger's thickness, width and length.")
+    gripper_body: Point = setting((0.13, 0.075, 0.12), "Metres of a box around all behind the fingers, in their axes.")
+
     hand_wrist: Point = setting((0.0, 0.0, -0.015), "Metres in the tool frame: what stands for a person's wrist.")
     hand_index_root: Point = setting((0.028, 0.0, 0.078), "What stands for the root of the index finger.")
     hand_little_root: Point = setting((-0.035, 0.0, 0.066), "What stands for the root of the little finger.")

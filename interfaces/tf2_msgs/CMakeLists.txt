@@ -6,5 +6,5 @@ find_package(rosidl_default_generators REQUIRED)
 find_package(geometry_msgs REQUIRED)
 
 rosidl_generate_interfaces(${PROJECT_NAME} msg/TFMessage.msg DEPENDENCIES geometry_msgs)
-include(../cmake/wheel_includes.cmake)
+include(../../cmake/wheel_includes.cmake)
 ament_package()

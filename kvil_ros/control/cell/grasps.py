@@ -1,0 +1,130 @@
+"""Where a parallel gripper can take hold of a surface, by its shape alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.compiling import compiled
+from kvil_ros.control.cell.jaws import Jaws, least_gaps
+from kvil_ros.geometry.clouds import voxel_means
+from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
+from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
+
+_VOXEL = 0.003  # metres
+_PATCH = 0.02  # metres of radius that give a place's axes
+_NEAR, _NEAR_SEEDS, _FAR_SEEDS = 0.04, 14, 20  # metres from the wish, and how many places are tried within and beyond
+_CLOSINGS, _APPROACHES = 8, 16  # directions in a half turn, and about each of those in a whole one
+_SQUARE = 0.003  # metres by which a patch may be wider across the fingers than at its narrowest
+_DEPTH = 0.72  # of the fingers' length, that they reach past the object's near side
+_PLAYS = (0.02, 0.014, 0.009)  # metres beside the object for each open finger, of which the first that fits is taken
+_SKIN = 0.003  # metres within which a finger touches
+_LEAST_SUPPORT = 0.012  # metres along which each finger must touch
+_MAX_STAGGER = 0.009  # metres between the middles of the two contacts
+_ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
+_COST_OF_PLAY, _COST_OF_STAGGER = 2.0, 2.0  # metres from the wish that a metre of each is worth
+
+
+@dataclass(frozen=True, eq=False)
+class Grasp:
+    """The (4, 4) `pose` of the gripper's own frame, the object's `width` there, and the `opening` to come with.
+
+    Attributes:
+        cost: Metres from the place that was wished for, plus what its faults are worth.
+    """
+
+    pose: np.ndarray
+    width: float
+    opening: float
+    cost: float
+
+
+@compiled
+def _contact(points: np.ndarray) -> tuple[float, float, float]:
+    """The middle of (P, 3) points on a pad, across and along the finger, and their extent."""
+    y, z = points[:, 1], points[:, 2]
+    return (y.min() + y.max()) / 2, (z.min() + z.max()) / 2, max(y.max() - y.min(), z.max() - z.min())
+
+
+@compiled
+def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float]:
+    """Close along x on the part of (P, 3) points at the origin, coming along z.
+
+    Returns the x of its middle, the z of the fingertips, its width and the stagger, which is infinite if it cannot be.
+    """
+    points = points[np.abs(points[:, 1]) < finger[1] / 2]
+    ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
+    tips = ahead[ahead > -finger[2]].min() + _DEPTH * finger[2]
+    points = points[(points[:, 2] < tips) & (points[:, 2] > tips - finger[2])]
+    if tips < _SKIN:
+        return 0.0, 0.0, 0.0, np.inf
+    across = np.sort(points[:, 0])
+    first = last = np.abs(across).argmin()
+    while first > 0 and across[first] - across[first - 1] < finger[0] + _PLAYS[-1]:
+        first -= 1
+    while last < len(across) - 1 and across[last + 1] - across[last] < finger[0] + _PLAYS[-1]:
+        last += 1
+    low, high = across[first], across[last]
+    one = _contact(points[np.abs(points[:, 0] - low) < _SKIN])
+    other = _contact(points[np.abs(points[:, 0] - high) < _SKIN])
+    stagger = np.hypot(one[0] - other[0], one[1] - other[1])
+    return (low + high) / 2, tips, high - low, stagger if min(one[2], other[2]) > _LEAST_SUPPORT else np.inf
+
+
+def _attitudes(patch: np.ndarray) -> np.ndarray:
+    """(A, 3, 3) rotations of the gripper that close across a patch where it is narrowest, as fingers settle."""
+    longest, second, third = principal_axes(patch)[1]
+    angles = np.pi * np.arange(_CLOSINGS) / _CLOSINGS
+    closings = np.outer(np.cos(angles), third) + np.outer(np.sin(angles), second)
+    widths = np.ptp(patch @ closings.T, axis=0)
+    closings, angles = closings[widths < widths.min() + _SQUARE], 2 * np.pi * np.arange(_APPROACHES) / _APPROACHES
+    approaches = np.cos(angles)[:, None, None] * longest + np.sin(angles)[:, None, None] * np.cross(closings, longest)
+    closings = np.broadcast_to(closings, approaches.shape)
+    return np.stack([closings, np.cross(approaches, closings), approaches], -1).reshape(-1, 3, 3)
+
+
+def _opening(jaws: Jaws, pose: np.ndarray, width: float, surface: np.ndarray) -> float:
+    """The widest with which the gripper is clear of the surface, or 0."""
+    to_jaws = invert(pose)[None]
+    for play in _PLAYS:
+        opening = min(width + 2 * play, jaws.opening)
+        room = opening >= width + 2 * _PLAYS[-1]
+        if room and least_gaps(to_jaws, jaws.boxes(opening), surface).min() > _PLAYS[-1] / 2:
+            return opening
+    return 0.0
+
+
+def _seeds(surface: np.ndarray, wish: np.ndarray, farthest: float) -> np.ndarray:
+    distances = lengths(surface - wish)
+    near, allowed = surface[distances < distances.min() + _NEAR], surface[distances < distances.min() + farthest]
+    spread = [points[farthest_points(points, count)] for points, count in ((near, _NEAR_SEEDS), (allowed, _FAR_SEEDS))]
+    seeds = np.vstack([surface[distances.argmin()], *spread])
+    return seeds[lengths(seeds - wish) < distances.min() + farthest]
+
+
+def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float = np.inf) -> list[Grasp]:
+    """Unlike grasps of (M, 3) points, the cheapest first. `wish` is a (3,) place, and they stay `farthest` from it."""
+    surface = voxel_means(surface, _VOXEL)
+    tree, found = KDTree(surface), []
+    for seed in _seeds(surface, wish, farthest):
+        around = surface[tree.query_ball_point(seed, jaws.opening)] - seed
+        for attitude in _attitudes(around[lengths(around) < _PATCH]):
+            middle, tips, width, stagger = _close_on(around @ attitude, jaws.finger)
+            if stagger < _MAX_STAGGER and width < jaws.opening:
+                pose = pose_from(attitude, seed + attitude @ (middle, 0, tips))
+                if opening := _opening(jaws, pose, width, surface):
+                    away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
+                    faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_STAGGER * stagger
+                    found.append(Grasp(pose, width, opening, float(away + faults)))
+    return _unlike(sorted(found, key=lambda grasp: grasp.cost))
+
+
+def _unlike(grasps: list[Grasp]) -> list[Grasp]:
+    poses, kept = np.reshape([grasp.pose for grasp in grasps], (-1, 4, 4)), list[Grasp]()
+    places, closings, approaches = poses[:, :3, 3], unit(poses[:, :3, 0]), poses[:, :3, 2]
+    left = np.ones(len(grasps), bool)
+    while left.any():
+        kept.append(grasps[best := left.argmax()])
+        parallel = np.minimum(np.abs(closings @ closings[best]), approaches @ approaches[best]) > _ALIKE[1]
+        left &= ~(parallel & (lengths(places - places[best]) < _ALIKE[0]))
+    return kept

@@ -1,0 +1,156 @@
+"""The arm's links as its URDF's collision shapes, which Pinocchio reads and Coal tests."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pinocchio
+from scipy.spatial import ConvexHull, KDTree
+
+from kvil_ros.control.cell.reach import Reach
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform
+
+try:
+    import coal
+except ImportError:  # its name until Pinocchio 3.3
+    import hppfcl as coal
+
+_VOXEL = 0.008  # metres
+_APART = 3  # joints between two links, with fewer of which they cannot meet
+
+
+def _corners(shape: Any) -> np.ndarray:
+    """(V, 3) points whose convex hull is about the shape."""
+    if isinstance(shape, coal.Box):
+        return np.array(list(product((-1, 1), repeat=3))) * shape.halfSide
+    around = np.exp(2j * np.pi * np.arange(24) / 24)
+    ring = shape.radius * np.c_[around.real, around.imag, np.zeros(24)] if hasattr(shape, "radius") else None
+    if isinstance(shape, coal.Cylinder):
+        return np.vstack([ring + (0, 0, side * shape.halfLength) for side in (-1, 1)])
+    if isinstance(shape, coal.Sphere):
+        latitudes = np.linspace(-np.pi / 2, np.pi / 2, 11)
+        return np.vstack([np.cos(angle) * ring + (0, 0, np.sin(angle) * shape.radius) for angle in latitudes])
+    return np.array(shape.vertices())
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """One collision shape of the link `name`. All but the `shape` is in the frame of the `joint` that carries it.
+
+    Attributes:
+        joint: 0 for the base, 1 for the first joint, and so on.
+        corners, planes: Its convex hull: (V, 3), and (F, 4) outward normals with offsets.
+        centre, radius: A sphere around it.
+    """
+
+    name: str
+    joint: int
+    shape: Any
+    placement: np.ndarray
+    corners: np.ndarray
+    planes: np.ndarray
+    centre: np.ndarray
+    radius: float
+
+    @staticmethod
+    def of(name: str, joint: int, shape: Any, placement: np.ndarray) -> "Solid":
+        """From one of Coal's shapes and its (4, 4) pose."""
+        hull = ConvexHull(transform(placement, _corners(shape)), qhull_options="QJ")
+        corners = hull.points[hull.vertices]
+        centre, planes = (corners.min(0) + corners.max(0)) / 2, np.unique(hull.equations.round(5), axis=0)
+        return Solid(name, joint, shape, placement, corners, planes, centre, float(lengths(corners - centre).max()))
+
+    @staticmethod
+    def box(name: str, joint: int, size: np.ndarray, placement: np.ndarray) -> "Solid":
+        """Of (3,) metres."""
+        return Solid.of(name, joint, coal.Box(*size), placement)
+
+    def placed(self, frames: np.ndarray) -> Any:
+        """Coal's pose of the shape, for the joints' (N + 1, 4, 4) frames."""
+        pose = frames[self.joint] @ self.placement
+        return _Pose(pose[:3, :3], pose[:3, 3])
+
+    def gaps(self, frames: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """About the (P,) metres by which (P, 3) points are outside its hull, and its (P, 3) normals there."""
+        heights = transform(invert(frames[self.joint]), points) @ self.planes[:, :3].T + self.planes[:, 3]
+        return heights.max(1), self.planes[heights.argmax(1), :3] @ frames[self.joint, :3, :3].T
+
+
+_Pose = getattr(coal, "Transform3s", None) or coal.Transform3f
+
+
+def _meet(first: Any, first_pose: Any, second: Any, second_pose: Any, margin: float) -> bool:
+    request = coal.CollisionRequest()
+    request.security_margin = margin
+    return bool(coal.collide(first, first_pose, second, second_pose, request, coal.CollisionResult()))
+
+
+class Cloud:
+    """(P, 3) `points` in the base frame, as links are tested against them."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points, self.tree, self.octree = points, KDTree(points), coal.makeOctree(points, _VOXEL)
+
+
+class Links(Reach):
+    """`solids` are those of the base and of the joints up to the tool. A gripper's fingers are not among them."""
+
+    def __init__(self, urdf: str, base: str, tool: str) -> None:
+        super().__init__(urdf, base, tool)
+        try:
+            shapes = pinocchio.buildGeomFromUrdfString(self._model, urdf, pinocchio.COLLISION).geometryObjects
+        except (ValueError, RuntimeError) as error:
+            raise KvilError(f"the URDF's collision shapes cannot be read: {str(error).splitlines()[0]}") from error
+        joints = [0, *self._chain]
+        self.solids = [
+            Solid.of(one.name.rpartition("_")[0], joints.index(one.parentJoint), one.geometry.clone(), placement)
+            for one in shapes
+            if one.parentJoint in joints and (placement := one.placement.homogeneous) is not None
+        ]
+        if not any(solid.joint for solid in self.solids):
+            raise KvilError("the URDF has no collision shapes, so the dry run cannot know the arm's links")
+        self.tool_placement = self._model.frames[self._tool].placement.homogeneous  # in the last joint's frame
+
+
+class Silhouette:
+    """Some of an arm's `solids`, tested together. Frames are the joints', (T, N + 1, 4, 4) in the base frame."""
+
+    def __init__(self, solids: list[Solid]) -> None:
+        self.solids, self._joints = solids, np.array([solid.joint for solid in solids], int)
+        self._centres = np.reshape([(*solid.centre, 1) for solid in solids], (-1, 4, 1))
+        self._radii = np.array([solid.radius for solid in solids])
+
+    def _spheres(self, frames: np.ndarray) -> np.ndarray:
+        return (frames[:, self._joints] @ self._centres)[..., :3, 0]
+
+    def meets_cloud(self, frames: np.ndarray, cloud: Cloud, margin: float) -> tuple[str, int] | None:
+        """The first link that comes within `margin` metres of it, and the row of a point near that."""
+        gaps, rows = cloud.tree.query(self._spheres(frames), distance_upper_bound=self._radii.max() + margin)
+        for time, number in np.argwhere(gaps < self._radii + margin):
+            solid = self.solids[number]
+            if _meet(solid.shape, solid.placed(frames[time]), cloud.octree, _Pose(), max(margin - _VOXEL / 2, 0.0)):
+                return solid.name, int(solid.gaps(frames[time], cloud.points)[0].argmin())
+        return None
+
+    def meets_table(self, frames: np.ndarray, table: np.ndarray, margin: float) -> str:
+        """A link that comes nearer than `margin` to the (4,) plane, or ""."""
+        heights = self._spheres(frames) @ table[:3] + table[3]
+        for number in np.flatnonzero((heights < self._radii + margin).any(0)):
+            solid = self.solids[number]
+            planes = table @ frames[:, solid.joint]
+            if (planes[:, :3] @ solid.corners.T + planes[:, 3:]).min() < margin:
+                return solid.name
+        return ""
+
+    def meeting_pairs(self, frames: np.ndarray) -> set[tuple[str, str]]:
+        """The links that touch each other."""
+        spheres, pairs = self._spheres(frames), set()
+        near = lengths(spheres[:, :, None] - spheres[:, None]) < self._radii[:, None] + self._radii
+        for time, first, second in np.argwhere(near & (self._joints[:, None] - self._joints >= _APART)):
+            one, other = self.solids[first], self.solids[second]
+            if _meet(one.shape, one.placed(frames[time]), other.shape, other.placed(frames[time]), 0.0):
+                pairs.add((one.name, other.name))
+        return pairs

@@ -1,0 +1,56 @@
+"""All that the arm must not hit, as points: the objects' whole surfaces, and whatever else the camera shows."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.control.cell.links import Cloud
+from kvil_ros.control.cell.reach import place_words
+from kvil_ros.geometry.clouds import voxel_means
+from kvil_ros.geometry.rigid import unit
+from kvil_ros.surroundings import Surroundings
+
+_ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
+_HIDDEN = (0.02, 0.04, 0.06)  # metres behind what is seen, which may be solid too
+_SURFACE_VOXEL, _HIDDEN_VOXEL = 0.005, 0.012  # metres
+
+
+class Obstacles:
+    """From surroundings that show no arm.
+
+    Attributes:
+        points: (P, 3) in the base frame.
+        unknown: (P,), whether each belongs to no object.
+        table: As in `Surroundings`.
+    """
+
+    def __init__(self, seen: Surroundings) -> None:
+        surfaces = {name: voxel_means(points, _SURFACE_VOXEL) for name, points in seen.surfaces.items()}
+        known = KDTree(np.vstack([np.zeros((0, 3)), *surfaces.values()]))
+
+        def strange(points: np.ndarray) -> np.ndarray:
+            return points[np.isinf(known.query(points, distance_upper_bound=_ITS_OWN)[0]) & (seen.heights(points) > 0)]
+
+        others = strange(seen.points)
+        if len(others):
+            hidden = np.vstack([others + depth * unit(others - seen.eye) for depth in _HIDDEN])
+            others = np.vstack([others, strange(voxel_means(hidden, _HIDDEN_VOXEL))])
+        self.table, self.points, self._names = seen.table, np.vstack([known.data, others]), [*surfaces, ""]
+        self._owners = np.repeat(np.arange(len(self._names)), [*map(len, surfaces.values()), len(others)])
+        self.unknown, self._clouds = self.of(""), dict[str, tuple[Cloud, np.ndarray]]()
+
+    def of(self, name: str) -> np.ndarray:
+        """(P,): whether each point is that object's."""
+        return self._owners == (self._names.index(name) if name in self._names else -1)
+
+    def cloud_without(self, name: str | None) -> tuple[Cloud, np.ndarray]:
+        """All but one object, and the rows of its points."""
+        key = name or ""
+        if key not in self._clouds:
+            rows = np.flatnonzero(~self.of(name) if name else np.ones(len(self.points), bool))
+            self._clouds[key] = Cloud(self.points[rows]), rows
+        return self._clouds[key]
+
+    def name_of(self, row: int) -> str:
+        """Of what a point belongs to, for a message."""
+        name = self._names[self._owners[row]]
+        return f"the {name}" if name else f"something at {place_words(self.points[row])}"

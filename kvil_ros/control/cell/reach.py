@@ -1,0 +1,84 @@
+"""The joints with which an arm follows its tool, as it does under a Cartesian controller: with no change of posture."""
+
+import numpy as np
+
+from kvil_ros.compiling import compiled
+from kvil_ros.control.algebra import minus, quaternion, turn_between, vector
+from kvil_ros.control.conventions import WEIGHTS
+from kvil_ros.control.kinematics import Kinematics
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import quaternion_of
+
+_TOLERANCE = 0.001  # metres, and radians at `conventions.LEVER`
+_LONGEST_STEP = 0.3  # radians
+_MOST_STEPS = 12
+_DEXTERITY = 0.05  # twice that at which a moving arm is stopped
+_WORSENING = 0.9  # of the dexterity at the start, down to which an arm that starts with less may go
+
+
+class NoWayError(KvilError):
+    """A motion cannot be made. Another grasp, turn or way may do."""
+
+
+@compiled
+def _step_towards(target: np.ndarray, state: np.ndarray, jacobian: np.ndarray, angles: np.ndarray) -> bool:
+    """Whether the tool is at the (7,) target. If not, `angles` take a damped Newton step."""
+    shift, turn = minus(vector(target, 0), vector(state, 0)), turn_between(quaternion(state, 3), quaternion(target, 3))
+    error = np.array(shift + turn)
+    if np.abs(error * WEIGHTS).max() < _TOLERANCE:
+        return True
+    step = jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-5 * np.eye(6), error)
+    angles += step * min(1.0, _LONGEST_STEP / np.abs(step).max())
+    return False
+
+
+def place_words(place: np.ndarray) -> str:
+    """A (3,) place in the base frame, for a message."""
+    return "({:.2f}, {:.2f}, {:.2f})".format(*place)
+
+
+class Reach(Kinematics):
+    """For the dry run's thread. Angles are (N,), of the joints from the base to the tool."""
+
+    def __init__(self, urdf: str, base: str, tool: str) -> None:
+        super().__init__(urdf, base, tool)
+        self._rest, self._base_pose = np.zeros(len(self._names)), self._to_base.homogeneous
+        _step_towards(self._state[:7].copy(), self._state, self.guard.jacobian, self._rest.copy())  # compiles now
+
+    def frames_at(self, angles: np.ndarray) -> np.ndarray:
+        """(N + 1, 4, 4) in the base frame: the URDF's root, and then each joint."""
+        self.state(self._names, angles, self._rest)
+        return self._frames()
+
+    def _frames(self) -> np.ndarray:
+        placements = self._data.oMi
+        return self._base_pose @ np.array([np.eye(4), *(placements[joint].homogeneous for joint in self._chain)])
+
+    def _arrive(self, target: np.ndarray, angles: np.ndarray) -> bool:
+        for _ in range(_MOST_STEPS):
+            self.state(self._names, angles, self._rest)
+            if _step_towards(target, self._state, self.guard.jacobian, angles):
+                return True
+        return False
+
+    def follow(self, poses: np.ndarray, start: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        """The (T, N) angles and (T, N + 1, 4, 4) frames for (T, 4, 4) poses of the tool, which lie close together.
+
+        Raises a `NoWayError` beyond the arm's reach, near a singularity, and within `margin` of a joint's limit.
+        """
+        self.state(self._names, start, self._rest)
+        angles, path, frames, jacobians = start.copy(), [], [], [self.guard.jacobian.copy()]
+        for target in np.c_[poses[:, :3, 3], quaternion_of(poses)]:
+            if not self._arrive(target, angles):
+                raise NoWayError(f"the arm cannot reach {place_words(target[:3])}")
+            path.append(angles.copy())
+            frames.append(self._frames())
+            jacobians.append(self.guard.jacobian.copy())
+        dexterities = np.linalg.svd(np.array(jacobians) * WEIGHTS[:, None], compute_uv=False)[:, -1]
+        if dexterities.min() < min(_DEXTERITY, _WORSENING * dexterities[0]):
+            raise NoWayError(f"the arm would near a singularity at {place_words(poses[dexterities.argmin() - 1, :3, 3])}")
+        joints = self.guard.joints
+        lower, upper = np.minimum(joints["lower"] + margin, start), np.maximum(joints["upper"] - margin, start)
+        if (beyond := ((path < lower) | (path > upper)).any(0)).any():
+            raise NoWayError(f"{self._names[beyond.argmax()]} would reach the end of its range")
+        return np.array(path), np.array(frames)

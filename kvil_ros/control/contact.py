@@ -1,0 +1,119 @@
+"""Touching on purpose, and noticing any other contact. Compiled, since it runs in every step.
+
+Forces are felt in two ways: by a sensor, if there is one, and by the controller's own wrench. That also feels what
+meets the elbow, but with the arm's friction and inertia mixed in.
+"""
+
+import math
+
+import numpy as np
+
+from kvil_ros.compiling import Record, compiled, specialised
+from kvil_ros.control.algebra import add, along, between, dot, length, minus, quaternion, rotate, store, times, vector
+from kvil_ros.control.records import BODY, FEELING, STAGE, gains_of
+from kvil_ros.control.settings import ControlSettings
+
+CLEAR, HIT, NOTHING_THERE = range(3)
+_FAULTS = {
+    HIT: ("contact", "the arm has touched something that it should not"),
+    NOTHING_THERE: ("no_contact", "there was nothing to touch where the camera showed it"),
+}
+_SENSOR, _WRENCH = range(2)
+_SMOOTHING = (0.01, 0.03)  # seconds, for each
+_LENIENCE = (1.0, 2.0)  # times `contact_force`, for each
+_MEMORY = 1.0  # seconds in which a force becomes the usual one: a sensor drifts, and a load turns with the tool
+_TARING = 0.003  # metres of a push, after which the wrench holds the friction in its direction
+_YIELDING, _MAX_YIELD = 12.0, 0.004  # 1/s on a hard surface, and at most m/s for a newton
+_BACKING = 4.0  # times `touch_speed`, at which a rising surface may be given way to
+_REACHED, _STEADY = 0.85, 0.05  # of the set force, for these seconds
+_BEARING = 0.5  # of `touch_force`, with which a load is put down, beyond its weight
+_BEGUN = 1e-9  # a share of a stage's time at which it has been entered
+
+
+@compiled
+def _notice(gains: Record, feeling: Record, body: Record, stage: Record, guarding: bool, dt: float) -> bool:
+    """Smooth both forces. Returns whether one has changed too much, other than in the direction where it should."""
+    hit = False
+    for sense in (_SENSOR, _WRENCH):
+        now = vector(feeling.sensed, 0) if sense == _SENSOR else times(-1.0, vector(body.wrench, 0))
+        felt = between(vector(feeling.felt[sense], 0), now, min(dt / _SMOOTHING[sense], 1.0)) if guarding else now
+        change = minus(felt, vector(feeling.usual[sense], 0))
+        expected = along(change, vector(stage.strained, 0)) if guarding else change
+        surprise = minus(change, expected)
+        store(feeling.felt[sense], felt)
+        store(feeling.usual[sense], add(vector(feeling.usual[sense], 0), add(expected, times(dt / _MEMORY, surprise))))
+        hit |= length(surprise) > _LENIENCE[sense] * gains.contact_force
+    return hit
+
+
+@compiled
+def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: float) -> int:
+    """Set the speed along the stage's push, and keep its time from passing until the force is reached."""
+    push = vector(stage.push, 0)
+    sensed, commanded = -dot(vector(feeling.felt[_SENSOR], 0), push), -dot(vector(feeling.felt[_WRENCH], 0), push)
+    if stage.share == 0:
+        feeling.began, feeling.tared, feeling.reached = dot(vector(state, 0), push), 0.0, 0.0
+        feeling.tares[_SENSOR], feeling.tares[_WRENCH] = sensed, commanded
+    travelled = dot(vector(state, 0), push) - feeling.began
+    if travelled > _TARING and not feeling.tared:
+        feeling.tares[_WRENCH], feeling.tared = commanded, 1.0
+    wanted = _BEARING * gains.touch_force + max(-feeling.tares[_WRENCH], 0.0) if stage.bears else gains.touch_force
+    effort = commanded - feeling.tares[_WRENCH]
+    # Drivers differ in the sign of what they sense.
+    pressing = abs(sensed - feeling.tares[_SENSOR]) if feeling.has_sensor else effort * feeling.tared
+    speed = min(_YIELDING / gains.stiffness, _MAX_YIELD) * (wanted - pressing)
+    stage.push_speed = min(max(speed, -_BACKING * gains.touch_speed), gains.touch_speed)
+    if feeling.reached < _STEADY:
+        feeling.reached = feeling.reached + dt if pressing > _REACHED * wanted else 0.0
+        stage.share = min(stage.share, _BEGUN)
+    if effort > wanted + _LENIENCE[_WRENCH] * gains.contact_force:
+        return HIT
+    return NOTHING_THERE if travelled > stage.push_reach else CLEAR
+
+
+@compiled
+def feel(
+    all_gains: np.ndarray,
+    feelings: np.ndarray,
+    bodies: np.ndarray,
+    stages: np.ndarray,
+    index: int,
+    state: np.ndarray,
+    guarding: bool,
+    dt: float,
+) -> int:
+    """CLEAR, HIT or NOTHING_THERE, before a step of the law. Unless `guarding`, any force is the usual one."""
+    gains, feeling, stage = all_gains[0], feelings[0], stages[index]
+    reading = vector(feeling.reading, 0)
+    store(feeling.sensed, rotate(quaternion(state, 3), reading) if feeling.in_tool else reading)
+    if _notice(gains, feeling, bodies[0], stage, guarding, dt):
+        return HIT
+    return _push(gains, feeling, stage, state, dt) if guarding and stage.push_reach > 0 else CLEAR
+
+
+class Feeler:
+    """The sense of touch of one controller. `sensed_at` is the stamp of the sensor's newest force."""
+
+    def __init__(self, has_sensor: bool) -> None:
+        self.has_sensor, self.sensed_at, self._feeling = has_sensor, -math.inf, np.zeros(1, FEELING)
+        self._feeling["has_sensor"], self._reading = has_sensor, self._feeling["reading"][0]
+        examples = gains_of(ControlSettings()), self._feeling, np.zeros(1, BODY), np.zeros(1, STAGE), 0, np.zeros(13)
+        self._feel = specialised(feel, *examples, True, 0.0)
+
+    def sense(self, time: float, force: list[float], in_tool: bool) -> None:
+        """Take the sensor's three newtons, in the tool's axes or else in the base's. It need not be zeroed."""
+        if math.isfinite(sum(force)):
+            self.sensed_at, self._reading[:], self._feeling["in_tool"] = time, force, in_tool
+
+    def fault(
+        self,
+        gains: np.ndarray,
+        body: np.ndarray,
+        stages: np.ndarray,
+        index: int,
+        state: np.ndarray,
+        guarding: bool,
+        dt: float,
+    ) -> tuple[str, str] | None:
+        """As `feel`. Returns the cause and the message, if the motion must stop."""
+        return _FAULTS.get(self._feel(gains, self._feeling, body, stages, index, state, guarding, dt))
