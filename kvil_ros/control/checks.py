@@ -25,6 +25,12 @@ def objections(plan: Plan, settings: ControlSettings) -> list[str]:
     """In words: leaving the workspace, missing a constraint, and coming too near a master. Empty if none holds."""
     if plan.fenced:
         return [f"the tool would leave the workspace near {plan.poses[-1, :3, 3].round(2).tolist()}"]
+    collisions = [line for name in plan.masters for line in _collisions(plan, name, settings)]
+    return missed_constraints(plan, settings) + collisions
+
+
+def missed_constraints(plan: Plan, settings: ControlSettings) -> list[str]:
+    """In words, one for each move that misses any."""
     found = []
     for stage, strains in zip(plan.stages, plan.strains):
         index, strain = worst_strain(stage, strains)
@@ -34,8 +40,7 @@ def objections(plan: Plan, settings: ControlSettings) -> list[str]:
                 f"{part_name(plan.skill, plan.slave, constraint.keypoint)} would miss its {constraint.type} "
                 f"by {1000 * strain:.0f} mm"
             )
-
-    return found + [line for name in plan.masters for line in _collisions(plan, name, settings)]
+    return found
 
 
 def _collisions(plan: Plan, master: str, settings: ControlSettings) -> list[str]:

@@ -1,7 +1,7 @@
 """Touching on purpose, and noticing any other contact. Compiled, since it runs in every step.
 
-Forces are felt in two ways: by a sensor, if there is one, and by the controller's own wrench. That also feels what
-meets the elbow, but with the arm's friction and inertia mixed in.
+Forces are felt in two ways: by a sensor, if there is one, and by the torques that the controller's own wrench asks of
+the joints. Those also feel what meets the elbow, but with the joints' friction mixed in.
 """
 
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from kvil_ros.compiling import Record, compiled, specialised
 from kvil_ros.control.algebra import add, along, between, dot, length, minus, quaternion, rotate, store, times, vector
+from kvil_ros.control.joints import JointGuard
 from kvil_ros.control.records import BODY, FEELING, STAGE, gains_of
 from kvil_ros.control.settings import ControlSettings
 
@@ -20,7 +21,6 @@ _FAULTS = {
 }
 _SENSOR, _WRENCH = range(2)
 _SMOOTHING = (0.01, 0.03)  # seconds, for each
-_LENIENCE = (1.0, 2.0)  # times `contact_force`, for each
 _MEMORY = 1.0  # seconds in which a force becomes the usual one: a sensor drifts, and a load turns with the tool
 _TARING = 0.003  # metres of a push, after which the wrench holds the friction in its direction
 _YIELDING, _MAX_YIELD = 12.0, 0.004  # 1/s on a hard surface, and at most m/s for a newton
@@ -31,18 +31,38 @@ _BEGUN = 1e-9  # a share of a stage's time at which it has been entered
 
 
 @compiled
-def _notice(gains: Record, feeling: Record, body: Record, stage: Record, guarding: bool, dt: float) -> bool:
-    """Smooth both forces. Returns whether one has changed too much, other than in the direction where it should."""
-    hit = False
-    for sense in (_SENSOR, _WRENCH):
-        now = vector(feeling.sensed, 0) if sense == _SENSOR else times(-1.0, vector(body.wrench, 0))
-        felt = between(vector(feeling.felt[sense], 0), now, min(dt / _SMOOTHING[sense], 1.0)) if guarding else now
-        change = minus(felt, vector(feeling.usual[sense], 0))
-        expected = along(change, vector(stage.strained, 0)) if guarding else change
-        surprise = minus(change, expected)
-        store(feeling.felt[sense], felt)
-        store(feeling.usual[sense], add(vector(feeling.usual[sense], 0), add(expected, times(dt / _MEMORY, surprise))))
-        hit |= length(surprise) > _LENIENCE[sense] * gains.contact_force
+def _sensor_notices(gains: Record, feeling: Record, stage: Record, guarding: bool, dt: float) -> bool:
+    """Whether the force has changed too much, other than in the direction where it should."""
+    change = minus(vector(feeling.felt[_SENSOR], 0), vector(feeling.usual, 0))
+    expected = along(change, vector(stage.strained, 0)) if guarding else change
+    surprise = minus(change, expected)
+    store(feeling.usual, add(vector(feeling.usual, 0), add(expected, times(dt / _MEMORY, surprise))))
+    return length(surprise) > gains.contact_force
+
+
+@compiled
+def _joints_notice(
+    gains: Record, body: Record, stage: Record, joints: np.ndarray, jacobian: np.ndarray, guarding: bool, dt: float
+) -> bool:
+    """The same for the torque that is left of each joint's, when the change of its momentum is taken out."""
+    share, strained = min(dt / _SMOOTHING[_WRENCH], 1.0) if guarding else 1.0, vector(stage.strained, 0)
+    overlap, size, hit = 0.0, 1e-12, False
+    for n in range(len(joints)):
+        joint, torque = joints[n], 0.0
+        for i in range(6):
+            torque += jacobian[i, n] * body.wrench[i]
+        inertial = guarding * (joint.momentum - joint.smooth_momentum) / _SMOOTHING[_WRENCH]
+        joint.smooth_momentum += share * (joint.momentum - joint.smooth_momentum)
+        joint.smooth_torque += share * (torque - joint.smooth_torque)
+        joint.surprise = joint.smooth_torque - inertial - joint.usual
+        meant = dot(vector(jacobian[:, n], 0), strained)
+        overlap, size = overlap + meant * joint.surprise, size + meant**2
+    for n in range(len(joints)):
+        joint, lever = joints[n], vector(jacobian[:, n], 0)
+        expected = dot(lever, strained) * overlap / size if guarding else joint.surprise
+        joint.surprise -= expected
+        joint.usual += expected + dt / _MEMORY * joint.surprise
+        hit |= abs(joint.surprise) > gains.joint_friction + gains.contact_force * length(lever)
     return hit
 
 
@@ -66,7 +86,7 @@ def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: 
     if feeling.reached < _STEADY:
         feeling.reached = feeling.reached + dt if pressing > _REACHED * wanted else 0.0
         stage.share = min(stage.share, _BEGUN)
-    if effort > wanted + _LENIENCE[_WRENCH] * gains.contact_force:
+    if effort > wanted + 2 * gains.contact_force:
         return HIT
     return NOTHING_THERE if travelled > stage.push_reach else CLEAR
 
@@ -75,6 +95,8 @@ def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: 
 def feel(
     all_gains: np.ndarray,
     feelings: np.ndarray,
+    joints: np.ndarray,
+    jacobian: np.ndarray,
     bodies: np.ndarray,
     stages: np.ndarray,
     index: int,
@@ -83,22 +105,29 @@ def feel(
     dt: float,
 ) -> int:
     """CLEAR, HIT or NOTHING_THERE, before a step of the law. Unless `guarding`, any force is the usual one."""
-    gains, feeling, stage = all_gains[0], feelings[0], stages[index]
-    reading = vector(feeling.reading, 0)
-    store(feeling.sensed, rotate(quaternion(state, 3), reading) if feeling.in_tool else reading)
-    if _notice(gains, feeling, bodies[0], stage, guarding, dt):
+    gains, feeling, body, stage = all_gains[0], feelings[0], bodies[0], stages[index]
+    sensed = rotate(quaternion(state, 3), vector(feeling.reading, 0)) if feeling.in_tool else vector(feeling.reading, 0)
+    for sense, now in ((_SENSOR, sensed), (_WRENCH, times(-1.0, vector(body.wrench, 0)))):
+        share = min(dt / _SMOOTHING[sense], 1.0) if guarding else 1.0
+        store(feeling.felt[sense], between(vector(feeling.felt[sense], 0), now, share))
+    hit = _joints_notice(gains, body, stage, joints, jacobian, guarding, dt)
+    if _sensor_notices(gains, feeling, stage, guarding, dt) or hit:
         return HIT
     return _push(gains, feeling, stage, state, dt) if guarding and stage.push_reach > 0 else CLEAR
 
 
 class Feeler:
-    """The sense of touch of one controller. `sensed_at` is the stamp of the sensor's newest force."""
+    """The sense of touch of one controller. `sensed_at` is the stamp of the sensor's newest force.
 
-    def __init__(self, has_sensor: bool) -> None:
+    The `Kinematics` of the `joints` must keep their momenta.
+    """
+
+    def __init__(self, joints: JointGuard, has_sensor: bool) -> None:
         self.has_sensor, self.sensed_at, self._feeling = has_sensor, -math.inf, np.zeros(1, FEELING)
         self._feeling["has_sensor"], self._reading = has_sensor, self._feeling["reading"][0]
-        examples = gains_of(ControlSettings()), self._feeling, np.zeros(1, BODY), np.zeros(1, STAGE), 0, np.zeros(13)
-        self._feel = specialised(feel, *examples, True, 0.0)
+        self._own = self._feeling, joints.joints, joints.jacobian
+        examples = np.zeros(1, BODY), np.zeros(1, STAGE), 0, np.zeros(13), True, 0.0
+        self._feel = specialised(feel, gains_of(ControlSettings()), *self._own, *examples)
 
     def sense(self, time: float, force: list[float], in_tool: bool) -> None:
         """Take the sensor's three newtons, in the tool's axes or else in the base's. It need not be zeroed."""
@@ -116,4 +145,4 @@ class Feeler:
         dt: float,
     ) -> tuple[str, str] | None:
         """As `feel`. Returns the cause and the message, if the motion must stop."""
-        return _FAULTS.get(self._feel(gains, self._feeling, body, stages, index, state, guarding, dt))
+        return _FAULTS.get(self._feel(gains, *self._own, body, stages, index, state, guarding, dt))

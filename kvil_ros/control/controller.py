@@ -173,7 +173,7 @@ class Controller:
         self._proof, self.waiting = None, False
 
     def _goal_errors(self) -> list[float]:
-        if self.plan is None or self._more_follows:
+        if self.plan is None or self._more_follows or self.records["relative"][-1]:
             return []
         record, constraints = self.records[-1], self.plan.stages[-1].constraints
         frame = pose_from_quaternion(record["frame"][:3], record["frame"][3:])
@@ -202,6 +202,11 @@ class Controller:
     def state_problem(self) -> str:
         """Why the arm's state cannot be started from, or ""."""
         return self.states.problem(self._now, self.settings.state_timeout)
+
+    @property
+    def now(self) -> float:
+        """The time of the last step."""
+        return self._now
 
     @property
     def trusts_state(self) -> bool:

@@ -7,9 +7,9 @@ from kvil_ros.control.conventions import LEVER
 from kvil_ros.control.records import BODY, gains_of
 from kvil_ros.control.settings import ControlSettings
 
-JOINT = np.dtype(
-    [(name, float) for name in ("angle", "speed", "lower", "upper", "max_speed", "max_torque", "wandered")], align=True
-)
+_FOR_LIMITS = ("angle", "speed", "lower", "upper", "max_speed", "max_torque", "wandered")
+_FOR_CONTACT = ("momentum", "smooth_momentum", "smooth_torque", "usual", "surprise")
+JOINT = np.dtype([(name, float) for name in _FOR_LIMITS + _FOR_CONTACT], align=True)
 FREE, AT_LIMIT, TOO_FAST, SINGULAR, WANDERING = range(5)
 _BRAKING_TIME = 0.2  # seconds
 _SPEED_SHARE = 0.8  # of a joint's rated speed

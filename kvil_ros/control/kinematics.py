@@ -65,10 +65,11 @@ class Kinematics:
     """Only the joints between `base` and `tool` count; others, such as a gripper's, stay at zero.
 
     Attributes:
-        guard: Their limits, and where they were at the last state.
+        guard: Their limits, and where they were at the last state. With `momenta`, it has those too.
     """
 
-    def __init__(self, urdf: str, base: str, tool: str) -> None:
+    def __init__(self, urdf: str, base: str, tool: str, momenta: bool = False) -> None:
+        self._momenta = momenta
         try:
             self._model = model = pinocchio.buildModelFromXML(urdf)
         except (ValueError, RuntimeError) as error:
@@ -118,6 +119,8 @@ class Kinematics:
         whole = pinocchio.computeFrameJacobian(model, data, self._position, self._tool, pinocchio.LOCAL_WORLD_ALIGNED)
         pose = pinocchio.SE3ToXYZQUAT(self._to_base * pinocchio.updateFramePlacement(model, data, self._tool))
         _take_tool(pose, whole.reshape(6, -1), self._axes, self._columns, joints, self.guard.jacobian, self._state)
+        if self._momenta:
+            joints["momentum"] = (pinocchio.crba(model, data, self._position) @ self._velocity)[self._columns]
         return self._state.tolist()
 
     def gravity_wrench(self) -> np.ndarray:

@@ -95,9 +95,8 @@ FEELING = _record(
     has_sensor=(),
     reading=(3,),
     in_tool=(),  # 1 if that is in the tool's axes
-    sensed=(3,),
     felt=(2, 3),
-    usual=(2, 3),
+    usual=(3,),  # the sensor's
     # Of the present push, along its direction:
     began=(),
     tares=(2,),

@@ -75,13 +75,14 @@ class ControlSettings:
 
     touch_force: float = setting(8.0, "N with which the arm presses and slides where the person did.", 1.0, 100.0)
     touch_speed: float = setting(0.01, "m/s at which it seeks a surface.", 0.001, 0.05)
-    contact_force: float = setting(
-        12.0, "N of any other contact at which it stops. Twice this where no sensor feels it.", 1.0, 300.0
+    contact_force: float = setting(12.0, "N of any other contact at which it stops.", 1.0, 300.0)
+    joint_friction: float = setting(
+        3.0, "N m by which a joint's torque may change without a contact. Only a sensor feels less.", 0.0, 100.0
     )
     cell_margin: float = setting(
         0.02, "Metres that the dry run keeps from what the camera shows. Half of it from tracked objects.", 0.005, 0.2
     )
-    grip_force: float = setting(60.0, "N between the fingers.", 1.0, 300.0)
+    grip_force: float = setting(40.0, "N between the fingers.", 1.0, 300.0)
     gripper_opening: float = setting(0.085, "Metres between the open fingers.", 0.01, 0.3)
     gripper_reach: float = setting(0.166, "Metres along the tool's z to the closed fingers' tips.", -0.5, 0.5)
     gripper_turn: float = setting(0.0, "Radians about z, from the tool's x to where the fingers close.", -3.2, 3.2)

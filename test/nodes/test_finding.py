@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sensor_msgs.msg import CameraInfo, Image
 from support.bags import frame
+from tf2_msgs.msg import TFMessage
 
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
@@ -16,7 +17,6 @@ from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.finding import CameraFinder
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED
-from tf2_msgs.msg import TFMessage
 
 
 def first_frame(node, cameras, wanted="", each_time=lambda: None):

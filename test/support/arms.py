@@ -40,7 +40,7 @@ def rig_of(preset="generic", task="pour", seed=0, driver=None, told=None, edit_u
             joint_names(arm.model),
         )
         rig.controller.joints = kinematics.guard
-        rig.wire = lambda _: kinematics.state(names, arm.data.qpos, arm.data.qvel)
+        rig.wire = lambda _: kinematics.state(names, arm.angles, arm.rates)
     elif not own.twist_topic:
         speedometer = Speedometer()
         rig.wire = lambda state: state[:7] + speedometer.twist(rig.trial.time, state[:7])

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from sensor_msgs.msg import CameraInfo, Image
+from tf2_msgs.msg import TFMessage
 
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
@@ -15,7 +16,6 @@ from kvil_ros.ros.clients.client import Connection
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
 from kvil_ros.sim.trial import Trial
-from tf2_msgs.msg import TFMessage
 
 KINECT = CameraTopics("/rgb/image_raw", "/depth_to_rgb/image_raw", "/rgb/camera_info", "/depth_to_rgb/camera_info")
 RATE, LIFETIME = 60, 120

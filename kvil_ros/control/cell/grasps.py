@@ -17,6 +17,7 @@ _NEAR, _NEAR_SEEDS, _FAR_SEEDS = 0.04, 14, 20  # metres from the wish, and how m
 _CLOSINGS, _APPROACHES = 8, 16  # directions in a half turn, and about each of those in a whole one
 _SQUARE = 0.003  # metres by which a patch may be wider across the fingers than at its narrowest
 _DEPTH = 0.72  # of the fingers' length, that they reach past the object's near side
+_PINCH = 0.36  # and at most past the middle of the contact: jointed fingers would curl round anything deeper
 _PLAYS = (0.02, 0.014, 0.009)  # metres beside the object for each open finger, of which the first that fits is taken
 _SKIN = 0.003  # metres within which a finger touches
 _LEAST_SUPPORT = 0.012  # metres along which each finger must touch
@@ -68,6 +69,7 @@ def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, flo
     one = _contact(points[np.abs(points[:, 0] - low) < _SKIN])
     other = _contact(points[np.abs(points[:, 0] - high) < _SKIN])
     stagger = np.hypot(one[0] - other[0], one[1] - other[1])
+    tips = min(tips, (one[1] + other[1]) / 2 + _PINCH * finger[2])
     return (low + high) / 2, tips, high - low, stagger if min(one[2], other[2]) > _LEAST_SUPPORT else np.inf
 
 

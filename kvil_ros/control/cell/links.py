@@ -106,9 +106,14 @@ class Links(Reach):
             raise KvilError(f"the URDF's collision shapes cannot be read: {str(error).splitlines()[0]}") from error
         joints = [0, *self._chain]
         self.solids = [
-            Solid.of(one.name.rpartition("_")[0], joints.index(one.parentJoint), one.geometry.clone(), placement)
+            Solid.of(
+                one.name.rpartition("_")[0],
+                joints.index(one.parentJoint),
+                one.geometry.clone(),
+                one.placement.homogeneous,
+            )
             for one in shapes
-            if one.parentJoint in joints and (placement := one.placement.homogeneous) is not None
+            if one.parentJoint in joints
         ]
         if not any(solid.joint for solid in self.solids):
             raise KvilError("the URDF has no collision shapes, so the dry run cannot know the arm's links")

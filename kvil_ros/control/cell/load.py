@@ -5,6 +5,7 @@ from scipy.ndimage import distance_transform_edt
 
 from kvil_ros.compiling import compiled
 from kvil_ros.geometry.clouds import voxel_means
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert
 
 _VOXEL, _MOST_VOXELS = 0.004, 300_000  # metres; a large object gets larger ones
@@ -28,7 +29,7 @@ def _least_distances(to_grid: np.ndarray, grid: np.ndarray, points: np.ndarray) 
 class Load:
     """An object's (M, 3) `surface` where it was first seen. Moves are (T, 4, 4), from there to where it is carried.
 
-    Distances beyond `farthest` metres may come out as infinite.
+    Distances beyond `farthest` metres may come out as infinite. `centre` and `radius` give a sphere around it.
     """
 
     def __init__(self, name: str, surface: np.ndarray, farthest: float) -> None:
@@ -37,6 +38,8 @@ class Load:
         empty = np.ones((size // voxel).astype(int) + 1, bool)
         empty[tuple(((surface - corner) // voxel).astype(int).T)] = False
         self.name, self._coarse, self._grid = name, voxel_means(surface, _COARSE), voxel * distance_transform_edt(empty)
+        self.centre = corner + size / 2
+        self.radius = float(lengths(surface - self.centre).max())
         self._to_grid = np.diag([1 / voxel] * 3 + [1.0])
         self._to_grid[:3, 3] = -corner / voxel
 

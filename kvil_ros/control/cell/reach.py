@@ -76,7 +76,9 @@ class Reach(Kinematics):
             jacobians.append(self.guard.jacobian.copy())
         dexterities = np.linalg.svd(np.array(jacobians) * WEIGHTS[:, None], compute_uv=False)[:, -1]
         if dexterities.min() < min(_DEXTERITY, _WORSENING * dexterities[0]):
-            raise NoWayError(f"the arm would near a singularity at {place_words(poses[dexterities.argmin() - 1, :3, 3])}")
+            raise NoWayError(
+                f"the arm would near a singularity at {place_words(poses[dexterities.argmin() - 1, :3, 3])}"
+            )
         joints = self.guard.joints
         lower, upper = np.minimum(joints["lower"] + margin, start), np.maximum(joints["upper"] - margin, start)
         if (beyond := ((path < lower) | (path > upper)).any(0)).any():

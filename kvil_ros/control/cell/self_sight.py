@@ -6,12 +6,17 @@ from kvil_ros.control.cell.links import Solid
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 
-LARGEST_ERROR = 0.03  # metres
-_NEAR_THE_TOOL = 0.25  # metres; farther off, an error of the camera's angle has another effect
+_SHIFT, _TURN = 0.02, 0.02  # metres and radians by which a calibration may be off
+_FAR = 0.1  # metres
 _SCALES = np.geomspace(0.015, 0.002, 12)  # metres from which points count less, per round of the fit
-_PRIOR = 1.0  # points' worth of belief that there is no error, for directions that the shapes leave open
+_PRIOR = np.diag([1.0] * 3 + [0.1] * 3)  # points' worth of belief in no error, where the shapes leave that open
 _TIGHT, _LEAST_TIGHT, _TIGHT_SHARE = 0.0025, 80, 0.6  # metres, and how many points must fit so well
-_MOST_POINTS = 500
+_MOST_POINTS = 1000
+
+
+def largest_errors(points: np.ndarray, eye: np.ndarray) -> np.ndarray:
+    """The (...,) metres by which a camera may misplace (..., 3) points."""
+    return _SHIFT + _TURN * lengths(points - eye)
 
 
 def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,28 +24,28 @@ def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tupl
     gaps, normals = np.full(len(points), np.inf), np.zeros_like(points)
     for solid in solids:
         centre = transform(frames[solid.joint], solid.centre)
-        rows = np.flatnonzero(lengths(points - centre) < solid.radius + 2 * LARGEST_ERROR)
+        rows = np.flatnonzero(lengths(points - centre) < solid.radius + _FAR)
         own, directions = solid.gaps(frames, points[rows])
         nearer = own < gaps[rows]
         gaps[rows[nearer]], normals[rows[nearer]] = own[nearer], directions[nearer]
     return gaps, normals
 
 
-def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray) -> np.ndarray:
-    """The (3,) metres to add to what the camera sees near the tool, so that its cloud lies on the arm's last links.
+def sight_correction(
+    solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray, place: np.ndarray
+) -> np.ndarray:
+    """The (3,) metres to add to what the camera sees at a `place`, by the pose that puts its cloud on the arm.
 
-    Zero unless it then fits tightly: those links may be out of view, or their collision shapes coarse.
+    Zero unless it then fits tightly: the arm may be out of view, or its collision shapes coarse.
     """
-    tool = frames[-1, :3, 3]
-    solids = [one for one in solids if lengths(transform(frames[one.joint], one.centre) - tool) < _NEAR_THE_TOOL]
-    points = points[gaps_to(solids, frames, points)[0] < LARGEST_ERROR]
-    points, shift = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(3)
+    points = points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
+    points, error = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(6)  # a shift, and a turn about the eye
     for scale in _SCALES:
-        gaps, normals = gaps_to(solids, frames, points + shift)
-        gaps = np.minimum(gaps, 1.0)
+        gaps, normals = gaps_to(solids, frames, points + error[:3] + np.cross(error[3:], points - eye))
+        gaps, slopes = np.minimum(gaps, 1.0), np.c_[normals, np.cross(points - eye, normals)]
         facing = (normals * (eye - points)).sum(1) > 0
-        weighted = normals.T * facing / (1 + (gaps / scale) ** 2) ** 2
-        shift -= np.linalg.solve(weighted @ normals + _PRIOR * np.eye(3), weighted @ gaps + _PRIOR * shift)
-    tight = np.count_nonzero(np.abs(gaps) < _TIGHT)
-    sure = tight >= max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) and lengths(shift) < LARGEST_ERROR
+        weighted = slopes.T * facing / (1 + (gaps / scale) ** 2) ** 2
+        error -= np.linalg.solve(weighted @ slopes + _PRIOR, weighted @ gaps + _PRIOR @ error)
+    shift, tight = error[:3] + np.cross(error[3:], place - eye), np.count_nonzero(np.abs(gaps) < _TIGHT)
+    sure = tight >= max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) and lengths(shift) < largest_errors(place, eye)
     return shift * sure

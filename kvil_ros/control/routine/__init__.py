@@ -1,1 +1,1 @@
-"""A whole task with a gripper: the ways from the grasp to the release, and who runs them."""
+"""A whole task with a gripper: taking hold, carrying, touching and letting go, in a cell that the dry run knows."""

@@ -10,6 +10,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from std_srvs.srv import SetBool
+from tf2_msgs.msg import TFMessage
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import seconds
@@ -24,7 +25,6 @@ from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE
 from kvil_ros.ros.clients.client import Connection
 from kvil_ros.ros.plumbing.messages import new_message, stamp_of
 from kvil_ros.ros.plumbing.qos import NEWEST
-from tf2_msgs.msg import TFMessage
 
 _KINDS = {IMAGE_TYPES[0]: Image, IMAGE_TYPES[1]: CompressedImage, INFO_TYPE: CameraInfo, TF_TYPE: TFMessage}
 _SUBSCRIBER_WAIT, _TRACKING_WAIT = 30.0, 5.0  # seconds

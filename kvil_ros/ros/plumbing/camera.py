@@ -7,6 +7,7 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo
+from tf2_msgs.msg import TFMessage
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import TransformTree, seconds
@@ -17,7 +18,6 @@ from kvil_ros.recordings.pairing import COLOR, DEPTH, Pairer
 from kvil_ros.ros.plumbing.diagnostics import Rate
 from kvil_ros.ros.plumbing.finding import CameraFinder, image_type
 from kvil_ros.ros.plumbing.qos import is_connected, matching_qos, polled, take
-from tf2_msgs.msg import TFMessage
 
 _TF_HISTORY = 10.0  # seconds
 _SEARCH_PERIOD = 0.3  # seconds

@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 from kvil_ros.geometry.rigid import pose_from, rotation_between, transform, unit
-from kvil_ros.sim.parts import HIDDEN_GROUP, Body, Part, attach, blob, block, lathe, rod, wxyz
+from kvil_ros.sim.parts import HIDDEN_GROUP, Body, Part, attach, blob, block, lathe, wxyz
 
 # MuJoCo's (contype, conaffinity). A kettle's body is convex and solid, so beads must touch its channel and not that.
 _LOOSE, _KETTLE, _BEAD, _CHANNEL = (2, 2), (8, 2), (4, 2 | 4), (4, 0)
@@ -24,7 +24,7 @@ CRUMBS, _CRUMB_SIDE, _CRUMB_GRAMS = 10, 0.009, 1.0
 CLICK, _BUTTON_STROKE, _CLICK_FORCE = 0.003, 0.005, 2.5  # metres, metres and newtons
 _TUFTS, _TUFT_THICKNESS, _TUFT_STROKE, _BRISTLE_STIFFNESS = 4, 0.02, 0.02, 900.0  # metres, and N/m of all together
 LIP = 0.045  # metres in front of a dustpan
-HAT_STAND = 0.19  # metres from the table to the brim
+HAT_STAND = 0.28  # metres from the table to the brim
 _SLOT = (0.1, 0.014, 0.05)  # metres
 _TISSUE_GRAMS = 20.0
 _WOOD = (0.45, 0.33, 0.22)
@@ -73,10 +73,10 @@ def as_shown(name: str, body: Body) -> Body:
 
 
 def _hat_stand(hat: Body) -> Body:
-    """A post with a ball, on which that hat rests with its brim free."""
+    """A pillar with a ball, on which that hat rests with its brim free."""
     top = HAT_STAND + hat.marks["crown"][2] - 0.004
     ball = blob((0, 0, top - 0.03), (0.06, 0.06, 0.06), _WOOD)
-    return Body([lathe([(0.05, 0), (0.05, 0.008)], _WOOD), rod((0, 0, 0), (0, 0, top - 0.03), 0.008, _WOOD), ball])
+    return Body([block((0, 0, (top - 0.04) / 2), (0.05, 0.05, top - 0.04), _WOOD), ball])
 
 
 def _stick_holder(stick: Body) -> Body:

@@ -13,7 +13,7 @@ OPENING = 0.085  # metres
 CLOSED = 0.7929  # radians of its knuckle, as its ROS driver reports them
 _PREFIX = "robotiq_"
 _LEVER = 0.11  # metres of opening for a radian of the knuckle, which turns newtons into its torque
-_SPEED = 0.7  # rad/s
+FASTEST = 0.15  # m/s
 _OVERDRIVE = 0.15  # radians by which its servo aims beyond what stops it, so that it grips with its whole force
 _STALL_SPEED, _STALL_TIME = 0.02, 0.1  # rad/s and seconds
 _BODY = {"type": mujoco.mjtGeom.mjGEOM_CYLINDER, "size": [0.0375, 0.036, 0], "pos": [0, 0, 0.036]}
@@ -53,15 +53,16 @@ class Robotiq:
         self._model, self._data = cell.model, cell.data
         self._knuckle = cell.data.joint(f"{_PREFIX}left_driver_joint")
         self.pads = [cell.model.geom(f"{_PREFIX}{side}_pad{n}").id for side in ("left", "right") for n in (1, 2)]
-        self.moving, self._goal, self._aim, self._still = False, 0.0, 0.0, 0.0
+        self.moving, self._goal, self._aim, self._still, self._step = False, 0.0, 0.0, 0.0, 0.0
 
     @property
     def angle(self) -> float:
         """Radians."""
         return float(self._knuckle.qpos[0])
 
-    def command(self, angle: float, force: float) -> None:
-        """Set out for an angle, with up to `force` newtons between the pads."""
+    def command(self, angle: float, force: float, speed: float = FASTEST) -> None:
+        """Set out for an angle, with up to `force` newtons between the pads, which part or near at `speed` m/s."""
+        self._step = min(speed, FASTEST) / _LEVER * STEP
         self._goal = angle + _OVERDRIVE * (angle > CLOSED - _OVERDRIVE / 10)
         self._model.actuator_forcerange[0] = -force * _LEVER, force * _LEVER
         self.moving, self._aim, self._still = True, self.angle, 0.0
@@ -69,7 +70,7 @@ class Robotiq:
     def step(self) -> None:
         """One millisecond of its servo."""
         if self.moving or self._aim != self._goal:
-            self._aim += min(max(self._goal - self._aim, -_SPEED * STEP), _SPEED * STEP)
+            self._aim += min(max(self._goal - self._aim, -self._step), self._step)
             self._data.ctrl[0] = self._aim * 255 / 0.8  # the model's units
             self._still = self._still + STEP if abs(self._knuckle.qvel[0]) < _STALL_SPEED else 0.0
             self.moving = self._still < _STALL_TIME

@@ -19,6 +19,7 @@ _POINTING_DOWN = turn("xy", 45, -35)  # a hand with its back to the camera
 _THUMB_UP = turn("xz", 70, 35)  # a left hand that comes from the arm's side, with its back to the camera
 _OVER = turn("y", 180)
 _STICK_LENGTHS, _STICK_GRIP = (0.3, 0.35), 0.08  # metres; it must stand out of the tallest roll
+_HAT_GRIP = 80  # degrees from the side of the brim that faces the arm, where the hat would hide the hand
 _CLUTTER = 5  # things
 
 
@@ -33,6 +34,7 @@ class WholeTask:
         top: Metres above the table that the camera must see.
         distance: Metres from the arm's base to the objects.
         varies: Whether each demonstration has another slave.
+        level: Whether the arm waits with its wrist flipped and its gripper level, as a grasp from the side needs.
     """
 
     master: str
@@ -45,6 +47,7 @@ class WholeTask:
     top: float = 0.4
     distance: float = 0.54
     varies: bool = False
+    level: bool = False
 
     @property
     def objects(self) -> list[str]:
@@ -57,7 +60,16 @@ WHOLE_TASKS = {
     "fetch": WholeTask("tissue_box", HAND, "pinch", scripts.fetch, judges.Fetching, (0.15, 0, 0.08), turn("x", 65)),
     "pour": WholeTask("cup", "kettle", "spout", scripts.pour, judges.Pouring, (0.27, 0, 0), _THUMB_UP),
     "hang": WholeTask(
-        "rack", "hat", "crown", scripts.hang, judges.Hanging, (0.38, 0, HAT_STAND), turn("xz", 20, 70), 0.5, 0.62
+        "rack",
+        "hat",
+        "crown",
+        scripts.hang,
+        judges.Hanging,
+        (0.38, 0, HAT_STAND),
+        turn("xz", 20, 10),
+        0.58,
+        0.78,
+        level=True,
     ),
     "insert": WholeTask(
         "roll", "stick", "tip", scripts.insert, judges.Inserting, (0.2, 0, 0), _OVER @ _THUMB_UP, 0.52, varies=True
@@ -72,6 +84,8 @@ def prop(name: str, rng: np.random.Generator) -> Body:
     """A new object, with the marks that whole tasks need."""
     body = stick(rng, rng.uniform(*_STICK_LENGTHS)) if name == "stick" else as_shown(name, instance(name, rng))
     marks = {"grip": np.array([0, 0, _STICK_GRIP])} if name == "stick" else {}
+    if name == "hat":
+        marks = {"grip": turn("z", -_HAT_GRIP) @ body.marks["grip"]}
     if name == "cup":
         radius, _, height = body.marks["rim"]
         marks = {"foot": np.zeros(3), "grip": np.array([0.6 * radius, 0.6 * radius, 0.65 * height])}

@@ -1,5 +1,7 @@
 """The arm with an empty gripper, before a table on which a whole task's objects stand."""
 
+from dataclasses import replace
+
 import mujoco
 import numpy as np
 
@@ -18,6 +20,7 @@ from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
 
 HARDEST_HIT = 20.0  # newtons
 _HOME = pose_from(turn("xy", 180, -25), (0.25, 0.0, 0.52))  # of the flange, which points down and ahead
+_LEVEL_HOME, _FLIPPED = pose_from(turn("y", 90), (0.36, 0.0, 0.55)), (2.8, -1.9, 2.0, -0.1, 1.57, 0.0)
 _ROOM_FOR_A_BOTTLE = 0.17  # metres
 _SETTLING_STEPS = 150  # in which the objects come to rest, before the trial begins
 _WATCH_PERIOD = 10  # steps
@@ -51,7 +54,10 @@ class WholeTrial:
             self.cell.place(name, pose)
         if task_name == "pour":
             props.slow_beads(self.cell.model)
-        self.arm, self.gripper = SensingArm(self.cell, ROBOTS["ur5e"], _HOME), Robotiq(self.cell)
+        robot, home = ROBOTS["ur5e"], _HOME
+        if self.task.level:
+            robot, home = replace(robot, postures=(_FLIPPED,)), _LEVEL_HOME
+        self.arm, self.gripper = SensingArm(self.cell, robot, home), Robotiq(self.cell)
         for _ in range(_SETTLING_STEPS):
             self.arm.step()
         self.judge = self.task.judge(self.cell.model, self.cell.data, self.setting.bodies)

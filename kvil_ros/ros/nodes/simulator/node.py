@@ -12,6 +12,7 @@ from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image
 from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 
 from kvil_ros.errors import KvilError
 from kvil_ros.msg import Observation
@@ -23,7 +24,6 @@ from kvil_ros.ros.plumbing.parameters import SimulatorParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.trial import Trial, passed
-from tf2_msgs.msg import TFMessage
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _RECENT = 0.005  # seconds; an older command is a zero that the watchdog repeats

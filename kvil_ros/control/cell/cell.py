@@ -1,0 +1,140 @@
+"""The arm, its gripper and its load among the obstacles. Poses are the tool's, (T, 4, 4) in the base frame."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kvil_ros.control.cell.jaws import Jaws
+from kvil_ros.control.cell.links import Links, Silhouette, Solid
+from kvil_ros.control.cell.load import Load
+from kvil_ros.control.cell.obstacles import Obstacles
+from kvil_ros.control.cell.reach import place_words
+from kvil_ros.control.cell.self_sight import gaps_to, largest_errors
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, pose_from, transform
+from kvil_ros.surroundings import Surroundings
+
+SLACK = 0.004  # metres by which a nearness that is allowed may be undercut
+_FINGERS_PLAY = 0.002  # metres from the object that they are meant for
+_ABOVE_TABLE = 0.4  # of the margin, for the gripper
+_MOUNT = 1  # the last joint whose links may stand on the table
+
+
+@dataclass(frozen=True, eq=False)
+class Burden:
+    """What is at the tool on one way.
+
+    Attributes:
+        width, grasped: As in `routine.ways.Way`.
+        gripper_needs, load_needs: The (P,) metres that each must keep from the obstacles' points.
+        lowest: Metres above the table that the load must keep.
+    """
+
+    width: float
+    grasped: np.ndarray | None
+    gripper_needs: np.ndarray
+    load_needs: np.ndarray
+    lowest: float
+
+
+class Cell:
+    """From surroundings that were seen with the arm at `angles`, and the fingers `width` apart.
+
+    Attributes:
+        load: The slave, unless that is the hand.
+        correction: (3,) metres from where the camera showed things to where they are.
+        margin: Metres to keep from unknown things.
+    """
+
+    def __init__(
+        self, links: Links, angles: np.ndarray, width: float, seen: Surroundings, slave: str, settings: ControlSettings
+    ) -> None:
+        self.links, self.jaws, self.settings = links, Jaws(settings), settings
+        self.correction, self.margin = np.zeros(3), settings.cell_margin
+        frames = links.frames_at(angles)
+        tool = frames[-1:] @ links.tool_placement
+        own = np.minimum(gaps_to(links.solids, frames, seen.points)[0], self.jaws.gaps(tool, width, seen.points))
+        self.obstacles = Obstacles(replace(seen, points=seen.points[own > largest_errors(seen.points, seen.eye)]))
+        self.load = Load(slave, seen.surfaces[slave], 2 * self.margin) if slave in seen.surfaces else None
+        self.gaps_at_start = self.jaws.gaps(tool, width, self.obstacles.points)
+
+        arm, body = self._arm_and_body()
+        self._moving = Silhouette([solid for solid in arm if solid.joint])
+        self._raised = Silhouette([solid for solid in arm if solid.joint > _MOUNT])
+        self._whole = Silhouette([*arm, body])
+        self._overlapping = self._whole.meeting_pairs(frames[None])
+
+    def _arm_and_body(self) -> tuple[list[Solid], Solid]:
+        """The box round the gripper's body stands for whatever the URDF has there."""
+        last, to_jaws = len(self.links.guard.names), self.links.tool_placement @ self.jaws.placement
+        (centre, half), to_own = self.jaws.boxes(0.0)[0], invert(to_jaws)
+        arm = [
+            solid
+            for solid in self.links.solids
+            if solid.joint < last or transform(to_own, solid.centre)[2] < centre[2] - half[2]
+        ]
+        return arm, Solid.box("the gripper", last, 2 * half, to_jaws @ pose_from(None, centre))
+
+    def as_seen(self, poses: np.ndarray) -> np.ndarray:
+        """(..., 4, 4) poses where the camera would show them."""
+        return pose_from(None, -self.correction) @ poses
+
+    def load_heights(self, poses: np.ndarray, grasped: np.ndarray) -> np.ndarray:
+        """(T,) metres above the table."""
+        assert self.load is not None
+        return self.load.heights(self.as_seen(poses) @ invert(grasped), self.obstacles.table)
+
+    def load_gaps(self, poses: np.ndarray, grasped: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The least metres from the load to each of those obstacles' points."""
+        assert self.load is not None
+        return self.load.gaps(self.as_seen(poses) @ invert(grasped), self.obstacles.points[rows])
+
+    def usual_needs(self, meets: str = "") -> np.ndarray:
+        """(P,) metres. An object's whole shape is known, so less will do for it."""
+        needs = np.where(self.obstacles.unknown, self.margin, self.margin / 2)
+        return np.where(self.obstacles.of(meets), _FINGERS_PLAY, needs) if meets else needs
+
+    def rows_near(self, poses: np.ndarray, grasped: np.ndarray | None, beyond: float = 0.0) -> np.ndarray:
+        """Of the obstacles' points that gripper or load may come near, if the poses are moved `beyond` metres."""
+        poses, (centre, half) = self.as_seen(poses), self.jaws.boxes(0.0)[0]
+        spheres = [(transform(poses @ self.jaws.placement, centre), lengths(half) + self.jaws.finger[2])]
+        if self.load is not None and grasped is not None:
+            spheres.append((transform(poses @ invert(grasped), self.load.centre), self.load.radius))
+        low = np.min([centres.min(0) - radius for centres, radius in spheres], 0) - self.margin - beyond
+        high = np.max([centres.max(0) + radius for centres, radius in spheres], 0) + self.margin + beyond
+        return np.flatnonzero(((self.obstacles.points > low) & (self.obstacles.points < high)).all(1))
+
+    def against_tool(self, poses: np.ndarray, burden: Burden, rows: np.ndarray, extra: float = 0.0) -> str:
+        """In words, what the gripper or its load would hit among those `rows`, with `extra` metres more margin."""
+        places, obstacles, seen = poses[:, :3, 3], self.obstacles, self.as_seen(poses)
+        if (outside := ((places < self.settings.workspace_min) | (places > self.settings.workspace_max)).any(1)).any():
+            return f"the tool would leave the workspace near {place_words(places[outside.argmax()])}"
+        if self.jaws.heights(seen, burden.width, obstacles.table).min() < _ABOVE_TABLE * self.margin + extra:
+            return "the gripper would hit the table"
+        spare = self.jaws.gaps(seen, burden.width, obstacles.points[rows]) - burden.gripper_needs[rows]
+        if spare.min(initial=np.inf) < extra:
+            return f"the gripper would hit {obstacles.name_of(rows[spare.argmin()])}"
+        if self.load is None or burden.grasped is None:
+            return ""
+        if self.load_heights(poses, burden.grasped).min() < burden.lowest + extra:
+            return f"the {self.load.name} would hit the table"
+        spare = self.load_gaps(poses, burden.grasped, rows) - burden.load_needs[rows]
+        if spare.min(initial=np.inf) < extra:
+            return f"the {self.load.name} would hit {obstacles.name_of(rows[spare.argmin()])}"
+        return ""
+
+    def against_links(self, frames: np.ndarray, moved: bool, extra: float = 0.0) -> str:
+        """The same for the links, at the joints' (T, N + 1, 4, 4) frames. A `moved` slave is not where it was seen."""
+        frames, margin = self.as_seen(frames), self.margin + extra
+        if name := self._raised.meets_table(frames, self.obstacles.table, margin):
+            return f"{name} would hit the table"
+        cloud, rows = self.obstacles.cloud_without(self.load.name if moved and self.load else None)
+        if len(rows) and (met := self._moving.meets_cloud(frames, cloud, margin)):
+            return f"{met[0]} would hit {self.obstacles.name_of(rows[met[1]])}"
+        return ""
+
+    def against_itself(self, frames: np.ndarray) -> str:
+        """In words, two links that would meet, other than those whose shapes overlap anyway."""
+        pairs = self._whole.meeting_pairs(frames) - self._overlapping
+        return "{} would hit {}".format(*min(pairs)) if pairs else ""

@@ -1,0 +1,123 @@
+"""A skill's motion as ways: it stops short of what it is to touch, seeks that by force, and puts the slave down."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kvil_ros.control.cell.cell import Cell
+from kvil_ros.control.moves import Move
+from kvil_ros.control.planning import Plan
+from kvil_ros.control.routine.ways import (
+    CAREFUL,
+    CARRY,
+    STAND_OFF,
+    TOUCH,
+    UP,
+    Way,
+    backing_off,
+    progress,
+    pushing,
+    spaced,
+    straight,
+)
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
+from kvil_ros.skill.primitive import minimum_jerk
+
+LIFTING = 0.04  # metres by which a slave is lifted, before its skill begins
+_FADING = 0.08  # metres of the way, over which a stand-off builds up
+_MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
+
+
+def _stage(way: Way) -> Stage:
+    assert way.move is not None
+    return way.move.stage
+
+
+def _passes_on(before: Way, after: Way) -> bool:
+    """Whether a via-point lies between them at which nothing happens, so that a detour may miss it."""
+    first, second = _stage(before), _stage(after)
+    same_frame = first.master == second.master and second.role != BACK
+    return first.role == VIA and first.touch is None and before.flexible and after.flexible and same_frame
+
+
+def _legs(plan: Plan) -> list[Way]:
+    """One for each move. A touch takes the place of staying at its goal."""
+    ways: list[Way] = []
+    for number, (stage, begins, ends) in enumerate(zip(plan.stages, [0, *plan.ends], plan.ends)):
+        there = number > 0 and stage.shown is plan.stages[number - 1].shown  # its laps, or its stay
+        if there and stage.touch is not None and stage.cycle is None:
+            continue
+        free = not there and all(hold.kind != PIVOT for hold in stage.holds)
+        move, poses = Move(stage, plan.records[number, ...]), spaced(plan.poses[begins : ends + 1])
+        way = Way(CARRY, poses, seconds=stage.duration, flexible=free, move=move, verbatim=there)
+        if ways and _passes_on(ways[-1], way):
+            before = ways.pop()
+            way = replace(way, poses=np.concatenate([before.poses, poses[1:]]), seconds=before.seconds + way.seconds)
+        ways.append(way)
+    return ways
+
+
+def _touch_of(way: Way, held: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """The direction into what a leg touches, and the index of its first pose in contact."""
+    assert way.move is not None
+    stage = way.move.stage
+    if stage.touch is None or (stage.cycle is not None and not way.verbatim):
+        return None
+    direction = pose_from_quaternion(np.zeros(3), way.move.record["frame"][3:])[:3, :3] @ stage.touch.direction
+    if stage.cycle is not None:
+        return direction, 0
+    path = transform(way.poses, held[stage.constraints[0].keypoint])
+    left = np.r_[np.cumsum(lengths(np.diff(path, axis=0))[::-1])[::-1], 0]
+    return direction, int(np.argmax(left <= stage.touch.length * (stage.touch.kind == SLIDE)))
+
+
+def _raised(ways: list[Way], wanted: np.ndarray) -> list[Way]:
+    """Moved by at least the (T, 3) metres that are wanted for each of their poses, and smoothly around those."""
+    along, sizes = progress(np.concatenate([way.poses for way in ways])), lengths(wanted)
+    rows = np.r_[0, np.flatnonzero(sizes)]
+    shares = minimum_jerk((1 - np.abs(along[:, None] - along[rows]) / _FADING).clip(0))
+    strongest = (shares * sizes[rows]).argmax(1)
+    shifts = shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]]
+    raised = []
+    for way, own in zip(ways, np.split(shifts, np.cumsum([len(way.poses) for way in ways[:-1]]))):
+        if way.verbatim and way.move is not None:
+            own, record = own[0], way.move.record.copy()
+            record["frame"][:3] = record["seen_frame"][:3] = record["frame"][:3] + own
+            way = replace(way, move=Move(way.move.stage, record))
+        raised.append(way.shifted(own))
+    return raised
+
+
+def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
+    if way.verbatim:
+        push = replace(way, phase=TOUCH, strained=direction, pushes=True)
+    else:
+        push = pushing(way.poses[first:], direction, _stage(way).dwell)
+    before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0)] if first else []
+    return [*before, push, backing_off(push)]
+
+
+def _putting_down(last: Way, from_lifted: bool) -> list[Way]:
+    lowering = straight(last.poses[-1], (STAND_OFF - LIFTING) * UP)
+    ways = [Way(CARRY, lowering, speed=CAREFUL, relative=True)] * from_lifted
+    return [*ways, replace(pushing([last, *ways][-1].poses[-1:], -UP), bears=True)]
+
+
+def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
+    """From a plan that begins with a lifted slave. `grasped` is as in `Way`."""
+    ways, goes_back = _legs(plan), plan.stages[-1].role == BACK
+    touches, wanted = [_touch_of(way, plan.held) for way in ways], [np.zeros((len(way.poses), 3)) for way in ways]
+    for own, touch in zip(wanted, touches):
+        if touch is not None:
+            own[touch[1] :] = -STAND_OFF * touch[0]
+    if puts_down and not goes_back:
+        wanted[-1][-1] = STAND_OFF * UP
+    ways = _raised(ways, np.concatenate(wanted))
+    if grasped is not None:
+        heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
+        ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
+    ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]
+    ways += _putting_down(ways[-1], goes_back) if puts_down else []
+    return [replace(way, grasped=grasped) for way in ways]

@@ -1,0 +1,162 @@
+"""The ways in which a gripper could do a skill, the best first. Each begins where it hovers before its first object."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from kvil_ros.control.admission import Admitted
+from kvil_ros.control.cell.cell import Cell
+from kvil_ros.control.cell.grasps import Grasp, grasps_on
+from kvil_ros.control.cell.reach import NoWayError
+from kvil_ros.control.checks import missed_constraints
+from kvil_ros.control.planning import EVERYWHERE, make_plan
+from kvil_ros.control.routine.carrying import LIFTING, carrying_ways
+from kvil_ros.control.routine.turns import free_turns
+from kvil_ros.control.routine.ways import (
+    CAREFUL,
+    CARRY,
+    GRASP,
+    LIFT,
+    RETREAT,
+    STAND_OFF,
+    TOUCH,
+    UP,
+    Way,
+    backing_off,
+    curved,
+    pushing,
+    shifted,
+    straight,
+)
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_from, rotation_vector_of, transform
+from kvil_ros.skill.frames import local_frames
+from kvil_ros.skill.model import Stage
+
+_HOVER = 0.07  # metres before a grasp or a press, and after letting go
+_NEAR_THE_PINCH = 0.025  # metres
+_TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
+_GRASPS, _GRASPS_A_TURN = 48, 8  # that are tried as the skill was shown, and with each turn of the master
+_HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
+_TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
+
+
+@dataclass(frozen=True, eq=False)
+class Option:
+    """The `ways`, the `grasp` if there is one, and the (4, 4) `turn` that the master is thought to have made."""
+
+    ways: list[Way]
+    grasp: Grasp | None = None
+    turn: np.ndarray | None = None
+
+
+def skill_ways(
+    goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, turn: np.ndarray | None, puts_down: bool
+) -> list[Way]:
+    """From the goal's `tool`, for the slave's (P, 3) points in that one's frame. The rest is as in `Way` and `Option`."""
+    skill, slave = goal.skill, goal.slave
+    masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
+    if turn is not None:
+        name = skill.goal_of(slave).master
+        masters[name] = transform(turn, masters[name] - cell.correction) + cell.correction
+    unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
+    plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats)
+    if missed := missed_constraints(plan, goal.settings):
+        raise NoWayError(missed[0])
+    return carrying_ways(plan, cell, grasped, puts_down)
+
+
+def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
+    return local_frames(goal.skill.shapes[stage.master], goal.points_of(stage.master), np.array([stage.frame]))[0]
+
+
+def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[np.ndarray | None]:
+    """Of the master, beginning with none."""
+    stage = goal.skill.goal_of(goal.slave)
+    place = transform(_frame(goal, stage), stage.constraints[0].positions.mean(0))
+    return [None, *(free_turns(surfaces[stage.master], place) if stage.master in surfaces else [])]
+
+
+def leaving(last: Way, opening: float) -> list[Way]:
+    """Backwards from where the slave is put down."""
+    there = last.samples[-1]
+    return [Way(RETREAT, straight(there, -_HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
+
+
+def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> Way:
+    poses = straight(shifted(tool, -_HOVER * tool[:3, 2]), _HOVER * tool[:3, 2])
+    return Way(GRASP, poses, grasp.opening, meets=name, speed=CAREFUL)
+
+
+def _grasps(
+    goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf
+) -> list[tuple[np.ndarray, Grasp]]:
+    """With the tool's poses, either way round. Those that end in the table are left out."""
+    jaws, costed = cell.jaws, []
+    for grasp in grasps_on(surface, jaws, wish, farthest):
+        tools = jaws.tool_at(np.array([grasp.pose, grasp.pose @ _HALF_TURN]))
+        if jaws.heights(tools[:1], grasp.opening, cell.obstacles.table)[0] > 0:
+            angles = lengths(rotation_vector_of(invert(goal.tool) @ tools))
+            costed += [(grasp.cost + _TURNING_COST * angle**2, tool, grasp) for angle, tool in zip(angles, tools)]
+    return [(tool, grasp) for _, tool, grasp in sorted(costed, key=lambda one: one[0])]
+
+
+def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
+    """Take the slave near where the person did, or else near its middle, and do the skill with it."""
+    points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
+    centre = points.mean(0)
+    grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
+    if not grasps:
+        raise NoWayError(f"the {goal.slave} has no place that the gripper can close on")
+    middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
+    lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
+    for turn in turns_of(goal, surfaces):
+        carried = skill_ways(lifted, cell, points - centre, middle, turn, grip.lets_go)
+        for tool, grasp in grasps[: _GRASPS if turn is None else _GRASPS_A_TURN]:
+            lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, tool, relative=True, strained=UP)
+            work = [replace(w, poses=w.poses @ invert(middle) @ tool, width=grasp.width, grasped=tool) for w in carried]
+            away = leaving(work[-1], grasp.opening) if grip.lets_go else []
+            yield Option([_reaching(tool, grasp, goal.slave), lift, *work, *away], grasp, turn)
+
+
+def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:
+    """Take hold of the master where the hand did, and pull."""
+    assert stage.touch is not None
+    frame = _frame(goal, stage)
+    place, direction = transform(frame, stage.touch.place), frame[:3, :3] @ stage.touch.direction
+    if not (grasps := _grasps(goal, cell, surfaces[stage.master], place, _NEAR_THE_PINCH)):
+        raise NoWayError(f"the {stage.master} has no place that the gripper can close on, near where the hand did")
+    for tool, grasp in grasps[:_GRASPS]:
+        poses = straight(tool, stage.touch.length * direction)
+        pull = Way(CARRY, poses, grasp.width, meets=stage.master, speed=2 * CAREFUL, relative=True, strained=direction)
+        yield Option([_reaching(tool, grasp, stage.master), pull], grasp)
+
+
+def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[Way]:
+    """With the closed fingers in a (3, 3) attitude from the one nearest to the present that points along the press."""
+    assert stage.touch is not None
+    frame, jaws, now = _frame(goal, stage), cell.jaws, (goal.tool @ cell.jaws.placement)[:3, :3]
+    direction = frame[:3, :3] @ stage.touch.direction
+    tips = pose_from(rotation_between(now[:, 2], direction) @ now, transform(frame, stage.touch.place))
+    # A fingertip's landmark lies under its skin, and it was deep in the button. The surface tells better.
+    x, y, depths = transform(invert(tips), surface).T
+    ahead = depths[(np.abs(x) < jaws.finger[0]) & (np.abs(y) < jaws.finger[1] / 2) & (np.abs(depths) < 2 * STAND_OFF)]
+    before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
+    coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
+    push = pushing(before[None], direction, stage.dwell)
+    ways = [Way(TOUCH, coming, speed=2 * CAREFUL), push, backing_off(push), Way(TOUCH, coming[::-1])]
+    return [replace(way, meets=stage.master) for way in ways]
+
+
+def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages: list[Stage]) -> Iterator[Option]:
+    """Press each place in turn. How the hand was turned does not matter."""
+    for tilt, roll in product(_TILTS, _ROLLS):
+        for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
+            attitude, ways = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[Way]()
+            for stage in stages:
+                press = _press(goal, cell, surfaces[stage.master], stage, attitude)
+                ways += [Way(CARRY, curved(way.poses[-1], press[0].poses[0]), flexible=True) for way in ways[-1:]]
+                ways += press
+            yield Option(ways)

@@ -1,0 +1,142 @@
+"""The dry run of a whole task, and its two corrections on the way. All of it takes long enough for another thread."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from kvil_ros.control.admission import Admitted
+from kvil_ros.control.cell.cell import Cell
+from kvil_ros.control.cell.links import Links
+from kvil_ros.control.cell.reach import NoWayError
+from kvil_ros.control.cell.self_sight import sight_correction
+from kvil_ros.control.planning import Plan
+from kvil_ros.control.routine import options
+from kvil_ros.control.routine.options import Option
+from kvil_ros.control.routine.pieces import piece
+from kvil_ros.control.routine.vetting import Vetter
+from kvil_ros.control.routine.ways import APPROACH, CARRY, TOUCH, Way, curved
+from kvil_ros.control.scene import Observation
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import fit_pose
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.skill.model import GOAL, PINCH, PRESS, Skill, Stage
+from kvil_ros.surroundings import Surroundings
+from kvil_ros.tracks import HAND
+
+_ON_THE_WAY = 0.6  # of the margin, which a routine that has begun must keep: a close call is not refused half done
+
+
+@dataclass(frozen=True, eq=False)
+class Posture:
+    """The arm now: the tool's (4, 4) pose, the joints' (N,) angles, and the metres between the fingers."""
+
+    tool: np.ndarray
+    angles: np.ndarray
+    width: float
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A `plan`, and the phase of each of its moves."""
+
+    plan: Plan
+    phases: list[str]
+
+
+def hand_touches(skill: Skill) -> list[Stage]:
+    """A hand's goals, if it presses at all of them, or pinches at the only one. Otherwise its way is the task."""
+    goals = [stage for stage in skill.stages[HAND] if stage.role == GOAL]
+    kinds = [stage.touch and stage.touch.kind for stage in goals]
+    if PINCH in kinds and len(kinds) > 1:
+        raise KvilError("the hand pinches and also does something else: teach the pinch as a skill of its own")
+    return goals if all(kind in (PRESS, PINCH) for kind in kinds) else []
+
+
+class Routine:
+    """Making one is the dry run. With `as_held`, the gripper is left as it is, and the skill begins where the arm is.
+
+    Attributes:
+        option: The one that was chosen, with its ways as they were last corrected.
+        pieces: What is left to do, by the first phase of each. Touches belong to CARRY.
+        goal: With the newest sight that a plan was made from.
+    """
+
+    def __init__(self, goal: Admitted, links: Links, now: Posture, seen: Surroundings, as_held: bool) -> None:
+        self.goal, self.as_held, self._surfaces = goal, as_held, seen.surfaces
+        self._masters = goal.skill.masters_of(goal.slave)
+        self._cell = Cell(links, now.angles, now.width, seen, goal.slave, goal.settings)
+        self._first_points = None if goal.slave == HAND else goal.points_of(goal.slave)
+        if as_held:
+            held, grasped = goal.held(), None if goal.slave == HAND else goal.tool
+            self._choose(self._carrying(now, held, grasped, options.turns_of(goal, seen.surfaces)), now, held)
+        else:
+            self._choose((self._approached(option, now) for option in self._options()), now)
+        self._cell.margin *= _ON_THE_WAY
+
+    @property
+    def correction(self) -> np.ndarray:
+        """(3,) metres to add to what the camera shows."""
+        return self._cell.correction
+
+    def _options(self) -> Iterator[Option]:
+        scene = self.goal, self._cell, self._surfaces
+        if self.goal.slave != HAND:
+            return options.taking(*scene)
+        stages = hand_touches(self.goal.skill)
+        pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
+        return options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
+
+    @staticmethod
+    def _approached(option: Option, now: Posture) -> Option:
+        travel = Way(APPROACH, curved(now.tool, option.ways[0].poses[0]), now.width, flexible=True)
+        return replace(option, ways=[travel, *option.ways])
+
+    def _carrying(
+        self, now: Posture, held: np.ndarray, grasped: np.ndarray | None, turns: Iterable[np.ndarray | None]
+    ) -> Iterator[Option]:
+        grasp = None if self.as_held else self.option.grasp
+        lets_go = grasp is not None and self.goal.skill.grip_of(self.goal.slave).lets_go
+        for turn in turns:
+            ways = options.skill_ways(self.goal, self._cell, held, grasped, turn, lets_go)
+            away = options.leaving(ways[-1], grasp.opening) if grasp and lets_go else []
+            yield Option([replace(way, width=now.width) for way in ways] + away, grasp, turn)
+
+    def _choose(self, candidates: Iterable[Option], now: Posture, held: np.ndarray | None = None) -> None:
+        vetter = Vetter(self._cell, now.angles, self._masters)
+        for option in candidates:
+            if ways := vetter.vetted(option.ways):
+                self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
+                return
+        raise NoWayError(vetter.objection)
+
+    def _pieces(self, ways: list[Way], held: np.ndarray | None) -> dict[str, Piece]:
+        masters, pieces = {name: self.goal.points_of(name) for name in self._masters}, {}
+        for phase, group in groupby(ways, lambda way: CARRY if way.phase == TOUCH else way.phase):
+            own = list(group)
+            plan = piece(own, self.goal, masters, held if phase == CARRY else None)
+            pieces[phase] = Piece(plan, [way.phase for way in own])
+        return pieces
+
+    def correct(self, now: Posture, seen: Surroundings) -> None:
+        """The gripper hovers, and `seen` shows it: move the rest by what the camera is off there."""
+        links, target = self._cell.links, self.option.ways[1].poses[-1] @ self._cell.jaws.placement
+        frames = links.frames_at(now.angles)
+        self._cell.correction = sight_correction(links.solids, frames, seen.points, seen.eye, target[:3, 3])
+        ways = [way.shifted(self.correction) for way in self.option.ways[1:]]
+        self._choose([self._approached(replace(self.option, ways=ways), now)], now)
+
+    def expected_points(self, tool: np.ndarray) -> np.ndarray:
+        """The slave's (P, 3), if it sits in the gripper as planned and the tool is at a (4, 4) pose."""
+        assert self._first_points is not None and self.option.grasp is not None
+        grasped = next(way.grasped for way in self.option.ways if way.grasped is not None)
+        return transform(tool @ invert(grasped), self._first_points)
+
+    def carry(self, now: Posture, seen: Observation) -> None:
+        """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits."""
+        assert self._first_points is not None
+        self.goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
+        moved = fit_pose(self._first_points, self.goal.points_of(self.goal.slave))
+        turns, held = [self.option.turn, *options.turns_of(self.goal, self._surfaces)], self.goal.held()
+        self._choose(self._carrying(now, held, invert(moved) @ now.tool, turns), now, held)

@@ -1,0 +1,31 @@
+"""The freedom that a round opening or dish leaves: the slave may come to it from any side."""
+
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from, rotation_from
+
+_TURNS = np.radians([45, -45, 90, -90, 135, -135, 180])
+_RIM = 0.008  # metres below an object's top
+_ROUNDNESS = 0.1  # of the radius, by which the rim's outline may differ from a circle
+_SECTORS = 12
+_LEAST_RADIUS, _OVERHANG = 0.015, 0.02  # metres: of a rim, and by which a goal may lie outside it
+
+
+def _rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The (2,) centre and the radius of the top of (M, 3) points, if that is round."""
+    top = surface[surface[:, 2] > np.percentile(surface[:, 2], 99) - _RIM, :2]
+    centre = (top.min(0) + top.max(0)) / 2
+    sectors = (np.arctan2(*(top - centre).T) % (2 * np.pi) / (2 * np.pi) * _SECTORS).astype(int) % _SECTORS
+    radii = np.zeros(_SECTORS)
+    np.maximum.at(radii, sectors, lengths(top - centre))
+    radius = float(radii.mean())
+    return (centre, radius) if radius > _LEAST_RADIUS and np.abs(radii / radius - 1).max() < _ROUNDNESS else None
+
+
+def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
+    """(4, 4) turns of a master, the smallest first, if the (3,) `goal` lies over the round top of its `surface`."""
+    if (rim := _rim(surface)) is None or lengths(goal[:2] - rim[0]) > rim[1] + _OVERHANG:
+        return []
+    axis = pose_from(None, (*rim[0], 0))
+    return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]

@@ -1,0 +1,144 @@
+"""Whether the arm can make a routine's ways in its cell, with detours where they may bend."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kvil_ros.control.cell.cell import SLACK, Burden, Cell
+from kvil_ros.control.cell.reach import NoWayError
+from kvil_ros.control.routine.detours import WIDEST, detour
+from kvil_ros.control.routine.ways import APPROACH, GRASP, Way, progress, shifted, spaced
+from kvil_ros.skill.model import BACK
+
+_ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
+_SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
+_AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
+_TESTS_A_DETOUR, _TESTS = 600, 1500  # of poses, which bounds the dry run's time
+_LIMITS_MARGIN = 3  # times `joint_margin`, since a real elbow does not go quite the same way
+
+
+class Vetter:
+    """Tries one routine after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
+
+    Attributes:
+        objection: The one to the routine that got farthest.
+    """
+
+    def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
+        self._cell, self._angles, self._tests = cell, angles, 0
+        self._of_masters = np.any([cell.obstacles.of(name) for name in masters], 0)
+        self._of_load = cell.obstacles.of(cell.load.name) if cell.load else np.zeros_like(self._of_masters)
+        self._passed, self._most_passed, self.objection = 0, -1, ""
+
+    def vetted(self, ways: list[Way]) -> list[Way] | None:
+        """Those ways, some of them bent, or None."""
+        self._passed = 0
+        try:
+            return self._vet(ways)
+        except NoWayError as error:
+            if self._passed > self._most_passed:
+                self._most_passed, self.objection = self._passed, str(error)
+            return None
+
+    def _require(self, objection: str) -> None:
+        if objection:
+            raise NoWayError(objection)
+        self._passed += 1
+
+    def _vet(self, ways: list[Way]) -> list[Way]:
+        """The cheapest tests come first."""
+        cell, load_needs = self._cell, self._load_needs(ways)
+        burdens = [self._burden(way, load_needs) for way in ways]
+        for way, burden in zip(ways, burdens):
+            self._require(self._against_tool(way.samples[-1:] if way.flexible else way.samples, burden))
+        angles, postures = self._angles, []
+        for way in ways:
+            postures.append(self._follow(way.samples, angles))
+            angles = postures[-1][0][-1]
+            self._require(cell.against_itself(postures[-1][1]))
+        for way, (_, frames) in zip(ways, postures):
+            self._require(cell.against_links(frames[-1:] if way.flexible else frames, _has_moved(way)))
+        return [self._bent(way, *rest) if way.flexible else way for way, *rest in zip(ways, burdens, postures)]
+
+    def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._cell.links.follow(poses, angles, _LIMITS_MARGIN * self._cell.settings.joint_margin)
+
+    def _against_tool(self, poses: np.ndarray, burden: Burden) -> str:
+        return self._cell.against_tool(poses, burden, self._cell.rows_near(poses, burden.grasped))
+
+    def _load_needs(self, ways: list[Way]) -> np.ndarray:
+        """(P,) metres. The slave may stay as near to things as it stood, and come as near as the task needs."""
+        cell, carried = self._cell, [way for way in ways if way.grasped is not None]
+        needs = np.where(self._of_load, -np.inf, cell.usual_needs())
+        low = cell.obstacles.points @ cell.obstacles.table[:3] + cell.obstacles.table[3] < _SWEPT
+
+        def allow(poses: np.ndarray, grasped: np.ndarray, which: np.ndarray | bool) -> None:
+            rows = cell.rows_near(poses, grasped)
+            rows = rows[np.broadcast_to(which, len(needs))[rows]]
+            needs[rows] = np.minimum(needs[rows], cell.load_gaps(poses, grasped, rows) - SLACK)
+
+        for way in carried:
+            assert way.grasped is not None
+            if way is carried[0]:
+                allow(np.array([way.poses[0], shifted(way.grasped, cell.correction)]), way.grasped, True)
+            if not way.flexible:
+                allow(way.samples, way.grasped, way.bears or self._of_masters | (low & way.pushes))
+            elif way.move is not None and way.move.stage.role != BACK:
+                along = progress(way.samples)
+                allow(way.samples[along > along[-1] - _ARRIVING], way.grasped, self._of_masters)
+        return needs
+
+    def _burden(self, way: Way, load_needs: np.ndarray) -> Burden:
+        cell = self._cell
+        needs = np.minimum(cell.usual_needs(way.meets), cell.gaps_at_start - SLACK)
+        if _has_moved(way):
+            needs[self._of_load] = -np.inf
+        if way.meets and way.strained.any():  # the fingers touch it
+            touched = cell.jaws.gaps(cell.as_seen(way.samples[:1]), way.width, cell.obstacles.points)
+            needs = np.where(cell.obstacles.of(way.meets) & (touched < SLACK), -np.inf, needs)
+        lowest = -np.inf
+        if way.grasped is not None and not way.relative and not way.pushes:
+            lowest = min(cell.load_heights(way.poses[:1], way.grasped)[0] - SLACK, SLACK)
+        return Burden(way.width, way.grasped, needs, load_needs, lowest)
+
+    def _objection(self, way: Way, burden: Burden, frames: np.ndarray) -> str:
+        return self._against_tool(way.samples, burden) or self._cell.against_links(frames, _has_moved(way))
+
+    def _bent(self, way: Way, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> Way:
+        """The way as it is if that is free, and else with a detour."""
+        (angles, frames), cell, poses = posture, self._cell, way.samples
+        if not (objection := self._objection(way, burden, frames)):
+            return way
+        rows, spent = cell.rows_near(poses, burden.grasped, WIDEST), min(self._tests + _TESTS_A_DETOUR, _TESTS)
+
+        def is_free(index: int, shift: np.ndarray, extra: float) -> bool:
+            self._tests += 1
+            pose = shifted(poses[index : index + 1], shift)
+            try:
+                blocked = cell.against_tool(pose, burden, rows, extra)
+                return not (blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(way), extra))
+            except NoWayError:
+                return False
+
+        if self._tests >= _TESTS or not len(
+            hits := np.flatnonzero([not is_free(n, np.zeros(3), 0) for n in range(len(poses))])
+        ):
+            raise NoWayError(objection)
+        along = progress(poses)
+        ends = along[hits[0]] - _AROUND, min(along[hits[-1]] + _AROUND, along[-1] - _LAST_STRETCH)
+        first, last = np.searchsorted(along, ends)
+        last = min(max(last, hits[-1] + 1), len(poses) - 1)
+        around = detour(
+            poses[first : last + 1], lambda n, *rest: is_free(first + n, *rest), lambda: self._tests >= spent
+        )
+        if around is None:
+            raise NoWayError(objection)
+        bent = replace(way, poses=spaced(np.concatenate([poses[:first], around, poses[last + 1 :]])))
+        frames = self._follow(bent.samples, angles[0])[1]
+        self._require(objection if self._objection(bent, burden, frames) or cell.against_itself(frames) else "")
+        return bent
+
+
+def _has_moved(way: Way) -> bool:
+    """Whether the slave has left the place where it was seen."""
+    return way.phase not in (APPROACH, GRASP)

@@ -1,0 +1,111 @@
+"""The stretches of a routine, as the poses that the tool passes. Poses are (T, 4, 4) in the base frame."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kvil_ros.control.moves import Move
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import interpolate, pose_from, turns_between
+from kvil_ros.skill.primitive import minimum_jerk
+
+PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
+    "approach", "grasp", "lift", "carry", "touch", "release", "retreat"
+)  # fmt: skip
+UP = np.array([0, 0, 1.0])
+STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
+CAREFUL = 0.05  # m/s, near what may be nearer than it seems
+_SPACING = 0.005  # metres of `progress` between a way's poses
+_CHECKED = 3  # of which every third is tested
+_LEVER = 0.2  # metres that a radian counts for
+_SWING = 0.3  # of the distance: how far ahead a curve keeps to the directions of its ends
+
+
+def progress(poses: np.ndarray) -> np.ndarray:
+    """(T,) metres from the first pose, with turns counted in."""
+    steps = lengths(np.diff(poses[:, :3, 3], axis=0)) + _LEVER * lengths(turns_between(poses))
+    return np.r_[0, np.cumsum(steps + 1e-9)]
+
+
+def spaced(poses: np.ndarray) -> np.ndarray:
+    """The same course in small, even steps."""
+    along = progress(poses)
+    return interpolate(along, poses, np.linspace(0, along[-1], max(round(along[-1] / _SPACING), 4)))
+
+
+def shifted(poses: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """(..., 4, 4) poses, moved by (..., 3) metres."""
+    return pose_from(poses[..., :3, :3], poses[..., :3, 3] + shift)
+
+
+def straight(start: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """From one pose, by (3,) metres."""
+    return spaced(np.array([start, shifted(start, shift)]))
+
+
+def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Between two poses: backwards out of the first, and forwards into the second, along the tool's z."""
+    share, (first, last) = np.linspace(0, 1, 40), (start[:3, 3], end[:3, 3])
+    swing = _SWING * lengths(last - first)
+    corners = np.array([first, first - swing / 3 * start[:3, 2], last - swing * end[:3, 2], last])
+    weights = np.stack([(1 - share) ** 3, 3 * share * (1 - share) ** 2, 3 * share**2 * (1 - share), share**3], 1)
+    turning = interpolate(np.array([0, 1.0]), np.array([start, end]), minimum_jerk(share))
+    return spaced(pose_from(turning[:, :3, :3], weights @ corners))
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """From rest to rest.
+
+    Attributes:
+        phase: One of PHASES.
+        poses: As `spaced` gives them.
+        width: Metres between the fingers.
+        grasped: If the slave is carried, the tool's (4, 4) pose with which it would be where it was first seen.
+        meets: An object to which the fingers come close on purpose.
+        seconds, speed: It takes at least so long, and is at most so fast.
+        flexible: Whether it may be bent round an obstacle.
+        move: The skill's move that it stands for. It then follows that one's master.
+        verbatim: Whether the law runs that move itself, as for laps.
+        relative: Whether it is made from wherever the arm then is.
+        strained: A direction in which the force is meant to change, or zero.
+        pushes: Whether a surface is sought in that direction, and pressed all the way.
+        bears: Whether that is to put the slave down.
+    """
+
+    phase: str
+    poses: np.ndarray
+    width: float = 0.0
+    grasped: np.ndarray | None = None
+    meets: str = ""
+    seconds: float = 0.0
+    speed: float = np.inf
+    flexible: bool = False
+    move: Move | None = None
+    verbatim: bool = False
+    relative: bool = False
+    strained: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    pushes: bool = False
+    bears: bool = False
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The poses that are tested. Those of a push lie where the surface is expected."""
+        poses = np.concatenate([self.poses[:-1:_CHECKED], self.poses[-1:]])
+        return shifted(poses, STAND_OFF * self.strained) if self.pushes else poses
+
+    def shifted(self, shift: np.ndarray) -> "Way":
+        """Moved by (3,) or (T, 3) metres."""
+        return replace(self, poses=shifted(self.poses, shift))
+
+
+def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> Way:
+    """Seek a surface in a (3,) direction from the first pose, and press on it along the others, if there are any."""
+    poses = poses if len(poses) > 1 else poses[[0, 0]]
+    return Way(TOUCH, spaced(poses), seconds=seconds, speed=CAREFUL, relative=True, strained=direction, pushes=True)
+
+
+def backing_off(push: Way) -> Way:
+    """From the surface at the end of a push."""
+    poses = straight(push.samples[-1], -STAND_OFF * push.strained)
+    return Way(TOUCH, poses, speed=CAREFUL, relative=True, strained=push.strained)

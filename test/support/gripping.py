@@ -1,0 +1,182 @@
+"""A whole task in one process: the conductor and its controller on the simulated arm, with the Robotiq gripper."""
+
+from concurrent.futures import Executor, Future
+from functools import cache
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from kvil_ros.control.cell.links import Links
+from kvil_ros.control.contact import Feeler
+from kvil_ros.control.controller import Controller, Mode
+from kvil_ros.control.kinematics import Kinematics
+from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_SPEED, Conductor
+from kvil_ros.control.scene import Observation
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.clouds import voxel_means
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.perception.surveying import survey
+from kvil_ros.perception.tracking.detection import Detection
+from kvil_ros.sim.drivers import Driver
+from kvil_ros.sim.parts import HIDDEN_GROUP, block, rod
+from kvil_ros.sim.robots import STEP
+from kvil_ros.sim.urdf import joint_names, urdf_of
+from kvil_ros.sim.whole.robotiq import CLOSED, OPENING
+
+LATENCY_STEPS = 60  # from an image to its observation
+UPDATE_STEPS, SURVEY_STEPS = 25, 600
+MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
+
+
+class AtOnce(Executor):
+    def submit(self, work):
+        future = Future()
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class Fingers:
+    """The simulated gripper as the conductor drives it. `commands` are the widths that it was sent to."""
+
+    problem = ""
+
+    def __init__(self, gripper):
+        self._gripper, self.commands = gripper, []
+
+    @property
+    def width(self):
+        return OPENING * (1 - self._gripper.angle / CLOSED)
+
+    @property
+    def busy(self):
+        return self._gripper.moving
+
+    def move(self, width, force=MOVING_FORCE, speed=MOVING_SPEED):
+        self.commands.append(width)
+        self._gripper.command(CLOSED * (1 - width / OPENING), force, speed)
+
+    def grip(self, force):
+        self.move(0.0, force, GRIPPING_SPEED)
+
+
+@cache
+def _model():
+    from kvil_ros.perception.objects.model import load_object_model
+
+    return load_object_model("demo-whole")
+
+
+class CameraEyes:
+    """Perception from rendered pixels."""
+
+    def __init__(self, trial):
+        from kvil_ros.perception.tracking.tracker import Tracker
+
+        self._trial, self._tracker, self.model_id = trial, Tracker(_model(), trial.task.objects), _model().id
+
+    def look(self, surveying):
+        frame = self._trial.capture(self._trial.time)
+        return frame, self._tracker.update(frame)
+
+
+def _on_geom(geom, rng, count):
+    if "mesh" in geom:
+        corners = geom["mesh"][0][geom["mesh"][1]]
+        areas = lengths(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+        faces = corners[rng.choice(len(areas), count, p=areas / areas.sum())]
+        return np.einsum("nc,nci->ni", rng.dirichlet(np.ones(3), count), faces)
+    if "fromto" in geom:
+        return rod(geom["fromto"][:3], geom["fromto"][3:], geom["size"][0], (0, 0, 0), count // 4).points
+    turn = Rotation.from_quat(np.roll(geom["quat"], -1)).as_rotvec()
+    return block(geom["pos"], 2 * geom["size"], (0, 0, 0), count, turn).points
+
+
+def surface_of(body, count=20_000):
+    """Dense points of all that can be seen of a body."""
+    rng = np.random.default_rng(0)
+    geoms = [geom for part in body.parts for geom in part.geoms if geom.get("group") != HIDDEN_GROUP]
+    return voxel_means(np.vstack([_on_geom(geom, rng, count) for geom in geoms]), 0.003)
+
+
+class TrueEyes:
+    """The objects are the simulator's truth. The surroundings come from its depth image."""
+
+    model_id = ""
+
+    def __init__(self, trial):
+        self._trial = trial
+        self._surfaces = {name: surface_of(body) for name, body in trial.setting.bodies.items()}
+
+    def look(self, surveying):
+        trial, found = self._trial, {}
+        for name, body in trial.setting.bodies.items():
+            pose = invert(trial.setting.camera_to_world) @ trial.cell.pose_of(name)
+            found[name] = Detection(
+                transform(pose, body.points), 1.0, None, lambda p=pose, n=name: transform(p, self._surfaces[n])
+            )
+        return trial.capture(trial.time) if surveying else None, found
+
+
+class WholeRig:
+    """`eyes` look every `period` steps. Without a `sensor`, the controller feels by its own wrench alone."""
+
+    def __init__(self, trial, eyes=TrueEyes, sensor=True, period=100, **settings):
+        self.trial, self.eyes, self.fingers = trial, eyes(trial), Fingers(trial.gripper)
+        self.controller = controller = Controller(ControlSettings(**settings))
+        urdf = urdf_of(trial.arm.model, trial.arm.robot)
+        self._kinematics, self._names = (
+            Kinematics(urdf, "base_link", "tool0", momenta=True),
+            joint_names(trial.arm.model),
+        )
+        controller.joints, controller.feeler = self._kinematics.guard, Feeler(self._kinematics.guard, sensor)
+        self.conductor = Conductor(controller, self.fingers, AtOnce())
+        self.conductor.links = Links(urdf, "base_link", "tool0")
+        self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
+        self._period, self._steps, self._pending = period, 0, (None, None)
+
+    def _look(self):
+        camera, awaited = self.trial.believed_camera, self.controller.mode is not Mode.MOVING or self.controller.waiting
+        surveying = awaited and self._steps % SURVEY_STEPS == 0
+        frame, found = self.eyes.look(surveying)
+        points = {name: transform(camera, one.points) for name, one in found.items()}
+        confidence = {name: one.confidence for name, one in found.items()}
+        seen = Observation(self.trial.time, points, confidence, self.eyes.model_id)
+        return seen, survey(frame, camera, found) if surveying else None
+
+    def step(self):
+        trial, controller, now = self.trial, self.controller, self.trial.time
+        controller.sense(now, self._kinematics.state(self._names, trial.arm.angles, trial.arm.rates))
+        if self.sensing and self._steps % 2 == 0:
+            controller.feeler.sense(now, trial.sensed_force().tolist(), in_tool=True)
+        if self._steps % self._period == 0:
+            self._pending = self._look()
+        elif self._steps % self._period == LATENCY_STEPS:
+            self.conductor.observe(self._pending[0])
+            if self._pending[1] is not None:
+                self.conductor.survey(self._pending[1])
+        if (wrench := controller.step(now)) is not None:
+            self.driver.take_wrench(controller.for_driver(wrench).copy())
+        if self._steps % UPDATE_STEPS == 0:
+            self.conductor.update()
+            self.phases += [self.conductor.phase] * (self.conductor.phase not in ("", *self.phases[-1:]))
+        self.driver.cycle()
+        trial.step()
+        self._steps += 1
+
+    def run(self, seconds):
+        for _ in range(round(seconds / STEP)):
+            self.step()
+
+    def start(self, skill):
+        self.conductor.start(self.conductor.planner(skill)())
+
+    def run_until(self, condition=lambda: False, limit=90.0):
+        """Or until the goal ends. Returns its cause, if it has."""
+        deadline = self.trial.time + limit
+        while self.controller.mode is Mode.MOVING and self.trial.time < deadline and not condition():
+            self.step()
+        return self.controller.outcome and self.controller.outcome.cause
