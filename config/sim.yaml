@@ -2,6 +2,9 @@
 /**/kvil_controller:
   ros__parameters:
     state_timeout: 0.5
+    # With a gripper:
+    gripper_topic: gripper/joint_states
+    force_topic: force_torque_sensor_broadcaster/wrench
 
 /**/kvil_watchdog:
   ros__parameters:

@@ -1,6 +1,6 @@
 """What one depth image shows of the cell, as perception hands it to the dry run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,12 +26,6 @@ class Surroundings:
     def heights(self, points: np.ndarray) -> np.ndarray:
         """Metres above the table, of (..., 3) points."""
         return points @ self.table[:3] + self.table[3]
-
-    def shifted(self, shift: np.ndarray) -> "Surroundings":
-        """With everything moved by (3,) metres."""
-        table = np.r_[self.table[:3], self.table[3] - self.table[:3] @ shift]
-        surfaces = {name: points + shift for name, points in self.surfaces.items()}
-        return replace(self, eye=self.eye + shift, table=table, points=self.points + shift, surfaces=surfaces)
 
 
 NO_TABLE = np.array([0, 0, 1.0, 100.0])  # one that is far below anything

@@ -41,7 +41,17 @@ def build_parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     add = command("demo", "demo", "teach and run a task in simulation, from pixels to the arm")
-    add("task", nargs="?", default="pour", choices=("press", "fetch", "pour", "hang", "insert", "sweep"))
+    add(
+        "task",
+        nargs="?",
+        default="pour",
+        choices=("press", "fetch", "pour", "hang", "insert", "sweep", "place", "stir"),
+    )
+    add(
+        "--whole",
+        action="store_true",
+        help="from the table, with a gripper: grasp, touch, let go; place and stir always are",
+    )
     add("--seed", type=int, default=0, help="chooses the objects, places and viewpoints")
     add("--no-scan", action="store_true", help="discover the objects in the demonstrations, without the shipped model")
     add("-o", "--output", type=Path, default=Path("out/demo"), metavar="DIR")

@@ -49,7 +49,7 @@ def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: flo
 
 @dataclass(frozen=True, eq=False)
 class Admitted:
-    """A goal whose inputs are sound. The tool's (4, 4) poses are in the base frame: now, and when the image was taken."""
+    """A goal whose inputs are sound. The tool's (4, 4) poses in the base frame are now's, and the image's."""
 
     skill: Skill
     slave: str

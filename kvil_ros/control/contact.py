@@ -22,6 +22,8 @@ _FAULTS = {
 _SENSOR, _WRENCH = range(2)
 _SMOOTHING = (0.01, 0.03)  # seconds, for each
 _MEMORY = 1.0  # seconds in which a force becomes the usual one: a sensor drifts, and a load turns with the tool
+_CREEPING, _TURNING, _SLOW = 0.003, 0.02, 0.2  # rad/s: where friction builds up, and between which it is learned
+_FRICTION_MEMORY = 3.0  # seconds of such turning
 _TARING = 0.003  # metres of a push, after which the wrench holds the friction in its direction
 _YIELDING, _MAX_YIELD = 12.0, 0.004  # 1/s on a hard surface, and at most m/s for a newton
 _BACKING = 4.0  # times `touch_speed`, at which a rising surface may be given way to
@@ -67,10 +69,33 @@ def _joints_notice(
 
 
 @compiled
+def _learn_friction(joints: np.ndarray, dt: float) -> None:
+    """From the torque with which each joint turns slowly, while nothing is carried or touched."""
+    for n in range(len(joints)):
+        joint = joints[n]
+        if _TURNING < abs(joint.speed) < _SLOW:
+            joint.timed = min(joint.timed + dt, _FRICTION_MEMORY)
+            torque = math.copysign(1.0, joint.speed) * (joint.surprise + joint.usual)
+            joint.friction += dt / (joint.timed + 1e-9) * (torque - joint.friction)
+
+
+@compiled
+def _friction_along(push: np.ndarray, joints: np.ndarray, jacobian: np.ndarray) -> float:
+    """The newtons in a (3,) direction that the joints' friction takes from the wrench now."""
+    twist = np.zeros(6)
+    twist[:3] = push
+    rates, force = jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-5 * np.eye(6), twist), 0.0
+    for n in range(len(joints)):
+        force += rates[n] * max(joints[n].friction, 0.0) * math.tanh(joints[n].speed / _CREEPING)
+    return force
+
+
+@compiled
 def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: float) -> int:
     """Set the speed along the stage's push, and keep its time from passing until the force is reached."""
     push = vector(stage.push, 0)
     sensed, commanded = -dot(vector(feeling.felt[_SENSOR], 0), push), -dot(vector(feeling.felt[_WRENCH], 0), push)
+    commanded -= feeling.friction
     if stage.share == 0:
         feeling.began, feeling.tared, feeling.reached = dot(vector(state, 0), push), 0.0, 0.0
         feeling.tares[_SENSOR], feeling.tares[_WRENCH] = sensed, commanded
@@ -113,7 +138,13 @@ def feel(
     hit = _joints_notice(gains, body, stage, joints, jacobian, guarding, dt)
     if _sensor_notices(gains, feeling, stage, guarding, dt) or hit:
         return HIT
-    return _push(gains, feeling, stage, state, dt) if guarding and stage.push_reach > 0 else CLEAR
+    if guarding and stage.unloaded:
+        _learn_friction(joints, dt)
+    if not guarding or stage.push_reach == 0:
+        return CLEAR
+    share = min(dt / _SMOOTHING[_WRENCH], 1.0) if stage.share > 0 else 1.0
+    feeling.friction += share * (_friction_along(stage.push, joints, jacobian) - feeling.friction)
+    return _push(gains, feeling, stage, state, dt)
 
 
 class Feeler:

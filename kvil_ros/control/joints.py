@@ -8,12 +8,12 @@ from kvil_ros.control.records import BODY, gains_of
 from kvil_ros.control.settings import ControlSettings
 
 _FOR_LIMITS = ("angle", "speed", "lower", "upper", "max_speed", "max_torque", "wandered")
-_FOR_CONTACT = ("momentum", "smooth_momentum", "smooth_torque", "usual", "surprise")
+_FOR_CONTACT = ("momentum", "smooth_momentum", "smooth_torque", "usual", "surprise", "friction", "timed")
 JOINT = np.dtype([(name, float) for name in _FOR_LIMITS + _FOR_CONTACT], align=True)
 FREE, AT_LIMIT, TOO_FAST, SINGULAR, WANDERING = range(5)
 _BRAKING_TIME = 0.2  # seconds
 _SPEED_SHARE = 0.8  # of a joint's rated speed
-_MIN_DEXTERITY = 0.025  # metres of the tool for a radian of the joints, in its hardest direction
+MIN_DEXTERITY = 0.025  # metres of the tool for a radian of the joints, in its hardest direction
 _CREEP = 0.01  # rad/s, which is a sensor's noise
 _MAX_WANDER = 0.6  # radians of motion that moves the tool nowhere
 _WORSENING = 0.8  # of the dexterity at the start, down to which an arm that starts near a singularity may go
@@ -70,7 +70,7 @@ def check_posture(joints: np.ndarray, jacobian: np.ndarray, least_dexterity: np.
     weighted[3:] *= LEVER
     _, strengths, directions = np.linalg.svd(weighted)
     least_dexterity[0] = min(least_dexterity[0], _WORSENING * strengths[-1]) if dt == 0 else least_dexterity[0]
-    if strengths[-1] < min(least_dexterity[0], _MIN_DEXTERITY):
+    if strengths[-1] < min(least_dexterity[0], MIN_DEXTERITY):
         return SINGULAR
     wandered = 0.0
     for direction in directions[len(strengths) :]:

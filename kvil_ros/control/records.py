@@ -60,6 +60,7 @@ STAGE = _record(
     push=(3,),  # a unit direction in which a force is kept instead of the path, or zero
     push_reach=(),  # metres in which that must meet something
     push_speed=(),  # m/s, which `contact` sets
+    unloaded=(),  # 1 if nothing is carried or touched
     bears=(),  # 1 if the push is to pass the load's weight on
     # In the local frame:
     paths=(KEYPOINTS, SAMPLES, 3),  # positions; for a manifold, offsets from it
@@ -98,6 +99,7 @@ FEELING = _record(
     felt=(2, 3),
     usual=(3,),  # the sensor's
     # Of the present push, along its direction:
+    friction=(),
     began=(),
     tares=(2,),
     tared=(),  # 1 once the arm has moved

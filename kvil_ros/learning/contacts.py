@@ -129,7 +129,7 @@ def _laps_in_contact(takes: list[Shown], seconds: float) -> np.ndarray | None:
     """The direction into the surface on which a repeated motion of that length runs, if it does."""
     times = np.linspace(0, seconds, _SAMPLES)
     gaps, into = map(np.concatenate, zip(*(take.gaps(take.points(take.arrives + times)) for take in takes)))
-    return unit(into.mean(0)) if min(np.mean(gaps < _TOUCHING), lengths(into.mean(0))) > _MOSTLY else None
+    return unit(into.mean(0)) if np.minimum(np.mean(gaps < _TOUCHING), lengths(into.mean(0))) > _MOSTLY else None
 
 
 def object_touch(takes: list[Shown]) -> Touch | None:

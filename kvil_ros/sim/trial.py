@@ -70,6 +70,10 @@ class Trial:
         """Simulated seconds."""
         return float(self.cell.data.time)
 
+    def step(self) -> None:
+        """One millisecond of physics."""
+        self.arm.step()
+
     def capture(self, time: float) -> Frame:
         """What the camera sees now, stamped `time`."""
         return self.cell.capture(self.layout.camera_to_world, time)

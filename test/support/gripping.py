@@ -10,7 +10,7 @@ from kvil_ros.control.cell.links import Links
 from kvil_ros.control.contact import Feeler
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.kinematics import Kinematics
-from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_SPEED, Conductor
+from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED, Conductor
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.clouds import voxel_means
@@ -26,7 +26,6 @@ from kvil_ros.sim.whole.robotiq import CLOSED, OPENING
 
 LATENCY_STEPS = 60  # from an image to its observation
 UPDATE_STEPS, SURVEY_STEPS = 25, 600
-MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
 
 
 class AtOnce(Executor):

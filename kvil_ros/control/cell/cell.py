@@ -9,7 +9,7 @@ from kvil_ros.control.cell.links import Links, Silhouette, Solid
 from kvil_ros.control.cell.load import Load
 from kvil_ros.control.cell.obstacles import Obstacles
 from kvil_ros.control.cell.reach import place_words
-from kvil_ros.control.cell.self_sight import gaps_to, largest_errors
+from kvil_ros.control.cell.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
@@ -43,16 +43,17 @@ class Cell:
 
     Attributes:
         load: The slave, unless that is the hand.
-        correction: (3,) metres from where the camera showed things to where they are.
-        margin: Metres to keep from unknown things.
+        correction: (4, 4), from where the camera shows things to where they are.
+        caution: The share of all margins that is kept.
     """
 
     def __init__(
         self, links: Links, angles: np.ndarray, width: float, seen: Surroundings, slave: str, settings: ControlSettings
     ) -> None:
         self.links, self.jaws, self.settings = links, Jaws(settings), settings
-        self.correction, self.margin = np.zeros(3), settings.cell_margin
-        frames = links.frames_at(angles)
+        self.correction, self.caution, self._calibrated = np.eye(4), 1.0, False
+        self.correct(angles, seen)
+        frames = self.as_seen(links.frames_at(angles))
         tool = frames[-1:] @ links.tool_placement
         own = np.minimum(gaps_to(links.solids, frames, seen.points)[0], self.jaws.gaps(tool, width, seen.points))
         self.obstacles = Obstacles(replace(seen, points=seen.points[own > largest_errors(seen.points, seen.eye)]))
@@ -65,6 +66,11 @@ class Cell:
         self._whole = Silhouette([*arm, body])
         self._overlapping = self._whole.meeting_pairs(frames[None])
 
+    @property
+    def margin(self) -> float:
+        """Metres to keep from unknown things."""
+        return self.caution * self.settings.cell_margin
+
     def _arm_and_body(self) -> tuple[list[Solid], Solid]:
         """The box round the gripper's body stands for whatever the URDF has there."""
         last, to_jaws = len(self.links.guard.names), self.links.tool_placement @ self.jaws.placement
@@ -76,9 +82,15 @@ class Cell:
         ]
         return arm, Solid.box("the gripper", last, 2 * half, to_jaws @ pose_from(None, centre))
 
+    def correct(self, angles: np.ndarray, seen: Surroundings) -> None:
+        """Take the correction from a sight of the arm at those angles, if it tells one."""
+        found = sight_correction(self.links.solids, self.links.frames_at(angles), seen.points, seen.eye)
+        self.correction = self.correction if found is None else found
+        self._to_seen, self._calibrated = invert(self.correction), self._calibrated or found is not None
+
     def as_seen(self, poses: np.ndarray) -> np.ndarray:
         """(..., 4, 4) poses where the camera would show them."""
-        return pose_from(None, -self.correction) @ poses
+        return self._to_seen @ poses
 
     def load_heights(self, poses: np.ndarray, grasped: np.ndarray) -> np.ndarray:
         """(T,) metres above the table."""
@@ -127,7 +139,8 @@ class Cell:
     def against_links(self, frames: np.ndarray, moved: bool, extra: float = 0.0) -> str:
         """The same for the links, at the joints' (T, N + 1, 4, 4) frames. A `moved` slave is not where it was seen."""
         frames, margin = self.as_seen(frames), self.margin + extra
-        if name := self._raised.meets_table(frames, self.obstacles.table, margin):
+        # The table is seen near the objects, and an error of the camera's angle grows from there to the arm.
+        if name := self._raised.meets_table(frames, self.obstacles.table, margin * (1 if self._calibrated else 2)):
             return f"{name} would hit the table"
         cloud, rows = self.obstacles.cloud_without(self.load.name if moved and self.load else None)
         if len(rows) and (met := self._moving.meets_cloud(frames, cloud, margin)):

@@ -1,4 +1,4 @@
-"""A parallel gripper as three boxes. Its own frame lies between the fingertips; it points along z and closes along x."""
+"""A parallel gripper as three boxes. Its own frame is between the fingertips, points along z and closes along x."""
 
 from itertools import product
 

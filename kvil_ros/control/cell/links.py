@@ -26,14 +26,14 @@ def _corners(shape: Any) -> np.ndarray:
     """(V, 3) points whose convex hull is about the shape."""
     if isinstance(shape, coal.Box):
         return np.array(list(product((-1, 1), repeat=3))) * shape.halfSide
+    if not isinstance(shape, coal.Cylinder | coal.Sphere):
+        return np.array(shape.vertices())
     around = np.exp(2j * np.pi * np.arange(24) / 24)
-    ring = shape.radius * np.c_[around.real, around.imag, np.zeros(24)] if hasattr(shape, "radius") else None
+    ring = shape.radius * np.c_[around.real, around.imag, np.zeros(24)]
     if isinstance(shape, coal.Cylinder):
         return np.vstack([ring + (0, 0, side * shape.halfLength) for side in (-1, 1)])
-    if isinstance(shape, coal.Sphere):
-        latitudes = np.linspace(-np.pi / 2, np.pi / 2, 11)
-        return np.vstack([np.cos(angle) * ring + (0, 0, np.sin(angle) * shape.radius) for angle in latitudes])
-    return np.array(shape.vertices())
+    latitudes = np.linspace(-np.pi / 2, np.pi / 2, 11)
+    return np.vstack([np.cos(angle) * ring + (0, 0, np.sin(angle) * shape.radius) for angle in latitudes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Silhouette:
 
     def meets_cloud(self, frames: np.ndarray, cloud: Cloud, margin: float) -> tuple[str, int] | None:
         """The first link that comes within `margin` metres of it, and the row of a point near that."""
-        gaps, rows = cloud.tree.query(self._spheres(frames), distance_upper_bound=self._radii.max() + margin)
+        gaps = cloud.tree.query(self._spheres(frames), distance_upper_bound=self._radii.max() + margin)[0]
         for time, number in np.argwhere(gaps < self._radii + margin):
             solid = self.solids[number]
             if _meet(solid.shape, solid.placed(frames[time]), cloud.octree, _Pose(), max(margin - _VOXEL / 2, 0.0)):

@@ -5,6 +5,7 @@ import numpy as np
 from kvil_ros.compiling import compiled
 from kvil_ros.control.algebra import minus, quaternion, turn_between, vector
 from kvil_ros.control.conventions import WEIGHTS
+from kvil_ros.control.joints import MIN_DEXTERITY
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import quaternion_of
@@ -12,7 +13,6 @@ from kvil_ros.geometry.rigid import quaternion_of
 _TOLERANCE = 0.001  # metres, and radians at `conventions.LEVER`
 _LONGEST_STEP = 0.3  # radians
 _MOST_STEPS = 12
-_DEXTERITY = 0.05  # twice that at which a moving arm is stopped
 _WORSENING = 0.9  # of the dexterity at the start, down to which an arm that starts with less may go
 
 
@@ -61,10 +61,13 @@ class Reach(Kinematics):
                 return True
         return False
 
-    def follow(self, poses: np.ndarray, start: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    def follow(
+        self, poses: np.ndarray, start: np.ndarray, margin: float, caution: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The (T, N) angles and (T, N + 1, 4, 4) frames for (T, 4, 4) poses of the tool, which lie close together.
 
         Raises a `NoWayError` beyond the arm's reach, near a singularity, and within `margin` of a joint's limit.
+        `caution` multiplies the last two's thresholds.
         """
         self.state(self._names, start, self._rest)
         angles, path, frames, jacobians = start.copy(), [], [], [self.guard.jacobian.copy()]
@@ -75,11 +78,11 @@ class Reach(Kinematics):
             frames.append(self._frames())
             jacobians.append(self.guard.jacobian.copy())
         dexterities = np.linalg.svd(np.array(jacobians) * WEIGHTS[:, None], compute_uv=False)[:, -1]
-        if dexterities.min() < min(_DEXTERITY, _WORSENING * dexterities[0]):
+        if dexterities.min() < min(caution * MIN_DEXTERITY, _WORSENING * dexterities[0]):
             raise NoWayError(
                 f"the arm would near a singularity at {place_words(poses[dexterities.argmin() - 1, :3, 3])}"
             )
-        joints = self.guard.joints
+        joints, margin = self.guard.joints, caution * margin
         lower, upper = np.minimum(joints["lower"] + margin, start), np.maximum(joints["upper"] - margin, start)
         if (beyond := ((path < lower) | (path > upper)).any(0)).any():
             raise NoWayError(f"{self._names[beyond.argmax()]} would reach the end of its range")

@@ -4,7 +4,7 @@ import numpy as np
 
 from kvil_ros.control.cell.links import Solid
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
 
 _SHIFT, _TURN = 0.02, 0.02  # metres and radians by which a calibration may be off
 _FAR = 0.1  # metres
@@ -31,12 +31,10 @@ def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tupl
     return gaps, normals
 
 
-def sight_correction(
-    solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray, place: np.ndarray
-) -> np.ndarray:
-    """The (3,) metres to add to what the camera sees at a `place`, by the pose that puts its cloud on the arm.
+def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray) -> np.ndarray | None:
+    """The (4, 4) transform of all that the camera sees, which puts its (P, 3) points on the arm.
 
-    Zero unless it then fits tightly: the arm may be out of view, or its collision shapes coarse.
+    None unless they then fit tightly: the arm may be out of view, or its collision shapes coarse.
     """
     points = points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
     points, error = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(6)  # a shift, and a turn about the eye
@@ -46,6 +44,7 @@ def sight_correction(
         facing = (normals * (eye - points)).sum(1) > 0
         weighted = slopes.T * facing / (1 + (gaps / scale) ** 2) ** 2
         error -= np.linalg.solve(weighted @ slopes + _PRIOR, weighted @ gaps + _PRIOR @ error)
-    shift, tight = error[:3] + np.cross(error[3:], place - eye), np.count_nonzero(np.abs(gaps) < _TIGHT)
-    sure = tight >= max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) and lengths(shift) < largest_errors(place, eye)
-    return shift * sure
+    tight = np.count_nonzero(np.abs(gaps) < _TIGHT)
+    if tight < max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) or lengths(error[3:]) > 2 * _TURN:
+        return None
+    return pose_from(rotation_from(error[3:]), eye + error[:3]) @ pose_from(None, -eye)

@@ -1,6 +1,6 @@
 """Running a whole task: the controller makes each piece, and between two the gripper acts or the camera looks.
 
-Whatever stops the controller ends the routine, and nothing more is sent to the gripper. So it never opens after a fault.
+Whatever stops the controller ends the routine, and nothing more is sent to the gripper: no fault ever opens it.
 """
 
 import math
@@ -30,6 +30,7 @@ from kvil_ros.tracks import HAND
 Steps = Generator[None, None, None]
 
 MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near, where their driver takes a speed
+MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
 _OPEN = 0.9  # of the largest opening
 _NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
 _SAME_WIDTH = 0.004  # metres
@@ -94,12 +95,7 @@ class Conductor:
     def observe(self, observation: Observation) -> None:
         """Take a sight of the objects."""
         self._sight = observation
-        self._controller.observe(self._corrected(observation))
-
-    def _corrected(self, seen: Observation) -> Observation:
-        if self._routine is None:
-            return seen
-        return replace(seen, points={name: points + self._routine.correction for name, points in seen.points.items()})
+        self._controller.observe(self._routine.corrected(observation) if self._routine else observation)
 
     def _posture(self) -> Posture:
         controller = self._controller
@@ -259,7 +255,10 @@ class Conductor:
         )
         assert self._surroundings is not None and self._sight is not None
         name = goal.skill.goal_of(HAND).master if goal.slave == HAND else goal.slave
-        if self._is_sure(name) and np.nanmedian(lengths(self._sight.points[name] - goal.seen.points[name])) > _MOVED:
+        if (
+            self._is_sure(name)
+            and np.nanmedian(lengths(self._sight.points[name] - routine.first_sight.points[name])) > _MOVED
+        ):
             raise _FaultError("no_way", f"the {name} has been moved since the dry run")
         yield from self._replan(partial(routine.correct, self._posture(), self._surroundings))
 
@@ -291,12 +290,12 @@ class Conductor:
                 break
             yield
         assert self._sight is not None
-        now, newest = self._posture(), self._corrected(self._sight)
-        points = self._corrected(goal.seen).points | {
+        now, newest = self._posture(), routine.corrected(self._sight)
+        points = routine.corrected(routine.first_sight).points | {
             name: newest.points[name] for name in goal.skill.shapes if self._is_sure(name)
         }
         if self._sight.time > since and self._is_sure(goal.slave):
-            risen = np.nanmean(self._sight.points[goal.slave][:, 2] - goal.seen.points[goal.slave][:, 2])
+            risen = np.nanmean(self._sight.points[goal.slave][:, 2] - routine.first_sight.points[goal.slave][:, 2])
             if risen < LIFTING / 3:
                 raise _FaultError("missed_grasp", f"the {goal.slave} has not come along with the gripper")
         elif self._holds:

@@ -31,13 +31,23 @@ from kvil_ros.control.routine.ways import (
     straight,
 )
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_from, rotation_vector_of, transform
+from kvil_ros.geometry.rigid import (
+    invert,
+    pose_from,
+    rotation_between,
+    rotation_from,
+    rotation_vector_of,
+    transform,
+    unit,
+)
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _NEAR_THE_PINCH = 0.025  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
+_TWISTING_COST = 8.0  # the same for a metre of twist, which is its moment over the gripping force
+_WEIGHT, _RUBBING = 2.0, 0.5  # newtons and a coefficient of friction that are assumed for that
 _GRASPS, _GRASPS_A_TURN = 48, 8  # that are tried as the skill was shown, and with each turn of the master
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
@@ -55,12 +65,12 @@ class Option:
 def skill_ways(
     goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, turn: np.ndarray | None, puts_down: bool
 ) -> list[Way]:
-    """From the goal's `tool`, for the slave's (P, 3) points in that one's frame. The rest is as in `Way` and `Option`."""
+    """From the goal's `tool`, for the slave's (P, 3) points in its frame. See `Way` and `Option` for the rest."""
     skill, slave = goal.skill, goal.slave
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
     if turn is not None:
         name = skill.goal_of(slave).master
-        masters[name] = transform(turn, masters[name] - cell.correction) + cell.correction
+        masters[name] = transform(turn, masters[name])
     unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
     plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats)
     if missed := missed_constraints(plan, goal.settings):
@@ -97,10 +107,29 @@ def _grasps(
     jaws, costed = cell.jaws, []
     for grasp in grasps_on(surface, jaws, wish, farthest):
         tools = jaws.tool_at(np.array([grasp.pose, grasp.pose @ _HALF_TURN]))
-        if jaws.heights(tools[:1], grasp.opening, cell.obstacles.table)[0] > 0:
+        if jaws.heights(cell.as_seen(tools[:1]), grasp.opening, cell.obstacles.table)[0] > 0:
             angles = lengths(rotation_vector_of(invert(goal.tool) @ tools))
-            costed += [(grasp.cost + _TURNING_COST * angle**2, tool, grasp) for angle, tool in zip(angles, tools)]
-    return [(tool, grasp) for _, tool, grasp in sorted(costed, key=lambda one: one[0])]
+            costed += [
+                (tool, replace(grasp, cost=grasp.cost + _TURNING_COST * angle**2)) for angle, tool in zip(angles, tools)
+            ]
+    return sorted(costed, key=lambda one: one[1].cost)
+
+
+def _burdens(ways: list[Way], held: np.ndarray, force: float) -> np.ndarray:
+    """(B, 2, 3) places and forces on a slave whose middle is the tool: its weight, and what its touches need."""
+    burdens = [(np.zeros(3), -_WEIGHT * UP @ pose[:3, :3]) for way in ways for pose in way.samples]
+    for way in ways:
+        if way.pushes and not way.bears:
+            first, last = way.poses[[0, -1]]
+            into, onward = way.strained @ first[:3, :3], unit(last[:3, 3] - first[:3, 3]) @ first[:3, :3]
+            burdens.append((held[(held @ into).argmax()], -force * (into + _RUBBING * onward)))
+    return np.array(burdens)
+
+
+def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
+    """The largest N m about the line between the fingers, which only their friction holds."""
+    moments = np.cross(burdens[:, 0] + centre - grasp.pose[:3, 3], burdens[:, 1])
+    return float(np.abs(moments @ grasp.pose[:3, 0]).max())
 
 
 def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
@@ -113,10 +142,15 @@ def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Itera
     middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
     lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
     for turn in turns_of(goal, surfaces):
-        carried = skill_ways(lifted, cell, points - centre, middle, turn, grip.lets_go)
+        carried = skill_ways(lifted, cell, points - centre, cell.as_seen(middle), turn, grip.lets_go)
+        burdens = _burdens(carried, points - centre, goal.settings.touch_force)
+        grasps.sort(
+            key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / goal.settings.grip_force
+        )
         for tool, grasp in grasps[: _GRASPS if turn is None else _GRASPS_A_TURN]:
-            lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, tool, relative=True, strained=UP)
-            work = [replace(w, poses=w.poses @ invert(middle) @ tool, width=grasp.width, grasped=tool) for w in carried]
+            grasped, regripped = cell.as_seen(tool), invert(middle) @ tool
+            lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, grasped, relative=True, strained=UP)
+            work = [replace(w, poses=w.poses @ regripped, width=grasp.width, grasped=grasped) for w in carried]
             away = leaving(work[-1], grasp.opening) if grip.lets_go else []
             yield Option([_reaching(tool, grasp, goal.slave), lift, *work, *away], grasp, turn)
 

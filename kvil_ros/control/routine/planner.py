@@ -10,7 +10,6 @@ from kvil_ros.control.admission import Admitted
 from kvil_ros.control.cell.cell import Cell
 from kvil_ros.control.cell.links import Links
 from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.cell.self_sight import sight_correction
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine import options
 from kvil_ros.control.routine.options import Option
@@ -25,7 +24,7 @@ from kvil_ros.skill.model import GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
-_ON_THE_WAY = 0.6  # of the margin, which a routine that has begun must keep: a close call is not refused half done
+_ON_THE_WAY = 0.6  # of the margins, which a routine that has begun must keep: a close call is not refused half done
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +59,30 @@ class Routine:
     Attributes:
         option: The one that was chosen, with its ways as they were last corrected.
         pieces: What is left to do, by the first phase of each. Touches belong to CARRY.
-        goal: With the newest sight that a plan was made from.
+        goal: With the newest sight that a plan was made from, corrected.
+        first_sight: That of the dry run, as the camera showed it.
     """
 
     def __init__(self, goal: Admitted, links: Links, now: Posture, seen: Surroundings, as_held: bool) -> None:
-        self.goal, self.as_held, self._surfaces = goal, as_held, seen.surfaces
+        self.as_held, self.first_sight, self._seen = as_held, goal.seen, seen
         self._masters = goal.skill.masters_of(goal.slave)
-        self._cell = Cell(links, now.angles, now.width, seen, goal.slave, goal.settings)
-        self._first_points = None if goal.slave == HAND else goal.points_of(goal.slave)
+        self._cell = cell = Cell(links, now.angles, now.width, seen, goal.slave, goal.settings)
+        self.goal = replace(goal, seen=self.corrected(goal.seen))
         if as_held:
-            held, grasped = goal.held(), None if goal.slave == HAND else goal.tool
-            self._choose(self._carrying(now, held, grasped, options.turns_of(goal, seen.surfaces)), now, held)
+            held, grasped = self.goal.held(), None if goal.slave == HAND else cell.as_seen(goal.tool)
+            self._choose(self._carrying(now, held, grasped, options.turns_of(self.goal, self._surfaces)), now, held)
         else:
             self._choose((self._approached(option, now) for option in self._options()), now)
-        self._cell.margin *= _ON_THE_WAY
+        cell.caution = _ON_THE_WAY
 
     @property
-    def correction(self) -> np.ndarray:
-        """(3,) metres to add to what the camera shows."""
-        return self._cell.correction
+    def _surfaces(self) -> dict[str, np.ndarray]:
+        return {name: transform(self._cell.correction, points) for name, points in self._seen.surfaces.items()}
+
+    def corrected(self, seen: Observation) -> Observation:
+        """With its objects where they are, as far as the sight of the arm tells."""
+        points = {name: transform(self._cell.correction, points) for name, points in seen.points.items()}
+        return replace(seen, points=points)
 
     def _options(self) -> Iterator[Option]:
         scene = self.goal, self._cell, self._surfaces
@@ -121,22 +125,21 @@ class Routine:
 
     def correct(self, now: Posture, seen: Surroundings) -> None:
         """The gripper hovers, and `seen` shows it: move the rest by what the camera is off there."""
-        links, target = self._cell.links, self.option.ways[1].poses[-1] @ self._cell.jaws.placement
-        frames = links.frames_at(now.angles)
-        self._cell.correction = sight_correction(links.solids, frames, seen.points, seen.eye, target[:3, 3])
-        ways = [way.shifted(self.correction) for way in self.option.ways[1:]]
+        before = self._cell.correction
+        self._cell.correct(now.angles, seen)
+        change = self._cell.correction @ invert(before)
+        ways = [replace(way, poses=change @ way.poses) for way in self.option.ways[1:]]
         self._choose([self._approached(replace(self.option, ways=ways), now)], now)
 
     def expected_points(self, tool: np.ndarray) -> np.ndarray:
         """The slave's (P, 3), if it sits in the gripper as planned and the tool is at a (4, 4) pose."""
-        assert self._first_points is not None and self.option.grasp is not None
         grasped = next(way.grasped for way in self.option.ways if way.grasped is not None)
-        return transform(tool @ invert(grasped), self._first_points)
+        return transform(tool @ invert(grasped), self.first_sight.points[self.goal.slave])
 
     def carry(self, now: Posture, seen: Observation) -> None:
         """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits."""
-        assert self._first_points is not None
-        self.goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
-        moved = fit_pose(self._first_points, self.goal.points_of(self.goal.slave))
-        turns, held = [self.option.turn, *options.turns_of(self.goal, self._surfaces)], self.goal.held()
-        self._choose(self._carrying(now, held, invert(moved) @ now.tool, turns), now, held)
+        first = replace(self.goal, seen=self.first_sight).points_of(self.goal.slave)
+        self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
+        grasped, held = invert(fit_pose(first, goal.points_of(goal.slave))) @ now.tool, goal.held()
+        turns = [self.option.turn, *options.turns_of(goal, self._surfaces)]
+        self._choose(self._carrying(now, held, grasped, turns), now, held)

@@ -14,7 +14,7 @@ _ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to 
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
 _TESTS_A_DETOUR, _TESTS = 600, 1500  # of poses, which bounds the dry run's time
-_LIMITS_MARGIN = 3  # times `joint_margin`, since a real elbow does not go quite the same way
+_CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
 
 class Vetter:
@@ -58,10 +58,13 @@ class Vetter:
             self._require(cell.against_itself(postures[-1][1]))
         for way, (_, frames) in zip(ways, postures):
             self._require(cell.against_links(frames[-1:] if way.flexible else frames, _has_moved(way)))
-        return [self._bent(way, *rest) if way.flexible else way for way, *rest in zip(ways, burdens, postures)]
+        return [
+            self._bent(way, burden, posture) if way.flexible else way
+            for way, burden, posture in zip(ways, burdens, postures)
+        ]
 
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._cell.links.follow(poses, angles, _LIMITS_MARGIN * self._cell.settings.joint_margin)
+        return self._cell.links.follow(poses, angles, self._cell.settings.joint_margin, _CAUTION * self._cell.caution)
 
     def _against_tool(self, poses: np.ndarray, burden: Burden) -> str:
         return self._cell.against_tool(poses, burden, self._cell.rows_near(poses, burden.grasped))
@@ -80,7 +83,7 @@ class Vetter:
         for way in carried:
             assert way.grasped is not None
             if way is carried[0]:
-                allow(np.array([way.poses[0], shifted(way.grasped, cell.correction)]), way.grasped, True)
+                allow(np.array([way.poses[0], cell.correction @ way.grasped]), way.grasped, True)
             if not way.flexible:
                 allow(way.samples, way.grasped, way.bears or self._of_masters | (low & way.pushes))
             elif way.move is not None and way.move.stage.role != BACK:

@@ -15,6 +15,7 @@ PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
 UP = np.array([0, 0, 1.0])
 STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
 CAREFUL = 0.05  # m/s, near what may be nearer than it seems
+_SLIDING = 0.035  # m/s
 _SPACING = 0.005  # metres of `progress` between a way's poses
 _CHECKED = 3  # of which every third is tested
 _LEVER = 0.2  # metres that a radian counts for
@@ -102,7 +103,7 @@ class Way:
 def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> Way:
     """Seek a surface in a (3,) direction from the first pose, and press on it along the others, if there are any."""
     poses = poses if len(poses) > 1 else poses[[0, 0]]
-    return Way(TOUCH, spaced(poses), seconds=seconds, speed=CAREFUL, relative=True, strained=direction, pushes=True)
+    return Way(TOUCH, spaced(poses), seconds=seconds, speed=_SLIDING, relative=True, strained=direction, pushes=True)
 
 
 def backing_off(push: Way) -> Way:

@@ -7,7 +7,7 @@ from typing import Any
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.ros.plumbing.config import config_folder
-from kvil_ros.ros.plumbing.parameters import NODES, LearnerParameters
+from kvil_ros.ros.plumbing.parameters import NODES, NONE, LearnerParameters
 from kvil_ros.settings import checked, fields_of, read_yaml
 
 
@@ -50,10 +50,13 @@ def arguments(file: str) -> dict[str, Argument]:
     }
     camera = Argument("auto", "The camera's driver. auto finds the only camera.", ("auto", *_presets("cameras")))
     arm = Argument("generic", "The arm and its driver. The simulator has a stand-in for each.", _presets("arms"))
+    grippers = (NONE, *_presets("grippers"))
+    about = "The gripper and its driver. In the simulator, a Robotiq brings the whole task."
     own = {
         "robot": {
             "camera": camera,
             "arm": arm,
+            "gripper": Argument(NONE, about, grippers),
             "side": Argument("both", "On two machines: which one this is.", ("both", "workstation", "arm")),
         },
         "sim": {
@@ -62,6 +65,7 @@ def arguments(file: str) -> dict[str, Argument]:
             ),
             "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
             "arm": arm,
+            "gripper": Argument(NONE, about, tuple(name for name in grippers if name.startswith((NONE, "robotiq")))),
         },
         "replay": {"camera": camera},
     }
@@ -148,11 +152,17 @@ def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
     files = [folder / "kvil.yaml"]
     files += [folder / "sim.yaml"] if file == "sim" else []
     files += [
-        folder / f"{kind}s/{values[kind]}.yaml" for kind in ("camera", "arm") if values.get(kind, "auto") != "auto"
+        folder / f"{kind}s/{values[kind]}.yaml"
+        for kind in ("camera", "arm", "gripper")
+        if values.get(kind, NONE) not in ("auto", NONE)
     ]
     files += [Path(values["params"]).expanduser()] if values["params"] else []
     layers = [*map(read_parameters, files), _from_arguments(values)]
     merged = {role: {name: value for layer in layers for name, value in layer.get(role, {}).items()} for role in NODES}
+    if file == "sim" and (gripper := merged["controller"].get("gripper", NONE)) != NONE:
+        merged["simulator"].setdefault("gripper", gripper)
+        if merged["perception"].get("model") == "demo":
+            merged["perception"]["model"] = "demo-whole"
     # The learner films through perception's camera, and finds the objects if perception has no model of them.
     merged["learner"] = merged["perception"] | {"discover": not merged["perception"].get("model")} | merged["learner"]
     _connect_watchdog(merged["controller"], merged["watchdog"], layers[-2]["watchdog"] if values["params"] else {})

@@ -19,7 +19,8 @@ from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner, private_network
 from kvil_ros.ros.clients.client import Client, Connection, Result
 
-_START_TIME, _RUN_TIME = 120.0, 180.0  # seconds
+_START_TIME, _RUN_TIME = 120.0, 400.0  # seconds
+_WHOLE_IMAGE_RATE, _MOST_IMAGES = 5.0, 100  # a second, and that are kept
 _SETTLED_FRAMES = 8  # for perception to have learned the instances' shapes
 
 
@@ -41,6 +42,7 @@ def rehearse(
     log: Path,
     on_progress: Callable[[float], None],
     model: Path | None = None,
+    whole: bool = False,
 ) -> Rehearsal:
     """With the shipped model and new objects, or with a discovered `model` and the demonstrated ones.
 
@@ -50,7 +52,13 @@ def rehearse(
     os.environ.update(environment)
     arguments = {"task": task, "seed": str(seed), "objects": ",".join(objects), "namespace": namespace}
     arguments |= {"model": str(model.resolve())} if model else {}
-    own = {"simulator": {"demonstrated": model is not None}, "learner": {"keep_frames": False}}
+    own: dict[str, dict[str, object]] = {
+        "simulator": {"demonstrated": model is not None},
+        "learner": {"keep_frames": False},
+    }
+    if whole:
+        arguments["gripper"] = "robotiq_2f85" if os.environ.get("ROS_DISTRO") != "humble" else "robotiq_2f85_humble"
+        own["simulator"]["image_rate"] = _WHOLE_IMAGE_RATE
     specs = [
         replace(spec, parameters=spec.parameters | own.get(spec.role, {}))
         for spec in graph.nodes("sim", arguments | {"skills": str(skill.parent.resolve())})
@@ -91,4 +99,5 @@ def rehearse(
             finished.set()
             camera.join()
         verdict = watcher.call(Trigger, "kvil/sim/score", 10)
-    return Rehearsal(result, result.success and verdict.success, json.loads(verdict.message), images)
+    kept = images[:: 1 + len(images) // _MOST_IMAGES] if whole else images
+    return Rehearsal(result, result.success and verdict.success, json.loads(verdict.message), kept)

@@ -1,5 +1,6 @@
 """Between ROS messages and arrays."""
 
+import math
 from array import array
 from importlib import import_module
 from typing import Any
@@ -12,6 +13,7 @@ from kvil_ros import msg
 from kvil_ros.control.scene import Observation
 from kvil_ros.geometry.rigid import quaternion_of
 from kvil_ros.geometry.tree import seconds
+from kvil_ros.surroundings import Surroundings
 
 
 def stamp_of(time: float) -> Time:
@@ -47,13 +49,38 @@ def object_message(name: str, points: np.ndarray, confidence: float) -> msg.Trac
     )
 
 
+def _triples(numbers: array) -> np.ndarray:
+    return np.frombuffer(numbers, np.float32).reshape(-1, 3).astype(float)
+
+
 def observation_of(message: msg.Observation) -> Observation:
     """Objects whose points are not whole triples are left out."""
     objects = [item for item in message.objects if len(item.points) and len(item.points) % 3 == 0]
-    points = {item.name: np.frombuffer(item.points, np.float32).reshape(-1, 3).astype(float) for item in objects}
+    points = {item.name: _triples(item.points) for item in objects}
     return Observation(
         seconds(message.header.stamp), points, {item.name: item.confidence for item in objects}, message.model_id
     )
+
+
+def surroundings_message(seen: Surroundings, frame: str) -> msg.Surroundings:
+    """In a frame of that name."""
+    message = msg.Surroundings(eye=seen.eye, table=seen.table, points=object_message("", seen.points, 1).points)
+    message.header.frame_id, message.header.stamp = frame, stamp_of(seen.time)
+    message.surfaces = [object_message(name, points, 1.0) for name, points in seen.surfaces.items()]
+    return message
+
+
+def surroundings_of(message: msg.Surroundings) -> Surroundings | None:
+    """None unless all of it is finite and in whole triples, and the table's normal has unit length."""
+    clouds = [message.points, *(item.points for item in message.surfaces)]
+    if any(len(numbers) % 3 for numbers in clouds) or not all(map(len, clouds[1:])):
+        return None
+    points, *surfaces = map(_triples, clouds)
+    finite = math.isfinite(sum(numbers.sum() for numbers in (message.eye, message.table, points, *surfaces)))
+    if not finite or abs(math.hypot(*message.table[:3]) - 1) > 0.01:
+        return None
+    named = {item.name: surface for item, surface in zip(message.surfaces, surfaces)}
+    return Surroundings(seconds(message.header.stamp), np.array(message.eye), np.array(message.table), points, named)
 
 
 def transform_message(parent: str, child: str, pose: np.ndarray, time: float = 0.0) -> TransformStamped:

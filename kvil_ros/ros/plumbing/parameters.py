@@ -7,9 +7,11 @@ from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.settings import setting
 
 ARMS = ("crisp", "fr3", "fzi_compliance", "fzi_force", "generic", "ur")
+NONE, FIXED, FRANKA = "none", "fixed", "franka"
+GRIPPER_ACTIONS = ("ParallelGripperCommand", "GripperCommand")  # of control_msgs
 _BASE = "The arm's base, in which objects, poses and wrenches are given."
 _WRENCH = "Where the driver takes geometry_msgs/WrenchStamped."
-_MODEL = "The object model's file, or demo for the simulated objects."
+_MODEL = "The object model's file, or demo or demo-whole for the simulated objects."
 _CAMERA = "The namespace in which to find the camera's topics. Empty: the only camera."
 _COLOR = "With depth_topic, replaces the search for topics."
 _DEPTH = "With color_topic, replaces the search for topics."
@@ -70,6 +72,17 @@ class ControllerParameters:
         "kvil/target_pose", "Where the virtual pose goes, for a driver's own impedance. Empty: nowhere."
     )
     add_gravity: bool = setting(False, "Add gravity and Coriolis forces, for a driver that does not. Needs joints.")
+    gripper: str = setting(
+        NONE,
+        "none: move what is held, as the skill says. fixed: also know the cell, and touch. Else the gripper's action.",
+        choices=(NONE, FIXED, *GRIPPER_ACTIONS, FRANKA),
+    )
+    gripper_action: str = setting("gripper_controller/gripper_cmd", "That action's name. For franka, its node's.")
+    gripper_topic: str = setting("joint_states", "sensor_msgs/JointState with the gripper's joint.")
+    gripper_joint: str = setting("finger_joint", "The joint that the action drives.")
+    gripper_open_position: float = setting(0.0, "That joint's position when the gripper is open.", -100.0, 100.0)
+    gripper_closed_position: float = setting(0.7929, "And when it is closed.", -100.0, 100.0)
+    force_topic: str = setting("", "With a gripper: geometry_msgs/WrenchStamped of a sensor at the tool. Empty: none.")
     require_watchdog: bool = setting(True, "Refuse goals while no watchdog runs.")
     realtime_priority: int = setting(40, f"{_PRIORITY} Keep it below the driver's.", 0, 98)
 
@@ -108,11 +121,16 @@ class SimulatorParameters:
     """Of kvil_simulator."""
 
     task: str = setting(
-        "pour", "Whose objects stand in the cell.", choices=("press", "fetch", "pour", "hang", "insert", "sweep")
+        "pour",
+        "Whose objects stand in the cell. place and stir need a gripper.",
+        choices=("press", "fetch", "pour", "hang", "insert", "sweep", "place", "stir"),
     )
     seed: int = setting(0, "Chooses the objects, their places and the viewpoint.", -(2**31), 2**31)
     demonstrated: bool = setting(False, "Use objects from `kvil demo`'s demonstrations of this seed, and not new ones.")
     driver: str = setting("generic", "Whose stand-in drives the arm. The launch argument arm sets it.", choices=ARMS)
+    gripper: str = setting(
+        NONE, "With an action, the whole task: loose objects, and a Robotiq 2F-85.", choices=(NONE, *GRIPPER_ACTIONS)
+    )
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 
 

@@ -95,7 +95,7 @@ def _carrying(setting: Setting, style: float, rng: np.random.Generator) -> Whole
 
 def _by_hand(setting: Setting, style: float, rng: np.random.Generator) -> WholeDemonstration:
     task, pinches = setting.task, setting.task.point == "pinch"
-    hands = _hands(rng, *((OPEN, PINCH) if pinches else (POINTING, POINTING)), left=False)
+    hands = _hands(rng, OPEN if pinches else POINTING, PINCH if pinches else POINTING, left=False)
     master, to_world = setting.bodies[task.master], setting.poses[task.master]
     point = hands[-1].points[[4, 8] if pinches else [8]].mean(0)
     first = task.start + rng.uniform(-1, 1, 3) * (0.02, 0.06, 0.02) + (0, 0, master.points[:, 2].max())

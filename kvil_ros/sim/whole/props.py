@@ -24,7 +24,7 @@ CRUMBS, _CRUMB_SIDE, _CRUMB_GRAMS = 10, 0.009, 1.0
 CLICK, _BUTTON_STROKE, _CLICK_FORCE = 0.003, 0.005, 2.5  # metres, metres and newtons
 _TUFTS, _TUFT_THICKNESS, _TUFT_STROKE, _BRISTLE_STIFFNESS = 4, 0.02, 0.02, 900.0  # metres, and N/m of all together
 LIP = 0.045  # metres in front of a dustpan
-HAT_STAND = 0.28  # metres from the table to the brim
+HAT_STAND = 0.29  # metres from the table to the brim
 _SLOT = (0.1, 0.014, 0.05)  # metres
 _TISSUE_GRAMS = 20.0
 _WOOD = (0.45, 0.33, 0.22)
@@ -154,7 +154,7 @@ def add_beads(spec: mujoco.MjSpec, kettle: Body, pose: np.ndarray) -> None:
     along, bore, wall = unit(end - root), _BEAD_RADIUS + 0.0008, 0.004
     first, length = root - 0.035 * along, float(np.linalg.norm(end - root)) + 0.035 + 0.007
     tube = pose_from(rotation_between(np.array([0, 0, 1.0]), along), first)
-    sides = [((0, 0, -wall / 2), (2 * bore, 2 * bore, wall))]
+    sides: list[tuple] = [((0, 0, -wall / 2), (2 * bore, 2 * bore, wall))]
     for axis, way in product(np.eye(3)[:2], (-1, 1)):
         size = np.where(axis, wall, (2 * bore, 2 * bore, length))
         sides.append((way * axis * (bore + wall / 2) + (0, 0, length / 2), size))

@@ -122,8 +122,10 @@ def hang(show: Performance, cue: Cue) -> None:
     """Lift the hat off its stand, and slip it over the peg."""
     attitude, along = _any_way(cue.style, 10) @ turn("y", 35), np.array([np.cos(0.61), 0, np.sin(0.61)])
     crown = show.aim(cue.master.marks["peg"]) + 0.005 * attitude[:, 2]
-    show.to(show.place + 0.13 * _UP, 0.9)
-    show.to(crown + 0.12 * along + 0.02 * _UP, 1.1, attitude, early=0.25)
+    before = crown + 0.12 * along + 0.02 * _UP
+    show.to(show.place + 0.15 * _UP, 0.9)
+    show.to(np.r_[before[:2], show.place[2]], 1.0, early=0.2)
+    show.to(before, 0.9, attitude, early=0.35)
     show.to(crown + 0.015 * _UP, 1.0, early=0.2)
     show.to(crown, 0.5, early=0.3)
 

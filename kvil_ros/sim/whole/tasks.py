@@ -65,7 +65,7 @@ WHOLE_TASKS = {
         "crown",
         scripts.hang,
         judges.Hanging,
-        (0.38, 0, HAT_STAND),
+        (0.44, 0, HAT_STAND),
         turn("xz", 20, 10),
         0.58,
         0.78,

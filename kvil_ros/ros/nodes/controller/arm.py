@@ -1,6 +1,7 @@
 """The controller's side of an arm's driver: its state in, the wrench and the virtual pose out."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,25 @@ from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.parameters import NONE, ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.wire import Stamped
 
 
 class ArmLink:
-    """The driver's topics. Its methods run in every period, so they build no Python message."""
+    """The driver's topics. Its methods run in every period, so they build no Python message.
 
-    def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller) -> None:
+    `on_urdf` is given each sound URDF.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        parameters: ControllerParameters,
+        controller: Controller,
+        on_urdf: Callable[[str], None] | None = None,
+    ) -> None:
+        self._on_urdf = on_urdf
         if parameters.add_gravity and parameters.state_source != "joints":
             raise KvilError("add_gravity needs state_source: joints")
         self.stamp = 0.0  # of the newest state
@@ -51,9 +62,12 @@ class ArmLink:
     def _describe(self, message: String) -> None:
         from kvil_ros.control.kinematics import Kinematics
 
+        own = self._parameters
         try:
-            self._kinematics = Kinematics(message.data, self._parameters.base_frame, self._parameters.tool_frame)
+            self._kinematics = Kinematics(message.data, own.base_frame, own.tool_frame, momenta=own.gripper != NONE)
             self._controller.joints = self._kinematics.guard
+            if self._on_urdf is not None:
+                self._on_urdf(message.data)
             self._controller.distrust("invalid_state", f"no joint states on {self._parameters.joint_topic}")
         except KvilError as error:
             self._controller.distrust("invalid_state", str(error))

@@ -15,7 +15,6 @@ from rclpy.task import Future
 from kvil_ros import msg
 from kvil_ros.action import Execute
 from kvil_ros.control.controller import Controller, Mode, Outcome
-from kvil_ros.control.planning import Plan
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.ros.plumbing.scheduling import give_way
@@ -32,26 +31,31 @@ class _Goal:
     handle: Any
     ended: Any  # a future of the Outcome
     deadline: float
-    planning: ThreadFuture[Plan] | None = None
+    planning: ThreadFuture[object] | None = None
     started: bool = False
 
 
 class Goals:
-    """`check_node` raises a `KvilError` if the node could not move now. `on_start` and `on_end` are told of goals."""
+    """`check_node` raises a `KvilError` if the node could not move now. `on_start` and `on_end` are told of goals.
+
+    Attributes:
+        director: What plans and starts a goal: the controller, or a conductor before it.
+        worker: The thread for all that takes many periods, during which the arm may have to be held.
+    """
 
     def __init__(
         self,
         node: Node,
         controller: Controller,
         check_node: Callable[[], None],
-        on_start: Callable[[Plan], None],
+        on_start: Callable[[], None],
         on_end: Callable[[Outcome], None],
     ) -> None:
         self._controller, self._check_node, self._on_start, self._on_end = controller, check_node, on_start, on_end
         self._goal: _Goal | None = None
         self._logger = node.get_logger()
-        # Reading a skill and the dry run take many periods, during which the arm may have to be held.
-        self._worker = ThreadPoolExecutor(1, initializer=give_way)
+        self.director: Any = controller
+        self.worker = ThreadPoolExecutor(1, initializer=give_way)
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
         self._server = ActionServer(
@@ -75,7 +79,7 @@ class Goals:
 
     def _receive_skill(self, message: msg.Skill) -> None:
         self._skill = (
-            (message.name, self._worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
+            (message.name, self.worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
         )
 
     async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
@@ -112,7 +116,7 @@ class Goals:
 
     def announce(self, outcome: Outcome) -> None:
         """Log an outcome, and tell the node."""
-        self._worker.submit(self._logger.info, f"{outcome.cause}: {outcome.message}")  # logging can take many periods
+        self.worker.submit(self._logger.info, f"{outcome.cause}: {outcome.message}")  # logging can take many periods
         self._on_end(outcome)
 
     def update(self) -> None:
@@ -141,23 +145,23 @@ class Goals:
             if goal.planning.done():
                 if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
                     raise KvilError(str(error))
-                self._controller.start(goal.planning.result())
+                self.director.start(goal.planning.result())
                 goal.started = True
-                self._on_start(goal.planning.result())
+                self._on_start()
         elif self._skill is None or request.skill not in ("", self._skill[0]):
             raise NotReadyError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
         elif self._skill[1].done():
             wishes = request.object, request.speed_scale, request.repeats, request.force
-            goal.planning = self._worker.submit(self._controller.planner(self._skill[1].result(), *wishes))
+            goal.planning = self.worker.submit(self.director.planner(self._skill[1].result(), *wishes))
 
     def publish_feedback(self) -> None:
         """Of the goal, if it is running."""
         if self._goal is not None and self._goal.started:
             record = self._controller.records[self._controller.stage]
             errors = record["errors"][: record["count"]].tolist()
-            self._goal.handle.publish_feedback(Execute.Feedback(progress=self._controller.progress, errors=errors))
+            self._goal.handle.publish_feedback(Execute.Feedback(progress=self.director.progress, errors=errors))
 
     def close(self) -> None:
         """Wait for the dry run's thread, and stop serving."""
-        self._worker.shutdown()
+        self.worker.shutdown()
         self._server.destroy()

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rclpy.executors import Executor, TimeoutException
@@ -32,9 +33,12 @@ from kvil_ros.ros.plumbing.dds import shared_memory_is_forced
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import ERROR, OK, WARN, Diagnostics
 from kvil_ros.ros.plumbing.messages import observation_of
-from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.parameters import NONE, ControllerParameters
 from kvil_ros.ros.plumbing.qos import polled, take
 from kvil_ros.ros.plumbing.scheduling import give_way, wake_on_time
+
+if TYPE_CHECKING:
+    from kvil_ros.ros.nodes.controller.handling import Handling
 
 _CHORES = 25  # periods over which the other work is spread
 _DISPLAY = 100  # periods between messages for display
@@ -53,8 +57,9 @@ class ControllerNode(LifecycleNode):
         parameters = self._parameters_at_start
         self._controller = Controller(settings, facts_of({}, Link(parameters.wrench_frame, "", "")))
         self._survey, self._surveyed_for_goal = Survey(self, parameters, self._controller), False
-        self._arm = ArmLink(self, parameters, self._controller)
         self._goals = Goals(self, self._controller, self._check_node, self._on_start, self._on_end)
+        self._handling = None if parameters.gripper == NONE else self._with_gripper(parameters)
+        self._arm = ArmLink(self, parameters, self._controller, self._handling.describe if self._handling else None)
         self._observations = polled(self, msg.Observation, "kvil/observation")
         # The graph will not do: it lists a frozen node for ever, and a dead one for long.
         self._heartbeats, self._watchdog_heard = polled(self, Empty, "kvil/watchdog", raw=True), -np.inf
@@ -73,6 +78,7 @@ class ControllerNode(LifecycleNode):
         self._turn, self._closing = threading.Lock(), False
         self._server: threading.Thread | None = None
         self._unseen: Observation | None = None
+        self._shown: Plan | None = None
         self._scheduler = wake_on_time(self, parameters.realtime_priority)
         if not self._lockstep and shared_memory_is_forced():
             self.get_logger().warning(
@@ -83,6 +89,16 @@ class ControllerNode(LifecycleNode):
         if parameters.autostart:
             self.trigger_configure()
             self.trigger_activate()
+
+    def _with_gripper(self, parameters: ControllerParameters) -> "Handling":
+        try:
+            from kvil_ros.ros.nodes.controller.handling import Handling
+
+            handling = Handling(self, parameters, self._controller, self._goals.worker)
+        except ModuleNotFoundError as error:
+            raise KvilError(f"a gripper needs {error.name}, which is not installed; see docs/deployment.md") from error
+        self._goals.director = handling.conductor
+        return handling
 
     def on_activate(self, state: State) -> TransitionCallbackReturn:
         """Take goals from now on."""
@@ -122,6 +138,8 @@ class ControllerNode(LifecycleNode):
             self._server.join()
         for _ in range(10):  # the result goes out, and the zero is delivered
             executor.spin_once(0.01)
+        if self._handling is not None:
+            self._handling.close()
         self._goals.close()
 
     def _configure(self, settings: ControlSettings) -> None:
@@ -140,6 +158,8 @@ class ControllerNode(LifecycleNode):
             time.sleep(max(self._deadline - time.monotonic(), 0))
         with self._turn:
             self._receive_state()
+            if self._handling is not None:
+                self._handling.feel()
             if (wrench := self._controller.step(self._now)) is not None:
                 self._arm.send(wrench, self._now)
                 self._telemetry.wrenches[self._ticks % _DISPLAY] = wrench
@@ -174,7 +194,7 @@ class ControllerNode(LifecycleNode):
         if turn == 0 and (message := take(self._observations)):
             self._read(message)
         elif turn == 4 and self._unseen is not None:
-            self._controller.observe(self._unseen)
+            self._goals.director.observe(self._unseen)
             self._unseen = None
         elif turn == 7:
             self._hear_watchdog()
@@ -187,11 +207,19 @@ class ControllerNode(LifecycleNode):
                 self._goals.announce(outcome)  # a fault while holding
         elif turn == 14:
             self._diagnostics.update()
+        elif turn == 2 and self._handling is not None:
+            self._handling.listen_to_gripper()
+        elif turn == 6 and self._handling is not None:
+            self._handling.conduct()
+        elif turn == 12 and self._handling is not None:
+            self._handling.look()
+        elif turn == 21 and self._controller.plan is not self._shown:
+            self._show_plan()
         elif self._ticks % _DISPLAY == 18:
             self._arm.check_listeners()
             self._goals.publish_feedback()
         elif self._ticks % _DISPLAY == 68:
-            self._telemetry.publish_state(self._now, self._goals.skill_name)
+            self._telemetry.publish_state(self._now, self._goals.skill_name, self._goals.director.progress)
 
     def _hear_watchdog(self) -> None:
         if take(self._heartbeats):
@@ -245,10 +273,15 @@ class ControllerNode(LifecycleNode):
         response.success, response.message = True, "Released." if held else "The arm was not held."
         return response
 
-    def _on_start(self, plan: Plan) -> None:
+    def _on_start(self) -> None:
         self._last = None
         self._arm.check_listeners()
-        self._telemetry.publish_path(self._now, plan)
+        self._show_plan()
+
+    def _show_plan(self) -> None:
+        self._shown = self._controller.plan
+        if self._shown is not None:
+            self._telemetry.publish_path(self._now, self._shown)
 
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome

@@ -52,17 +52,15 @@ class Telemetry:
         message.constraints, message.errors = constraints, outcome.errors
         self._outcomes.publish(message)
 
-    def publish_state(self, now: float, skill: str) -> None:
+    def publish_state(self, now: float, skill: str, progress: float) -> None:
         """If anyone listens."""
         if self._states.get_subscription_count():
-            self._states.publish(self._state(now, skill))
+            self._states.publish(self._state(now, skill, progress))
         self.wrenches[:] = 0
 
-    def _state(self, now: float, skill: str) -> msg.ControlState:
+    def _state(self, now: float, skill: str, progress: float) -> msg.ControlState:
         controller = self._controller
-        state = msg.ControlState(
-            header=self._header(now), mode=str(controller.mode), progress=controller.progress, skill=skill
-        )
+        state = msg.ControlState(header=self._header(now), mode=str(controller.mode), progress=progress, skill=skill)
         if controller.mode is not Mode.IDLE:
             forces, torques = self.wrenches[:, :3], self.wrenches[:, 3:]
             state.wrench.force = _vector(forces[lengths(forces).argmax()])

@@ -16,6 +16,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
 from kvil_ros.perception.objects.model import ObjectModel, load_object_model, read_object_model
+from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.nodes.perception.displays import Displays
@@ -23,10 +24,12 @@ from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import OK, WARN, Diagnostics, Rate
 from kvil_ros.ros.plumbing.finding import CameraFinder
-from kvil_ros.ros.plumbing.messages import object_message, stamp_of
+from kvil_ros.ros.plumbing.messages import object_message, stamp_of, surroundings_message
 from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.tracks import HAND, HEADING_UNSURE
+
+_SURVEY_PERIOD = 0.55  # seconds
 
 
 class PerceptionNode(Node):
@@ -49,6 +52,7 @@ class PerceptionNode(Node):
         self._choice: Any = None  # waits for the next frame
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
+        self._surroundings, self._surveyed = self.create_publisher(msg.Surroundings, "kvil/surroundings", 1), -np.inf
         self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
         self._rate, self._latency, self._problem = Rate(), 0.0, ""
@@ -128,6 +132,10 @@ class PerceptionNode(Node):
             self._observations.publish(message)
             self._rate.tick()
             self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
+        is_due = abs(frame.time - self._surveyed) > _SURVEY_PERIOD and self._surroundings.get_subscription_count()
+        if is_due and to_base is not None:
+            self._surveyed = frame.time
+            self._surroundings.publish(surroundings_message(survey(frame, to_base, found), self._base))
         self._displays.show(frame, header, found)
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:

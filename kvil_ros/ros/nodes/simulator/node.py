@@ -6,6 +6,7 @@ makes the simulated time slow.
 
 import json
 import time
+from dataclasses import replace
 
 from rclpy.executors import Executor
 from rclpy.node import Node
@@ -20,15 +21,28 @@ from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, REALSENSE, camera_mess
 from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, StandIn
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.messages import new_message, stamp_of, transform_message
-from kvil_ros.ros.plumbing.parameters import SimulatorParameters
+from kvil_ros.ros.plumbing.parameters import NONE, SimulatorParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.sim.robots import STEP
+from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.trial import Trial, passed
+from kvil_ros.sim.whole.trial import WholeTrial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _RECENT = 0.005  # seconds; an older command is a zero that the watchdog repeats
 _EPOCH = 1.0  # a stamp of zero would mean "unset"
 _COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
+
+
+def _trial_of(parameters: SimulatorParameters, robot: str) -> Trial | WholeTrial:
+    if parameters.gripper == NONE:
+        if parameters.task not in TASKS:
+            raise KvilError(f"the task {parameters.task} needs a gripper: add gripper:=robotiq_2f85")
+        set_up = Trial.with_demonstrated_objects if parameters.demonstrated else Trial
+        return set_up(parameters.task, parameters.seed, detailed=True, robot=robot)
+    if robot != "ur5e" or parameters.demonstrated:
+        raise KvilError("whole tasks are simulated only with the UR5e and with new objects")
+    return WholeTrial(parameters.task, parameters.seed)
 
 
 class SimulatorNode(Node):
@@ -37,10 +51,16 @@ class SimulatorNode(Node):
     def __init__(self) -> None:
         super().__init__("kvil_simulator")
         (parameters,) = declare(self, SimulatorParameters)
-        set_up = Trial.with_demonstrated_objects if parameters.demonstrated else Trial
         bring_up = BRING_UPS[parameters.driver]
-        self._trial = set_up(parameters.task, parameters.seed, detailed=True, robot=bring_up.robot)
-        self._driver = StandIn(self, bring_up, self._trial.arm)
+        if parameters.gripper != NONE:
+            bring_up = replace(bring_up, joints=bring_up.joints or "joint_states")
+        self._trial = trial = _trial_of(parameters, bring_up.robot)
+        self._driver, self._gripper = StandIn(self, bring_up, trial.arm), None
+        if isinstance(trial, WholeTrial):
+            from kvil_ros.ros.nodes.simulator.gripper import GripperStandIn  # only this needs control_msgs
+
+            self._gripper = GripperStandIn(self, parameters.gripper, trial, sensing=not self._driver.has_sensor)
+        camera = trial.believed_camera if isinstance(trial, WholeTrial) else trial.layout.camera_to_world
         self._image_period = round(1 / parameters.image_rate / STEP) if parameters.image_rate else 0
         self._clocks = self.create_publisher(Clock, "/clock", 1)
         self._observations = polled(self, Observation, "kvil/observation", 1)
@@ -52,11 +72,7 @@ class SimulatorNode(Node):
         }
         self._camera = {topic: self.create_publisher(kind, topic, 2) for topic, kind in kinds.items()}
         self._static = self.create_publisher(TFMessage, "/tf_static", LATCHED)
-        self._static.publish(
-            TFMessage(
-                transforms=[transform_message(bring_up.base_frame, OPTICAL_FRAME, self._trial.layout.camera_to_world)]
-            )
-        )
+        self._static.publish(TFMessage(transforms=[transform_message(bring_up.base_frame, OPTICAL_FRAME, camera)]))
         self.create_service(Trigger, "kvil/sim/score", self._score)
         self._steps, self._due = 0, time.monotonic()
         self._commanded = self._image_is_out = False
@@ -80,6 +96,8 @@ class SimulatorNode(Node):
         now = _EPOCH + STEP * self._steps
         if self._driver.is_due(self._steps):
             self._driver.publish_state(self._steps, now)
+        if self._gripper is not None:
+            self._gripper.publish(self._steps, now)
         if self._steps % 10 == 0:
             self._clocks.publish(Clock(clock=stamp_of(now)))
         if self._image_period and self._steps % self._image_period == 0:
@@ -87,7 +105,7 @@ class SimulatorNode(Node):
         if self._driver.is_due(self._steps):
             self._await_command(now)
             self._driver.cycle()
-        self._trial.arm.step()
+        self._trial.step()
         self._steps += 1
         if self._steps % 20 == 0:
             executor.spin_once(0)
@@ -118,5 +136,7 @@ class SimulatorNode(Node):
     def close(self, executor: Executor) -> None:
         """Free the renderer and the driver's node."""
         self._trial.close()
+        if self._gripper is not None:
+            self._gripper.server.destroy()
         if self._driver.node is not self:
             self._driver.node.destroy_node()

@@ -24,7 +24,7 @@ from kvil_ros.sim.arm import Arm
 from kvil_ros.sim.drivers import Crisp, Driver, FziCompliance, FziForce
 from kvil_ros.sim.urdf import joint_names, urdf_of
 
-_SENSOR_TOPIC = "force_torque_sensor_broadcaster/wrench"
+SENSOR_TOPIC = "force_torque_sensor_broadcaster/wrench"
 _RELAY_PERIOD, _GRAPH_PERIOD = 33, 100  # steps
 
 
@@ -92,8 +92,8 @@ class StandIn:
             urdf = urdf_of(arm.model, arm.robot, bring_up.base_frame, bring_up.tool_frame)
             node.create_publisher(String, "robot_description", LATCHED).publish(String(data=urdf))
         if isinstance(self._driver, FziForce):
-            self._publishers["sensor"] = node.create_publisher(WrenchStamped, _SENSOR_TOPIC, 1)
-            polled(node, WrenchStamped, _SENSOR_TOPIC)  # as if ~/ft_sensor_wrench were remapped
+            self._publishers["sensor"] = node.create_publisher(WrenchStamped, SENSOR_TOPIC, 1)
+            polled(node, WrenchStamped, SENSOR_TOPIC)  # as if ~/ft_sensor_wrench were remapped
         self._joints = JointState(name=joint_names(arm.model))
         self._six, self._seven = Stamped(6, bring_up.base_frame), Stamped(7, bring_up.base_frame)
         self._sensed, self._crowded = Stamped(6, "tool0_controller"), set[str]()
@@ -115,6 +115,11 @@ class StandIn:
         node.add_on_set_parameters_callback(take_over)
         return node
 
+    @property
+    def has_sensor(self) -> bool:
+        """Whether this driver publishes the force at the flange."""
+        return "sensor" in self._publishers
+
     def is_due(self, step: int) -> bool:
         """Whether a cycle of the driver begins."""
         return step % self._driver.period == 0
@@ -123,11 +128,11 @@ class StandIn:
         """On the topics that this driver has, stamped `now`."""
         publishers, driver, state = self._publishers, self._driver, self._arm.state().tolist()
         if "joints" in publishers:
-            message, data = self._joints, self._arm.data
+            message, arm = self._joints, self._arm
             message.header.stamp, message.position, message.velocity = (
                 stamp_of(now),
-                data.qpos.tolist(),
-                data.qvel.tolist(),
+                arm.angles.tolist(),
+                arm.rates.tolist(),
             )
             publishers["joints"].publish(message)
             if "relay" in publishers and step % _RELAY_PERIOD == 0:

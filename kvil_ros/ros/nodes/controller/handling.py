@@ -1,0 +1,76 @@
+"""What the controller's node has with a gripper: the conductor, and its gripper, sensor and surroundings."""
+
+from concurrent.futures import Executor
+
+from geometry_msgs.msg import WrenchStamped
+from rclpy.node import Node
+from std_msgs.msg import String
+
+from kvil_ros import msg
+from kvil_ros.control.cell.links import Links
+from kvil_ros.control.contact import Feeler
+from kvil_ros.control.controller import Controller
+from kvil_ros.control.routine.conductor import Conductor
+from kvil_ros.errors import KvilError
+from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper, GripperLink
+from kvil_ros.ros.plumbing.messages import surroundings_of
+from kvil_ros.ros.plumbing.parameters import FIXED, FRANKA, ControllerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.wire import Stamped
+
+
+class Handling:
+    """`feel` runs in every period, and the other methods are chores."""
+
+    def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller, worker: Executor) -> None:
+        if parameters.state_source != "joints":
+            raise KvilError("a gripper needs state_source: joints, since the dry run must know the arm's links")
+        self._parameters, self._controller = parameters, controller
+        self._gripper: GripperLink | None = None
+        if parameters.gripper != FIXED:
+            self._gripper = (FrankaGripper if parameters.gripper == FRANKA else ControlGripper)(
+                node, parameters, controller
+            )
+        self.conductor = Conductor(controller, self._gripper, worker)
+        self._forces = parameters.force_topic and polled(node, WrenchStamped, parameters.force_topic, raw=True)
+        self._surroundings, self._six = polled(node, msg.Surroundings, "kvil/surroundings", 1), Stamped(6)
+        self._phases, self._phase = node.create_publisher(String, "kvil/phase", LATCHED), ""
+
+    def describe(self, urdf: str) -> None:
+        """Take the URDF, from which the controller has its joints already."""
+        own, controller = self._parameters, self._controller
+        assert controller.joints is not None
+        controller.feeler = Feeler(controller.joints, bool(own.force_topic))
+        try:
+            self.conductor.links = Links(urdf, own.base_frame, own.tool_frame)
+        except KvilError as error:
+            self.conductor.links, self.conductor.links_problem = None, str(error)
+
+    def feel(self) -> None:
+        """Hand on the sensor's newest force. Unless it is in the base's frame, it is taken to be in the tool's."""
+        if self._forces and (feeler := self._controller.feeler) and (message := take(self._forces)):
+            _, frame, wrench = self._six.unpack(message)
+            feeler.sense(self._controller.now, wrench[:3], frame != self._parameters.base_frame)
+
+    def listen_to_gripper(self) -> None:
+        """Read its state and its answers."""
+        if self._gripper is not None:
+            self._gripper.update()
+
+    def look(self) -> None:
+        """Hand on the newest surroundings."""
+        message = take(self._surroundings)
+        if message and message.header.frame_id == self._parameters.base_frame and (seen := surroundings_of(message)):
+            self.conductor.survey(seen)
+
+    def conduct(self) -> None:
+        """Take the routine one step on, and say in which phase it is."""
+        self.conductor.update()
+        if self.conductor.phase != self._phase:
+            self._phase = self.conductor.phase
+            self._phases.publish(String(data=self._phase))
+
+    def close(self) -> None:
+        """Before the node is destroyed."""
+        if self._gripper is not None:
+            self._gripper.close()
