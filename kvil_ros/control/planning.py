@@ -123,7 +123,7 @@ def _settled(mover: Mover, tool: np.ndarray) -> np.ndarray:
 
 
 def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.ndarray, laps: int) -> list[Move]:
-    """For one stage, from the `tool`'s pose in the base frame. The plan began at `home`."""
+    """For one stage, from the `tool`'s pose in the base frame. A way back ends at `home`."""
     stage, start = mover.stage, mover.local(tool)
     if stage.guide is None:
         return [mover.by_primitives(start)]
@@ -152,17 +152,18 @@ def make_plan(
     settings: ControlSettings,
     speed_scale: float = 1.0,
     repeats: int = 0,
+    home: np.ndarray | None = None,
 ) -> Plan:
     """`masters` are (P, 3) and `tool` (4, 4) in the base frame; `held` is the slave's (P, 3) in the tool's.
 
-    `repeats`, unless 0, is the number of laps of each repeated motion.
+    `repeats`, unless 0, is the number of laps of each repeated motion. A way back ends at `home`, or else at `tool`.
     """
     stages, held_axes, run = skill.stages[slave], orientation(skill.shapes[slave], held), _DryRun(tool, settings)
     for stage in stages:
         canonical, master = skill.shapes[stage.master], masters[stage.master]
         frame = local_frames(canonical, master, np.array([stage.frame]))[0]
         mover = Mover(stage, frame, held, held_axes, settings, speed_scale)
-        moves = _moves(mover, run.tool, tool, stretch(canonical, master), repeats)
+        moves = _moves(mover, run.tool, tool if home is None else home, stretch(canonical, master), repeats)
         for move in moves:
             run.make(move, last=stage is stages[-1] and move is moves[-1])
     states = np.array(run.states)

@@ -82,7 +82,7 @@ class ControlSettings:
     cell_margin: float = setting(
         0.02, "Metres that the dry run keeps from what the camera shows. Half of it from tracked objects.", 0.005, 0.2
     )
-    grip_force: float = setting(40.0, "N between the fingers.", 1.0, 300.0)
+    grip_force: float = setting(55.0, "N between the fingers.", 1.0, 300.0)
     gripper_opening: float = setting(0.085, "Metres between the open fingers.", 0.01, 0.3)
     gripper_reach: float = setting(0.166, "Metres along the tool's z to the closed fingers' tips.", -0.5, 0.5)
     gripper_turn: float = setting(0.0, "Radians about z, from the tool's x to where the fingers close.", -3.2, 3.2)

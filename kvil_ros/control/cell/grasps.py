@@ -13,7 +13,7 @@ from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes
-_NEAR, _NEAR_SEEDS, _FAR_SEEDS = 0.04, 14, 20  # metres from the wish, and how many places are tried within and beyond
+_NEAR, _NEAR_SEEDS, _FAR_SEEDS = 0.04, 12, 44  # metres from the wish, and how many places are tried within and beyond
 _CLOSINGS, _APPROACHES = 8, 16  # directions in a half turn, and about each of those in a whole one
 _SQUARE = 0.003  # metres by which a patch may be wider across the fingers than at its narrowest
 _DEPTH = 0.72  # of the fingers' length, that they reach past the object's near side
@@ -31,12 +31,14 @@ class Grasp:
     """The (4, 4) `pose` of the gripper's own frame, the object's `width` there, and the `opening` to come with.
 
     Attributes:
+        support: Metres along which both fingers touch.
         cost: Metres from the place that was wished for, plus what its faults are worth.
     """
 
     pose: np.ndarray
     width: float
     opening: float
+    support: float
     cost: float
 
 
@@ -48,17 +50,17 @@ def _contact(points: np.ndarray) -> tuple[float, float, float]:
 
 
 @compiled
-def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float]:
+def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float, float]:
     """Close along x on the part of (P, 3) points at the origin, coming along z.
 
-    Returns the x of its middle, the z of the fingertips, its width and the stagger, which is infinite if it cannot be.
+    Returns the x of its middle, the z of the fingertips, its width, the support and the stagger.
     """
     points = points[np.abs(points[:, 1]) < finger[1] / 2]
     ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
     tips = ahead[ahead > -finger[2]].min() + _DEPTH * finger[2]
     points = points[(points[:, 2] < tips) & (points[:, 2] > tips - finger[2])]
     if tips < _SKIN:
-        return 0.0, 0.0, 0.0, np.inf
+        return 0.0, 0.0, 0.0, 0.0, 0.0
     across = np.sort(points[:, 0])
     first = last = np.abs(across).argmin()
     while first > 0 and across[first] - across[first - 1] < finger[0] + _PLAYS[-1]:
@@ -70,7 +72,7 @@ def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, flo
     other = _contact(points[np.abs(points[:, 0] - high) < _SKIN])
     stagger = np.hypot(one[0] - other[0], one[1] - other[1])
     tips = min(tips, (one[1] + other[1]) / 2 + _PINCH * finger[2])
-    return (low + high) / 2, tips, high - low, stagger if min(one[2], other[2]) > _LEAST_SUPPORT else np.inf
+    return (low + high) / 2, tips, high - low, min(one[2], other[2]), stagger
 
 
 def _attitudes(patch: np.ndarray) -> np.ndarray:
@@ -111,13 +113,13 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
     for seed in _seeds(surface, wish, farthest):
         around = surface[tree.query_ball_point(seed, jaws.opening)] - seed
         for attitude in _attitudes(around[lengths(around) < _PATCH]):
-            middle, tips, width, stagger = _close_on(around @ attitude, jaws.finger)
-            if stagger < _MAX_STAGGER and width < jaws.opening:
+            middle, tips, width, support, stagger = _close_on(around @ attitude, jaws.finger)
+            if support > _LEAST_SUPPORT and stagger < _MAX_STAGGER and width < jaws.opening:
                 pose = pose_from(attitude, seed + attitude @ (middle, 0, tips))
                 if opening := _opening(jaws, pose, width, surface):
                     away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
                     faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_STAGGER * stagger
-                    found.append(Grasp(pose, width, opening, float(away + faults)))
+                    found.append(Grasp(pose, width, opening, support, float(away + faults)))
     return _unlike(sorted(found, key=lambda grasp: grasp.cost))
 
 

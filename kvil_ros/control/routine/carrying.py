@@ -8,7 +8,6 @@ from kvil_ros.control.cell.cell import Cell
 from kvil_ros.control.moves import Move
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine.ways import (
-    CAREFUL,
     CARRY,
     STAND_OFF,
     TOUCH,
@@ -18,14 +17,13 @@ from kvil_ros.control.routine.ways import (
     progress,
     pushing,
     spaced,
-    straight,
 )
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
-LIFTING = 0.04  # metres by which a slave is lifted, before its skill begins
+LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 _FADING = 0.08  # metres of the way, over which a stand-off builds up
 _MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
 
@@ -92,17 +90,11 @@ def _raised(ways: list[Way], wanted: np.ndarray) -> list[Way]:
 
 def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
     if way.verbatim:
-        push = replace(way, phase=TOUCH, strained=direction, pushes=True)
+        push = replace(way, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
         push = pushing(way.poses[first:], direction, _stage(way).dwell)
     before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0)] if first else []
     return [*before, push, backing_off(push)]
-
-
-def _putting_down(last: Way, from_lifted: bool) -> list[Way]:
-    lowering = straight(last.poses[-1], (STAND_OFF - LIFTING) * UP)
-    ways = [Way(CARRY, lowering, speed=CAREFUL, relative=True)] * from_lifted
-    return [*ways, replace(pushing([last, *ways][-1].poses[-1:], -UP), bears=True)]
 
 
 def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
@@ -119,5 +111,6 @@ def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down:
         heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
         ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
     ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]
-    ways += _putting_down(ways[-1], goes_back) if puts_down else []
+    if puts_down:  # all the way by force, since it may have sagged in the gripper
+        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=LIFTING if goes_back else STAND_OFF, bears=True))
     return [replace(way, grasped=grasped) for way in ways]

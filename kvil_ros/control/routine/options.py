@@ -46,9 +46,9 @@ from kvil_ros.skill.model import Stage
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _NEAR_THE_PINCH = 0.025  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
-_TWISTING_COST = 8.0  # the same for a metre of twist, which is its moment over the gripping force
+_TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
 _WEIGHT, _RUBBING = 2.0, 0.5  # newtons and a coefficient of friction that are assumed for that
-_GRASPS, _GRASPS_A_TURN = 48, 8  # that are tried as the skill was shown, and with each turn of the master
+_GRASPS, _GRASPS_A_TURN = 80, 8  # that are tried as the skill was shown, and with each turn of the master
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
 
@@ -72,7 +72,9 @@ def skill_ways(
         name = skill.goal_of(slave).master
         masters[name] = transform(turn, masters[name])
     unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
-    plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats)
+    # However it has come to sit in the gripper, it is put down as it stood.
+    home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None
+    plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats, home)
     if missed := missed_constraints(plan, goal.settings):
         raise NoWayError(missed[0])
     return carrying_ways(plan, cell, grasped, puts_down)
@@ -127,9 +129,9 @@ def _burdens(ways: list[Way], held: np.ndarray, force: float) -> np.ndarray:
 
 
 def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
-    """The largest N m about the line between the fingers, which only their friction holds."""
+    """The largest moment about the line between the fingers, over their support. Only friction holds those newtons."""
     moments = np.cross(burdens[:, 0] + centre - grasp.pose[:3, 3], burdens[:, 1])
-    return float(np.abs(moments @ grasp.pose[:3, 0]).max())
+    return float(np.abs(moments @ grasp.pose[:3, 0]).max() / grasp.support)
 
 
 def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:

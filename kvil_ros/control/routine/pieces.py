@@ -9,7 +9,7 @@ from kvil_ros.control.moves import Move, Mover
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.records import STAGE
 from kvil_ros.control.routine.timing import timed
-from kvil_ros.control.routine.ways import APPROACH, GRASP, STAND_OFF, Way
+from kvil_ros.control.routine.ways import APPROACH, GRASP, Way
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK
 from kvil_ros.tracks import HAND
@@ -37,7 +37,7 @@ def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     record["home"], record["relative"], record["strained"] = way.poses[0, :3, 3], way.relative, way.strained
     record["unloaded"] = way.phase in (APPROACH, GRASP)
     if way.pushes:
-        record["push"], record["push_reach"], record["bears"] = way.strained, STAND_OFF + _BEYOND, way.bears
+        record["push"], record["push_reach"], record["bears"] = way.strained, way.depth + _BEYOND, way.bears
     return Move(move.stage, record)
 
 

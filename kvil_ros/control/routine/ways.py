@@ -70,7 +70,7 @@ class Way:
         verbatim: Whether the law runs that move itself, as for laps.
         relative: Whether it is made from wherever the arm then is.
         strained: A direction in which the force is meant to change, or zero.
-        pushes: Whether a surface is sought in that direction, and pressed all the way.
+        depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
         bears: Whether that is to put the slave down.
     """
 
@@ -86,14 +86,19 @@ class Way:
     verbatim: bool = False
     relative: bool = False
     strained: np.ndarray = field(default_factory=lambda: np.zeros(3))
-    pushes: bool = False
+    depth: float = 0.0
     bears: bool = False
+
+    @property
+    def pushes(self) -> bool:
+        """Whether it seeks a surface."""
+        return self.depth > 0
 
     @property
     def samples(self) -> np.ndarray:
         """The poses that are tested. Those of a push lie where the surface is expected."""
         poses = np.concatenate([self.poses[:-1:_CHECKED], self.poses[-1:]])
-        return shifted(poses, STAND_OFF * self.strained) if self.pushes else poses
+        return shifted(poses, self.depth * self.strained)
 
     def shifted(self, shift: np.ndarray) -> "Way":
         """Moved by (3,) or (T, 3) metres."""
@@ -103,7 +108,9 @@ class Way:
 def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> Way:
     """Seek a surface in a (3,) direction from the first pose, and press on it along the others, if there are any."""
     poses = poses if len(poses) > 1 else poses[[0, 0]]
-    return Way(TOUCH, spaced(poses), seconds=seconds, speed=_SLIDING, relative=True, strained=direction, pushes=True)
+    return Way(
+        TOUCH, spaced(poses), seconds=seconds, speed=_SLIDING, relative=True, strained=direction, depth=STAND_OFF
+    )
 
 
 def backing_off(push: Way) -> Way:
