@@ -4,7 +4,7 @@ Whatever stops the controller ends the routine, and nothing more is sent to the 
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -198,10 +198,11 @@ class Conductor:
         yield from self._until(lambda: not fingers.busy, _GRIPPER_TIMEOUT, "gripper", "the gripper does not finish")
         self._watch()
 
-    def _move_fingers(self, width: float) -> Steps:
+    def _move_fingers(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
         assert self._fingers is not None
         self._holds, self._empty_at = False, width
         self._fingers.move(width)
+        yield from meanwhile
         yield from self._await_fingers()
         if abs(self._fingers.width - width) > 2 * _SAME_WIDTH:
             raise _FaultError(
@@ -230,9 +231,9 @@ class Conductor:
 
     def _run(self, routine: Routine, first: Piece) -> Steps:
         yield from self._follow(routine, first)
-        yield from self._look(routine)
-        yield from self._move_fingers(routine.option.ways[1].width)
-        yield from self._make(routine, APPROACH)
+        yield from self._move_fingers(routine.option.ways[1].width, meanwhile=self._look(routine))
+        if APPROACH in routine.pieces:
+            yield from self._make(routine, APPROACH)
         if routine.option.grasp is not None:
             yield from self._make(routine, GRASP)
             yield from self._close(routine)

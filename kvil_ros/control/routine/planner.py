@@ -15,7 +15,7 @@ from kvil_ros.control.routine import options
 from kvil_ros.control.routine.options import Option
 from kvil_ros.control.routine.pieces import piece
 from kvil_ros.control.routine.vetting import Vetter
-from kvil_ros.control.routine.ways import APPROACH, CARRY, TOUCH, Way, curved
+from kvil_ros.control.routine.ways import APPROACH, CARRY, TOUCH, Way, curved, progress
 from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import fit_pose
@@ -24,6 +24,7 @@ from kvil_ros.skill.model import GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
+_NEAR_ENOUGH = 0.004  # metres, which the next way makes up for
 _ON_THE_WAY = 0.6  # of the margins, which a routine that has begun must keep: a close call is not refused half done
 
 
@@ -130,6 +131,8 @@ class Routine:
         change = self._cell.correction @ invert(before)
         ways = [replace(way, poses=change @ way.poses) for way in self.option.ways[1:]]
         self._choose([self._approached(replace(self.option, ways=ways), now)], now)
+        if progress(self.option.ways[0].poses)[-1] < _NEAR_ENOUGH:
+            del self.pieces[APPROACH]
 
     def expected_points(self, tool: np.ndarray) -> np.ndarray:
         """The slave's (P, 3), if it sits in the gripper as planned and the tool is at a (4, 4) pose."""

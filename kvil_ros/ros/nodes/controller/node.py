@@ -141,6 +141,7 @@ class ControllerNode(LifecycleNode):
         if self._handling is not None:
             self._handling.close()
         self._goals.close()
+        gc.unfreeze()  # or OMPL reports its types as leaked
 
     def _configure(self, settings: ControlSettings) -> None:
         if self._goals.busy:
