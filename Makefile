@@ -41,6 +41,7 @@ $(INSTALLED): $(INPUTS) | libraries
 	@echo "==> Installing Python packages into $(VENV) and generating the ROS interfaces (a few minutes, once)"
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python scripts/precompile
 	touch $@
 
 # Those below are too slow for every run.

@@ -25,6 +25,7 @@ from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.sim.whole.robotiq import CLOSED, OPENING
 
 LATENCY_STEPS = 60  # from an image to its observation
+MISCALIBRATION = 0.005, np.radians(1)
 UPDATE_STEPS, SURVEY_STEPS = 25, 600
 
 

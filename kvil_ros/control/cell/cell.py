@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kvil_ros.control.cell.grasps import grasps_on
 from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.control.cell.links import Links, Silhouette, Solid
 from kvil_ros.control.cell.load import Load
@@ -151,3 +152,11 @@ class Cell:
         """In words, two links that would meet, other than those whose shapes overlap anyway."""
         pairs = self._whole.meeting_pairs(frames) - self._overlapping
         return "{} would hit {}".format(*min(pairs)) if pairs else ""
+
+
+def compile_cell() -> None:
+    """Compile or load now what a dry run calls, so that no arm is held meanwhile."""
+    rod, jaws = np.outer(np.linspace(0, 0.05, 20), (0, 1, 0)), Jaws(ControlSettings())
+    grasps_on(rod, jaws, rod[0])
+    jaws.gaps(np.eye(4)[None], 0.0, rod)
+    Load("", rod, 0.01).gaps(np.eye(4)[None], rod)

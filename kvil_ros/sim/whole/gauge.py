@@ -10,8 +10,8 @@ from kvil_ros.tracks import HAND
 @compiled
 def _net_forces(
     pairs: np.ndarray, rows: np.ndarray, frames: np.ndarray, forces: np.ndarray, roots: np.ndarray, ours: np.ndarray
-) -> tuple[float, int]:
-    """The largest sum of the contacts' forces on one other thing, and that thing's root.
+) -> np.ndarray:
+    """Per body, the size of the sum of the contacts' forces on the thing whose root it is.
 
     `roots` gives each geom's, and `ours` flags the roots that hit.
     """
@@ -23,28 +23,34 @@ def _net_forces(
             for i in range(3):
                 for axis in range(3):
                     sums[other, axis] += sign * forces[rows[n] + i] * frames[n, 3 * i + axis]
-    sizes = np.sqrt((sums**2).sum(1))
-    return sizes.max(), int(sizes.argmax())
+    return np.sqrt((sums**2).sum(1))
 
 
 class Gauge:
-    """Looks at every step, with no smoothing. The grip on the `load` does not count, but all that the load meets does.
-
-    Attributes:
-        hardest, victim, when: The largest force so far in newtons, what it was on, and the simulated time.
-    """
+    """Looks at every step, with no smoothing. The grip on the `load` does not count, but all that it meets does."""
 
     def __init__(self, cell: Cell, load: str) -> None:
         self._model, self._data = cell.model, cell.data
         self._roots, self._ours = cell.model.body_rootid[cell.model.geom_bodyid], np.zeros(cell.model.nbody, bool)
         self._ours[[cell.model.body(name).rootid[0] for name in ("tool", load) if name != HAND]] = True
-        self.hardest, self.victim, self.when = 0.0, "", 0.0
+        self._peaks = np.zeros(cell.model.nbody)
 
     def measure(self) -> None:
         """Take in the contacts of the step that was just solved."""
         data, contact = self._data, self._data.contact
-        force, root = _net_forces(
-            contact.geom, contact.efc_address, contact.frame, data.efc_force, self._roots, self._ours
-        )
-        if force > self.hardest:
-            self.hardest, self.victim, self.when = force, self._model.body(root).name or "clutter", data.time
+        forces = _net_forces(contact.geom, contact.efc_address, contact.frame, data.efc_force, self._roots, self._ours)
+        np.maximum(self._peaks, forces, out=self._peaks)
+
+    @property
+    def hardest(self) -> float:
+        """The largest force so far, in newtons."""
+        return float(self._peaks.max())
+
+    @property
+    def victim(self) -> str:
+        """What that was on."""
+        return self._model.body(self._peaks.argmax()).name or "clutter"
+
+    def hardest_on(self, name: str) -> float:
+        """The largest force so far on one thing."""
+        return float(self._peaks[self._model.body(name).id])

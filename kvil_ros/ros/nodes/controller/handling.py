@@ -7,6 +7,7 @@ from rclpy.node import Node
 from std_msgs.msg import String
 
 from kvil_ros import msg
+from kvil_ros.control.cell.cell import compile_cell
 from kvil_ros.control.cell.links import Links
 from kvil_ros.control.contact import Feeler
 from kvil_ros.control.controller import Controller
@@ -31,6 +32,7 @@ class Handling:
             self._gripper = (FrankaGripper if parameters.gripper == FRANKA else ControlGripper)(
                 node, parameters, controller
             )
+        compile_cell()
         self.conductor = Conductor(controller, self._gripper, worker)
         self._forces = parameters.force_topic and polled(node, WrenchStamped, parameters.force_topic, raw=True)
         self._surroundings, self._six = polled(node, msg.Surroundings, "kvil/surroundings", 1), Stamped(6)

@@ -29,6 +29,7 @@ from kvil_ros.sim.trial import Trial, passed
 from kvil_ros.sim.whole.trial import WholeTrial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
+_UR_PERIOD = 2  # steps: a real UR's 500 Hz, which halves the time that a long task takes to watch
 _RECENT = 0.005  # seconds; an older command is a zero that the watchdog repeats
 _EPOCH = 1.0  # a stamp of zero would mean "unset"
 _COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
@@ -59,6 +60,7 @@ class SimulatorNode(Node):
         if isinstance(trial, WholeTrial):
             from kvil_ros.ros.nodes.simulator.gripper import GripperStandIn  # only this needs control_msgs
 
+            self._driver.slow_to(_UR_PERIOD)
             self._gripper = GripperStandIn(self, parameters.gripper, trial, sensing=not self._driver.has_sensor)
         camera = trial.believed_camera if isinstance(trial, WholeTrial) else trial.layout.camera_to_world
         self._image_period = round(1 / parameters.image_rate / STEP) if parameters.image_rate else 0

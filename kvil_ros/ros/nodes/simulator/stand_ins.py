@@ -120,6 +120,10 @@ class StandIn:
         """Whether this driver publishes the force at the flange."""
         return "sensor" in self._publishers
 
+    def slow_to(self, period: int) -> None:
+        """Let the driver run only every so many steps."""
+        self._driver.period = period
+
     def is_due(self, step: int) -> bool:
         """Whether a cycle of the driver begins."""
         return step % self._driver.period == 0

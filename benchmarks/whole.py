@@ -1,0 +1,118 @@
+"""Whole tasks from pixels, judged by physics, with a hand-eye calibration that is off by 5 mm and 1 degree.
+
+    python benchmarks/whole.py [--first-seed 7000] [--skills 2] [--trials 10] [--bottles 2] [--tasks pour hang]
+
+Each skill is learned from four rendered demonstrations of its own, and tried with new objects, places and clutter.
+Every other trial has no force sensor. All of it takes about 45 minutes on two cores.
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", LP_NUM_THREADS="1")
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+
+import numpy as np
+from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
+
+import kvil_ros as kvil
+from kvil_ros.cli.showing import show_one
+from kvil_ros.sim.demonstrations import DEMONSTRATIONS
+from kvil_ros.sim.whole.tasks import WHOLE_TASKS
+from kvil_ros.sim.whole.trial import WholeTrial
+
+IMAGE_STEPS = 200
+FIRST_LOOK = 1.9  # seconds
+LOW_WAYS = ("pour", "insert", "sweep", "place", "stir")  # whose slave is carried lower than a bottle is tall
+
+
+@dataclass(frozen=True)
+class Trial:
+    task: str
+    bottle: bool
+    refused: bool
+    failure: str
+    hardest: float
+    on_bottle: float
+    dry_run: float
+
+
+def teach(task: str, seed: int) -> kvil.Skill:
+    with tempfile.TemporaryDirectory() as folder:
+        files = [show_one(task, seed, n, Path(folder, f"{n}"), Path(folder, f"{n}.npz")) for n in range(DEMONSTRATIONS)]
+        return kvil.learn([kvil.load_tracks(file) for file in files])
+
+
+def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool) -> Trial:
+    with closing(WholeTrial(task, seed, meshes, bottle, MISCALIBRATION)) as trial:
+        rig = WholeRig(trial, CameraEyes, sensor=seed % 2 == 0, period=IMAGE_STEPS)
+        rig.run(FIRST_LOOK)
+        began, refused = time.perf_counter(), False
+        try:
+            rig.start(skill)
+        except kvil.KvilError as error:
+            refused, failure = True, f"refused: {error}"
+        dry_run = time.perf_counter() - began
+        if not refused:
+            cause = rig.run_until()
+            rig.run(trial.judge.settling_time)
+            misses = [f"{name}: {error:.1f}" for name, (error, limit) in trial.score().items() if error > limit]
+            failure = ", ".join(misses) if cause == "done" else f"in {rig.phases[-1]}: {rig.controller.outcome}"
+        on_bottle = trial.gauge.hardest_on("bottle") if bottle else 0.0
+        figures = f"{trial.gauge.hardest:.0f} N on {trial.gauge.victim}, dry run {dry_run:.1f} s"
+        print(f"{task} {seed}{' bottle' * bottle}: {failure or 'done'} ({figures})", file=sys.stderr, flush=True)
+        return Trial(task, bottle, refused, failure, trial.gauge.hardest, on_bottle, dry_run)
+
+
+def series(options: argparse.Namespace, job: tuple[str, int]) -> list[Trial]:
+    """One skill, and its trials."""
+    task, seed = job
+    bottles = [False] * options.trials + [True] * options.bottles * (task in LOW_WAYS)
+    try:
+        skill = teach(task, seed)
+    except kvil.KvilError as error:
+        print(f"{task} {seed}: nothing learned: {error}", file=sys.stderr, flush=True)
+        return [Trial(task, bottle, True, str(error), 0.0, 0.0, 0.0) for bottle in bottles]
+    if options.keep:
+        kvil.save_skill(skill, options.keep / f"{task}-{seed}.kvil")
+    return [attempt(skill, task, seed + number, bottle, options.meshes) for number, bottle in enumerate(bottles)]
+
+
+def row(name: str, trials: list[Trial]) -> str:
+    median, longest = np.percentile([trial.dry_run for trial in trials], [50, 100])
+    done, hardest = sum(not trial.failure for trial in trials), max(trial.hardest for trial in trials)
+    return f"| {name} | {done} of {len(trials)} | {hardest:.0f} | {median:.1f} | {longest:.1f} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--first-seed", type=int, default=7000)
+    parser.add_argument("--skills", type=int, default=2, help="a task")
+    parser.add_argument("--trials", type=int, default=10, help="a skill")
+    parser.add_argument("--bottles", type=int, default=2, help="more trials a skill, with a bottle in the way")
+    parser.add_argument("--tasks", nargs="+", choices=WHOLE_TASKS, default=list(WHOLE_TASKS))
+    parser.add_argument("--meshes", action="store_true", help="draw the arm as it looks, unlike its collision shapes")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="for the skills")
+    options = parser.parse_args()
+    jobs = [(task, options.first_seed + 100 * number) for number in range(options.skills) for task in options.tasks]
+    with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
+        trials = [trial for some in pool.imap_unordered(partial(series, options), jobs) for trial in some]
+
+    plain, blocked = ([trial for trial in trials if trial.bottle == kind] for kind in (False, True))
+    print("| Task | Successes | Hardest hit (N) | Dry run (s): median | longest |")
+    print(*(row(task, [trial for trial in plain if trial.task == task]) for task in options.tasks if plain), sep="\n")
+    print(*(row(name, some) for name, some in (("all", plain), ("with a bottle", blocked)) if some), sep="\n")
+    refused, touched = sum(trial.refused for trial in blocked), sum(trial.on_bottle > 0 for trial in blocked)
+    print(f"Of {len(blocked)} trials with a bottle, {refused} were refused, and {touched} touched it.")
+
+
+if __name__ == "__main__":
+    main()
