@@ -38,5 +38,5 @@ def test_every_cause_is_in_the_safety_page():
     source = "".join(
         file.read_text() for folder in ("control", "ros") for file in (ROOT / "kvil_ros" / folder).rglob("*.py")
     )
-    causes = set(re.findall(r'(?:(?:stop|distrust|Outcome|_release)\(|[A-Z]: \()\s*"(\w+)",', source))
+    causes = set(re.findall(r'(?:(?:stop|distrust|Outcome|_release|_FaultError)\(|[A-Z]: \()\s*"(\w+)",', source))
     assert len(causes) > 10 and [c for c in causes if f"`{c}`" not in (ROOT / "docs/safety.md").read_text()] == []

@@ -28,6 +28,13 @@ def test_skills(version, run, tmp_path):
     assert "The dry run starts" in (tmp_path / "page.html").read_text()
 
 
+def test_grips_and_touches_are_kept_and_older_skills_have_none():
+    old, new = (kvil.load_skill(FIXTURES / f"skill-v{version}.kvil") for version in (2, 3))
+    touch = new.goal_of("tool").touch
+    assert (new.grips["tool"].row, touch.kind, touch.direction.tolist()) == (7, "slide", [0, 0, -1])
+    assert old.grips == {} and old.goal_of("tool").touch is None and old.grip_of("tool").lets_go
+
+
 @pytest.mark.parametrize("version", range(1, model.VERSION + 1))
 def test_object_models(version):
     path = model.DEMO_MODEL if version == 1 else FIXTURES / f"objects-v{version}.kvil"

@@ -10,8 +10,9 @@ from kvil_ros.skill.frames import centred, completed, local_frames
 from kvil_ros.skill.model import GOAL, PINCH, PIVOT, PRESS, SLIDE, Skill, Stage, Touch
 from kvil_ros.tracks import HAND
 
-THUMB, INDEX, FINGERTIPS = 4, 8, [4, 8, 12, 16, 20]  # MediaPipe's landmarks
+WRIST, THUMB, INDEX, FINGERTIPS = 0, 4, 8, [4, 8, 12, 16, 20]  # MediaPipe's landmarks
 _TOUCHING = 0.006  # metres between two surfaces, which is what tracks are off by
+_LIFTED = 0.015  # metres, from which a contact has ended
 _FINGER = 0.008  # metres from a fingertip's landmark to its skin
 _PATCH = 8  # points that give a surface's normal
 _WIDEST_PATCH = 0.015  # metres of radius
@@ -23,7 +24,7 @@ _SHORTEST_SLIDE = 0.04  # metres
 _ALONG = 0.5  # the cosine between a motion and a normal: with less it slides, and with more it presses
 _MOSTLY = 0.8  # of a cycle's time, which must be in contact; and the length of the mean of its normals
 _ON_THE_TABLE = 0.015  # metres between the lowest points of two objects that stand on one
-_PINCHED, _CLOSING = 0.04, 0.025  # metres between thumb and index finger, and by which that must have shrunk
+_CLOSING = 0.035  # metres by which the index finger's tip has neared the wrist and the thumb, in sum
 _SHORTEST_PULL = 0.03  # metres
 
 
@@ -111,18 +112,22 @@ def rests_on_something(takes: list[Shown]) -> bool:
     return bool(np.median([take.gaps(take.resting()[None])[0][0] for take in takes]) < _TOUCHING)
 
 
+def _last_contact(gaps: np.ndarray) -> int:
+    """The index from which (S,) gaps are a contact to the end, or the last. Tracks are noisy, and a lift is plain."""
+    near = np.flatnonzero(np.r_[True, gaps > _LIFTED])[-1]
+    touching = gaps[near:] < _TOUCHING
+    first = near + int(touching.argmax()) if touching.any() else len(gaps) - 1
+    return first if np.mean(gaps[first:] < _TOUCHING) >= 0.5 else len(gaps) - 1
+
+
 def _slide(takes: list[Shown], row: int) -> tuple[np.ndarray, float]:
-    """The direction into the surface along which the way ends, and the metres for which it does."""
+    """The direction into the surface on which the way ends, and the metres for which it runs along that."""
     times, paths = zip(*(take.way(row) for take in takes))
-    gaps, into = map(np.array, zip(*(take.gaps(take.points(time)) for take, time in zip(takes, times))))
-    touching = gaps < _TOUCHING
-    direction = unit(np.median(into[touching], 0)) if touching.any() else np.zeros(3)
-    slid = []
-    for path, own in zip(paths, touching):
-        own[1:-1] |= own[:-2] & own[2:]  # one sample's noise does not end a contact
-        steps = np.diff(path[np.flatnonzero(np.r_[True, ~own])[-1] :], axis=0)
-        slid.append(lengths(steps[np.abs(unit(steps) @ direction) < _ALONG]).sum())
-    return direction, float(np.median(slid))
+    gaps, into = zip(*(take.gaps(take.points(time)) for take, time in zip(takes, times)))
+    firsts = [_last_contact(own) for own in gaps]
+    direction = unit(np.median(np.vstack([own[first:] for own, first in zip(into, firsts)]), 0))
+    steps = [np.diff(path[first:], axis=0) for path, first in zip(paths, firsts)]
+    return direction, float(np.median([lengths(own[np.abs(unit(own) @ direction) < _ALONG]).sum() for own in steps]))
 
 
 def _laps_in_contact(takes: list[Shown], seconds: float) -> np.ndarray | None:
@@ -139,25 +144,29 @@ def object_touch(takes: list[Shown]) -> Touch | None:
     if stage.cycle is not None:
         into = _laps_in_contact(takes, stage.cycle.period * stage.cycle.count)
         return None if into is None else Touch(SLIDE, into, place)
-    if any(hold.kind == PIVOT for hold in stage.holds) or not rests_on_something(takes):
+    if any(hold.kind == PIVOT for hold in stage.holds):
         return None
     into, length = _slide(takes, first.keypoint)
     if length > _SHORTEST_SLIDE:
         return Touch(SLIDE, into, place, length)
     heading = unit(np.mean([take.heading(first.keypoint) for take in takes], 0))
-    return Touch(PRESS, heading, place) if stage.role == GOAL and heading @ into > _ALONG else None
+    presses = stage.role == GOAL and heading @ into > _ALONG and rests_on_something(takes)
+    return Touch(PRESS, heading, place) if presses else None
 
 
 def _pull(take: Shown) -> np.ndarray:
-    """(3,): how far the hand goes with thumb and index finger together, if it has closed them at the goal."""
+    """(3,): how far the hand goes while it stays closed, if it has closed at the goal.
+
+    Fingertips that meet are mostly hidden and tracked centimetres apart, so only the change counts.
+    """
     time = take.demonstration.movements[HAND].time
     time = time[time >= take.begins]
-    tips = take.points(time)[:, [THUMB, INDEX]]
-    apertures, since = lengths(tips[:, 0] - tips[:, 1]), np.searchsorted(time, take.arrives).clip(1, len(time) - 1)
-    closed = apertures[since:] < min(_PINCHED, np.median(apertures[:since]) - _CLOSING)
+    points, since = take.points(time), np.searchsorted(time, take.arrives).clip(1, len(time) - 1)
+    openness = lengths(points[:, [WRIST, THUMB]] - points[:, [INDEX]]).sum(1)
+    closed = openness[since:] < np.percentile(openness[:since], 75) - _CLOSING
     if closed.mean() < 0.5:
         return np.zeros(3)
-    pulls = tips[since:][closed].mean(1) - take.resting()[[THUMB, INDEX]].mean(0)
+    pulls = np.nanmean(points[since:][closed] - take.resting(), 1)
     return pulls[lengths(pulls).argmax()]
 
 

@@ -14,7 +14,7 @@ from kvil_ros.report.photograph import photograph
 from kvil_ros.report.scrubber import SCRIPT, scrubber
 from kvil_ros.report.takes import ShownTake
 from kvil_ros.skill.model import GOAL, VIA, Skill, Stage
-from kvil_ros.skill.words import constraint_sentence
+from kvil_ros.skill.words import constraint_sentence, grip_steps
 
 _LAST_IMAGE = 1500  # milliseconds for which an animation rests at its end
 _PHOTO_HINT = (
@@ -70,9 +70,10 @@ def _motions(skill: Skill) -> Iterator[str]:
     yield SCRIPT
     steps = 0
     for slave in skill.stages:
-        html, count = scrubber(skill, slave, f"motion{steps}", first_step=steps + 1)
+        before, after = map(len, grip_steps(skill, slave))
+        html, count = scrubber(skill, slave, f"motion{steps}", first_step=steps + before + 1)
         yield from (element("h2", f"The {slave}'s motion, step by step"), html)
-        steps += count
+        steps += before + count + after
 
 
 def _agreement(skill: Skill) -> Iterator[str]:

@@ -61,27 +61,34 @@ def way_to(slave: str, stage: Stage) -> str:
     return f"on the {slave}'s way to {'a via-point at ' * (stage.role == VIA)}the {stage.master}"
 
 
-def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
-    """A sentence for the way, and another if the slave then stays or repeats a motion."""
+def _way_sentence(skill: Skill, slave: str, stage: Stage) -> str:
     point, seconds = part_name(skill, slave, stage.constraints[0].keypoint), f"({stage.duration:.1f} s)"
     pivots = [hold for hold in stage.holds if hold.kind == PIVOT]
     if stage.role == BACK:
-        yield f"Put the {slave} back where it was{_manner(stage)} {seconds}."
-    elif pivots and stage.guide is not None:
+        return f"Put the {slave} back where it was{_manner(stage)} {seconds}."
+    if pivots and stage.guide is not None:
         angle = np.degrees(turn_sizes(stage.guide.rotations[[0, -1]])[0])
-        yield (
+        return (
             f"Turn the {slave}{' back' * (stage.role == DEPARTURE)} by {angle:.0f} degrees, while {point} stays "
             f"within {1000 * pivots[0].limit:.0f} mm of its place at the {stage.master} {seconds}."
         )
-    else:
-        yield f"Bring {point} to {'a via-point at ' * (stage.role == VIA)}the {stage.master}{_manner(stage)} {seconds}."
-    if (touch := stage.touch) is not None:
-        millimetres = round(1000 * touch.length)
-        yield {
-            PRESS: f"Press on the {stage.master} there.",
-            SLIDE: f"Slide along the surface {f'for the last {millimetres} mm' if millimetres else 'from there on'}.",
-            PINCH: f"Take hold there, and pull for {millimetres} mm.",
-        }[touch.kind]
+    return f"Bring {point} to {'a via-point at ' * (stage.role == VIA)}the {stage.master}{_manner(stage)} {seconds}."
+
+
+def _touch_sentence(stage: Stage) -> str:
+    if (touch := stage.touch) is None:
+        return ""
+    millimetres = round(1000 * touch.length)
+    return {
+        PRESS: f" Press on the {stage.master} there.",
+        SLIDE: f" Slide along the surface {f'for the last {millimetres} mm' if millimetres else 'from there on'}.",
+        PINCH: f" Take hold there, and pull for {millimetres} mm.",
+    }[touch.kind]
+
+
+def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
+    """One for the way and its touch, and another if the slave then stays or repeats a motion."""
+    yield _way_sentence(skill, slave, stage) + _touch_sentence(stage)
     if stage.dwell:
         yield f"Stay there for {stage.dwell:.1f} s."
     if (cycle := stage.cycle) is not None:

@@ -49,7 +49,9 @@ def test_the_simulated_cell_starts_in_a_namespace_and_ctrl_c_leaves_nothing(tmp_
         f"skills:={tmp_path}/1: a",
         f"params:={tmp_path}/mine.yaml",
     ]
-    documented = {entry for entry in documented_interfaces() if entry[0] not in ("/tf", "kvil/replay/pause")}
+    documented = {
+        entry for entry in documented_interfaces() if entry[0] not in ("/tf", "kvil/replay/pause", "kvil/phase")
+    }
     if launcher == "kvil":
         process = kvil_process("launch", "sim", *arguments, start_new_session=True)
     elif importlib.util.find_spec("launch_ros") is None:

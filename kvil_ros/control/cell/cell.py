@@ -8,7 +8,7 @@ from kvil_ros.control.cell.grasps import grasps_on
 from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.control.cell.links import Links, Silhouette, Solid
 from kvil_ros.control.cell.load import Load
-from kvil_ros.control.cell.obstacles import Obstacles
+from kvil_ros.control.cell.obstacles import Obstacles, points_within
 from kvil_ros.control.cell.reach import place_words
 from kvil_ros.control.cell.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.control.settings import ControlSettings
@@ -44,6 +44,8 @@ class Cell:
 
     Attributes:
         load: The slave, unless that is the hand.
+        of_load: (P,), which of the obstacles' points are the slave's, where it was seen.
+        gaps_at_start: (P,) metres from the gripper to each of them.
         correction: (4, 4), from where the camera shows things to where they are.
         caution: The share of all margins that is kept.
     """
@@ -59,6 +61,7 @@ class Cell:
         own = np.minimum(gaps_to(links.solids, frames, seen.points)[0], self.jaws.gaps(tool, width, seen.points))
         self.obstacles = Obstacles(replace(seen, points=seen.points[own > largest_errors(seen.points, seen.eye)]))
         self.load = Load(slave, seen.surfaces[slave], 2 * self.margin) if slave in seen.surfaces else None
+        self.of_load = self.obstacles.of(slave)
         self.gaps_at_start = self.jaws.gaps(tool, width, self.obstacles.points)
 
         arm, body = self._arm_and_body()
@@ -108,23 +111,24 @@ class Cell:
         needs = np.where(self.obstacles.unknown, self.margin, self.margin / 2)
         return np.where(self.obstacles.of(meets), _FINGERS_PLAY, needs) if meets else needs
 
-    def rows_near(self, poses: np.ndarray, grasped: np.ndarray | None, beyond: float = 0.0) -> np.ndarray:
-        """Of the obstacles' points that gripper or load may come near, if the poses are moved `beyond` metres."""
+    def rows_near(self, poses: np.ndarray, grasped: np.ndarray | None) -> np.ndarray:
+        """Of the obstacles' points that gripper or load may come near."""
         poses, (centre, half) = self.as_seen(poses), self.jaws.boxes(0.0)[0]
         spheres = [(transform(poses @ self.jaws.placement, centre), lengths(half) + self.jaws.finger[2])]
         if self.load is not None and grasped is not None:
             spheres.append((transform(poses @ invert(grasped), self.load.centre), self.load.radius))
-        low = np.min([centres.min(0) - radius for centres, radius in spheres], 0) - self.margin - beyond
-        high = np.max([centres.max(0) + radius for centres, radius in spheres], 0) + self.margin + beyond
-        return np.flatnonzero(((self.obstacles.points > low) & (self.obstacles.points < high)).all(1))
+        low = np.min([centres.min(0) - radius for centres, radius in spheres], 0) - 2 * self.margin
+        high = np.max([centres.max(0) + radius for centres, radius in spheres], 0) + 2 * self.margin
+        return points_within(self.obstacles.points, low, high)
 
-    def against_tool(self, poses: np.ndarray, burden: Burden, rows: np.ndarray, extra: float = 0.0) -> str:
-        """In words, what the gripper or its load would hit among those `rows`, with `extra` metres more margin."""
+    def against_tool(self, poses: np.ndarray, burden: Burden, extra: float = 0.0) -> str:
+        """In words, what the gripper or its load would hit, with `extra` metres more margin."""
         places, obstacles, seen = poses[:, :3, 3], self.obstacles, self.as_seen(poses)
         if (outside := ((places < self.settings.workspace_min) | (places > self.settings.workspace_max)).any(1)).any():
             return f"the tool would leave the workspace near {place_words(places[outside.argmax()])}"
         if self.jaws.heights(seen, burden.width, obstacles.table).min() < _ABOVE_TABLE * self.margin + extra:
             return "the gripper would hit the table"
+        rows = self.rows_near(poses, burden.grasped)
         spare = self.jaws.gaps(seen, burden.width, obstacles.points[rows]) - burden.gripper_needs[rows]
         if spare.min(initial=np.inf) < extra:
             return f"the gripper would hit {obstacles.name_of(rows[spare.argmin()])}"
@@ -157,6 +161,7 @@ class Cell:
 def compile_cell() -> None:
     """Compile or load now what a dry run calls, so that no arm is held meanwhile."""
     rod, jaws = np.outer(np.linspace(0, 0.05, 20), (0, 1, 0)), Jaws(ControlSettings())
+    points_within(rod, rod[0], rod[-1])
     grasps_on(rod, jaws, rod[0])
     jaws.gaps(np.eye(4)[None], 0.0, rod)
     Load("", rod, 0.01).gaps(np.eye(4)[None], rod)

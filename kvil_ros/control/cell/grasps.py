@@ -21,9 +21,10 @@ _PINCH = 0.36  # and at most past the middle of the contact: jointed fingers wou
 _PLAYS = (0.02, 0.014, 0.009)  # metres beside the object for each open finger, of which the first that fits is taken
 _SKIN = 0.003  # metres within which a finger touches
 _LEAST_SUPPORT = 0.012  # metres along which each finger must touch
-_MAX_STAGGER = 0.009  # metres between the middles of the two contacts
+_MAX_UNSTEADINESS = 0.012  # metres between the middles of the two contacts, plus
+_SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these radians narrows it
 _ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
-_COST_OF_PLAY, _COST_OF_STAGGER = 2.0, 2.0  # metres from the wish that a metre of each is worth
+_COST_OF_PLAY, _COST_OF_UNSTEADINESS = 2.0, 5.0  # metres from the wish that a metre of each is worth
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +44,36 @@ class Grasp:
 
 
 @compiled
-def _contact(points: np.ndarray) -> tuple[float, float, float]:
-    """The middle of (P, 3) points on a pad, across and along the finger, and their extent."""
-    y, z = points[:, 1], points[:, 2]
-    return (y.min() + y.max()) / 2, (z.min() + z.max()) / 2, max(y.max() - y.min(), z.max() - z.min())
+def _contact(points: np.ndarray, pad: float) -> tuple[float, float, float]:
+    """The middle of those (P, 3) points that touch a pad at that x, across and along the finger, and their extent."""
+    left = back = np.inf
+    right = front = -np.inf
+    for n in range(len(points)):
+        if abs(points[n, 0] - pad) < _SKIN:
+            left, right = min(left, points[n, 1]), max(right, points[n, 1])
+            back, front = min(back, points[n, 2]), max(front, points[n, 2])
+    return (left + right) / 2, (back + front) / 2, max(right - left, front - back)
+
+
+@compiled
+def _swivel(points: np.ndarray, low: float, high: float) -> float:
+    """Metres by which the points between two x get narrower when they turn a little, as they then will."""
+    narrowest = high - low
+    for y, z in ((_SWIVEL, 0.0), (-_SWIVEL, 0.0), (0.0, _SWIVEL), (0.0, -_SWIVEL)):
+        least, most = np.inf, -np.inf
+        for n in range(len(points)):
+            if low <= points[n, 0] <= high:
+                across = points[n, 0] + y * points[n, 1] + z * points[n, 2]
+                least, most = min(least, across), max(most, across)
+        narrowest = min(narrowest, (most - least) / np.hypot(1.0, _SWIVEL))
+    return high - low - narrowest
 
 
 @compiled
 def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float, float]:
     """Close along x on the part of (P, 3) points at the origin, coming along z.
 
-    Returns the x of its middle, the z of the fingertips, its width, the support and the stagger.
+    Returns the x of its middle, the z of the fingertips, its width, the support, and metres of unsteadiness.
     """
     points = points[np.abs(points[:, 1]) < finger[1] / 2]
     ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
@@ -68,11 +88,10 @@ def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, flo
     while last < len(across) - 1 and across[last + 1] - across[last] < finger[0] + _PLAYS[-1]:
         last += 1
     low, high = across[first], across[last]
-    one = _contact(points[np.abs(points[:, 0] - low) < _SKIN])
-    other = _contact(points[np.abs(points[:, 0] - high) < _SKIN])
-    stagger = np.hypot(one[0] - other[0], one[1] - other[1])
+    one, other = _contact(points, low), _contact(points, high)
+    unsteadiness = np.hypot(one[0] - other[0], one[1] - other[1]) + _SWIVELLING * _swivel(points, low, high)
     tips = min(tips, (one[1] + other[1]) / 2 + _PINCH * finger[2])
-    return (low + high) / 2, tips, high - low, min(one[2], other[2]), stagger
+    return (low + high) / 2, tips, high - low, min(one[2], other[2]), unsteadiness
 
 
 def _attitudes(patch: np.ndarray) -> np.ndarray:
@@ -113,12 +132,12 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
     for seed in _seeds(surface, wish, farthest):
         around = surface[tree.query_ball_point(seed, jaws.opening)] - seed
         for attitude in _attitudes(around[lengths(around) < _PATCH]):
-            middle, tips, width, support, stagger = _close_on(around @ attitude, jaws.finger)
-            if support > _LEAST_SUPPORT and stagger < _MAX_STAGGER and width < jaws.opening:
+            middle, tips, width, support, unsteadiness = _close_on(around @ attitude, jaws.finger)
+            if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
                 pose = pose_from(attitude, seed + attitude @ (middle, 0, tips))
                 if opening := _opening(jaws, pose, width, surface):
                     away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
-                    faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_STAGGER * stagger
+                    faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness
                     found.append(Grasp(pose, width, opening, support, float(away + faults)))
     return _unlike(sorted(found, key=lambda grasp: grasp.cost))
 

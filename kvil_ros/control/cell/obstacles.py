@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.compiling import compiled
 from kvil_ros.control.cell.links import Cloud
 from kvil_ros.control.cell.reach import place_words
 from kvil_ros.geometry.clouds import voxel_means
@@ -12,6 +13,16 @@ from kvil_ros.surroundings import Surroundings
 _ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
 _HIDDEN = (0.02, 0.04, 0.06)  # metres behind what is seen, which may be solid too
 _SURFACE_VOXEL, _HIDDEN_VOXEL = 0.005, 0.012  # metres
+
+
+@compiled
+def points_within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The rows of (P, 3) points that lie in the box between two corners."""
+    rows, count = np.empty(len(points), np.int64), 0
+    for n in range(len(points)):
+        if low[0] < points[n, 0] < high[0] and low[1] < points[n, 1] < high[1] and low[2] < points[n, 2] < high[2]:
+            rows[count], count = n, count + 1
+    return rows[:count]
 
 
 class Obstacles:

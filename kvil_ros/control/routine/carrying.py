@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.control.cell.cell import Cell
+from kvil_ros.control.cell.cell import SLACK, Cell
 from kvil_ros.control.moves import Move
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine.ways import (
@@ -16,6 +16,7 @@ from kvil_ros.control.routine.ways import (
     backing_off,
     progress,
     pushing,
+    shifted,
     spaced,
 )
 from kvil_ros.geometry.fit import lengths
@@ -25,6 +26,7 @@ from kvil_ros.skill.primitive import minimum_jerk
 
 LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 _FADING = 0.08  # metres of the way, over which a stand-off builds up
+_DEEPEST = 0.1  # metres below a goal, that a load may be put down
 _MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
 
 
@@ -97,6 +99,18 @@ def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
     return [*before, push, backing_off(push)]
 
 
+def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
+    """Metres down to the first thing that is known to be beneath the load. A goal on a hidden part can be too high."""
+    depths = np.arange(STAND_OFF, _DEEPEST, SLACK)
+    poses = shifted(tool, -np.outer(depths, UP))
+    rows = cell.rows_near(poses, grasped)
+    rows = rows[~cell.of_load[rows]]
+    for depth, pose, height in zip(depths, poses, cell.load_heights(poses, grasped)):
+        if cell.load_gaps(pose[None], grasped, rows).min(initial=height) <= SLACK:
+            return float(depth)
+    return STAND_OFF
+
+
 def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
     """From a plan that begins with a lifted slave. `grasped` is as in `Way`."""
     ways, goes_back = _legs(plan), plan.stages[-1].role == BACK
@@ -112,5 +126,7 @@ def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down:
         ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
     ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]
     if puts_down:  # all the way by force, since it may have sagged in the gripper
-        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=LIFTING if goes_back else STAND_OFF, bears=True))
+        assert grasped is not None
+        depth = LIFTING if goes_back else _depth_of_support(ways[-1].poses[-1], cell, grasped)
+        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=depth, bears=True))
     return [replace(way, grasped=grasped) for way in ways]

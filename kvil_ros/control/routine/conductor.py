@@ -36,6 +36,7 @@ _NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and
 _SAME_WIDTH = 0.004  # metres
 _AT_THE_FINGERS = 0.03  # metres from their middle, within which an object may be held
 _MOVED = 0.025  # metres by which an object may seem to have moved, since the dry run
+_SLID = 0.012  # metres
 _AT_REST = 0.003  # metres that the arm may have moved since it was seen
 _SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other sights
 _SENSOR_TIMEOUT, _GRIPPER_TIMEOUT, _PLANNING_TIMEOUT = 0.1, 8.0, 30.0  # seconds
@@ -95,7 +96,24 @@ class Conductor:
     def observe(self, observation: Observation) -> None:
         """Take a sight of the objects."""
         self._sight = observation
-        self._controller.observe(self._routine.corrected(observation) if self._routine else observation)
+        if self._routine is not None:
+            observation = self._routine.corrected(observation)
+            if self._holds and self._seems_to_slide(observation, self._routine):
+                others = {
+                    name: points for name, points in observation.points.items() if name != self._routine.goal.slave
+                }
+                observation = replace(observation, points=others)
+        self._controller.observe(observation)
+
+    def _seems_to_slide(self, seen: Observation, routine: Routine) -> bool:
+        """Whether the slave seems to have moved at the very fingers. A load turns in a grip, but a track slides."""
+        controller, plan = self._controller, self._controller.plan
+        state = controller.states.at(seen.time, controller.settings.state_timeout)
+        if plan is None or state is None or np.shape(seen.points.get(plan.slave, ())) != plan.held.shape:
+            return False
+        row = lengths(plan.held - (0, 0, routine.goal.settings.gripper_reach)).argmin()
+        expected = transform(pose_from_quaternion(state[:3], state[3:7]), plan.held[row])
+        return math.dist(seen.points[plan.slave][row], expected) > _SLID
 
     def _posture(self) -> Posture:
         controller = self._controller

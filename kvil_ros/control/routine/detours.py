@@ -10,7 +10,7 @@ from kvil_ros.control.routine.ways import progress, shifted
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import interpolate
 
-WIDEST = 0.25  # metres sideways or up
+_WIDEST = 0.25  # metres sideways or up
 _LOWEST = -0.05
 _STEP, _RANGE = 0.02, 0.15  # metres between the states that are tested, and of one branch of the search
 _FINE = 0.005  # metres between the poses of the result
@@ -26,7 +26,9 @@ Test = Callable[[int, np.ndarray, float], bool]  # a pose's index, its (3,) shif
 def _search(along: np.ndarray, is_free: Test, is_spent: Callable[[], bool]) -> np.ndarray | None:
     """(C, 4) corners of a path through the metres `along` the way and the shift."""
     space, bounds = base.RealVectorStateSpace(4), base.RealVectorBounds(4)
-    for axis, (low, high) in enumerate([(0.0, along[-1]), (-WIDEST, WIDEST), (-WIDEST, WIDEST), (_LOWEST, WIDEST)]):
+    for axis, (low, high) in enumerate(
+        [(0.0, along[-1]), (-_WIDEST, _WIDEST), (-_WIDEST, _WIDEST), (_LOWEST, _WIDEST)]
+    ):
         bounds.setLow(axis, low)
         bounds.setHigh(axis, high)
     space.setBounds(bounds)

@@ -44,7 +44,7 @@ from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
-_NEAR_THE_PINCH = 0.025  # metres
+_NEAR_THE_PINCH = 0.04  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
 _TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
 _WEIGHT, _RUBBING = 2.0, 0.5  # newtons and a coefficient of friction that are assumed for that

@@ -111,9 +111,11 @@ class Routine:
     def _choose(self, candidates: Iterable[Option], now: Posture, held: np.ndarray | None = None) -> None:
         vetter = Vetter(self._cell, now.angles, self._masters)
         for option in candidates:
-            if ways := vetter.vetted(option.ways):
+            if ways := vetter.vetted(option.ways, option.turn):
                 self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
                 return
+            if vetter.is_spent:
+                break
         raise NoWayError(vetter.objection)
 
     def _pieces(self, ways: list[Way], held: np.ndarray | None) -> dict[str, Piece]:

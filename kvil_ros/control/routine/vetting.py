@@ -6,14 +6,15 @@ import numpy as np
 
 from kvil_ros.control.cell.cell import SLACK, Burden, Cell
 from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.routine.detours import WIDEST, detour
+from kvil_ros.control.routine.detours import detour
 from kvil_ros.control.routine.ways import APPROACH, GRASP, Way, progress, shifted, spaced
 from kvil_ros.skill.model import BACK
 
 _ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
-_TESTS_A_DETOUR, _TESTS = 600, 1500  # of poses, which bounds the dry run's time
+_TESTS_A_DETOUR, _TESTS = 500, 1400  # of poses, which bounds the dry run's time
+_POSES_A_TEST = 4  # that the arm follows in the time of one
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
 
@@ -27,32 +28,43 @@ class Vetter:
     def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
         self._cell, self._angles, self._tests = cell, angles, 0
         self._of_masters = np.any([cell.obstacles.of(name) for name in masters], 0)
-        self._of_load = cell.obstacles.of(cell.load.name) if cell.load else np.zeros_like(self._of_masters)
+        self._turn: np.ndarray | None = None
+        self._needs: np.ndarray | None = None
         self._passed, self._most_passed, self.objection = 0, -1, ""
 
-    def vetted(self, ways: list[Way]) -> list[Way] | None:
-        """Those ways, some of them bent, or None."""
+    def vetted(self, ways: list[Way], turn: np.ndarray | None) -> list[Way] | None:
+        """Those ways, some of them bent, or None. With the same `turn` of the master, the slave goes the same way."""
+        if self._needs is None or turn is not self._turn:
+            self._turn, self._needs = turn, self._load_needs(ways)
         self._passed = 0
         try:
-            return self._vet(ways)
+            return self._vet(ways, self._needs)
         except NoWayError as error:
             if self._passed > self._most_passed:
                 self._most_passed, self.objection = self._passed, str(error)
             return None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the search has taken as long as it may."""
+        return self._tests >= _TESTS
 
     def _require(self, objection: str) -> None:
         if objection:
             raise NoWayError(objection)
         self._passed += 1
 
-    def _vet(self, ways: list[Way]) -> list[Way]:
+    def _vet(self, ways: list[Way], load_needs: np.ndarray) -> list[Way]:
         """The cheapest tests come first."""
-        cell, load_needs = self._cell, self._load_needs(ways)
-        burdens = [self._burden(way, load_needs) for way in ways]
+        cell, burdens = self._cell, []
+        for way in ways:
+            burdens.append(self._burden(way, load_needs))
+            self._require(cell.against_tool(way.samples[-1:], burdens[-1]))
         for way, burden in zip(ways, burdens):
-            self._require(self._against_tool(way.samples[-1:] if way.flexible else way.samples, burden))
+            self._require("" if way.flexible else cell.against_tool(way.samples, burden))
         angles, postures = self._angles, []
         for way in ways:
+            self._tests += len(way.samples) // _POSES_A_TEST
             postures.append(self._follow(way.samples, angles))
             angles = postures[-1][0][-1]
             self._require(cell.against_itself(postures[-1][1]))
@@ -66,13 +78,10 @@ class Vetter:
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._cell.links.follow(poses, angles, self._cell.settings.joint_margin, _CAUTION * self._cell.caution)
 
-    def _against_tool(self, poses: np.ndarray, burden: Burden) -> str:
-        return self._cell.against_tool(poses, burden, self._cell.rows_near(poses, burden.grasped))
-
     def _load_needs(self, ways: list[Way]) -> np.ndarray:
         """(P,) metres. The slave may stay as near to things as it stood, and come as near as the task needs."""
         cell, carried = self._cell, [way for way in ways if way.grasped is not None]
-        needs = np.where(self._of_load, -np.inf, cell.usual_needs())
+        needs = np.where(cell.of_load, -np.inf, cell.usual_needs())
         low = cell.obstacles.points @ cell.obstacles.table[:3] + cell.obstacles.table[3] < _SWEPT
 
         def allow(poses: np.ndarray, grasped: np.ndarray, which: np.ndarray | bool) -> None:
@@ -95,7 +104,7 @@ class Vetter:
         cell = self._cell
         needs = np.minimum(cell.usual_needs(way.meets), cell.gaps_at_start - SLACK)
         if _has_moved(way):
-            needs[self._of_load] = -np.inf
+            needs[cell.of_load] = -np.inf
         if way.meets and way.strained.any():  # the fingers touch it
             touched = cell.jaws.gaps(cell.as_seen(way.samples[:1]), way.width, cell.obstacles.points)
             needs = np.where(cell.obstacles.of(way.meets) & (touched < SLACK), -np.inf, needs)
@@ -105,25 +114,25 @@ class Vetter:
         return Burden(way.width, way.grasped, needs, load_needs, lowest)
 
     def _objection(self, way: Way, burden: Burden, frames: np.ndarray) -> str:
-        return self._against_tool(way.samples, burden) or self._cell.against_links(frames, _has_moved(way))
+        return self._cell.against_tool(way.samples, burden) or self._cell.against_links(frames, _has_moved(way))
 
     def _bent(self, way: Way, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> Way:
         """The way as it is if that is free, and else with a detour."""
         (angles, frames), cell, poses = posture, self._cell, way.samples
         if not (objection := self._objection(way, burden, frames)):
             return way
-        rows, spent = cell.rows_near(poses, burden.grasped, WIDEST), min(self._tests + _TESTS_A_DETOUR, _TESTS)
+        spent = min(self._tests + _TESTS_A_DETOUR, _TESTS)
 
         def is_free(index: int, shift: np.ndarray, extra: float) -> bool:
             self._tests += 1
             pose = shifted(poses[index : index + 1], shift)
             try:
-                blocked = cell.against_tool(pose, burden, rows, extra)
+                blocked = cell.against_tool(pose, burden, extra)
                 return not (blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(way), extra))
             except NoWayError:
                 return False
 
-        if self._tests >= _TESTS or not len(
+        if self.is_spent or not len(
             hits := np.flatnonzero([not is_free(n, np.zeros(3), 0) for n in range(len(poses))])
         ):
             raise NoWayError(objection)

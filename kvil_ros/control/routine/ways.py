@@ -41,7 +41,7 @@ def shifted(poses: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 def straight(start: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """From one pose, by (3,) metres."""
-    return spaced(np.array([start, shifted(start, shift)]))
+    return shifted(start, np.linspace(0 * shift, shift, max(round(float(lengths(shift)) / _SPACING), 4)))
 
 
 def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:

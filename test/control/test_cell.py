@@ -1,0 +1,108 @@
+"""The parts of the dry run that knows the cell."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.gripping import surface_of
+
+from kvil_ros.control.cell.grasps import grasps_on
+from kvil_ros.control.cell.jaws import Jaws
+from kvil_ros.control.cell.links import Cloud, Links, Silhouette
+from kvil_ros.control.cell.reach import NoWayError
+from kvil_ros.control.routine.timing import timed
+from kvil_ros.control.routine.turns import free_turns
+from kvil_ros.control.routine.ways import curved, straight
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
+from kvil_ros.sim.layout import instance, stream
+from kvil_ros.sim.parts import Body, block
+from kvil_ros.sim.urdf import urdf_of
+from kvil_ros.sim.whole.trial import WholeTrial
+
+JAWS = Jaws(ControlSettings())
+ONE_JOINT = """<robot name="r"><link name="base"/><link name="arm"><collision><origin xyz="0.5 0 0"/>
+<geometry><mesh filename="{}" scale="0.1 0.1 0.1"/></geometry></collision></link>
+<joint name="j" type="continuous"><parent link="base"/><child link="arm"/><axis xyz="0 0 1"/></joint></robot>"""
+
+
+@pytest.fixture(scope="module")
+def arm():
+    arm = WholeTrial("press", 0).arm
+    return arm, urdf_of(arm.model, arm.robot)
+
+
+def test_a_box_is_gripped_across_its_only_narrow_side_and_near_the_wish():
+    wish = np.array([0.08, 0, 0.06])
+    grasps = grasps_on(surface_of(Body([block((0, 0, 0), (0.2, 0.04, 0.12), (0, 0, 0))])), JAWS, wish)
+    assert lengths(grasps[0].pose[:3, 3] - wish) < 0.04 and grasps[0].opening > 0.06
+    assert abs(grasps[0].pose[1, 0]) > 0.95 and grasps[0].width == pytest.approx(0.04, abs=0.006)
+    assert all(grasp.width < JAWS.opening for grasp in grasps)
+
+
+def test_a_ball_that_is_wider_than_the_gripper_has_no_grasp():
+    directions = np.random.default_rng(0).normal(size=(20_000, 3))
+    assert grasps_on(0.08 * directions / lengths(directions)[:, None], JAWS, np.zeros(3)) == []
+
+
+def test_only_a_goal_over_a_round_top_may_be_turned():
+    cup, pan = (surface_of(instance(name, stream("turns"))) for name in ("cup", "dustpan"))
+    turns = free_turns(cup + (0.5, 0.1, 0), np.array([0.52, 0.1, 0.2]))
+    assert (
+        len(turns) == 7 and lengths(transform(np.array(turns), np.array([0.5, 0.1, 0])) - (0.5, 0.1, 0)).max() < 0.005
+    )
+    assert free_turns(cup, np.array([0.2, 0, 0.1])) == [] and free_turns(pan, np.zeros(3)) == []
+
+
+@given(st.tuples(*[st.floats(-0.5, 0.5)] * 3), st.tuples(*[st.floats(-1.7, 1.7)] * 3))
+def test_a_timed_way_keeps_its_ends_and_its_limits(place, turn):
+    end, tip = pose_from(rotation_from(turn), place), np.array([0, 0, 0.2])
+    poses, seconds = timed(curved(np.eye(4), end), tip, 0.2, 0.7)
+    assert np.abs(poses[[0, -1]] - [np.eye(4), end]).max() < 0.003
+    step = seconds / (len(poses) - 1)
+    assert lengths(np.diff(transform(poses, np.array([0 * tip, tip])), axis=0)).max() <= 0.22 * step + 1e-9
+    assert lengths(turns_between(poses)).max() <= 0.77 * step + 1e-9
+
+
+def test_a_joints_limit_is_named(arm):
+    arm, urdf = arm
+    links = Links(urdf, "base_link", "tool0")
+    poses = straight(arm.tool_to_world, np.array([0.1, 0.3, 0]))
+    angles, frames = links.follow(poses, arm.angles.copy(), 0.05, 2.0)
+    assert np.abs(frames[:, -1] @ links.tool_placement - poses).max() < 0.005
+    links.guard.joints["upper"][0] = angles[:, 0].max() + 0.05
+    with pytest.raises(NoWayError, match="shoulder_pan_joint would reach the end of its range"):
+        links.follow(poses, arm.angles.copy(), 0.05, 2.0)
+
+
+def test_links_meet_the_table_and_each_other(arm):
+    arm, urdf = arm
+    links, table = Links(urdf, "base_link", "tool0"), np.array([0, 0, 1.0, 0])
+    outline = Silhouette([solid for solid in links.solids if solid.joint > 1])
+    home, down, folded = (
+        links.frames_at(np.array(angles))[None]
+        for angles in (arm.angles, (0, -0.2, 1.5, 0, 0, 0), (0, -1.5, 2.95, 0, 0, 0))
+    )
+    assert (outline.meets_table(home, table, 0.02), outline.meeting_pairs(home)) == ("", set())
+    assert outline.meets_table(down, table, 0.02) and outline.meeting_pairs(folded)
+
+
+@pytest.mark.parametrize("scheme", ["file://", "package://cube/"])
+def test_a_links_mesh_keeps_its_margin_from_a_cloud(tmp_path, monkeypatch, scheme):
+    corners = np.array(np.meshgrid(*[(-1, 1)] * 3, indexing="ij")).reshape(3, -1).T
+    sides = ["1 2 4 3", "5 7 8 6", "1 5 6 2", "3 4 8 7", "1 3 7 5", "2 6 8 4"]
+    file = tmp_path / "share/cube/cube.obj"
+    file.parent.mkdir(parents=True)
+    file.write_text("".join([*(f"v {x} {y} {z}\n" for x, y, z in corners), *(f"f {side}\n" for side in sides)]))
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    links = Links(ONE_JOINT.format(scheme + (str(file) if scheme == "file://" else file.name)), "base", "arm")
+    frames, outline = links.frames_at(np.array([np.pi / 2]))[None], Silhouette(links.solids)
+    near, far = (Cloud(np.array([[9.0, 0, 0], [0, 0.6 + gap, 0]])) for gap in (0.015, 0.035))
+    assert outline.meets_cloud(frames, near, 0.02) == ("arm", 1) and outline.meets_cloud(frames, far, 0.02) is None
+
+
+def test_a_missing_mesh_is_refused():
+    with pytest.raises(KvilError, match="collision shapes cannot be read"):
+        Links(ONE_JOINT.format("package://absent/cube.stl"), "base", "arm")

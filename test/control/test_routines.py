@@ -1,0 +1,205 @@
+"""Whole tasks on the simulated arm, with true sights of the objects and the camera's depth for the surroundings."""
+
+from dataclasses import replace
+from functools import cache
+
+import pytest
+from support.gripping import MISCALIBRATION, AtOnce, WholeRig
+
+import kvil_ros as kvil
+from kvil_ros.control.routine.conductor import Conductor
+from kvil_ros.control.routine.ways import PHASES
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.sim.trial import passed
+from kvil_ros.sim.whole.demonstrations import whole_demonstrations
+from kvil_ros.sim.whole.trial import WholeTrial
+from kvil_ros.skill.model import Grip
+
+
+@cache
+def skill_of(task):
+    return kvil.learn([shown.true_tracks() for shown in whole_demonstrations(task, 4, 0)])
+
+
+@pytest.fixture
+def ready():
+    """Makes a rig that has seen its cell."""
+    trials = []
+
+    def ready(task="place", bottle=False, sensor=True, **settings):
+        trials.append(WholeTrial(task, 1, obstacle=bottle, miscalibration=MISCALIBRATION))
+        rig = WholeRig(trials[-1], sensor=sensor, period=200, prove_setup=False, **settings)
+        rig.run(0.1)
+        return rig
+
+    yield ready
+    for trial in trials:
+        trial.close()
+
+
+def run_into(rig, phase, seconds=0.0):
+    assert not rig.run_until(lambda: rig.conductor.phase == phase)
+    rig.run(seconds)
+
+
+def shift(rig, name, metres):
+    data, model = rig.trial.cell.data, rig.trial.cell.model
+    first = model.jnt_qposadr[model.body(name).jntadr[0]]
+    data.qpos[first : first + 3] += metres
+
+
+def assert_does_the_task(rig, skill):
+    rig.start(skill)
+    assert rig.run_until() == "done", rig.controller.outcome
+    rig.run(rig.trial.judge.settling_time)
+    assert passed(rig.trial.score()), rig.trial.score()
+
+
+def test_a_cup_is_carried_round_a_bottle_and_put_down_without_a_sensor(ready):
+    rig = ready(bottle=True, sensor=False)
+    assert_does_the_task(rig, skill_of("place"))
+    assert tuple(rig.phases) == PHASES and rig.trial.gauge.hardest_on("bottle") == 0
+    assert rig.fingers.width > 0.08 and rig.conductor.progress == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("task", ["pour", "fetch", "hang", "insert", "stir"])
+def test_other_tasks(ready, task):
+    assert_does_the_task(ready(task), skill_of(task))
+
+
+@pytest.mark.long
+def test_without_a_hand_in_the_tracks_the_shape_gives_the_grasp(ready):
+    tracks = [shown.true_tracks() for shown in whole_demonstrations("place", 4, 0)]
+    skill = kvil.learn([replace(one, points={name: one.points[name] for name in ("cup", "saucer")}) for one in tracks])
+    assert skill.grips == {"cup": Grip(None, True)}
+    assert_does_the_task(ready(), skill)
+
+
+@pytest.mark.parametrize("sensor, force", [(True, 5.0), (False, 12.0)])
+def test_a_button_is_pressed_with_the_set_force(ready, sensor, force):
+    rig = ready("press", sensor=sensor, touch_force=force)
+    assert_does_the_task(rig, skill_of("press"))
+    assert 0.8 * force < rig.trial.gauge.hardest < force + 3
+
+
+@pytest.mark.parametrize("phase", PHASES)
+def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
+    rig = ready()
+    rig.start(skill_of("place"))
+    run_into(rig, phase, 0.1 if phase == "release" else 0.4)
+    assert rig.conductor.phase == phase
+    place, commands = rig.trial.arm.state()[:3], list(rig.fingers.commands)
+    rig.controller.stop("stopped", "")
+    rig.run(1.0)
+    assert (rig.controller.mode, rig.controller.outcome.cause, rig.conductor.phase) == ("holding", "stopped", "")
+    assert lengths(rig.trial.arm.state()[:3] - place) < 0.015 and lengths(rig.trial.arm.state()[7:10]) < 0.002
+    assert rig.fingers.commands == commands and rig.trial.gauge.hardest < 20
+    if phase in ("lift", "carry", "touch"):
+        assert rig.trial.cell.pose_of("cup")[2, 3] > 0.005 and rig.fingers.width < 0.012
+
+
+def test_after_a_stop_the_held_cup_is_brought_to_its_goal_and_kept(ready):
+    rig = ready()
+    rig.start(skill_of("place"))
+    run_into(rig, "carry", 0.5)
+    rig.controller.stop("stopped", "")
+    rig.run(1.5)
+    commands = list(rig.fingers.commands)
+    rig.start(skill_of("place"))
+    assert rig.run_until() == "done" and max(rig.controller.outcome.errors) < 0.003
+    cup, saucer = (rig.trial.cell.pose_of(name)[:3, 3] for name in ("cup", "saucer"))
+    assert lengths(cup - saucer) < 0.035 and rig.fingers.commands == commands
+
+
+def test_a_missed_grasp_ends_the_goal_and_the_next_one_tries_again(ready):
+    rig = ready()
+    rig.start(skill_of("place"))
+    run_into(rig, "grasp")
+    shift(rig, "cup", (0, 0.15, 0))
+    assert rig.run_until() == "missed_grasp" and rig.phases == ["approach", "grasp"]
+    rig.run(1.3)
+    assert not rig.conductor.planner(skill_of("place"))().as_held
+
+
+def test_a_dropped_object_stops_the_arm(ready):
+    rig = ready()
+    rig.start(skill_of("place"))
+    run_into(rig, "carry", 0.5)
+    commands = list(rig.fingers.commands)
+    rig.trial.cell.data.xfrc_applied[rig.trial.cell.model.body("cup").id, 2] = -300
+    assert rig.run_until(limit=1.0) == "dropped"
+    assert rig.controller.mode == "holding" and rig.fingers.commands == commands
+
+
+@pytest.mark.long
+def test_nothing_is_let_go_over_nothing(ready):
+    rig = ready("hang")
+    rig.start(skill_of("hang"))
+    run_into(rig, "touch")
+    commands = list(rig.fingers.commands)
+    shift(rig, "rack", (0, -0.4, 0))
+    assert rig.run_until() == "no_contact"
+    rig.run(1.0)
+    assert rig.fingers.commands == commands and rig.trial.cell.pose_of("hat")[2, 3] > 0.1
+
+
+@pytest.mark.parametrize("sensor, most", [(True, 20.0), (False, 30.0)])
+def test_something_that_was_put_in_the_way_stops_the_arm_gently(ready, sensor, most):
+    rig = ready("press", sensor=sensor)
+    rig.start(skill_of("press"))
+    run_into(rig, "touch")
+    shift(rig, "kettle", (0, 0, 0.045))
+    body = rig.trial.cell.model.body("kettle")
+    rig.trial.cell.model.dof_armature[body.dofadr[0] : body.dofadr[0] + 6] = 1e4  # it stays where it is put
+    assert rig.run_until() == "contact"
+    rig.run(1.5)
+    assert rig.trial.gauge.hardest < most and lengths(rig.trial.arm.sensed_wrench()[:3]) < 12
+
+
+def test_a_refusal_names_what_is_in_the_way(ready):
+    rig = ready(bottle=True)
+    rig.trial.cell.place("bottle", rig.trial.cell.pose_of("saucer") @ pose_from(None, (0, 0, 0.013)))
+    rig.run(0.7)
+    with pytest.raises(kvil.KvilError, match=r"would hit something at \(0\.\d\d, -0\.\d\d, 0\.\d\d\)"):
+        rig.start(skill_of("place"))
+    assert rig.controller.mode == "idle" and rig.fingers.commands == []
+
+
+def test_what_is_out_of_reach_is_refused(ready):
+    rig = ready("press", workspace_max=(2.0, 2.0, 2.0))
+    shift(rig, "kettle", (0.45, 0, 0))
+    rig.run(0.7)
+    with pytest.raises(kvil.KvilError, match=r"cannot reach|singularity"):
+        rig.start(skill_of("press"))
+
+
+def test_a_closed_gripper_that_may_hold_something_is_not_opened(ready):
+    rig = ready()
+    rig.trial.gripper.command(0.5, 20.0)
+    rig.run(1.2)
+    with pytest.raises(kvil.KvilError, match="may hold something"):
+        rig.start(skill_of("place"))
+
+
+def test_a_silent_sensor_and_a_failing_gripper_stop_the_arm(ready):
+    rig = ready()
+    rig.start(skill_of("place"))
+    rig.sensing = False
+    assert rig.run_until(limit=0.3) == "stale_state"
+    rig.sensing = True
+    rig.run(1.2)
+    rig.start(skill_of("place"))
+    rig.fingers.problem = "it has overheated"
+    assert rig.run_until(limit=0.1) == "gripper" and rig.controller.outcome.message == "it has overheated"
+
+
+@pytest.mark.long
+def test_a_gripper_that_is_not_driven_presses_too(ready):
+    rig = ready("press")
+    rig.fingers.move(0.0)
+    links, rig.conductor = rig.conductor.links, Conductor(rig.controller, None, AtOnce())
+    rig.conductor.links = links
+    rig.run(1.8)
+    assert_does_the_task(rig, skill_of("press"))

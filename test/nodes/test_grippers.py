@@ -1,0 +1,107 @@
+"""A whole task through the nodes, and the link to each kind of gripper against a stand-in for its driver."""
+
+import time
+from contextlib import closing
+
+import pytest
+from control_msgs.action import GripperCommand, ParallelGripperCommand
+from franka_msgs.action import Grasp, Move
+from rclpy.action import ActionServer, GoalResponse
+from sensor_msgs.msg import JointState
+from support.ros import Probe, finish, kvil_process
+
+from kvil_ros.control.controller import Controller
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper
+from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.settings import fields_of
+
+OBJECT = 0.03  # metres wide
+
+
+@pytest.mark.parametrize("task", ["place", pytest.param("pour", marks=pytest.mark.long)])
+def test_a_whole_task_from_pixels_through_the_nodes(task, tmp_path):
+    status, output = finish(kvil_process("demo", task, "--whole", "-o", tmp_path), 600)
+    assert status == 0 and "Take hold of" in output and "true hardest hit" in output, output
+    assert "Traceback" not in (tmp_path / "nodes.log").read_text() and (tmp_path / "report.html").exists()
+
+
+class Bench:
+    """A preset's link, and a driver whose fingers stop at an object."""
+
+    def __init__(self, probe, preset):
+        values = graph.nodes("robot", {"gripper": preset, "side": "arm"})[0].parameters
+        own, settings = (
+            kind(**{name: values[name] for name in fields_of(kind) if name in values})
+            for kind in (ControllerParameters, ControlSettings)
+        )
+        self.probe, self.own, self.opening, self.controller = probe, own, settings.gripper_opening, Controller(settings)
+        self.link = (FrankaGripper if own.gripper == "franka" else ControlGripper)(probe.node, own, self.controller)
+        self.position, self.forces, self.active, self.servers = own.gripper_open_position, [], True, []
+        self._states = probe.node.create_publisher(JointState, own.gripper_topic, 5)
+
+    def serve(self):
+        kinds = {"": GripperCommand if self.own.gripper == "GripperCommand" else ParallelGripperCommand}
+        for name, kind in ({"/move": Move, "/grasp": Grasp} if self.own.gripper == "franka" else kinds).items():
+            self.servers.append(
+                ActionServer(
+                    self.probe.node,
+                    kind,
+                    self.own.gripper_action + name,
+                    lambda handle, kind=kind: self._execute(kind, handle),
+                    goal_callback=lambda _: GoalResponse.ACCEPT if self.active else GoalResponse.REJECT,
+                )
+            )
+
+    def _execute(self, kind, handle):
+        goal, closed, opened = handle.request, self.own.gripper_closed_position, self.own.gripper_open_position
+        if kind in (Move, Grasp):
+            width = max(goal.width, OBJECT)
+            self.position, self.forces = width / 2, [*self.forces, getattr(goal, "force", None)]
+            handle.succeed()
+            return kind.Result(success=width - goal.width <= (goal.epsilon.outer if kind is Grasp else 0))
+        if kind is GripperCommand:
+            position, force = goal.command.position, goal.command.max_effort
+        else:
+            (position,), (force,) = goal.command.position, goal.command.effort
+        self.position = min(position, closed + OBJECT / self.opening * (opened - closed))
+        self.forces.append(force)
+        (handle.succeed if self.position == position else handle.abort)()
+        return kind.Result(reached_goal=self.position == position, stalled=self.position != position)
+
+    def wait(self, condition):
+        def is_met():
+            self._states.publish(JointState(name=[self.own.gripper_joint], position=[self.position]))
+            self._states.publish(JointState(name=["elbow"], position=[1.0]))
+            self.controller.step(time.time())
+            self.link.update()
+            return condition()
+
+        self.probe.wait(is_met, 20)
+
+
+@pytest.mark.parametrize("preset", ["robotiq_2f85", "robotiq_2f85_humble", "franka_hand"])
+def test_a_gripper_is_moved_and_grips_and_its_failures_are_named(preset):
+    with closing(Probe()) as probe:
+        link = (bench := Bench(probe, preset)).link
+        bench.wait(lambda: "no gripper serves" in link.problem)
+        bench.serve()
+        bench.wait(lambda: not link.problem)
+        assert link.width == pytest.approx(bench.opening)
+
+        link.move(0.05)
+        bench.wait(lambda: link.problem or not link.busy)
+        assert not link.problem and link.width == pytest.approx(0.05)
+        link.grip(33.0)
+        bench.wait(lambda: link.problem or not link.busy)
+        assert not link.problem and link.width == pytest.approx(OBJECT) and bench.forces[-1] == 33
+
+        bench.active = False
+        link.move(0.05)
+        bench.wait(lambda: "rejected" in link.problem)
+        bench.controller.step(time.time() + 1)
+        assert link.problem.startswith(f"no position of {bench.own.gripper_joint}")
+        link.close()
+        for server in bench.servers:
+            server.destroy()
