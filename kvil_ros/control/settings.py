@@ -75,7 +75,7 @@ class ControlSettings:
 
     touch_force: float = setting(8.0, "N with which the arm presses and slides where the person did.", 1.0, 100.0)
     touch_speed: float = setting(0.01, "m/s at which it seeks a surface.", 0.001, 0.05)
-    contact_force: float = setting(12.0, "N of any other contact at which it stops.", 1.0, 300.0)
+    contact_force: float = setting(10.0, "N of any other contact at which it stops.", 1.0, 300.0)
     joint_friction: float = setting(
         3.0, "N m by which a joint's torque may change without a contact. Only a sensor feels less.", 0.0, 100.0
     )

@@ -71,10 +71,10 @@ def test_other_tasks(ready, task):
 
 @pytest.mark.long
 def test_without_a_hand_in_the_tracks_the_shape_gives_the_grasp(ready):
-    tracks = [shown.true_tracks() for shown in whole_demonstrations("place", 4, 0)]
-    skill = kvil.learn([replace(one, points={name: one.points[name] for name in ("cup", "saucer")}) for one in tracks])
-    assert skill.grips == {"cup": Grip(None, True)}
-    assert_does_the_task(ready(), skill)
+    tracks = [shown.true_tracks() for shown in whole_demonstrations("pour", 4, 0)]
+    skill = kvil.learn([replace(one, points={name: one.points[name] for name in ("cup", "kettle")}) for one in tracks])
+    assert skill.grips == {"kettle": Grip(None, True)}
+    assert_does_the_task(ready("pour"), skill)
 
 
 @pytest.mark.parametrize("sensor, force", [(True, 5.0), (False, 12.0)])
@@ -100,7 +100,7 @@ def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
         assert rig.trial.cell.pose_of("cup")[2, 3] > 0.005 and rig.fingers.width < 0.012
 
 
-def test_after_a_stop_the_held_cup_is_brought_to_its_goal_and_kept(ready):
+def test_after_a_stop_the_held_cup_is_put_down_and_kept(ready):
     rig = ready()
     rig.start(skill_of("place"))
     run_into(rig, "carry", 0.5)
@@ -108,9 +108,9 @@ def test_after_a_stop_the_held_cup_is_brought_to_its_goal_and_kept(ready):
     rig.run(1.5)
     commands = list(rig.fingers.commands)
     rig.start(skill_of("place"))
-    assert rig.run_until() == "done" and max(rig.controller.outcome.errors) < 0.003
+    assert rig.run_until() == "done"
     cup, saucer = (rig.trial.cell.pose_of(name)[:3, 3] for name in ("cup", "saucer"))
-    assert lengths(cup - saucer) < 0.035 and rig.fingers.commands == commands
+    assert lengths(cup - saucer - (0, 0, 0.012)) < 0.008 and rig.fingers.commands == commands
 
 
 def test_a_missed_grasp_ends_the_goal_and_the_next_one_tries_again(ready):
@@ -128,7 +128,7 @@ def test_a_dropped_object_stops_the_arm(ready):
     rig.start(skill_of("place"))
     run_into(rig, "carry", 0.5)
     commands = list(rig.fingers.commands)
-    rig.trial.cell.data.xfrc_applied[rig.trial.cell.model.body("cup").id, 2] = -300
+    shift(rig, "cup", (0.2, 0, 0))
     assert rig.run_until(limit=1.0) == "dropped"
     assert rig.controller.mode == "holding" and rig.fingers.commands == commands
 

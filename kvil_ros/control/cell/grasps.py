@@ -13,13 +13,16 @@ from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes
-_NEAR, _NEAR_SEEDS, _FAR_SEEDS = 0.04, 12, 44  # metres from the wish, and how many places are tried within and beyond
+_PLACES = 500  # that are looked at
+_NEAR_SEEDS, _FAR_SEEDS, _FURTHER_SEEDS = 10, 30, 20  # of those, that are tried
+_FLAT, _FLAT_AROUND = 0.006, 0.025  # metres of depth, within this radius
 _CLOSINGS, _APPROACHES = 8, 16  # directions in a half turn, and about each of those in a whole one
 _SQUARE = 0.003  # metres by which a patch may be wider across the fingers than at its narrowest
 _DEPTH = 0.72  # of the fingers' length, that they reach past the object's near side
 _PINCH = 0.36  # and at most past the middle of the contact: jointed fingers would curl round anything deeper
 _PLAYS = (0.02, 0.014, 0.009)  # metres beside the object for each open finger, of which the first that fits is taken
 _SKIN = 0.003  # metres within which a finger touches
+_WEDGED = 0.005  # metres; what touches only so near to the pads' edge is a wedge, and is squeezed out
 _LEAST_SUPPORT = 0.012  # metres along which each finger must touch
 _MAX_UNSTEADINESS = 0.012  # metres between the middles of the two contacts, plus
 _SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these radians narrows it
@@ -90,7 +93,10 @@ def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, flo
     low, high = across[first], across[last]
     one, other = _contact(points, low), _contact(points, high)
     unsteadiness = np.hypot(one[0] - other[0], one[1] - other[1]) + _SWIVELLING * _swivel(points, low, high)
-    tips = min(tips, (one[1] + other[1]) / 2 + _PINCH * finger[2])
+    sideways, middle = (one[0] + other[0]) / 2, (one[1] + other[1]) / 2
+    if min(tips - middle, finger[1] / 2 - abs(sideways)) < _WEDGED:
+        return 0.0, 0.0, 0.0, 0.0, 0.0
+    tips = min(tips, middle + _PINCH * finger[2])
     return (low + high) / 2, tips, high - low, min(one[2], other[2]), unsteadiness
 
 
@@ -117,29 +123,48 @@ def _opening(jaws: Jaws, pose: np.ndarray, width: float, surface: np.ndarray) ->
     return 0.0
 
 
-def _seeds(surface: np.ndarray, wish: np.ndarray, farthest: float) -> np.ndarray:
-    distances = lengths(surface - wish)
-    near, allowed = surface[distances < distances.min() + _NEAR], surface[distances < distances.min() + farthest]
-    spread = [points[farthest_points(points, count)] for points, count in ((near, _NEAR_SEEDS), (allowed, _FAR_SEEDS))]
-    seeds = np.vstack([surface[distances.argmin()], *spread])
-    return seeds[lengths(seeds - wish) < distances.min() + farthest]
+def _is_flat(patch: np.ndarray) -> bool:
+    """Whether (P, 3) points about a place are the middle of a wide side, round which no fingers reach."""
+    return bool(lengths(patch.mean(0)) < _FLAT / 2 and np.ptp(patch @ principal_axes(patch)[1][2]) < _FLAT)
+
+
+def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
+    """(S, 3), evenly over all of the surface that is not flat, and the nearest to the wish first."""
+    distances = lengths(tree.data - wish)
+    allowed = tree.data[distances < distances.min() + farthest]
+    places = allowed[farthest_points(allowed, _PLACES)]
+    patches = (tree.data[rows] - place for place, rows in zip(places, tree.query_ball_point(places, _FLAT_AROUND)))
+    places = places[[not _is_flat(patch) for patch in patches]]
+    return places[lengths(places - wish).argsort()]
+
+
+def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
+    around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
+    for attitude in _attitudes(around[lengths(around) < _PATCH]):
+        middle, tips, width, support, unsteadiness = _close_on(around @ attitude, jaws.finger)
+        if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
+            pose = pose_from(attitude, place + attitude @ (middle, 0, tips))
+            if opening := _opening(jaws, pose, width, tree.data):
+                away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
+                faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness
+                found.append(Grasp(pose, width, opening, support, float(away + faults)))
+    return found
 
 
 def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float = np.inf) -> list[Grasp]:
-    """Unlike grasps of (M, 3) points, the cheapest first. `wish` is a (3,) place, and they stay `farthest` from it."""
-    surface = voxel_means(surface, _VOXEL)
-    tree, found = KDTree(surface), []
-    for seed in _seeds(surface, wish, farthest):
-        around = surface[tree.query_ball_point(seed, jaws.opening)] - seed
-        for attitude in _attitudes(around[lengths(around) < _PATCH]):
-            middle, tips, width, support, unsteadiness = _close_on(around @ attitude, jaws.finger)
-            if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
-                pose = pose_from(attitude, seed + attitude @ (middle, 0, tips))
-                if opening := _opening(jaws, pose, width, surface):
-                    away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
-                    faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness
-                    found.append(Grasp(pose, width, opening, support, float(away + faults)))
-    return _unlike(sorted(found, key=lambda grasp: grasp.cost))
+    """Unlike grasps of (M, 3) points, the cheapest first. `wish` is a (3,) place, and they stay `farthest` from it.
+
+    Places are tried near the wish and far apart elsewhere, and then beside those that gave any.
+    """
+    tree = KDTree(voxel_means(surface, _VOXEL))
+    if not len(places := _places(tree, wish, farthest)):
+        return []
+    rows = {*range(min(_NEAR_SEEDS, len(places))), *farthest_points(places, _FAR_SEEDS)}
+    found = {row: _grasps_at(places[row], tree, jaws, wish) for row in rows}
+    if good := [row for row in found if found[row]]:
+        untried = [row for row in KDTree(places[good]).query(places)[0].argsort() if row not in found]
+        found |= {row: _grasps_at(places[row], tree, jaws, wish) for row in untried[:_FURTHER_SEEDS]}
+    return _unlike(sorted((grasp for own in found.values() for grasp in own), key=lambda grasp: grasp.cost))
 
 
 def _unlike(grasps: list[Grasp]) -> list[Grasp]:

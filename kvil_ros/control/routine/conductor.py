@@ -23,7 +23,7 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.model import PINCH, Skill
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
@@ -155,8 +155,11 @@ class Conductor:
 
     def _is_held(self, goal: Admitted, now: Posture, seen: Surroundings) -> bool:
         """Whether the skill is done with the gripper as it is. Refuses if opening it might drop something."""
-        if self._fingers is None or (goal.slave == HAND and not hand_touches(goal.skill)):
-            return True
+        touches = hand_touches(goal.skill) if goal.slave == HAND else []
+        if self._fingers is None and any(stage.touch and stage.touch.kind == PINCH for stage in touches):
+            raise KvilError("the hand pinches something, which needs a gripper that is driven")
+        if self._fingers is None or (goal.slave == HAND and not touches):
+            return not touches
         if abs(now.width - self._empty_at) < _SAME_WIDTH:
             return False
         jaws = Jaws(goal.settings)
@@ -217,7 +220,9 @@ class Conductor:
         self._watch()
 
     def _move_fingers(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
-        assert self._fingers is not None
+        if self._fingers is None:
+            yield from meanwhile
+            return
         self._holds, self._empty_at = False, width
         self._fingers.move(width)
         yield from meanwhile

@@ -182,7 +182,7 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
     before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
     coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
     push = pushing(before[None], direction, stage.dwell)
-    ways = [Way(TOUCH, coming, speed=2 * CAREFUL), push, backing_off(push), Way(TOUCH, coming[::-1])]
+    ways = [Way(TOUCH, coming, speed=CAREFUL), push, backing_off(push), Way(TOUCH, coming[::-1])]
     return [replace(way, meets=stage.master) for way in ways]
 
 

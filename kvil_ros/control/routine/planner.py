@@ -20,7 +20,7 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import fit_pose
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.skill.model import GOAL, PINCH, PRESS, Skill, Stage
+from kvil_ros.skill.model import BACK, GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
@@ -101,11 +101,16 @@ class Routine:
     def _carrying(
         self, now: Posture, held: np.ndarray, grasped: np.ndarray | None, turns: Iterable[np.ndarray | None]
     ) -> Iterator[Option]:
-        grasp = None if self.as_held else self.option.grasp
-        lets_go = grasp is not None and self.goal.skill.grip_of(self.goal.slave).lets_go
+        """What was held at the start is never let go, and its way back ends where it was then."""
+        grasp, skill, slave = None if self.as_held else self.option.grasp, self.goal.skill, self.goal.slave
+        puts_down = (
+            slave != HAND
+            and skill.grip_of(slave).lets_go
+            and not (self.as_held and skill.stages[slave][-1].role == BACK)
+        )
         for turn in turns:
-            ways = options.skill_ways(self.goal, self._cell, held, grasped, turn, lets_go)
-            away = options.leaving(ways[-1], grasp.opening) if grasp and lets_go else []
+            ways = options.skill_ways(self.goal, self._cell, held, grasped, turn, puts_down)
+            away = options.leaving(ways[-1], grasp.opening) if grasp and puts_down else []
             yield Option([replace(way, width=now.width) for way in ways] + away, grasp, turn)
 
     def _choose(self, candidates: Iterable[Option], now: Posture, held: np.ndarray | None = None) -> None:

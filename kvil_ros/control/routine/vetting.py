@@ -13,7 +13,8 @@ from kvil_ros.skill.model import BACK
 _ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
-_TESTS_A_DETOUR, _TESTS = 500, 1400  # of poses, which bounds the dry run's time
+_TESTS_A_DETOUR, _TESTS = 500, 1800  # of poses, which bounds the dry run's time
+_TESTS_A_TURN = 100  # in whose time a skill's ways are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
@@ -36,7 +37,8 @@ class Vetter:
         """Those ways, some of them bent, or None. With the same `turn` of the master, the slave goes the same way."""
         if self._needs is None or turn is not self._turn:
             self._turn, self._needs = turn, self._load_needs(ways)
-        self._passed = 0
+            self._tests += _TESTS_A_TURN
+        self._passed, self._tests = 0, self._tests + len(ways)
         try:
             return self._vet(ways, self._needs)
         except NoWayError as error:

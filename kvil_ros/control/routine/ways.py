@@ -14,7 +14,7 @@ PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
 )  # fmt: skip
 UP = np.array([0, 0, 1.0])
 STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
-CAREFUL = 0.05  # m/s, near what may be nearer than it seems
+CAREFUL = 0.04  # m/s, near what may be nearer than it seems
 _SLIDING = 0.035  # m/s
 _SPACING = 0.005  # metres of `progress` between a way's poses
 _CHECKED = 3  # of which every third is tested

@@ -80,9 +80,9 @@ def _hat_stand(hat: Body) -> Body:
 
 
 def _stick_holder(stick: Body) -> Body:
-    """A low ring, in which that stick stands on its tip."""
+    """A disc with a hole, in which that stick stands on its tip. A narrow one would pass for the stick's knob."""
     bore = stick.parts[1].geoms[0]["size"][0] + 0.0007
-    return Body([lathe([(0.025, 0), (0.025, 0.03)], _WOOD, wall=0.025 - bore)])
+    return Body([lathe([(0.055, 0), (0.055, 0.03)], _WOOD, wall=0.055 - bore)])
 
 
 def rests(bodies: dict[str, Body], poses: dict[str, np.ndarray]) -> dict[str, tuple[Body, np.ndarray]]:
