@@ -80,9 +80,9 @@ def _hat_stand(hat: Body) -> Body:
 
 
 def _stick_holder(stick: Body) -> Body:
-    """A disc with a hole, in which that stick stands on its tip. A narrow one would pass for the stick's knob."""
+    """A thin tube, in which that stick stands on its tip. A wider one could be its knob, or hide that."""
     bore = stick.parts[1].geoms[0]["size"][0] + 0.0007
-    return Body([lathe([(0.055, 0), (0.055, 0.03)], _WOOD, wall=0.055 - bore)])
+    return Body([lathe([(bore + 0.003, 0), (bore + 0.003, 0.03)], _WOOD, wall=0.003)])
 
 
 def rests(bodies: dict[str, Body], poses: dict[str, np.ndarray]) -> dict[str, tuple[Body, np.ndarray]]:

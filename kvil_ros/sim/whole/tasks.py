@@ -35,6 +35,7 @@ class WholeTask:
         distance: Metres from the arm's base to the objects.
         varies: Whether each demonstration has another slave.
         level: Whether the arm waits with its wrist flipped and its gripper level, as a grasp from the side needs.
+        azimuth: Radians by which the camera stands to the side. A flat thing in a hand is lost when seen edge-on.
     """
 
     master: str
@@ -48,6 +49,7 @@ class WholeTask:
     distance: float = 0.54
     varies: bool = False
     level: bool = False
+    azimuth: float = 0.0
 
     @property
     def objects(self) -> list[str]:
@@ -74,7 +76,9 @@ WHOLE_TASKS = {
     "insert": WholeTask(
         "roll", "stick", "tip", scripts.insert, judges.Inserting, (0.2, 0, 0), _OVER @ _THUMB_UP, 0.52, varies=True
     ),
-    "sweep": WholeTask("dustpan", "brush", "edge", scripts.sweep, judges.Sweeping, (0.35, 0, 0), _THUMB_UP),
+    "sweep": WholeTask(
+        "dustpan", "brush", "edge", scripts.sweep, judges.Sweeping, (0.35, 0, 0), _THUMB_UP, azimuth=-0.6
+    ),
     "place": WholeTask("saucer", "cup", "foot", scripts.place, judges.Placing, (0.25, 0, 0), _THUMB_UP, varies=True),
     "stir": WholeTask("bowl", "spoon", "scoop", scripts.stir, judges.Stirring, (0.23, 0, 0), _THUMB_UP),
 }
@@ -116,7 +120,7 @@ def draw_setting(task: WholeTask, rng: np.random.Generator, slave: Body | None =
 
     widths = np.vstack([transform(poses[name], body.points) for name, body in bodies.items()] + [start[:3, 3]])[:, 1]
     centre = np.array([middle[0, 3], (widths.min() + widths.max()) / 2, 0.42 * task.top])
-    azimuth, elevation = rng.uniform(-0.3, 0.3), rng.uniform(0.45, 0.65)
+    azimuth, elevation = task.azimuth + rng.uniform(-0.3, 0.3), rng.uniform(0.45, 0.65)
     distance = max(0.66, 0.22 + 1.25 * task.top, 0.2 + 1.1 * np.ptp(widths)) * rng.uniform(1.0, 1.08)
     direction = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
 
