@@ -5,7 +5,6 @@
     state_source: joints
     target_topic: cartesian_compliance_controller/target_frame
     wrench_topic: kvil/wrench  # which no driver reads
-    force_topic: force_torque_sensor_broadcaster/wrench  # with a gripper
     # Soft first gains. The stiffnesses are the driver's.
     keypoint_stiffness: 36.0
     stiffness: 500.0

@@ -24,10 +24,15 @@ TELLING_PARAMETERS = {
 
 @dataclass(frozen=True)
 class DriverFacts:
-    """The `frames` in which a driver may take the wrench, and the N/m of its own spring to the virtual pose."""
+    """The `frames` in which a driver may take the wrench, and the N/m of its own spring to the virtual pose.
+
+    Attributes:
+        commands_positions: Whether it turns forces into the joints' positions, and not into their torques.
+    """
 
     frames: tuple[str, ...] = ("base",)
     stiffness: float = 0.0
+    commands_positions: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,10 +77,11 @@ def facts_of(told: Mapping[str, Any], link: Link) -> DriverFacts:
         )
     if link.joint_count > 6 and told.get("nullspace.stiffness", 1) <= 0:
         raise KvilError("nothing would hold the elbow: set its nullspace.stiffness above 0")
-    return DriverFacts(frames, max(float(told.get(name, 0)) for name in (*_CRISP_SPRINGS[:3], *_FZI_SPRINGS)))
+    stiffness = max(float(told.get(name, 0)) for name in (*_CRISP_SPRINGS[:3], *_FZI_SPRINGS))
+    return DriverFacts(frames, stiffness, "hand_frame_control" in told or _FZI_SPRINGS[0] in told)
 
 
 def agreed(facts: Sequence[DriverFacts]) -> DriverFacts:
     """Of several controllers that read the same topic, of which any may be the active one."""
     frames = dict.fromkeys(frame for one in facts for frame in one.frames)
-    return DriverFacts(tuple(frames), max(one.stiffness for one in facts))
+    return DriverFacts(tuple(frames), max(one.stiffness for one in facts), any(one.commands_positions for one in facts))

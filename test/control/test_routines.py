@@ -7,10 +7,12 @@ import pytest
 from support.gripping import MISCALIBRATION, AtOnce, WholeRig
 
 import kvil_ros as kvil
+from kvil_ros.control.drivers import Link, agreed, facts_of
 from kvil_ros.control.routine.conductor import Conductor
 from kvil_ros.control.routine.ways import PHASES
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.sim.drivers import FziCompliance, FziForce
 from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.demonstrations import whole_demonstrations
 from kvil_ros.sim.whole.trial import WholeTrial
@@ -180,6 +182,14 @@ def test_a_closed_gripper_that_may_hold_something_is_not_opened(ready):
     rig.trial.gripper.command(0.5, 20.0)
     rig.run(1.2)
     with pytest.raises(kvil.KvilError, match="may hold something"):
+        rig.start(skill_of("place"))
+
+
+@pytest.mark.parametrize("driver", [FziCompliance, FziForce])
+def test_a_driver_that_commands_positions_is_refused(ready, driver):
+    rig = ready()
+    rig.controller.fit_to(agreed([facts_of(driver(rig.trial.arm).parameters, Link("auto", "base_link", "tool0"))]))
+    with pytest.raises(kvil.KvilError, match="commands positions"):
         rig.start(skill_of("place"))
 
 

@@ -134,6 +134,10 @@ class Conductor:
     ) -> Callable[[], Routine]:
         """As `Controller.planner`."""
         controller, seen = self._controller, self._surroundings
+        if controller.driver.commands_positions:  # with stiff gains it bounces off a table, and with soft ones it lags
+            raise KvilError(
+                "this driver commands positions, and cannot touch gently: use torque control, or no gripper"
+            )
         goal = controller.admit(skill, slave, speed_scale, repeats, force)
         if self.links is None:
             raise NotReadyError(self.links_problem)
