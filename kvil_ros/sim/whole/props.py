@@ -27,6 +27,7 @@ LIP = 0.045  # metres in front of a dustpan
 HAT_STAND = 0.29  # metres from the table to the brim
 _SLOT = (0.1, 0.014, 0.05)  # metres
 _TISSUE_GRAMS = 20.0
+_FOOT = (0.008, 0.008, 0.004)  # metres, of a stick's flat end
 _WOOD = (0.45, 0.33, 0.22)
 
 
@@ -136,6 +137,9 @@ def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, con
     elif name == "brush":
         _tufts(spec, link, body.parts[0])
         attach(spec, link, Body(body.parts[1:]), _LOOSE)
+    elif name == "stick":  # on a round tip it would slowly topple in its holder, long after it was seen
+        foot = block(body.marks["tip"] - (0, 0, _FOOT[2] / 2), _FOOT, _WOOD)
+        attach(spec, link, Body([*body.parts, _hidden(foot)]), _LOOSE)
     elif name == "tissue_box":
         box, tissue = box_and_tissue(body)
         attach(spec, link, box, _LOOSE)
