@@ -79,6 +79,17 @@ def test_without_a_hand_in_the_tracks_the_shape_gives_the_grasp(ready):
     assert_does_the_task(ready("pour"), skill)
 
 
+def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(ready):
+    tracks = []
+    for shown in whole_demonstrations("place", 4, 0):
+        true, up = shown.true_tracks(), shown.setting.camera_to_world[2, :3]
+        tracks.append(replace(true, points=true.points | {"saucer": true.points["saucer"] + 0.012 * up}))
+    right, too_deep = (
+        ready().conductor.planner(skill)().option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
+    )
+    assert too_deep.bears and too_deep.poses[0, 2, 3] == pytest.approx(right.poses[0, 2, 3], abs=0.005)
+
+
 @pytest.mark.parametrize("sensor, force", [(True, 5.0), (False, 12.0)])
 def test_a_button_is_pressed_with_the_set_force(ready, sensor, force):
     rig = ready("press", sensor=sensor, touch_force=force)

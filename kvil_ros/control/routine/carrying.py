@@ -99,16 +99,28 @@ def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
     return [*before, push, backing_off(push)]
 
 
+def _touching(tool: np.ndarray, rises: np.ndarray, cell: Cell, grasped: np.ndarray) -> np.ndarray:
+    """(R,): whether the load meets something that is known, with the tool so many metres above a (4, 4) pose."""
+    poses = shifted(tool, np.outer(rises, UP))
+    rows = cell.rows_near(poses, grasped)
+    rows, heights = rows[~cell.of_load[rows]], cell.load_heights(poses, grasped)
+    gaps = [cell.load_gaps(pose[None], grasped, rows).min(initial=height) for pose, height in zip(poses, heights)]
+    return np.array(gaps) <= SLACK
+
+
+def _stand_off(goal: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
+    """Metres above a goal from which to put down. Tracks' errors can have left that goal inside its support."""
+    rises = np.arange(0, STAND_OFF + _MOST_RAISED, SLACK)
+    touching = _touching(goal, rises, cell, grasped)
+    free_from = rises[touching.argmin()]
+    ceiling = rises[touching & (rises > free_from)].min(initial=rises[-1])  # such as the far side of a hat
+    return float(max(STAND_OFF, min(free_from + STAND_OFF, ceiling) - SLACK))
+
+
 def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
     """Metres down to the first thing that is known to be beneath the load. A goal on a hidden part can be too high."""
     depths = np.arange(STAND_OFF, _DEEPEST, SLACK)
-    poses = shifted(tool, -np.outer(depths, UP))
-    rows = cell.rows_near(poses, grasped)
-    rows = rows[~cell.of_load[rows]]
-    for depth, pose, height in zip(depths, poses, cell.load_heights(poses, grasped)):
-        if cell.load_gaps(pose[None], grasped, rows).min(initial=height) <= SLACK:
-            return float(depth)
-    return STAND_OFF
+    return float(depths[_touching(tool, -depths, cell, grasped).argmax()])
 
 
 def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
@@ -119,7 +131,8 @@ def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down:
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
     if puts_down and not goes_back:
-        wanted[-1][-1] = STAND_OFF * UP
+        assert grasped is not None
+        wanted[-1][-1] = _stand_off(ways[-1].poses[-1], cell, grasped) * UP
     ways = _raised(ways, np.concatenate(wanted))
     if grasped is not None:
         heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
