@@ -28,7 +28,7 @@ _TARING = 0.003  # metres of a push, after which the wrench holds the friction i
 _YIELDING, _MAX_YIELD = 12.0, 0.004  # 1/s on a hard surface, and at most m/s for a newton
 _BACKING = 4.0  # times `touch_speed`, at which a rising surface may be given way to
 _REACHED, _STEADY = 0.85, 0.05  # of the set force, for these seconds
-_BEARING = 0.5  # of `touch_force`, with which a load is put down, beyond its weight
+_LIGHTLY = 0.5  # of `touch_force`: to put down, beyond the weight; and to slide, since drag twists a load in the grip
 _BEGUN = 1e-9  # a share of a stage's time at which it has been entered
 
 
@@ -102,7 +102,8 @@ def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: 
     travelled = dot(vector(state, 0), push) - feeling.began
     if travelled > _TARING and not feeling.tared:
         feeling.tares[_WRENCH], feeling.tared = commanded, 1.0
-    wanted = _BEARING * gains.touch_force + max(-feeling.tares[_WRENCH], 0.0) if stage.bears else gains.touch_force
+    weight = max(-feeling.tares[_WRENCH], 0.0) if stage.bears else 0.0
+    wanted = weight + gains.touch_force * (_LIGHTLY if stage.bears or stage.slides else 1.0)
     effort = commanded - feeling.tares[_WRENCH]
     # Drivers differ in the sign of what they sense.
     pressing = abs(sensed - feeling.tares[_SENSOR]) if feeling.has_sensor else effort * feeling.tared

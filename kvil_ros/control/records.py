@@ -62,6 +62,7 @@ STAGE = _record(
     push_speed=(),  # m/s, which `contact` sets
     unloaded=(),  # 1 if nothing is carried or touched
     bears=(),  # 1 if the push is to pass the load's weight on
+    slides=(),  # 1 if it goes on along the surface
     # In the local frame:
     paths=(KEYPOINTS, SAMPLES, 3),  # positions; for a manifold, offsets from it
     orientations=(SAMPLES, 4),  # the tool's

@@ -73,7 +73,9 @@ class ControlSettings:
     )
     follow_scene: bool = setting(True, "Follow the master when it is moved, and the slave when it slips.")
 
-    touch_force: float = setting(8.0, "N with which the arm presses and slides where the person did.", 1.0, 100.0)
+    touch_force: float = setting(
+        8.0, "N with which the arm presses where the person did. It slides with half.", 1.0, 100.0
+    )
     touch_speed: float = setting(0.01, "m/s at which it seeks a surface.", 0.001, 0.05)
     contact_force: float = setting(10.0, "N of any other contact at which it stops.", 1.0, 300.0)
     joint_friction: float = setting(

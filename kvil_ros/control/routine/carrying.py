@@ -95,6 +95,7 @@ def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
         push = replace(way, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
         push = pushing(way.poses[first:], direction, _stage(way).dwell)
+    push = replace(push, slides=way.verbatim or first < len(way.poses) - 1)
     before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0)] if first else []
     return [*before, push, backing_off(push)]
 

@@ -98,12 +98,16 @@ class Conductor:
         self._sight = observation
         if self._routine is not None:
             observation = self._routine.corrected(observation)
-            if self._holds and self._seems_to_slide(observation, self._routine):
+            if self._holds and (self._is_putting_down() or self._seems_to_slide(observation, self._routine)):
                 others = {
                     name: points for name, points in observation.points.items() if name != self._routine.goal.slave
                 }
                 observation = replace(observation, points=others)
         self._controller.observe(observation)
+
+    def _is_putting_down(self) -> bool:
+        """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""
+        return bool(self._controller.records["bears"][self._controller.stage])
 
     def _seems_to_slide(self, seen: Observation, routine: Routine) -> bool:
         """Whether the slave seems to have moved at the very fingers. A load turns in a grip, but a track slides."""
@@ -217,20 +221,24 @@ class Conductor:
                 raise _FaultError(cause, message)
             yield
 
-    def _await_fingers(self) -> Steps:
+    def _await_fingers(self, giving_way: bool) -> Steps:
+        """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""
         fingers = self._fingers
         assert fingers is not None
-        yield from self._until(lambda: not fingers.busy, _GRIPPER_TIMEOUT, "gripper", "the gripper does not finish")
+        for _ in self._until(lambda: not fingers.busy, _GRIPPER_TIMEOUT, "gripper", "the gripper does not finish"):
+            if giving_way:
+                self._controller.give_way()
+            yield
         self._watch()
 
     def _move_fingers(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
         if self._fingers is None:
             yield from meanwhile
             return
-        self._holds, self._empty_at = False, width
+        held, self._holds, self._empty_at = self._holds, False, width
         self._fingers.move(width)
         yield from meanwhile
-        yield from self._await_fingers()
+        yield from self._await_fingers(giving_way=held)
         if abs(self._fingers.width - width) > 2 * _SAME_WIDTH:
             raise _FaultError(
                 "gripper", f"the fingers are {1000 * self._fingers.width:.0f} mm apart, not {1000 * width:.0f}"
@@ -302,9 +310,7 @@ class Conductor:
         assert fingers is not None and grasp is not None
         self._empty_at = math.nan
         fingers.grip(routine.goal.settings.grip_force)
-        for _ in self._await_fingers():
-            self._controller.give_way()  # the object may not be quite in the middle
-            yield
+        yield from self._await_fingers(giving_way=True)
         self._holds = fingers.width > _NOTHING
         if not self._holds and grasp.width > _THIN:
             self._empty_at = fingers.width

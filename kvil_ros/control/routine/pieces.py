@@ -37,7 +37,8 @@ def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     record["home"], record["relative"], record["strained"] = way.poses[0, :3, 3], way.relative, way.strained
     record["unloaded"] = way.phase in (APPROACH, GRASP)
     if way.pushes:
-        record["push"], record["push_reach"], record["bears"] = way.strained, way.depth + _BEYOND, way.bears
+        record["push"], record["push_reach"] = way.strained, way.depth + _BEYOND
+        record["bears"], record["slides"] = way.bears, way.slides
     return Move(move.stage, record)
 
 

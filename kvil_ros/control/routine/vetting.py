@@ -13,7 +13,7 @@ from kvil_ros.skill.model import BACK
 _ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
-_TESTS_A_DETOUR, _TESTS = 500, 1800  # of poses, which bounds the dry run's time
+_TESTS_A_DETOUR, _TESTS = 500, 1000  # of poses, which bounds the dry run's time
 _TESTS_A_TURN = 100  # in whose time a skill's ways are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned

@@ -71,7 +71,7 @@ class Way:
         relative: Whether it is made from wherever the arm then is.
         strained: A direction in which the force is meant to change, or zero.
         depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
-        bears: Whether that is to put the slave down.
+        bears, slides: Whether that is to put the slave down, or to move it along the surface.
     """
 
     phase: str
@@ -88,6 +88,7 @@ class Way:
     strained: np.ndarray = field(default_factory=lambda: np.zeros(3))
     depth: float = 0.0
     bears: bool = False
+    slides: bool = False
 
     @property
     def pushes(self) -> bool:
