@@ -71,7 +71,8 @@ def test_every_preset_has_a_stand_in():
 
 
 @pytest.mark.parametrize(
-    "arm", ["fr3", "ur", "fzi_compliance", "fzi_force", pytest.param("crisp", marks=pytest.mark.long)]
+    "arm",
+    ["fr3", "ur", *(pytest.param(arm, marks=pytest.mark.long) for arm in ("fzi_compliance", "fzi_force", "crisp"))],
 )
 def test_every_preset_pours(tmp_path, true_skill, arm):
     """`kvil demo` pours with the generic one."""
@@ -83,6 +84,7 @@ def test_every_preset_pours(tmp_path, true_skill, arm):
         assert score.success, score.message
 
 
+@pytest.mark.long
 def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
     with cell(tmp_path, kvil.learn(pours_and_returns()), "generic", controller={"prove_setup": False}) as probe:
         states = probe.listen(msg.ControlState, "kvil/state")

@@ -70,6 +70,7 @@ def teach_with_trouble(bags, probe, client):
         client.stop_demonstration()
 
 
+@pytest.mark.long
 def test_a_teaching_round_from_replayed_bags_and_then_the_arm(bags, tmp_path, run):
     skills = tmp_path / "skills"
     nodes = specs("replay", skills=skills, namespace="lab", **OBJECTS)
@@ -170,6 +171,7 @@ def test_a_new_model_never_orphans_demonstrations_that_have_no_frames(tmp_path, 
     assert not library.model_of("pour").exists()
 
 
+@pytest.mark.long
 def test_the_demo_pours_without_scans(tmp_path):
     status, output = finish(kvil_process("demo", "pour", "--no-scan", "-o", tmp_path), 400)
     assert status == 0 and "The arm did the task" in output, output

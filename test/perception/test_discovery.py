@@ -165,6 +165,7 @@ def test_an_object_that_is_put_back_is_followed_through_its_spin_and_round_thing
     assert turns[0] == pytest.approx(turns[1], abs=0.12)
 
 
+@pytest.mark.long
 def test_an_unclear_target_is_asked_for_and_a_pixel_or_a_box_settles_it(tmp_path, run, refusal):
     demo, output = put_back(tmp_path / "demo", 0.0)[0], tmp_path / "model.kvil"
     line = refusal("discover", demo, "--names", "can", "box", "-o", output)

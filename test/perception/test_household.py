@@ -99,6 +99,7 @@ def test_the_user_says_which_of_two_is_meant(folder, two_jugs, tmp_path, run, re
     assert "did you mean 'jug'" in refusal(*command, "--at", "jugs=1,1")
 
 
+@pytest.mark.long
 def test_an_update_keeps_the_meaning_of_the_rows(folder, model, judge, tmp_path, run):
     old = kvil.load_object_model(folder / "jug.kvil")
     assert old.id != model.id and same_rows(old.id, model.id) and model.scanned == ["jug", "bottle"]
