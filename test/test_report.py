@@ -84,6 +84,7 @@ def test_keypoints_are_drawn_where_the_photograph_shows_them(browser, tmp_path, 
     assert browser.get_log("browser") == []
 
 
+@pytest.mark.long
 def test_the_slider_goes_through_the_steps_with_the_dry_run_beside_the_demonstrations(browser, tmp_path, run):
     kvil.save_skill(skill := kvil.learn(people.pours(0)), tmp_path / "skill.kvil")
     opened(browser, run, tmp_path / "skill.kvil", tmp_path)

@@ -113,6 +113,7 @@ def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
         assert rig.trial.cell.pose_of("cup")[2, 3] > 0.005 and rig.fingers.width < 0.012
 
 
+@pytest.mark.long
 def test_after_a_stop_the_held_cup_is_put_down_and_kept(ready):
     rig = ready()
     rig.start(skill_of("place"))

@@ -42,6 +42,7 @@ def essence(skill):
     st.sampled_from([1, 3, 5]),
     st.lists(st.text(min_size=1, max_size=3), min_size=2, max_size=2, unique=True),
 )
+@pytest.mark.long
 def test_viewpoints_and_names_change_nothing(seed, count, names):
     shown, rng, moved = tipping(seed, count, frames=40), np.random.default_rng(seed), []
     for tracks in shown:

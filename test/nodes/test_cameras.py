@@ -92,6 +92,7 @@ def test_a_clicked_point_chooses_an_object(tmp_path):
             probe.wait(lambda answer=answer: any(answer in line.msg for line in log))
 
 
+@pytest.mark.long
 def test_the_doctor_names_what_is_missing(tmp_path):
     with running(tmp_path, specs("robot", ["perception", "controller"], model="demo", objects="cup")) as (_, probe):
         probe.wait(lambda: probe.status("perception") and probe.status("controller"))

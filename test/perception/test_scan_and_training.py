@@ -38,6 +38,7 @@ def masked_points(scan, name):
     )
 
 
+@pytest.mark.long
 def test_a_sweep_without_poses_is_reconstructed_and_masked(tmp_path, run):
     body, frames = swept("kettle", 0, 90, turns=0.8)
     write_bag((replace(frame, time=frame.time + 1) for frame in frames), tmp_path / "bag")
@@ -118,6 +119,7 @@ def test_from_scans_to_tracks_of_another_instance(tmp_path, run, refusal):
     assert cv2.VideoCapture(str(tmp_path / "v.mp4")).get(cv2.CAP_PROP_FRAME_COUNT) == 4
 
 
+@pytest.mark.long
 def test_training_resumes_to_the_same_weights(tmp_path, run, monkeypatch):
     data = with_scans(ObjectModel({}, ""), [scanned(run, tmp_path, swept("roll", 0, 6)[1], "roll")]).untrained
     whole = trainer.train(data, 6, tmp_path / "unused", batch=2)
