@@ -46,7 +46,9 @@ def _grip(skill: Skill, slave: str) -> Grip:
     shown = []
     for first, last in zip(firsts, lasts):
         again = [one.begins for one in firsts if one.demonstration is first.demonstration and one.begins > first.begins]
-        shown.append(_grip_in(first, last, min(again, default=first.demonstration.movements[slave].time[-1])))
+        # What is put into something may be lost from sight there, before the hand leaves it.
+        ends = max(movement.time[-1] for movement in first.demonstration.movements.values())
+        shown.append(_grip_in(first, last, min(again, default=ends)))
     rows, votes = ([value for value in values if value is not None] for values in zip(*shown))
     row = rows[int(lengths(shape[rows, None] - shape[rows]).sum(1).argmin())] if rows else None
     if stages[-1].role == BACK:

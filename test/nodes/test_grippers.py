@@ -90,7 +90,7 @@ def test_a_gripper_is_moved_and_grips_and_its_failures_are_named(preset):
         bench.wait(lambda: not link.problem)
         assert link.width == pytest.approx(bench.opening)
 
-        link.move(0.05)
+        link.move(0.05, 0.1)
         bench.wait(lambda: link.problem or not link.busy)
         assert not link.problem and link.width == pytest.approx(0.05)
         link.grip(33.0)
@@ -98,7 +98,7 @@ def test_a_gripper_is_moved_and_grips_and_its_failures_are_named(preset):
         assert not link.problem and link.width == pytest.approx(OBJECT) and bench.forces[-1] == 33
 
         bench.active = False
-        link.move(0.05)
+        link.move(0.05, 0.1)
         bench.wait(lambda: "rejected" in link.problem)
         bench.controller.step(time.time() + 1)
         assert link.problem.startswith(f"no position of {bench.own.gripper_joint}")

@@ -55,12 +55,12 @@ class Fingers:
     def busy(self):
         return self._gripper.moving
 
-    def move(self, width, force=MOVING_FORCE, speed=MOVING_SPEED):
+    def move(self, width, speed=MOVING_SPEED, force=MOVING_FORCE):
         self.commands.append(width)
         self._gripper.command(CLOSED * (1 - width / OPENING), force, speed)
 
     def grip(self, force):
-        self.move(0.0, force, GRIPPING_SPEED)
+        self.move(0.0, GRIPPING_SPEED, force)
 
 
 @cache

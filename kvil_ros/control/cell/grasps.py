@@ -9,7 +9,7 @@ from kvil_ros.compiling import compiled
 from kvil_ros.control.cell.jaws import Jaws, least_gaps
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
-from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
+from kvil_ros.geometry.rigid import invert, pose_from, unit
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes
@@ -145,7 +145,7 @@ def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) ->
         if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
             pose = pose_from(attitude, place + attitude @ (middle, 0, tips))
             if opening := _opening(jaws, pose, width, tree.data):
-                away = lengths(transform(pose, np.array([0, 0, -jaws.finger[2] / 2])) - wish)
+                away = lengths((pose @ jaws.middle)[:3, 3] - wish)
                 faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness
                 found.append(Grasp(pose, width, opening, support, float(away + faults)))
     return found

@@ -34,6 +34,7 @@ class Jaws:
 
     Attributes:
         placement: (4, 4), its own frame in the tool's.
+        middle: (4, 4), the middle between the fingers in its own frame.
         finger, body: (3,) sizes.
         opening: The largest width.
     """
@@ -41,7 +42,7 @@ class Jaws:
     def __init__(self, settings: ControlSettings) -> None:
         self.placement = pose_from(rotation_from([0, 0, settings.gripper_turn]), (0, 0, settings.gripper_reach))
         self.finger, self.body = np.array(settings.gripper_finger), np.array(settings.gripper_body)
-        self.opening = settings.gripper_opening
+        self.opening, self.middle = settings.gripper_opening, pose_from(None, (0, 0, -self.finger[2] / 2))
 
     def boxes(self, width: float) -> np.ndarray:
         """(3, 2, 3): the centres and half sizes of the body and the fingers, in its own frame."""

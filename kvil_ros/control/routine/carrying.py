@@ -8,6 +8,7 @@ from kvil_ros.control.cell.cell import SLACK, Cell
 from kvil_ros.control.moves import Move
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine.ways import (
+    ARRIVING,
     CARRY,
     STAND_OFF,
     TOUCH,
@@ -28,6 +29,9 @@ LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 _FADING = 0.08  # metres of the way, over which a stand-off builds up
 _DEEPEST = 0.1  # metres below a goal, that a load may be put down
 _MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
+_PLAY, _MOST_AVOIDED = 0.007, 0.03  # metres: that a load keeps from what it goes into, and by which it may give way
+_NUDGES = 0.002 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])  # metres
+_NUDGES_A_POSE = 4
 
 
 def _stage(way: Way) -> Stage:
@@ -42,12 +46,12 @@ def _passes_on(before: Way, after: Way) -> bool:
     return first.role == VIA and first.touch is None and before.flexible and after.flexible and same_frame
 
 
-def _legs(plan: Plan) -> list[Way]:
-    """One for each move. A touch takes the place of staying at its goal."""
+def _legs(plan: Plan, puts_down: bool) -> list[Way]:
+    """One for each move. Touching or putting down takes the place of staying at its goal."""
     ways: list[Way] = []
     for number, (stage, begins, ends) in enumerate(zip(plan.stages, [0, *plan.ends], plan.ends)):
         there = number > 0 and stage.shown is plan.stages[number - 1].shown  # its laps, or its stay
-        if there and stage.touch is not None and stage.cycle is None:
+        if there and stage.cycle is None and (stage.touch is not None or (puts_down and ends == plan.ends[-1])):
             continue
         free = not there and all(hold.kind != PIVOT for hold in stage.holds)
         move, poses = Move(stage, plan.records[number, ...]), spaced(plan.poses[begins : ends + 1])
@@ -79,15 +83,36 @@ def _raised(ways: list[Way], wanted: np.ndarray) -> list[Way]:
     rows = np.r_[0, np.flatnonzero(sizes)]
     shares = minimum_jerk((1 - np.abs(along[:, None] - along[rows]) / _FADING).clip(0))
     strongest = (shares * sizes[rows]).argmax(1)
-    shifts = shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]]
-    raised = []
+    return _moved(ways, shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]])
+
+
+def _moved(ways: list[Way], shifts: np.ndarray) -> list[Way]:
+    """By (T, 3) metres, one row for each of their poses."""
+    moved = []
     for way, own in zip(ways, np.split(shifts, np.cumsum([len(way.poses) for way in ways[:-1]]))):
         if way.verbatim and way.move is not None:
             own, record = own[0], way.move.record.copy()
             record["frame"][:3] = record["seen_frame"][:3] = record["frame"][:3] + own
             way = replace(way, move=Move(way.move.stage, record))
-        raised.append(way.shifted(own))
-    return raised
+        moved.append(way.shifted(own))
+    return moved
+
+
+def _clear_of_master(ways: list[Way], cell: Cell, grasped: np.ndarray) -> list[Way]:
+    """What goes into something is hidden, so its tracks can end in a wall. It then glides along that wall instead."""
+    poses = np.concatenate([way.poses for way in ways])
+    along, shifts = progress(poses), np.zeros((len(poses), 3))
+    arriving = np.flatnonzero(along > along[-1] - ARRIVING)
+    rows = cell.rows_near(poses[arriving], grasped)
+    rows = rows[cell.obstacles.of(_stage(ways[-1]).master)[rows]]
+
+    def crowding(pose: np.ndarray) -> float:
+        return float(((_PLAY - cell.load_gaps(pose[None], grasped, rows)).clip(0) ** 2).sum())
+
+    for n in np.repeat(arriving, _NUDGES_A_POSE):
+        if crowding(pose := shifted(poses[n], shifts[n])):
+            shifts[n:] += min(_NUDGES, key=lambda nudge: crowding(shifted(pose, nudge)))
+    return _moved(ways, shifts) if lengths(shifts).max() < _MOST_AVOIDED else ways
 
 
 def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
@@ -126,16 +151,21 @@ def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> floa
 
 def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
     """From a plan that begins with a lifted slave. `grasped` is as in `Way`."""
-    ways, goes_back = _legs(plan), plan.stages[-1].role == BACK
+    ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
     touches, wanted = [_touch_of(way, plan.held) for way in ways], [np.zeros((len(way.poses), 3)) for way in ways]
     for own, touch in zip(wanted, touches):
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
     if puts_down and not goes_back:
         assert grasped is not None
-        wanted[-1][-1] = _stand_off(ways[-1].poses[-1], cell, grasped) * UP
+        lifted = (
+            LIFTING - cell.load_heights(ways[-1].poses[-1:], grasped)[0]
+        )  # a hidden end may be longer than it seems
+        wanted[-1][-1] = max(_stand_off(ways[-1].poses[-1], cell, grasped), min(lifted, LIFTING + _MOST_RAISED)) * UP
     ways = _raised(ways, np.concatenate(wanted))
     if grasped is not None:
+        if puts_down and not goes_back and not any(touches):
+            ways = _clear_of_master(ways, cell, grasped)
         heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
         ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
     ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]

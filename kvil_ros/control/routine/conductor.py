@@ -23,13 +23,13 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
-from kvil_ros.skill.model import PINCH, Skill
+from kvil_ros.skill.model import BACK, PINCH, Skill
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
 Steps = Generator[None, None, None]
 
-MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near, where their driver takes a speed
+MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
 MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
 _OPEN = 0.9  # of the largest opening
 _NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
@@ -58,8 +58,8 @@ class Fingers(Protocol):
     @property
     def problem(self) -> str: ...  # noqa: D102
 
-    def move(self, width: float) -> None:
-        """To these metres, with nothing between the fingers."""
+    def move(self, width: float, speed: float) -> None:
+        """To these metres, with nothing in the way, at m/s if the driver takes a speed."""
 
     def grip(self, force: float) -> None:
         """Close until something resists with these newtons, and keep that up."""
@@ -107,7 +107,10 @@ class Conductor:
 
     def _is_putting_down(self) -> bool:
         """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""
-        return bool(self._controller.records["bears"][self._controller.stage])
+        controller = self._controller
+        record, plan = controller.records[controller.stage], controller.plan
+        is_back = plan is not None and plan.stages[controller.stage].role == BACK and record["share"] >= 1
+        return bool(record["bears"] or is_back)
 
     def _seems_to_slide(self, seen: Observation, routine: Routine) -> bool:
         """Whether the slave seems to have moved at the very fingers. A load turns in a grip, but a track slides."""
@@ -171,7 +174,7 @@ class Conductor:
         if abs(now.width - self._empty_at) < _SAME_WIDTH:
             return False
         jaws = Jaws(goal.settings)
-        middle = transform(now.tool @ jaws.placement, np.array([0, 0, -jaws.finger[2] / 2]))
+        middle = (now.tool @ jaws.placement @ jaws.middle)[:3, 3]
         near = (
             goal.slave != HAND and lengths(seen.surfaces[goal.slave] - middle).min() < _AT_THE_FINGERS + now.width / 2
         )
@@ -236,7 +239,7 @@ class Conductor:
             yield from meanwhile
             return
         held, self._holds, self._empty_at = self._holds, False, width
-        self._fingers.move(width)
+        self._fingers.move(width, GRIPPING_SPEED if held else MOVING_SPEED)
         yield from meanwhile
         yield from self._await_fingers(giving_way=held)
         if abs(self._fingers.width - width) > 2 * _SAME_WIDTH:
@@ -276,7 +279,9 @@ class Conductor:
             yield from self._make(routine, LIFT)
             yield from self._measure(routine)
         yield from self._make(routine, CARRY)
-        if RETREAT in routine.pieces:  # the last move has found something that bears the load
+        if RELEASE in routine.pieces:
+            yield from self._set_upright(routine)
+            yield from self._make(routine, RELEASE)  # which ends only when something bears the load
             self.phase = RELEASE
             yield from self._move_fingers(routine.option.ways[-1].width)
             yield from self._make(routine, RETREAT)
@@ -316,19 +321,31 @@ class Conductor:
             self._empty_at = fingers.width
             raise _FaultError("missed_grasp", "the fingers have closed on nothing")
 
-    def _measure(self, routine: Routine) -> Steps:
-        """Whether the slave has come along, and how it sits. If the gripper hides it, it is taken to sit as planned."""
-        goal, since = routine.goal, self._controller.now
+    def _await_sight(self, goal: Admitted) -> Generator[None, None, bool]:
+        """Returns whether a new sight shows the slave well. The gripper may hide it."""
+        since = self._controller.now
         while not (self._sight and self._sight.time > since and self._is_sure(goal.slave)):
             if self._controller.now > since + goal.settings.perception_timeout:
-                break
+                return False
             yield
+        return True
+
+    def _set_upright(self, routine: Routine) -> Steps:
+        goal = routine.goal
+        if goal.skill.stages[goal.slave][-1].role == BACK and (yield from self._await_sight(goal)):
+            assert self._sight is not None
+            yield from self._replan(partial(routine.set_upright, self._posture(), routine.corrected(self._sight)))
+
+    def _measure(self, routine: Routine) -> Steps:
+        """Whether the slave has come along, and how it sits. If it is hidden, it is taken to sit as planned."""
+        goal = routine.goal
+        is_seen = yield from self._await_sight(goal)
         assert self._sight is not None
         now, newest = self._posture(), routine.corrected(self._sight)
         points = routine.corrected(routine.first_sight).points | {
             name: newest.points[name] for name in goal.skill.shapes if self._is_sure(name)
         }
-        if self._sight.time > since and self._is_sure(goal.slave):
+        if is_seen:
             risen = np.nanmean(self._sight.points[goal.slave][:, 2] - routine.first_sight.points[goal.slave][:, 2])
             if risen < LIFTING / 3:
                 raise _FaultError("missed_grasp", f"the {goal.slave} has not come along with the gripper")

@@ -1,6 +1,7 @@
-"""The dry run of a whole task, and its two corrections on the way. All of it takes long enough for another thread."""
+"""The dry run of a whole task, and its corrections on the way. All of it takes long enough for another thread."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -15,16 +16,17 @@ from kvil_ros.control.routine import options
 from kvil_ros.control.routine.options import Option
 from kvil_ros.control.routine.pieces import piece
 from kvil_ros.control.routine.vetting import Vetter
-from kvil_ros.control.routine.ways import APPROACH, CARRY, TOUCH, Way, curved, progress
+from kvil_ros.control.routine.ways import APPROACH, CAREFUL, CARRY, RELEASE, TOUCH, Way, curved, progress, turned
 from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import fit_pose
-from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.geometry.rigid import invert, rotation_vector_of, transform
 from kvil_ros.skill.model import BACK, GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
 _NEAR_ENOUGH = 0.004  # metres, which the next way makes up for
+_UPRIGHT = np.radians(3), np.radians(35)  # of a load that is put back: less does no harm, and more is a wrong fit
 _ON_THE_WAY = 0.6  # of the margins, which a routine that has begun must keep: a close call is not refused half done
 
 
@@ -59,7 +61,8 @@ class Routine:
 
     Attributes:
         option: The one that was chosen, with its ways as they were last corrected.
-        pieces: What is left to do, by the first phase of each. Touches belong to CARRY.
+        pieces: What is left to do, by the first phase of each. Touches belong to CARRY, but for the one that ends
+            in letting go, which is RELEASE.
         goal: With the newest sight that a plan was made from, corrected.
         first_sight: That of the dry run, as the camera showed it.
     """
@@ -123,9 +126,14 @@ class Routine:
                 break
         raise NoWayError(vetter.objection)
 
+    def _piece_of(self, way: Way) -> str:
+        if way.bears and not self.as_held:
+            return RELEASE
+        return CARRY if way.phase == TOUCH else way.phase
+
     def _pieces(self, ways: list[Way], held: np.ndarray | None) -> dict[str, Piece]:
         masters, pieces = {name: self.goal.points_of(name) for name in self._masters}, {}
-        for phase, group in groupby(ways, lambda way: CARRY if way.phase == TOUCH else way.phase):
+        for phase, group in groupby(ways, self._piece_of):
             own = list(group)
             plan = piece(own, self.goal, masters, held if phase == CARRY else None)
             pieces[phase] = Piece(plan, [way.phase for way in own])
@@ -153,3 +161,22 @@ class Routine:
         grasped, held = invert(fit_pose(first, goal.points_of(goal.slave))) @ now.tool, goal.held()
         turns = [self.option.turn, *options.turns_of(goal, self._surfaces)]
         self._choose(self._carrying(now, held, grasped, turns), now, held)
+
+    def set_upright(self, now: Posture, seen: Observation) -> None:
+        """The slave hovers over where it stood: undo its creep in the grip, or it would land on an edge and fall flat.
+
+        If the arm cannot do that, the slave is put down as it is.
+        """
+        slave, jaws = self.goal.slave, self._cell.jaws
+        first, points = (replace(self.goal, seen=sight).points_of(slave) for sight in (self.first_sight, seen))
+        move, fingers = fit_pose(first, points), now.tool @ jaws.placement
+        # Between two fingers it turns about one axis only, which also leaves out what a round shape hides.
+        angle = float(rotation_vector_of(move @ invert(self._cell.correction)) @ fingers[:3, 0])
+        if not _UPRIGHT[0] < abs(angle) < _UPRIGHT[1]:
+            return
+        *_, push, away = self.option.ways
+        poses, grasped = turned(now.tool, fingers @ jaws.middle, -angle), invert(move) @ now.tool
+        turn = Way(TOUCH, poses, now.width, grasped, speed=CAREFUL, bears=True)
+        push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped)
+        with suppress(NoWayError):
+            self._choose([replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], now)

@@ -7,10 +7,9 @@ import numpy as np
 from kvil_ros.control.cell.cell import SLACK, Burden, Cell
 from kvil_ros.control.cell.reach import NoWayError
 from kvil_ros.control.routine.detours import detour
-from kvil_ros.control.routine.ways import APPROACH, GRASP, Way, progress, shifted, spaced
+from kvil_ros.control.routine.ways import APPROACH, ARRIVING, GRASP, Way, progress, shifted, spaced
 from kvil_ros.skill.model import BACK
 
-_ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
 _TESTS_A_DETOUR, _TESTS = 500, 1000  # of poses, which bounds the dry run's time
@@ -99,7 +98,7 @@ class Vetter:
                 allow(way.samples, way.grasped, way.bears or self._of_masters | (low & way.pushes))
             elif way.move is not None and way.move.stage.role != BACK:
                 along = progress(way.samples)
-                allow(way.samples[along > along[-1] - _ARRIVING], way.grasped, self._of_masters)
+                allow(way.samples[along > along[-1] - ARRIVING], way.grasped, self._of_masters)
         return needs
 
     def _burden(self, way: Way, load_needs: np.ndarray) -> Burden:

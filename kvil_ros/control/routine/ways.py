@@ -6,7 +6,7 @@ import numpy as np
 
 from kvil_ros.control.moves import Move
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import interpolate, pose_from, turns_between
+from kvil_ros.geometry.rigid import interpolate, invert, pose_from, rotation_from, turns_between
 from kvil_ros.skill.primitive import minimum_jerk
 
 PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
@@ -14,6 +14,7 @@ PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
 )  # fmt: skip
 UP = np.array([0, 0, 1.0])
 STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
+ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 CAREFUL = 0.04  # m/s, near what may be nearer than it seems
 _SLIDING = 0.035  # m/s
 _SPACING = 0.005  # metres of `progress` between a way's poses
@@ -44,6 +45,12 @@ def straight(start: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return shifted(start, np.linspace(0 * shift, shift, max(round(float(lengths(shift)) / _SPACING), 4)))
 
 
+def turned(start: np.ndarray, hinge: np.ndarray, angle: float) -> np.ndarray:
+    """From one pose, by radians about the x axis of another."""
+    turns = pose_from(rotation_from(np.outer(np.linspace(0, angle, 10), (1, 0, 0))))
+    return spaced(hinge @ turns @ invert(hinge) @ start)
+
+
 def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Between two poses: backwards out of the first, and forwards into the second, along the tool's z."""
     share, (first, last) = np.linspace(0, 1, 40), (start[:3, 3], end[:3, 3])
@@ -71,7 +78,7 @@ class Way:
         relative: Whether it is made from wherever the arm then is.
         strained: A direction in which the force is meant to change, or zero.
         depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
-        bears, slides: Whether that is to put the slave down, or to move it along the surface.
+        bears, slides: Whether it is to put the slave down, or to move it along the surface.
     """
 
     phase: str

@@ -14,7 +14,7 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED
+from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.errors import KvilError
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import polled, take
@@ -55,7 +55,7 @@ class GripperLink:
     def _failure_in(self, response: Any) -> str:
         raise NotImplementedError
 
-    def move(self, width: float) -> None:
+    def move(self, width: float, speed: float) -> None:
         """See `Fingers`."""
         raise NotImplementedError
 
@@ -122,9 +122,9 @@ class ControlGripper(GripperLink):
             goal.command = JointState(name=[own.gripper_joint], position=[position], velocity=[speed], effort=[force])
         self._send(own.gripper_action, goal)
 
-    def move(self, width: float) -> None:
+    def move(self, width: float, speed: float) -> None:
         """See `Fingers`."""
-        self._command(width, MOVING_FORCE, MOVING_SPEED)
+        self._command(width, MOVING_FORCE, speed)
 
     def grip(self, force: float) -> None:
         """See `Fingers`."""
@@ -149,9 +149,9 @@ class FrankaGripper(GripperLink):
         self._connect(Move, self._move)
         self._connect(Grasp, self._grasp)
 
-    def move(self, width: float) -> None:
+    def move(self, width: float, speed: float) -> None:
         """See `Fingers`."""
-        self._send(self._move, self._goals[0](width=float(width), speed=MOVING_SPEED))
+        self._send(self._move, self._goals[0](width=float(width), speed=speed))
 
     def grip(self, force: float) -> None:
         """See `Fingers`. It keeps its force only at a width within the tolerance, so any width is."""
