@@ -3,19 +3,24 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 from support.gripping import MISCALIBRATION, AtOnce, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.control.drivers import Link, agreed, facts_of
 from kvil_ros.control.routine.conductor import Conductor
-from kvil_ros.control.routine.ways import PHASES
+from kvil_ros.control.routine.turns import free_tilt
+from kvil_ros.control.routine.vetting import Vetter
+from kvil_ros.control.routine.ways import PHASES, turned
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.sim.drivers import FziCompliance, FziForce
 from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.demonstrations import whole_demonstrations
 from kvil_ros.sim.whole.trial import WholeTrial
+from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Grip
 
 
@@ -88,6 +93,68 @@ def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(read
         ready().conductor.planner(skill)().option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
     )
     assert too_deep.bears and too_deep.poses[0, 2, 3] == pytest.approx(right.poses[0, 2, 3], abs=0.005)
+
+
+def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
+    tracks = []
+    for shown in whole_demonstrations("insert", 4, 0):
+        true, tip = shown.true_tracks(), shown.setting.bodies["stick"].marks["tip"]
+        depth = 1 - transform(shown.poses["stick"], tip)[:, 2] / 0.06
+        depth[: len(depth) // 2] = 0
+        sideways = shown.setting.poses["roll"][:3, 0] @ shown.setting.camera_to_world[:3, :3]
+        drifted = true.points["stick"] + 0.025 * depth.clip(0)[:, None, None] * sideways
+        tracks.append(replace(true, points=true.points | {"stick": drifted}))
+    rig = ready("insert")
+    _, reaching, *_, push, _ = rig.conductor.planner(kvil.learn(tracks))().option.ways
+    cell, tip = rig.trial.cell, rig.trial.setting.bodies["stick"].marks["tip"]
+    arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
+    assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
+
+
+@pytest.mark.parametrize("task, slave, least, most", [("place", "cup", 0, 0), ("hang", "hat", 4, 12)])
+def test_a_load_may_lean_only_as_far_as_was_shown(task, slave, least, most):
+    skill, setting = skill_of(task), whole_demonstrations(task, 4, 0)[0].setting
+    goal = skill.goal_of(slave)
+    frame = local_frames(skill.shapes[goal.master], setting.bodies[goal.master].points, np.array([goal.frame]))[0]
+    assert np.radians(least) <= free_tilt(skill, slave, frame[2, :3]) <= np.radians(most)
+
+
+@pytest.mark.long
+def test_a_lean_raises_the_wrist_and_the_hat_still_hangs(ready, monkeypatch):
+    rig = ready("hang")
+    shown = rig.conductor.planner(skill_of("hang"))().option
+    vetted = Vetter.vetted
+
+    def only_leaning(vetter, ways, variant):
+        passed = vetted(vetter, ways, variant)
+        return None if variant.lean is None else passed
+
+    monkeypatch.setattr(Vetter, "vetted", only_leaning)
+    monkeypatch.setattr(Vetter, "is_spent", False)
+    leaning = rig.conductor.planner(skill_of("hang"))().option
+    assert leaning.ways[-1].poses[0, 2, 3] > shown.ways[-1].poses[0, 2, 3] + 0.015
+    assert_does_the_task(rig, skill_of("hang"))
+
+
+@pytest.mark.long
+def test_a_load_that_has_turned_in_the_grip_is_put_back_upright(ready):
+    rig = ready("pour")
+    rig.start(skill_of("pour"))
+    trial, controller = rig.trial, rig.controller
+    run_into(rig, "carry")
+    assert not rig.run_until(lambda: controller.stage == len(controller.records) - 1)
+    fingers = trial.arm.tool_to_world @ pose_from(None, (0, 0, controller.settings.gripper_reach - 0.02))
+    crept = turned(trial.cell.pose_of("kettle"), fingers, np.radians(10))[-1]
+    joint = trial.cell.model.body("kettle").jntadr[0]
+    trial.cell.data.joint(joint).qpos = *crept[:3, 3], *np.roll(Rotation.from_matrix(crept[:3, :3]).as_quat(), 1)
+
+    def tilt():
+        return np.degrees(np.arccos(trial.cell.pose_of("kettle")[2, 2]))
+
+    run_into(rig, "touch")
+    assert tilt() > 6
+    run_into(rig, "release")
+    assert tilt() < 4
 
 
 @pytest.mark.parametrize("sensor, force", [(True, 5.0), (False, 12.0)])

@@ -1,5 +1,7 @@
 """What is learned of grips and touches, from the scripted person's true tracks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,6 +24,17 @@ def test_the_grip_is_where_the_hand_was_and_nothing_is_pressed(task, slave):
     assert lengths(body.points[grip.row] - body.marks["grip"]) < 0.035 and grip.lets_go
     assert [stage.touch for stage in skill.stages[slave] if stage.touch] == []
     assert skill.steps()[0].startswith("Take hold") and skill.steps()[-1] == f"Let go of the {slave}."
+
+
+def test_what_is_lost_from_sight_at_its_goal_is_still_let_go():
+    tracks = []
+    for shown in whole_demonstrations("insert", 4, 3):
+        true, heights = shown.true_tracks(), shown.poses["stick"][:, 2, 3]
+        arrival = np.flatnonzero(heights > heights[-1] + 0.002)[-1]
+        stick = true.points["stick"].copy()
+        stick[arrival + 1 :] = np.nan
+        tracks.append(replace(true, points=true.points | {"stick": stick}))
+    assert kvil.learn(tracks).grips["stick"].lets_go
 
 
 def test_a_finger_presses():

@@ -21,7 +21,7 @@ from kvil_ros.control.routine.ways import (
     spaced,
 )
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.geometry.rigid import invert, pose_from, pose_from_quaternion, rotation_from, transform
 from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
@@ -98,6 +98,14 @@ def _moved(ways: list[Way], shifts: np.ndarray) -> list[Way]:
     return moved
 
 
+def _leaning(way: Way, keypoint: np.ndarray, lean: np.ndarray) -> Way:
+    """Turned on its last stretch by a (3,) rotation vector, about a (3,) point in the tool's frame."""
+    along, pivots = progress(way.poses), pose_from(None, transform(way.poses, keypoint))
+    shares = minimum_jerk((1 - (along[-1] - along) / min(ARRIVING, along[-1])).clip(0))
+    turns = pivots @ pose_from(rotation_from(np.outer(shares, lean))) @ invert(pivots)
+    return replace(way, poses=spaced(turns @ way.poses))
+
+
 def _clear_of_master(ways: list[Way], cell: Cell, grasped: np.ndarray) -> list[Way]:
     """What goes into something is hidden, so its tracks can end in a wall. It then glides along that wall instead."""
     poses = np.concatenate([way.poses for way in ways])
@@ -149,9 +157,13 @@ def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> floa
     return float(depths[_touching(tool, -depths, cell, grasped).argmax()])
 
 
-def carrying_ways(plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool) -> list[Way]:
-    """From a plan that begins with a lifted slave. `grasped` is as in `Way`."""
+def carrying_ways(
+    plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
+) -> list[Way]:
+    """From a plan that begins with a lifted slave. `grasped` is as in `Way`, and `lean` as in `options.Variant`."""
     ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
+    if lean is not None:
+        ways[-1] = _leaning(ways[-1], plan.held[plan.stages[-1].constraints[0].keypoint], lean)
     touches, wanted = [_touch_of(way, plan.held) for way in ways], [np.zeros((len(way.poses), 3)) for way in ways]
     for own, touch in zip(wanted, touches):
         if touch is not None:

@@ -1,7 +1,8 @@
 """The ways in which a gripper could do a skill, the best first. Each begins where it hovers before its first object."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -13,7 +14,7 @@ from kvil_ros.control.cell.reach import NoWayError
 from kvil_ros.control.checks import missed_constraints
 from kvil_ros.control.planning import EVERYWHERE, make_plan
 from kvil_ros.control.routine.carrying import LIFTING, carrying_ways
-from kvil_ros.control.routine.turns import free_turns
+from kvil_ros.control.routine.turns import free_tilt, free_turns
 from kvil_ros.control.routine.ways import (
     CAREFUL,
     CARRY,
@@ -41,7 +42,7 @@ from kvil_ros.geometry.rigid import (
     unit,
 )
 from kvil_ros.skill.frames import local_frames
-from kvil_ros.skill.model import Stage
+from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _NEAR_THE_PINCH = 0.04  # metres
@@ -49,46 +50,64 @@ _TURNING_COST = 0.02  # metres from the wished place that a square radian from t
 _TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
 _WEIGHT, _RUBBING = 2.0, 0.5  # newtons and a coefficient of friction that are assumed for that
 _GRASPS, _GRASPS_A_TURN = 80, 8  # that are tried as the skill was shown, and with each turn of the master
+_FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
+_SIDES = (-0.7, 0.7)  # radians about the vertical, for a radian of a lean's tilt
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
 
 
 @dataclass(frozen=True, eq=False)
+class Variant:
+    """A use of the skill's freedom.
+
+    Attributes:
+        turn: (4, 4), which the master is thought to have made.
+        lean: A (3,) rotation vector, by which the slave is turned where it is put down.
+    """
+
+    turn: np.ndarray | None = None
+    lean: np.ndarray | None = None
+
+
+AS_SHOWN = Variant()
+
+
+@dataclass(frozen=True, eq=False)
 class Option:
-    """The `ways`, the `grasp` if there is one, and the (4, 4) `turn` that the master is thought to have made."""
+    """The `ways`, the `grasp` if there is one, and the `variant` of the skill."""
 
     ways: list[Way]
     grasp: Grasp | None = None
-    turn: np.ndarray | None = None
+    variant: Variant = AS_SHOWN
 
 
 def skill_ways(
-    goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, turn: np.ndarray | None, puts_down: bool
+    goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, variant: Variant, puts_down: bool
 ) -> list[Way]:
-    """From the goal's `tool`, for the slave's (P, 3) points in its frame. See `Way` and `Option` for the rest."""
+    """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `Way`."""
     skill, slave = goal.skill, goal.slave
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
-    if turn is not None:
+    if variant.turn is not None:
         name = skill.goal_of(slave).master
-        masters[name] = transform(turn, masters[name])
+        masters[name] = transform(variant.turn, masters[name])
     unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
     # However it has come to sit in the gripper, it is put down as it stood.
     home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None
     plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats, home)
     if missed := missed_constraints(plan, goal.settings):
         raise NoWayError(missed[0])
-    return carrying_ways(plan, cell, grasped, puts_down)
+    return carrying_ways(plan, cell, grasped, puts_down, variant.lean)
 
 
 def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
     return local_frames(goal.skill.shapes[stage.master], goal.points_of(stage.master), np.array([stage.frame]))[0]
 
 
-def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[np.ndarray | None]:
-    """Of the master, beginning with none."""
+def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
+    """Of the master, the smallest first."""
     stage = goal.skill.goal_of(goal.slave)
     place = transform(_frame(goal, stage), stage.constraints[0].positions.mean(0))
-    return [None, *(free_turns(surfaces[stage.master], place) if stage.master in surfaces else [])]
+    return [Variant(turn) for turn in free_turns(surfaces[stage.master], place)] if stage.master in surfaces else []
 
 
 def leaving(last: Way, opening: float) -> list[Way]:
@@ -134,8 +153,31 @@ def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
     return float(np.abs(moments @ grasp.pose[:3, 0]).max() / grasp.support)
 
 
-def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
-    """Take the slave near where the person did, or else near its middle, and do the skill with it."""
+def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
+    """Those that the skill allows. They raise the wrist to either side of the (4, 4) pose at which it lets go."""
+    stage = goal.skill.stages[goal.slave][-1]
+    if stage.role != GOAL or stage.cycle is not None or not goal.skill.grip_of(goal.slave).lets_go:
+        return []
+    tilt = free_tilt(goal.skill, goal.slave, UP @ _frame(goal, stage)[:3, :3])
+    return [tilt * (unit(np.cross(UP, tool[:3, 2])) + side * UP) for side in _SIDES if tilt]
+
+
+def _taken(tool: np.ndarray, grasp: Grasp, carried: list[Way], goal: Admitted, cell: Cell) -> list[Way]:
+    """All ways with one grasp, from those that were `carried` with the tool at the slave's middle."""
+    grasped = cell.as_seen(tool)
+    assert carried[0].grasped is not None
+    regripped = invert(carried[0].grasped) @ grasped
+    lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, grasped, relative=True, strained=UP)
+    work = [replace(way, poses=way.poses @ regripped, width=grasp.width, grasped=grasped) for way in carried]
+    away = leaving(work[-1], grasp.opening) if goal.skill.grip_of(goal.slave).lets_go else []
+    return [_reaching(tool, grasp, goal.slave), lift, *work, *away]
+
+
+def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], passed: Callable[[], int]) -> Iterator[Option]:
+    """Take the slave near where the person did, or else near its middle, and do the skill with it.
+
+    `passed` tells how far the last option got. The nearest misses are tried again with a lean.
+    """
     points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
     centre = points.mean(0)
     grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
@@ -143,18 +185,26 @@ def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Itera
         raise NoWayError(f"the {goal.slave} has no place that the gripper can close on")
     middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
     lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
-    for turn in turns_of(goal, surfaces):
-        carried = skill_ways(lifted, cell, points - centre, cell.as_seen(middle), turn, grip.lets_go)
-        burdens = _burdens(carried, points - centre, goal.settings.touch_force)
-        grasps.sort(
-            key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / goal.settings.grip_force
-        )
-        for tool, grasp in grasps[: _GRASPS if turn is None else _GRASPS_A_TURN]:
-            grasped, regripped = cell.as_seen(tool), invert(middle) @ tool
-            lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, grasped, relative=True, strained=UP)
-            work = [replace(w, poses=w.poses @ regripped, width=grasp.width, grasped=grasped) for w in carried]
-            away = leaving(work[-1], grasp.opening) if grip.lets_go else []
-            yield Option([_reaching(tool, grasp, goal.slave), lift, *work, *away], grasp, turn)
+
+    @cache
+    def carried(variant: Variant) -> list[Way]:
+        return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
+
+    def options(variant: Variant, some: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
+        return (Option(_taken(tool, grasp, carried(variant), goal, cell), grasp, variant) for tool, grasp in some)
+
+    burdens, force = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force), goal.settings.grip_force
+    grasps.sort(key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / force)
+    misses = []
+    for one, option in zip(grasps, options(AS_SHOWN, grasps[:_FIRST_GRASPS])):
+        yield option
+        misses.append((passed(), one, option.ways[-1].poses[0]))
+    misses.sort(key=lambda miss: -miss[0])
+    for lean in _lifting_leans(goal, misses[0][2]):
+        yield from options(Variant(lean=lean), [one for _, one, _ in misses[:_GRASPS_A_LEAN]])
+    yield from options(AS_SHOWN, grasps[_FIRST_GRASPS:_GRASPS])
+    for variant in turns_of(goal, surfaces):
+        yield from options(variant, grasps[:_GRASPS_A_TURN])
 
 
 def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:

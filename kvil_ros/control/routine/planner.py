@@ -13,10 +13,21 @@ from kvil_ros.control.cell.links import Links
 from kvil_ros.control.cell.reach import NoWayError
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine import options
-from kvil_ros.control.routine.options import Option
+from kvil_ros.control.routine.options import AS_SHOWN, Option, Variant
 from kvil_ros.control.routine.pieces import piece
 from kvil_ros.control.routine.vetting import Vetter
-from kvil_ros.control.routine.ways import APPROACH, CAREFUL, CARRY, RELEASE, TOUCH, Way, curved, progress, turned
+from kvil_ros.control.routine.ways import (
+    APPROACH,
+    CAREFUL,
+    CARRY,
+    RELEASE,
+    STAND_OFF,
+    TOUCH,
+    Way,
+    curved,
+    progress,
+    turned,
+)
 from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import fit_pose
@@ -74,7 +85,8 @@ class Routine:
         self.goal = replace(goal, seen=self.corrected(goal.seen))
         if as_held:
             held, grasped = self.goal.held(), None if goal.slave == HAND else cell.as_seen(goal.tool)
-            self._choose(self._carrying(now, held, grasped, options.turns_of(self.goal, self._surfaces)), now, held)
+            variants = [AS_SHOWN, *options.turns_of(self.goal, self._surfaces)]
+            self._choose(self._carrying(now, held, grasped, variants), now, held)
         else:
             self._choose((self._approached(option, now) for option in self._options()), now)
         cell.caution = _ON_THE_WAY
@@ -91,7 +103,7 @@ class Routine:
     def _options(self) -> Iterator[Option]:
         scene = self.goal, self._cell, self._surfaces
         if self.goal.slave != HAND:
-            return options.taking(*scene)
+            return options.taking(*scene, lambda: self._vetter.passed)
         stages = hand_touches(self.goal.skill)
         pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
         return options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
@@ -102,7 +114,7 @@ class Routine:
         return replace(option, ways=[travel, *option.ways])
 
     def _carrying(
-        self, now: Posture, held: np.ndarray, grasped: np.ndarray | None, turns: Iterable[np.ndarray | None]
+        self, now: Posture, held: np.ndarray, grasped: np.ndarray | None, variants: Iterable[Variant]
     ) -> Iterator[Option]:
         """What was held at the start is never let go, and its way back ends where it was then."""
         grasp, skill, slave = None if self.as_held else self.option.grasp, self.goal.skill, self.goal.slave
@@ -111,15 +123,15 @@ class Routine:
             and skill.grip_of(slave).lets_go
             and not (self.as_held and skill.stages[slave][-1].role == BACK)
         )
-        for turn in turns:
-            ways = options.skill_ways(self.goal, self._cell, held, grasped, turn, puts_down)
+        for variant in variants:
+            ways = options.skill_ways(self.goal, self._cell, held, grasped, variant, puts_down)
             away = options.leaving(ways[-1], grasp.opening) if grasp and puts_down else []
-            yield Option([replace(way, width=now.width) for way in ways] + away, grasp, turn)
+            yield Option([replace(way, width=now.width) for way in ways] + away, grasp, variant)
 
     def _choose(self, candidates: Iterable[Option], now: Posture, held: np.ndarray | None = None) -> None:
-        vetter = Vetter(self._cell, now.angles, self._masters)
+        self._vetter = vetter = Vetter(self._cell, now.angles, self._masters)
         for option in candidates:
-            if ways := vetter.vetted(option.ways, option.turn):
+            if ways := vetter.vetted(option.ways, option.variant):
                 self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
                 return
             if vetter.is_spent:
@@ -159,8 +171,8 @@ class Routine:
         first = replace(self.goal, seen=self.first_sight).points_of(self.goal.slave)
         self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
         grasped, held = invert(fit_pose(first, goal.points_of(goal.slave))) @ now.tool, goal.held()
-        turns = [self.option.turn, *options.turns_of(goal, self._surfaces)]
-        self._choose(self._carrying(now, held, grasped, turns), now, held)
+        variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
+        self._choose(self._carrying(now, held, grasped, variants), now, held)
 
     def set_upright(self, now: Posture, seen: Observation) -> None:
         """The slave hovers over where it stood: undo its creep in the grip, or it would land on an edge and fall flat.
@@ -177,6 +189,7 @@ class Routine:
         *_, push, away = self.option.ways
         poses, grasped = turned(now.tool, fingers @ jaws.middle, -angle), invert(move) @ now.tool
         turn = Way(TOUCH, poses, now.width, grasped, speed=CAREFUL, bears=True)
-        push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped)
+        height = float(poses[-1, 2, 3] - (self._cell.correction @ grasped)[2, 3])  # a sagging load was carried higher
+        push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped, depth=max(height, STAND_OFF))
         with suppress(NoWayError):
             self._choose([replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], now)

@@ -1,14 +1,17 @@
-"""The freedom that a round opening or dish leaves: the slave may come to it from any side."""
+"""The freedom that a goal leaves: any side of a round opening or dish, and any tilt that was shown."""
 
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, rotation_from
+from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
+from kvil_ros.skill.frames import completed, local_frames, orientation
+from kvil_ros.skill.model import Skill
 
 _TURNS = np.radians([45, -45, 90, -90, 135, -135, 180])
 _RIM = 0.008  # metres below an object's top
 _ROUNDNESS = 0.1  # of the radius, by which the rim's outline may differ from a circle
 _SECTORS = 12
+_LEAST_TILT, _MOST_TILT = np.radians([4, 12])  # less is the tracks' noise
 _LEAST_RADIUS, _OVERHANG = 0.015, 0.02  # metres: of a rim, and by which a goal may lie outside it
 
 
@@ -29,3 +32,18 @@ def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
         return []
     axis = pose_from(None, (*rim[0], 0))
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]
+
+
+def free_tilt(skill: Skill, slave: str, up: np.ndarray) -> float:
+    """Radians by which the slave's tilt at its goal has varied from the mean. `up` is (3,), in the goal's frame."""
+    stage, ups = skill.goal_of(slave), []
+    for number, _, arrives in stage.shown:
+        movements = skill.demonstrations[int(number)].movements
+        master, load = (
+            completed(skill.shapes[name], movements[name].points_at(np.array([arrives]))[0])
+            for name in (stage.master, slave)
+        )
+        frame = local_frames(skill.shapes[stage.master], master, np.array([stage.frame]))[0]
+        ups.append(frame[:3, :3] @ up @ orientation(skill.shapes[slave], load))
+    widest = float(lengths(np.array(ups) - unit(np.mean(ups, 0))).max()) if ups else 0.0
+    return min(widest, _MOST_TILT) if widest > _LEAST_TILT else 0.0

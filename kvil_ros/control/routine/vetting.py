@@ -13,7 +13,7 @@ from kvil_ros.skill.model import BACK
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
 _TESTS_A_DETOUR, _TESTS = 500, 1000  # of poses, which bounds the dry run's time
-_TESTS_A_TURN = 100  # in whose time a skill's ways are made
+_TESTS_A_VARIANT = 100  # in whose time a skill's ways are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
@@ -22,27 +22,28 @@ class Vetter:
     """Tries one routine after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
 
     Attributes:
+        passed: How many tests the last routine has.
         objection: The one to the routine that got farthest.
     """
 
     def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
         self._cell, self._angles, self._tests = cell, angles, 0
         self._of_masters = np.any([cell.obstacles.of(name) for name in masters], 0)
-        self._turn: np.ndarray | None = None
+        self._variant: object = None
         self._needs: np.ndarray | None = None
-        self._passed, self._most_passed, self.objection = 0, -1, ""
+        self.passed, self._most_passed, self.objection = 0, -1, ""
 
-    def vetted(self, ways: list[Way], turn: np.ndarray | None) -> list[Way] | None:
-        """Those ways, some of them bent, or None. With the same `turn` of the master, the slave goes the same way."""
-        if self._needs is None or turn is not self._turn:
-            self._turn, self._needs = turn, self._load_needs(ways)
-            self._tests += _TESTS_A_TURN
-        self._passed, self._tests = 0, self._tests + len(ways)
+    def vetted(self, ways: list[Way], variant: object) -> list[Way] | None:
+        """Those ways, some of them bent, or None. With the same `variant`, the slave goes the same way."""
+        if self._needs is None or variant is not self._variant:
+            self._variant, self._needs = variant, self._load_needs(ways)
+            self._tests += _TESTS_A_VARIANT
+        self.passed, self._tests = 0, self._tests + len(ways)
         try:
             return self._vet(ways, self._needs)
         except NoWayError as error:
-            if self._passed > self._most_passed:
-                self._most_passed, self.objection = self._passed, str(error)
+            if self.passed > self._most_passed:
+                self._most_passed, self.objection = self.passed, str(error)
             return None
 
     @property
@@ -53,7 +54,7 @@ class Vetter:
     def _require(self, objection: str) -> None:
         if objection:
             raise NoWayError(objection)
-        self._passed += 1
+        self.passed += 1
 
     def _vet(self, ways: list[Way], load_needs: np.ndarray) -> list[Way]:
         """The cheapest tests come first."""
