@@ -110,6 +110,7 @@ def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
         assert np.ptp(np.unwrap(np.arctan2(*laps.T))) > 2.8 * np.pi
 
 
+@pytest.mark.long
 def test_crisps_parameters_and_a_second_publisher_are_noticed(tmp_path, true_skill):
     with cell(tmp_path, true_skill("pour"), "fr3") as probe:
         probe.wait(lambda: probe.status("controller") == "idle")

@@ -73,6 +73,7 @@ def test_the_cloud_has_each_pixels_place_and_its_colour_as_rviz_reads_them():
     assert (words[:, [offsets["rgb"] // 4]] >> (16, 8, 0) & 255 == frame.color[rows, columns]).all()
 
 
+@pytest.mark.long
 def test_a_clicked_point_chooses_an_object(tmp_path):
     with closing(Trial("pour", 0)) as trial:
         on_the_cup = trial.true_points()["cup"][0]

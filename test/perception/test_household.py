@@ -48,12 +48,14 @@ def judge(model):
 
 @pytest.mark.parametrize("turn", [-1.6, 0, 0.9])
 @pytest.mark.parametrize(("thing", "limit"), [(JUG, 0.006), (OTHER_JUG, 0.012)], ids=["scanned", "unseen"])
+@pytest.mark.long
 def test_a_handle_in_view_is_put_where_it_is(judge, thing, limit, turn):
     errors, confidences = judge.follow(thing, *still(thing, HANDLE_IN_FRONT + turn, stream("still", turn))).T
     assert errors[-1] < limit and confidences[-1] >= TRUSTED
 
 
 @pytest.mark.parametrize(("thing", "limit"), [(JUG, 0.01), (OTHER_JUG, 0.015)], ids=["scanned", "unseen"])
+@pytest.mark.long
 def test_it_is_followed_in_a_closed_hand(judge, thing, limit):
     frames, poses = carried(thing, 0.0, stream("carried"), count=16)
     assert judge.follow(thing, frames, poses)[2:, 0].max() < limit
@@ -62,6 +64,7 @@ def test_it_is_followed_in_a_closed_hand(judge, thing, limit):
 
 
 @pytest.mark.parametrize("take", range(3))
+@pytest.mark.long
 def test_a_forearm_and_unrelated_things_are_no_objects(model, take):
     tracker = Tracker(model, model.names)
     assert not any(tracker.update(frame) for frame in arm_alone(stream("forearm", take), count=2))
@@ -75,6 +78,7 @@ def two_jugs():
     return frames, [transform(pose, JUG.middle) for pose in poses[0]]
 
 
+@pytest.mark.long
 def test_a_twin_does_not_stand_in_for_a_covered_object(model, two_jugs, caplog):
     (frames, middles), tracker = two_jugs, Tracker(model, ["jug"])
     first = tracker.update(frames[0])["jug"]
@@ -86,6 +90,7 @@ def test_a_twin_does_not_stand_in_for_a_covered_object(model, two_jugs, caplog):
     assert lengths(tracker.update(frames[4])["jug"].points - first.points).max() < 0.004
 
 
+@pytest.mark.long
 def test_the_user_says_which_of_two_is_meant(folder, two_jugs, tmp_path, run, refusal):
     frames, middles = two_jugs
     (tmp_path / "two").mkdir()
