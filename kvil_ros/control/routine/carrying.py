@@ -157,26 +157,30 @@ def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> floa
     return float(depths[_touching(tool, -depths, cell, grasped).argmax()])
 
 
+def _hover(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
+    """Metres above its goal from which a load is put down. Its hidden end may be nearer to the table than it seems."""
+    off_the_table = LIFTING - cell.load_heights(tool[None], grasped)[0]
+    return max(_stand_off(tool, cell, grasped), min(float(off_the_table), LIFTING + _MOST_RAISED))
+
+
 def carrying_ways(
     plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
 ) -> list[Way]:
     """From a plan that begins with a lifted slave. `grasped` is as in `Way`, and `lean` as in `options.Variant`."""
     ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
+    leaves_at_goal = puts_down and not goes_back
     if lean is not None:
         ways[-1] = _leaning(ways[-1], plan.held[plan.stages[-1].constraints[0].keypoint], lean)
     touches, wanted = [_touch_of(way, plan.held) for way in ways], [np.zeros((len(way.poses), 3)) for way in ways]
     for own, touch in zip(wanted, touches):
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
-    if puts_down and not goes_back:
+    if leaves_at_goal:
         assert grasped is not None
-        lifted = (
-            LIFTING - cell.load_heights(ways[-1].poses[-1:], grasped)[0]
-        )  # a hidden end may be longer than it seems
-        wanted[-1][-1] = max(_stand_off(ways[-1].poses[-1], cell, grasped), min(lifted, LIFTING + _MOST_RAISED)) * UP
+        wanted[-1][-1] = _hover(ways[-1].poses[-1], cell, grasped) * UP
     ways = _raised(ways, np.concatenate(wanted))
     if grasped is not None:
-        if puts_down and not goes_back and not any(touches):
+        if leaves_at_goal and not any(touches):
             ways = _clear_of_master(ways, cell, grasped)
         heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
         ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))

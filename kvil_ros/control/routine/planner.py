@@ -166,11 +166,15 @@ class Routine:
         grasped = next(way.grasped for way in self.option.ways if way.grasped is not None)
         return transform(tool @ invert(grasped), self.first_sight.points[self.goal.slave])
 
+    def _move_of_slave(self, seen: Observation) -> np.ndarray:
+        """(4, 4), from the first sight to this one."""
+        before, after = (replace(self.goal, seen=one).points_of(self.goal.slave) for one in (self.first_sight, seen))
+        return fit_pose(before, after)
+
     def carry(self, now: Posture, seen: Observation) -> None:
         """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits."""
-        first = replace(self.goal, seen=self.first_sight).points_of(self.goal.slave)
         self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
-        grasped, held = invert(fit_pose(first, goal.points_of(goal.slave))) @ now.tool, goal.held()
+        grasped, held = invert(self._move_of_slave(seen)) @ now.tool, goal.held()
         variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
         self._choose(self._carrying(now, held, grasped, variants), now, held)
 
@@ -179,9 +183,8 @@ class Routine:
 
         If the arm cannot do that, the slave is put down as it is.
         """
-        slave, jaws = self.goal.slave, self._cell.jaws
-        first, points = (replace(self.goal, seen=sight).points_of(slave) for sight in (self.first_sight, seen))
-        move, fingers = fit_pose(first, points), now.tool @ jaws.placement
+        jaws = self._cell.jaws
+        move, fingers = self._move_of_slave(seen), now.tool @ jaws.placement
         # Between two fingers it turns about one axis only, which also leaves out what a round shape hides.
         angle = float(rotation_vector_of(move @ invert(self._cell.correction)) @ fingers[:3, 0])
         if not _UPRIGHT[0] < abs(angle) < _UPRIGHT[1]:
