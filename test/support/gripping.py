@@ -10,7 +10,8 @@ from kvil_ros.control.cell.links import Links
 from kvil_ros.control.contact import Feeler
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.kinematics import Kinematics
-from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED, Conductor
+from kvil_ros.control.routine.conductor import Conductor
+from kvil_ros.control.routine.gripping import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.clouds import voxel_means

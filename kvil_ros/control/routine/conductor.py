@@ -4,69 +4,34 @@ Whatever stops the controller ends the routine, and nothing more is sent to the 
 """
 
 import math
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from kvil_ros.control.admission import Admitted
-from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.control.cell.links import Links
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.routine.carrying import LIFTING
-from kvil_ros.control.routine.planner import Piece, Posture, Routine, hand_touches
+from kvil_ros.control.routine.gripping import Fingers, Gripper
+from kvil_ros.control.routine.planner import Piece, Posture, Routine
+from kvil_ros.control.routine.steps import FaultError, Steps, until
 from kvil_ros.control.routine.ways import APPROACH, CARRY, GRASP, LIFT, RELEASE, RETREAT
 from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
-from kvil_ros.skill.model import BACK, PINCH, Skill
+from kvil_ros.skill.model import BACK, Skill
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
-Steps = Generator[None, None, None]
-
-MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
-MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
-_OPEN = 0.9  # of the largest opening
-_NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
-_SAME_WIDTH = 0.004  # metres
-_AT_THE_FINGERS = 0.03  # metres from their middle, within which an object may be held
 _MOVED = 0.025  # metres by which an object may seem to have moved, since the dry run
 _SLID = 0.012  # metres
 _AT_REST = 0.003  # metres that the arm may have moved since it was seen
 _SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other sights
-_SENSOR_TIMEOUT, _GRIPPER_TIMEOUT, _PLANNING_TIMEOUT = 0.1, 8.0, 30.0  # seconds
-
-
-class Fingers(Protocol):
-    """A gripper's driver. No call waits.
-
-    Attributes:
-        width: Metres between the fingers.
-        busy: Whether the last command is still being carried out.
-        problem: Why it cannot be used, or why the last command failed, or "".
-    """
-
-    @property
-    def width(self) -> float: ...  # noqa: D102
-    @property
-    def busy(self) -> bool: ...  # noqa: D102
-    @property
-    def problem(self) -> str: ...  # noqa: D102
-
-    def move(self, width: float, speed: float) -> None:
-        """To these metres, with nothing in the way, at m/s if the driver takes a speed."""
-
-    def grip(self, force: float) -> None:
-        """Close until something resists with these newtons, and keep that up."""
-
-
-class _FaultError(Exception):
-    """Its arguments are a cause and a message."""
+_SENSOR_TIMEOUT, _PLANNING_TIMEOUT = 0.1, 30.0  # seconds
 
 
 class Conductor:
@@ -82,12 +47,11 @@ class Conductor:
     def __init__(self, controller: Controller, fingers: Fingers | None, worker: Executor) -> None:
         self.links: Links | None = None
         self.links_problem, self.phase, self.progress = "no URDF has arrived", "", 0.0
-        self._controller, self._fingers, self._worker = controller, fingers, worker
+        self._controller, self._gripper, self._worker = controller, Gripper(controller, fingers), worker
         self._surroundings: Surroundings | None = None
         self._sight: Observation | None = None
         self._routine: Routine | None = None
         self._steps: Steps | None = None
-        self._empty_at, self._holds = math.nan, False  # the width at which the gripper is known to be empty
 
     def survey(self, surroundings: Surroundings) -> None:
         """Take what a depth image shows."""
@@ -98,7 +62,7 @@ class Conductor:
         self._sight = observation
         if self._routine is not None:
             observation = self._routine.corrected(observation)
-            if self._holds and (self._is_putting_down() or self._seems_to_slide(observation, self._routine)):
+            if self._gripper.holds and (self._is_putting_down() or self._seems_to_slide(observation, self._routine)):
                 others = {
                     name: points for name, points in observation.points.items() if name != self._routine.goal.slave
                 }
@@ -129,7 +93,7 @@ class Conductor:
             pose_from_quaternion(controller.state[:3], controller.state[3:7]),
             controller.joints.joints["angle"],
         )
-        return Posture(tool, angles.copy(), self._fingers.width if self._fingers else 0.0)
+        return Posture(tool, angles.copy(), self._gripper.width)
 
     def _sensor_problem(self) -> str:
         feeler = self._controller.feeler
@@ -148,10 +112,9 @@ class Conductor:
         goal = controller.admit(skill, slave, speed_scale, repeats, force)
         if self.links is None:
             raise NotReadyError(self.links_problem)
-        if problem := self._sensor_problem() or (self._fingers and self._fingers.problem):
+        if problem := self._sensor_problem():
             raise NotReadyError(problem)
-        if self._fingers is not None and self._fingers.busy:
-            raise NotReadyError("the gripper is moving")
+        self._gripper.require_ready()
         if seen is None or abs(controller.now - seen.time) > goal.settings.perception_timeout + _SURVEY_PERIOD:
             raise NotReadyError("no recent surroundings from perception")
         then = controller.states.at(seen.time, goal.settings.state_timeout)
@@ -162,33 +125,14 @@ class Conductor:
         return partial(self._dry_run, goal, self.links, self._posture(), seen)
 
     def _dry_run(self, goal: Admitted, links: Links, now: Posture, seen: Surroundings) -> Routine:
-        return Routine(goal, links, now, seen, self._is_held(goal, now, seen))
-
-    def _is_held(self, goal: Admitted, now: Posture, seen: Surroundings) -> bool:
-        """Whether the skill is done with the gripper as it is. Refuses if opening it might drop something."""
-        touches = hand_touches(goal.skill) if goal.slave == HAND else []
-        if self._fingers is None and any(stage.touch and stage.touch.kind == PINCH for stage in touches):
-            raise KvilError("the hand pinches something, which needs a gripper that is driven")
-        if self._fingers is None or (goal.slave == HAND and not touches):
-            return not touches
-        if abs(now.width - self._empty_at) < _SAME_WIDTH:
-            return False
-        jaws = Jaws(goal.settings)
-        middle = (now.tool @ jaws.placement @ jaws.middle)[:3, 3]
-        near = (
-            goal.slave != HAND and lengths(seen.surfaces[goal.slave] - middle).min() < _AT_THE_FINGERS + now.width / 2
-        )
-        if near == (now.width > _OPEN * jaws.opening):
-            raise KvilError("the gripper may hold something: take that out, open it, and move it clear of the objects")
-        return bool(near)
+        return Routine(goal, links, now, seen, self._gripper.stays_as_it_is(goal, now, seen))
 
     def start(self, routine: Routine) -> None:
         """Begin a routine from `planner`."""
         first = routine.pieces[CARRY if routine.as_held else APPROACH]
         self._controller.start(first.plan, more_follows=not routine.as_held)
         self._routine, self._steps, self.progress = routine, self._run(routine, first), 0.0
-        self._holds = routine.as_held and self._posture().width > _THIN
-        self._empty_at = math.nan if routine.as_held else self._posture().width
+        self._gripper.begin(routine.as_held)
         self.update()
 
     def update(self) -> None:
@@ -197,61 +141,25 @@ class Conductor:
             return
         try:
             if self._controller.mode is Mode.MOVING:
-                self._watch()
+                if problem := self._sensor_problem():
+                    raise FaultError("stale_state", problem)
+                self._gripper.watch()
                 next(self._steps)
         except StopIteration:
             self.progress = 1.0
             self._controller.stop("done", "the goal was reached")
-        except _FaultError as fault:
+        except FaultError as fault:
             self._controller.stop(*fault.args)
         if self._controller.mode is not Mode.MOVING:
             self._steps, self._routine, self.phase = None, None, ""
             if self._sight is not None:
                 self._controller.observe(self._sight)
 
-    def _watch(self) -> None:
-        if problem := self._sensor_problem():
-            raise _FaultError("stale_state", problem)
-        if self._fingers is not None and self._fingers.problem:
-            raise _FaultError("gripper", self._fingers.problem)
-        if self._fingers is not None and self._holds and self._fingers.width < _NOTHING:
-            raise _FaultError("dropped", "the fingers have closed: what they held is gone")
-
-    def _until(self, is_over: Callable[[], object], seconds: float, cause: str, message: str) -> Steps:
-        deadline = self._controller.now + seconds
-        while not is_over():
-            if self._controller.now > deadline:
-                raise _FaultError(cause, message)
-            yield
-
-    def _await_fingers(self, giving_way: bool) -> Steps:
-        """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""
-        fingers = self._fingers
-        assert fingers is not None
-        for _ in self._until(lambda: not fingers.busy, _GRIPPER_TIMEOUT, "gripper", "the gripper does not finish"):
-            if giving_way:
-                self._controller.give_way()
-            yield
-        self._watch()
-
-    def _move_fingers(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
-        if self._fingers is None:
-            yield from meanwhile
-            return
-        held, self._holds, self._empty_at = self._holds, False, width
-        self._fingers.move(width, GRIPPING_SPEED if held else MOVING_SPEED)
-        yield from meanwhile
-        yield from self._await_fingers(giving_way=held)
-        if abs(self._fingers.width - width) > 2 * _SAME_WIDTH:
-            raise _FaultError(
-                "gripper", f"the fingers are {1000 * self._fingers.width:.0f} mm apart, not {1000 * width:.0f}"
-            )
-
     def _replan(self, work: Callable[[], None]) -> Steps:
         job = self._worker.submit(work)
-        yield from self._until(job.done, _PLANNING_TIMEOUT, "no_way", "planning the rest takes too long")
+        yield from until(self._controller, job.done, _PLANNING_TIMEOUT, "no_way", "planning the rest takes too long")
         if error := job.exception():  # whatever it is, the arm must go on being held
-            raise _FaultError("no_way", str(error))
+            raise FaultError("no_way", str(error))
 
     def _follow(self, routine: Routine, piece: Piece) -> Steps:
         controller, before = self._controller, self.progress
@@ -269,12 +177,12 @@ class Conductor:
 
     def _run(self, routine: Routine, first: Piece) -> Steps:
         yield from self._follow(routine, first)
-        yield from self._move_fingers(routine.option.ways[1].width, meanwhile=self._look(routine))
+        yield from self._gripper.move(routine.option.ways[1].width, meanwhile=self._look(routine))
         if APPROACH in routine.pieces:
             yield from self._make(routine, APPROACH)
         if routine.option.grasp is not None:
             yield from self._make(routine, GRASP)
-            yield from self._close(routine)
+            yield from self._gripper.close(routine.option.grasp, routine.goal.settings.grip_force)
         if LIFT in routine.pieces:
             yield from self._make(routine, LIFT)
             yield from self._measure(routine)
@@ -283,16 +191,20 @@ class Conductor:
             yield from self._set_upright(routine)
             yield from self._make(routine, RELEASE)  # which ends only when something bears the load
             self.phase = RELEASE
-            yield from self._move_fingers(routine.option.ways[-1].width)
+            yield from self._gripper.move(routine.option.ways[-1].width)
             yield from self._make(routine, RETREAT)
-        if not math.isnan(self._empty_at):
-            yield from self._move_fingers(routine.goal.settings.gripper_opening)
+        if self._gripper.is_empty:
+            yield from self._gripper.move(routine.goal.settings.gripper_opening)
 
     def _look(self, routine: Routine) -> Steps:
         goal, since = routine.goal, self._controller.now
         patience, message = goal.settings.perception_timeout + _SURVEY_PERIOD, "no surroundings from perception"
-        yield from self._until(
-            lambda: self._surroundings and self._surroundings.time > since, patience, "lost_perception", message
+        yield from until(
+            self._controller,
+            lambda: self._surroundings and self._surroundings.time > since,
+            patience,
+            "lost_perception",
+            message,
         )
         assert self._surroundings is not None and self._sight is not None
         name = goal.skill.goal_of(HAND).master if goal.slave == HAND else goal.slave
@@ -300,7 +212,7 @@ class Conductor:
             self._is_sure(name)
             and np.nanmedian(lengths(self._sight.points[name] - routine.first_sight.points[name])) > _MOVED
         ):
-            raise _FaultError("no_way", f"the {name} has been moved since the dry run")
+            raise FaultError("no_way", f"the {name} has been moved since the dry run")
         yield from self._replan(partial(routine.correct, self._posture(), self._surroundings))
 
     def _is_sure(self, name: str) -> bool:
@@ -309,17 +221,6 @@ class Conductor:
         sight, goal = self._sight, self._routine.goal
         fits = name in sight.points and sight.points[name].shape == goal.skill.shapes[name].shape
         return fits and sight.model_id == goal.seen.model_id and sight.confidence[name] >= goal.settings.min_confidence
-
-    def _close(self, routine: Routine) -> Steps:
-        fingers, grasp = self._fingers, routine.option.grasp
-        assert fingers is not None and grasp is not None
-        self._empty_at = math.nan
-        fingers.grip(routine.goal.settings.grip_force)
-        yield from self._await_fingers(giving_way=True)
-        self._holds = fingers.width > _NOTHING
-        if not self._holds and grasp.width > _THIN:
-            self._empty_at = fingers.width
-            raise _FaultError("missed_grasp", "the fingers have closed on nothing")
 
     def _await_sight(self, goal: Admitted) -> Generator[None, None, bool]:
         """Returns whether a new sight shows the slave well. The gripper may hide it."""
@@ -348,11 +249,11 @@ class Conductor:
         if is_seen:
             risen = np.nanmean(self._sight.points[goal.slave][:, 2] - routine.first_sight.points[goal.slave][:, 2])
             if risen < LIFTING / 3:
-                raise _FaultError("missed_grasp", f"the {goal.slave} has not come along with the gripper")
-        elif self._holds:
+                raise FaultError("missed_grasp", f"the {goal.slave} has not come along with the gripper")
+        elif self._gripper.holds:
             points[goal.slave] = routine.expected_points(now.tool)
         else:
-            raise _FaultError(
+            raise FaultError(
                 "missed_grasp", f"neither the camera nor the fingers can tell that the {goal.slave} is held"
             )
         yield from self._replan(partial(routine.carry, now, replace(newest, points=points)))

@@ -14,7 +14,7 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.routine.conductor import GRIPPING_SPEED, MOVING_FORCE
+from kvil_ros.control.routine.gripping import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.errors import KvilError
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import polled, take
@@ -25,7 +25,7 @@ _SILENCE, _LONGEST = 0.5, 10.0  # seconds: without its state, and after which a 
 
 
 class GripperLink:
-    """A `conductor.Fingers`. Call `update` some tens of times a second."""
+    """A `gripping.Fingers`. Call `update` some tens of times a second."""
 
     def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller) -> None:
         if parameters.gripper_open_position == parameters.gripper_closed_position:

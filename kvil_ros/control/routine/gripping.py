@@ -1,0 +1,138 @@
+"""Opening and closing the gripper, and knowing whether there is something in it."""
+
+import math
+from collections.abc import Iterable
+from typing import Protocol
+
+from kvil_ros.control.admission import Admitted
+from kvil_ros.control.cell.grasps import Grasp
+from kvil_ros.control.cell.jaws import Jaws
+from kvil_ros.control.controller import Controller
+from kvil_ros.control.routine.planner import Posture, hand_touches
+from kvil_ros.control.routine.steps import FaultError, Steps, until
+from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.skill.model import PINCH
+from kvil_ros.surroundings import Surroundings
+from kvil_ros.tracks import HAND
+
+MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
+MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
+_OPEN = 0.9  # of the largest opening
+_NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
+_SAME_WIDTH = 0.004  # metres
+_AT_THE_FINGERS = 0.03  # metres from their middle, within which an object may be held
+_TIMEOUT = 8.0  # seconds
+
+
+class Fingers(Protocol):
+    """A gripper's driver. No call waits.
+
+    Attributes:
+        width: Metres between the fingers.
+        busy: Whether the last command is still being carried out.
+        problem: Why it cannot be used, or why the last command failed, or "".
+    """
+
+    @property
+    def width(self) -> float: ...  # noqa: D102
+    @property
+    def busy(self) -> bool: ...  # noqa: D102
+    @property
+    def problem(self) -> str: ...  # noqa: D102
+
+    def move(self, width: float, speed: float) -> None:
+        """To these metres, with nothing in the way, at m/s if the driver takes a speed."""
+
+    def grip(self, force: float) -> None:
+        """Close until something resists with these newtons, and keep that up."""
+
+
+class Gripper:
+    """The gripper on a controller's arm. Without `fingers`, it cannot be driven.
+
+    Attributes:
+        holds: Whether something keeps the fingers apart. A sheet does not, so this is not the opposite of `is_empty`.
+    """
+
+    def __init__(self, controller: Controller, fingers: Fingers | None) -> None:
+        self.holds, self._controller, self._fingers = False, controller, fingers
+        self._empty_at = math.nan  # the width at which it is known to be empty
+
+    @property
+    def width(self) -> float:
+        """Metres between the fingers."""
+        return self._fingers.width if self._fingers else 0.0
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether opening it is known to drop nothing."""
+        return not math.isnan(self._empty_at)
+
+    def require_ready(self) -> None:
+        """Refuse, unless it can take a command."""
+        if self._fingers is not None and self._fingers.problem:
+            raise NotReadyError(self._fingers.problem)
+        if self._fingers is not None and self._fingers.busy:
+            raise NotReadyError("the gripper is moving")
+
+    def stays_as_it_is(self, goal: Admitted, now: Posture, seen: Surroundings) -> bool:
+        """Whether the skill is done without driving it. Refuses if opening it might drop something."""
+        touches = hand_touches(goal.skill) if goal.slave == HAND else []
+        if self._fingers is None and any(stage.touch and stage.touch.kind == PINCH for stage in touches):
+            raise KvilError("the hand pinches something, which needs a gripper that is driven")
+        if self._fingers is None or (goal.slave == HAND and not touches):
+            return not touches
+        if abs(now.width - self._empty_at) < _SAME_WIDTH:
+            return False
+        jaws = Jaws(goal.settings)
+        middle = (now.tool @ jaws.placement @ jaws.middle)[:3, 3]
+        near = (
+            goal.slave != HAND and lengths(seen.surfaces[goal.slave] - middle).min() < _AT_THE_FINGERS + now.width / 2
+        )
+        if near == (now.width > _OPEN * jaws.opening):
+            raise KvilError("the gripper may hold something: take that out, open it, and move it clear of the objects")
+        return bool(near)
+
+    def begin(self, as_held: bool) -> None:
+        """A routine begins, for which `stays_as_it_is` gave `as_held`."""
+        self.holds = as_held and self.width > _THIN
+        self._empty_at = math.nan if as_held else self.width
+
+    def watch(self) -> None:
+        """Raise a fault if the driver has failed, or the load is gone."""
+        if self._fingers is not None and self._fingers.problem:
+            raise FaultError("gripper", self._fingers.problem)
+        if self._fingers is not None and self.holds and self.width < _NOTHING:
+            raise FaultError("dropped", "the fingers have closed: what they held is gone")
+
+    def move(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
+        """Set the fingers so many metres apart, which lets go of what they hold."""
+        if self._fingers is None:
+            yield from meanwhile
+            return
+        held, self.holds, self._empty_at = self.holds, False, width
+        self._fingers.move(width, GRIPPING_SPEED if held else MOVING_SPEED)
+        yield from meanwhile
+        yield from self._finish(self._fingers, giving_way=held)
+        if abs(self.width - width) > 2 * _SAME_WIDTH:
+            raise FaultError("gripper", f"the fingers are {1000 * self.width:.0f} mm apart, not {1000 * width:.0f}")
+
+    def close(self, grasp: Grasp, force: float) -> Steps:
+        """Grip with so many newtons. Meeting nothing is a fault, unless the grasp is on something too thin to tell."""
+        assert self._fingers is not None
+        self._empty_at = math.nan
+        self._fingers.grip(force)
+        yield from self._finish(self._fingers, giving_way=True)
+        self.holds = self.width > _NOTHING
+        if not self.holds and grasp.width > _THIN:
+            self._empty_at = self.width
+            raise FaultError("missed_grasp", "the fingers have closed on nothing")
+
+    def _finish(self, fingers: Fingers, giving_way: bool) -> Steps:
+        """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""
+        for _ in until(self._controller, lambda: not fingers.busy, _TIMEOUT, "gripper", "the gripper does not finish"):
+            if giving_way:
+                self._controller.give_way()
+            yield
+        self.watch()
