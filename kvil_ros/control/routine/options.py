@@ -1,6 +1,6 @@
 """The ways in which a gripper could do a skill, the best first. Each begins where it hovers before its first object."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
@@ -173,38 +173,49 @@ def _taken(tool: np.ndarray, grasp: Grasp, carried: list[Way], goal: Admitted, c
     return [_reaching(tool, grasp, goal.slave), lift, *work, *away]
 
 
-def taking(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], passed: Callable[[], int]) -> Iterator[Option]:
-    """Take the slave near where the person did, or else near its middle, and do the skill with it.
+class Taking:
+    """Take the slave near where the person did, or else near its middle, and do the skill with it."""
 
-    `passed` tells how far the last option got. The nearest misses are tried again with a lean.
-    """
-    points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
-    centre = points.mean(0)
-    grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
-    if not grasps:
-        raise NoWayError(f"the {goal.slave} has no place that the gripper can close on")
-    middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
-    lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
+    def __init__(self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> None:
+        self._goal, self._cell, self._surfaces = goal, cell, surfaces
+        points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
+        centre = points.mean(0)
+        grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
+        if not grasps:
+            raise NoWayError(f"the {goal.slave} has no place that the gripper can close on")
+        middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
+        lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
 
-    @cache
-    def carried(variant: Variant) -> list[Way]:
-        return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
+        @cache
+        def carried(variant: Variant) -> list[Way]:
+            return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
 
-    def options(variant: Variant, some: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
-        return (Option(_taken(tool, grasp, carried(variant), goal, cell), grasp, variant) for tool, grasp in some)
+        self._carried, force = carried, goal.settings.grip_force
+        burdens = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force)
+        self._grasps = sorted(
+            grasps, key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / force
+        )
 
-    burdens, force = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force), goal.settings.grip_force
-    grasps.sort(key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / force)
-    misses = []
-    for one, option in zip(grasps, options(AS_SHOWN, grasps[:_FIRST_GRASPS])):
-        yield option
-        misses.append((passed(), one, option.ways[-1].poses[0]))
-    misses.sort(key=lambda miss: -miss[0])
-    for lean in _lifting_leans(goal, misses[0][2]):
-        yield from options(Variant(lean=lean), [one for _, one, _ in misses[:_GRASPS_A_LEAN]])
-    yield from options(AS_SHOWN, grasps[_FIRST_GRASPS:_GRASPS])
-    for variant in turns_of(goal, surfaces):
-        yield from options(variant, grasps[:_GRASPS_A_TURN])
+    def _options(self, variant: Variant, grasps: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
+        for tool, grasp in grasps:
+            yield Option(_taken(tool, grasp, self._carried(variant), self._goal, self._cell), grasp, variant)
+
+    def likeliest(self) -> Iterator[Option]:
+        """As the skill was shown, with the best grasps."""
+        return self._options(AS_SHOWN, self._grasps[:_FIRST_GRASPS])
+
+    def leaning(self, near_misses: list[int]) -> Iterator[Option]:
+        """Some of `likeliest` again, with a lean. `near_misses` are their indices, the most promising first."""
+        grasps = [self._grasps[index] for index in near_misses[:_GRASPS_A_LEAN]]
+        letting_go = next(self._options(AS_SHOWN, grasps)).ways[-1].poses[0]
+        for lean in _lifting_leans(self._goal, letting_go):
+            yield from self._options(Variant(lean=lean), grasps)
+
+    def others(self) -> Iterator[Option]:
+        """With worse grasps, and then with turns of the master."""
+        yield from self._options(AS_SHOWN, self._grasps[_FIRST_GRASPS:_GRASPS])
+        for variant in turns_of(self._goal, self._surfaces):
+            yield from self._options(variant, self._grasps[:_GRASPS_A_TURN])
 
 
 def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:

@@ -86,9 +86,10 @@ class Routine:
         if as_held:
             held, grasped = self.goal.held(), None if goal.slave == HAND else cell.as_seen(goal.tool)
             variants = [AS_SHOWN, *options.turns_of(self.goal, self._surfaces)]
-            self._choose(self._carrying(now, held, grasped, variants), now, held)
+            self._choose(self._carrying(now, held, grasped, variants), self._vetter(now), held)
         else:
-            self._choose((self._approached(option, now) for option in self._options()), now)
+            vetter = self._vetter(now)
+            self._choose((self._approached(option, now) for option in self._options(vetter)), vetter)
         cell.caution = _ON_THE_WAY
 
     @property
@@ -100,13 +101,18 @@ class Routine:
         points = {name: transform(self._cell.correction, points) for name, points in seen.points.items()}
         return replace(seen, points=points)
 
-    def _options(self) -> Iterator[Option]:
+    def _options(self, vetter: Vetter) -> Iterator[Option]:
+        """The best first. Which ones come later depends on how the earlier ones fared with the `vetter`."""
         scene = self.goal, self._cell, self._surfaces
         if self.goal.slave != HAND:
-            return options.taking(*scene, lambda: self._vetter.passed)
+            taking = options.Taking(*scene)
+            yield from taking.likeliest()
+            yield from taking.leaning(vetter.near_misses())
+            yield from taking.others()
+            return
         stages = hand_touches(self.goal.skill)
         pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
-        return options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
+        yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
 
     @staticmethod
     def _approached(option: Option, now: Posture) -> Option:
@@ -128,8 +134,10 @@ class Routine:
             away = options.leaving(ways[-1], grasp.opening) if grasp and puts_down else []
             yield Option([replace(way, width=now.width) for way in ways] + away, grasp, variant)
 
-    def _choose(self, candidates: Iterable[Option], now: Posture, held: np.ndarray | None = None) -> None:
-        self._vetter = vetter = Vetter(self._cell, now.angles, self._masters)
+    def _vetter(self, now: Posture) -> Vetter:
+        return Vetter(self._cell, now.angles, self._masters)
+
+    def _choose(self, candidates: Iterable[Option], vetter: Vetter, held: np.ndarray | None = None) -> None:
         for option in candidates:
             if ways := vetter.vetted(option.ways, option.variant):
                 self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
@@ -157,7 +165,7 @@ class Routine:
         self._cell.correct(now.angles, seen)
         change = self._cell.correction @ invert(before)
         ways = [replace(way, poses=change @ way.poses) for way in self.option.ways[1:]]
-        self._choose([self._approached(replace(self.option, ways=ways), now)], now)
+        self._choose([self._approached(replace(self.option, ways=ways), now)], self._vetter(now))
         if progress(self.option.ways[0].poses)[-1] < _NEAR_ENOUGH:
             del self.pieces[APPROACH]
 
@@ -176,7 +184,7 @@ class Routine:
         self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
         grasped, held = invert(self._move_of_slave(seen)) @ now.tool, goal.held()
         variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
-        self._choose(self._carrying(now, held, grasped, variants), now, held)
+        self._choose(self._carrying(now, held, grasped, variants), self._vetter(now), held)
 
     def set_upright(self, now: Posture, seen: Observation) -> None:
         """The slave hovers over where it stood: undo its creep in the grip, or it would land on an edge and fall flat.
@@ -195,4 +203,6 @@ class Routine:
         height = float(poses[-1, 2, 3] - (self._cell.correction @ grasped)[2, 3])  # a sagging load was carried higher
         push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped, depth=max(height, STAND_OFF))
         with suppress(NoWayError):
-            self._choose([replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], now)
+            self._choose(
+                [replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], self._vetter(now)
+            )

@@ -22,7 +22,6 @@ class Vetter:
     """Tries one routine after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
 
     Attributes:
-        passed: How many tests the last routine has.
         objection: The one to the routine that got farthest.
     """
 
@@ -31,20 +30,26 @@ class Vetter:
         self._of_masters = np.any([cell.obstacles.of(name) for name in masters], 0)
         self._variant: object = None
         self._needs: np.ndarray | None = None
-        self.passed, self._most_passed, self.objection = 0, -1, ""
+        self._passed: list[int] = []  # tests, by each routine
+        self.objection = ""
 
     def vetted(self, ways: list[Way], variant: object) -> list[Way] | None:
         """Those ways, some of them bent, or None. With the same `variant`, the slave goes the same way."""
         if self._needs is None or variant is not self._variant:
             self._variant, self._needs = variant, self._load_needs(ways)
             self._tests += _TESTS_A_VARIANT
-        self.passed, self._tests = 0, self._tests + len(ways)
+        self._passed.append(0)
+        self._tests += len(ways)
         try:
             return self._vet(ways, self._needs)
         except NoWayError as error:
-            if self.passed > self._most_passed:
-                self._most_passed, self.objection = self.passed, str(error)
+            if self._passed[-1] > max(self._passed[:-1], default=-1):
+                self.objection = str(error)
             return None
+
+    def near_misses(self) -> list[int]:
+        """The indices of the routines that were tried, with those first that got farthest."""
+        return sorted(range(len(self._passed)), key=lambda index: -self._passed[index])
 
     @property
     def is_spent(self) -> bool:
@@ -54,7 +59,7 @@ class Vetter:
     def _require(self, objection: str) -> None:
         if objection:
             raise NoWayError(objection)
-        self.passed += 1
+        self._passed[-1] += 1
 
     def _vet(self, ways: list[Way], load_needs: np.ndarray) -> list[Way]:
         """The cheapest tests come first."""
