@@ -1,6 +1,6 @@
 """The control law, compiled: keypoint forces, admittance and impedance.
 
-numba's cache notices changes to this file only: after editing `algebra`, delete the __pycache__ beside it.
+numba's cache notices changes to this file only: after editing `algebra` or `records`, delete the __pycache__ beside it.
 """
 
 import math
@@ -32,6 +32,7 @@ from kvil_ros.control.algebra import (
     turned,
     vector,
 )
+from kvil_ros.control.records import TAUT
 
 RUNNING, ARRIVED = 0, 1
 RAMP_LAPS = 0.5  # the time, in laps, in which a cycle gets up to speed, and in which it stops
@@ -46,7 +47,6 @@ _LIGHT_FORCE, _LIGHT_TORQUE = 3.0, 0.3  # N and N m, to which a contact is relax
 _GIVE, _GIVE_DOWN, _GIVE_TURN = 0.015, 0.003, 0.02
 _MAX_OVERTIME = 5.0  # seconds, and as long again as the stage took
 _FADING = 8  # the drive is whole where the density is an eighth below the usual one
-_TAUT = 0.9  # of the longest lead, from which the arm counts as held up
 _FORGIVING = 4  # times as fast as the time at that limit adds up, it is forgotten
 _NEARLY = 1.1  # times the light wrench, at which easing off ends
 _PACING = 10  # 1/s at which a stage's pace follows the one that the arm allows
@@ -311,7 +311,7 @@ def _restrain(gains: Record, body: Record, state: np.ndarray, dt: float) -> None
         store(body.orientation, turned(tool, limited(twist, gains.max_angular_lead)))
         spin = vector(body.spin, 0)
         store(body.spin, minus(spin, along(spin, twist)) if dot(spin, twist) > 0 else spin)
-    taut = length(lead) > _TAUT * gains.max_lead or length(twist) > _TAUT * gains.max_angular_lead
+    taut = length(lead) > TAUT * gains.max_lead or length(twist) > TAUT * gains.max_angular_lead
     body.leading = body.leading + dt if taut else max(body.leading - _FORGIVING * dt, 0.0)
 
 

@@ -10,6 +10,7 @@ from kvil_ros.skill.manifold import MAX_VERTICES
 KEYPOINTS = 3  # at most, per stage
 SAMPLES = 257  # of a stage's paths, evenly in time
 MAX_TARGETS = 64  # of a density
+TAUT = 0.9  # of the longest lead, from which the arm counts as held up
 
 
 def _record(**shapes: tuple) -> np.dtype:

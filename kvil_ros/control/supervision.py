@@ -10,6 +10,7 @@ import numpy as np
 
 from kvil_ros.compiling import Record, compiled
 from kvil_ros.control.algebra import Vector, between, dot, length, minus, quaternion, store, times, turn_between, vector
+from kvil_ros.control.records import TAUT
 
 SOUND, ESCAPING, DRIFTING, SHAKING, OUTSIDE = range(5)
 FAULTS = {
@@ -28,7 +29,6 @@ _SMOOTHING, _SHAKE_MEMORY = 0.01, 0.3  # seconds: to drop the sensors' noise, an
 _SWINGS = 4.0  # times the limit that the wrench may travel in that time; a collision and a rebound make 3
 _LEEWAY = 0.015  # metres by which a held arm may get farther out of the workspace
 _SLACK = 0.5  # of the longest lead: below it, the arm has caught up
-_TAUT = 0.9  # and above this, giving way counts
 
 
 @compiled
@@ -53,7 +53,7 @@ def _escapes(body: Record, half: int, actual: Vector, wanted: Vector, most: floa
 def _drifts(body: Record, half: int, actual: Vector, lead: Vector, longest: float, dt: float) -> bool:
     if length(lead) < _SLACK * longest:
         body.retreats[half] = 0.0
-    elif length(lead) > _TAUT * longest:
+    elif length(lead) > TAUT * longest:
         body.retreats[half] = max(body.retreats[half] - dot(actual, lead) / length(lead) * dt, 0.0)
     return body.retreats[half] > _RETREATS[half]
 

@@ -12,7 +12,7 @@ from kvil_ros.perception.objects.air import Air
 from kvil_ros.perception.objects.instance import SURFACE_POINTS, Instance
 from kvil_ros.perception.picture import Picture, depth_tolerance, pixels_of, tones_of, window_around
 from kvil_ros.perception.tracking import comparison
-from kvil_ros.perception.tracking.comparison import CONFIRMED, MISCOLORED, PIERCED
+from kvil_ros.perception.tracking.comparison import CONFIRMED, MISCOLORED, PIERCED, THROUGH
 
 _ACROSS = 70  # points along the object's diameter
 _NEIGHBOURS = 24  # that give a normal
@@ -21,7 +21,6 @@ _FRINGE = 0.01  # radians of the camera's view by which depth may spill over an 
 _GRAZING = 0.2  # the cosine below which a surface is more likely depth's smear between two others
 _SQUARELY = 0.35  # the cosine from which a view is good enough to correct a point
 _MARGIN = 20  # pixels round a view at least
-_THROUGH = 1.5  # tolerances behind a point, from which a surface refutes it
 _NO_WEIGHT = 1e-3
 _NEAR_THE_INSIDE = 0.01  # the share of inner pixels around one at the edge, from which it takes their colour
 _OTHER_SIDE = -0.3  # the cosine between normals, below which two points are on the two sides of a wall
@@ -77,7 +76,7 @@ class View:
         depth = np.where((depth > 0) | self.mask, depth, np.float32(np.inf))
         rows, columns, inside = self.picture.camera.pixels_of(local)
         nearest = cv2.erode(depth, np.ones((5, 5), np.uint8))[rows, columns]
-        return inside & np.isfinite(nearest) & (nearest > local[:, 2] + _THROUGH * self.tolerance)
+        return inside & np.isfinite(nearest) & (nearest > local[:, 2] + THROUGH * self.tolerance)
 
     def shows(self, points: np.ndarray) -> np.ndarray:
         """Which of (N, 3) points, in the object's frame, lie on the masked surface."""

@@ -24,7 +24,7 @@ _PIERCED_COST = 0.7  # in a rough score, where a confirmed point gives up to 1
 _MISCOLORED_SCORE = -0.3
 _HOPELESS = -5
 _RAGGED = 0.4  # tolerances, by which an edge may be off sideways
-_THROUGH = 1.5  # tolerances behind a point, from which a surface refutes it
+THROUGH = 1.5  # tolerances behind a point, from which a surface refutes it
 _MATCH_REACH = 1.5  # scales
 
 
@@ -117,7 +117,7 @@ def verdicts(
                         nearest, depth_gap = min(nearest, depth[r, c]), min(depth_gap, abs(depth[r, c] - z))
         if nearest == math.inf:
             continue
-        if nearest > z + _THROUGH * tolerance:
+        if nearest > z + THROUGH * tolerance:
             # A thin part often has no depth of its own, and then only its colour shows that it is there.
             excused = depth[row, column] == 0 and tone_gap < SAME_TONE**2
             states[n] = UNKNOWN if excused else PIERCED

@@ -1,4 +1,4 @@
-"""What a tracker reports of one object in one frame."""
+"""What a tracker reports of one object in one frame, and when it seeks the object afresh."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
 NEAR_ENOUGH = 0.03  # metres by which a user who points at an object may miss it
+_FIRST_WAIT, _MOST_DOUBLINGS = 0.02, 8  # seconds between searches, and how often that may double
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,3 +23,8 @@ class Detection:
     confidence: float
     mask: np.ndarray | None = None
     surface: Callable[[], np.ndarray] | None = None
+
+
+def wait_after(searches: int, longest: float) -> float:
+    """Seconds until the next search. Searching is slow, so it is done less and less often while it brings nothing."""
+    return min(_FIRST_WAIT * 2.0 ** min(searches, _MOST_DOUBLINGS), longest)

@@ -10,7 +10,14 @@ from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.objects.instance import Instance
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.tracking.alignment import Placement
-from kvil_ros.perception.tracking.detection import MIN_CONFIDENCE, MIN_CONFIDENCE_TO_FIND, NEAR_ENOUGH, SURE, Detection
+from kvil_ros.perception.tracking.detection import (
+    MIN_CONFIDENCE,
+    MIN_CONFIDENCE_TO_FIND,
+    NEAR_ENOUGH,
+    SURE,
+    Detection,
+    wait_after,
+)
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.pursuit import Pursuit
 from kvil_ros.perception.tracking.recognition import Clutter, recognise
@@ -26,7 +33,6 @@ _EARLY_SEARCHES = 2  # that check a first find, however sure, since a search may
 _TO_FIND = {"shown": (0.25, 0.6), "confirmed": (0.05, 0.2), "doubt": (0.5, 0.15)}
 _TO_FOLLOW = {"shown": (0.05, 0.35), "confirmed": (0.01, 0.1), "doubt": (1.2, 0.3)}
 _IN_ITS_PLACE = 0.6  # of an instance's size
-_FIRST_WAIT = 0.02  # seconds between searches, which double while they bring nothing
 
 
 def confidence_in(placement: Placement, followed: bool) -> float:
@@ -104,9 +110,8 @@ class InstanceTracker:
         found = best_instance(
             self._instances, picture, clutter, self._rng, self._pursuit.last if self._pursuit else None
         )
-        # Searching is slow, so it is done less and less often while it brings nothing.
         self._searches += 1
-        self._next_search = time + min(_FIRST_WAIT * 2.0 ** min(self._searches, 8), _LONGEST_WAIT)
+        self._next_search = time + wait_after(self._searches, _LONGEST_WAIT)
         if found is None or (followed is not None and not self._unseats(found, followed)):
             return followed
         self._pursuit, self._searches, self._next_search = Pursuit(found, picture, time), 0, -np.inf

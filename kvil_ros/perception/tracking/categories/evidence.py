@@ -29,7 +29,6 @@ _CLEARLY = 1.5  # tolerances, by which a sample or a pixel is surely off the sur
 _SAME_PAINT = 0.6  # of `SAME_TONE`
 _LEAST_DUE = 10  # points; of fewer, no large share can be shown
 _LEAST_SIDE = 0.1  # of the longest, added to each, so that a thin side does not decide
-_FOREIGN = 1.3  # times `SAME_TONE`
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,5 +223,5 @@ class Evidence:
         """The fit with the tones that the picture shows on it. A finger that lies on a known colour leaves none."""
         _, confirmed, pixels = self._view
         seen = self.sighting.picture.tones[pixels]
-        own = confirmed & ~(lengths(seen - self.fit.figure.tones) > _FOREIGN * SAME_TONE)
+        own = confirmed & ~(lengths(seen - self.fit.figure.tones) > matching.FOREIGN)
         return replace(self.fit, figure=self.fit.figure.painted(np.where(own[:, None], seen, np.float32(np.nan))))

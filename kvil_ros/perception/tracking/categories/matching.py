@@ -24,7 +24,7 @@ _COMPASS = np.array([(math.cos(n * math.pi / 4), math.sin(n * math.pi / 4)) for 
 _ROW_BITS = 13  # so a figure has 8192 points at most
 _WIDENING = 1.5  # of the ring on which a way in is sought, from try to try
 _FADING = 0.8  # the power with which a far sample loses its pull
-_FOREIGN = 1.3  # times `SAME_TONE`, at which a sample has half its pull
+FOREIGN = 1.3 * SAME_TONE  # between tones, from which a sample is of something else; it has half its pull there
 _OPEN_REACH = 4  # scales within which a point in the open finds its way in,
 _OPEN_SCALE = 1.5  # and beyond which that pull fades
 
@@ -262,7 +262,7 @@ def pulls_to_samples(
         height, aside, dx, dy, dz = _miss(body, n, samples, m, slack)
         weight = _fading(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
         if not math.isnan(own_tones[n, 0]):
-            weight /= 1 + (_gap(own_tones, n, tones, m) / (_FOREIGN * SAME_TONE) ** 2) ** 2
+            weight /= 1 + (_gap(own_tones, n, tones, m) / FOREIGN**2) ** 2
         _ask(equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight)
         count += 1
         if aside > 0:

@@ -12,13 +12,13 @@ from kvil_ros.perception.tracking.categories.fitting import Fit
 from kvil_ros.perception.tracking.categories.pursuit import Pursuit
 from kvil_ros.perception.tracking.categories.scene import Scene
 from kvil_ros.perception.tracking.categories.search import Find, Search
-from kvil_ros.perception.tracking.detection import Detection
+from kvil_ros.perception.tracking.detection import Detection, wait_after
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
 
-_FIRST_WAIT, _LONGEST_WAIT = 0.02, 2.0  # seconds between searches, which double while they bring nothing
+_LONGEST_WAIT = 2.0  # seconds between searches
 _SECOND_LOOKS = 4  # searches that check a find of which only the shape was known, one for each quarter turn
 _WELL_KNOWN = 0.5  # of `Find.recognition`
 _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
@@ -64,7 +64,7 @@ class Target:
     def consider(self, finds: list[Find], scene: Scene, others: list[Pursuit]) -> None:
         """Take the result of a search in `scene`. `others` are the objects in view under other names."""
         self._searches += 1
-        self.next_search = scene.frame.time + min(_FIRST_WAIT * 2.0 ** min(self._searches, 8), _LONGEST_WAIT)
+        self.next_search = scene.frame.time + wait_after(self._searches, _LONGEST_WAIT)
         finds = [
             find
             for find in finds
