@@ -25,6 +25,7 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.cli.showing import show_one
+from kvil_ros.control.cell.cell import compile_cell
 from kvil_ros.sim.demonstrations import DEMONSTRATIONS
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS
 from kvil_ros.sim.whole.trial import WholeTrial
@@ -75,6 +76,7 @@ def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool)
 def series(options: argparse.Namespace, job: tuple[str, int]) -> list[Trial]:
     """One skill, and its trials."""
     task, seed = job
+    compile_cell()  # as the node does before its first goal
     bottles = [False] * options.trials + [True] * options.bottles * (task in LOW_WAYS)
     try:
         skill = teach(task, seed)

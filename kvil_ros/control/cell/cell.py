@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from kvil_ros.control.cell.grasps import grasps_on
 from kvil_ros.control.cell.jaws import Jaws
@@ -164,4 +165,5 @@ def compile_cell() -> None:
     points_within(rod, rod[0], rod[-1])
     grasps_on(rod, jaws, rod[0])
     jaws.gaps(np.eye(4)[None], 0.0, rod)
+    jaws.is_clear(np.eye(4), 0.0, KDTree(rod).data, 0.0)
     Load("", rod, 0.01).gaps(np.eye(4)[None], rod)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.compiling import compiled
-from kvil_ros.control.cell.jaws import Jaws, least_gaps
+from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
-from kvil_ros.geometry.rigid import invert, pose_from, unit
+from kvil_ros.geometry.rigid import pose_from, unit
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes
@@ -114,11 +114,10 @@ def _attitudes(patch: np.ndarray) -> np.ndarray:
 
 def _opening(jaws: Jaws, pose: np.ndarray, width: float, surface: np.ndarray) -> float:
     """The widest with which the gripper is clear of the surface, or 0."""
-    to_jaws = invert(pose)[None]
     for play in _PLAYS:
         opening = min(width + 2 * play, jaws.opening)
         room = opening >= width + 2 * _PLAYS[-1]
-        if room and least_gaps(to_jaws, jaws.boxes(opening), surface).min() > _PLAYS[-1] / 2:
+        if room and jaws.is_clear(pose, opening, surface, _PLAYS[-1] / 2):
             return opening
     return 0.0
 

@@ -12,7 +12,14 @@ _SIGNS = np.array(list(product((-1, 1), repeat=3)))
 
 
 @compiled
-def least_gaps(to_boxes: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _square_gap(boxes: np.ndarray, k: int, x: float, y: float, z: float) -> float:
+    square = max(abs(x - boxes[k, 0, 0]) - boxes[k, 1, 0], 0.0) ** 2
+    square += max(abs(y - boxes[k, 0, 1]) - boxes[k, 1, 1], 0.0) ** 2
+    return square + max(abs(z - boxes[k, 0, 2]) - boxes[k, 1, 2], 0.0) ** 2
+
+
+@compiled
+def _least_gaps(to_boxes: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The (P,) least metres from (P, 3) points to (B, 2, 3) centres and half sizes, over (T, 4, 4) transforms."""
     squares = np.full(len(points), np.inf)
     for pose in to_boxes:
@@ -22,11 +29,22 @@ def least_gaps(to_boxes: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> n
             y = pose[1, 0] * a + pose[1, 1] * b + pose[1, 2] * c + pose[1, 3]
             z = pose[2, 0] * a + pose[2, 1] * b + pose[2, 2] * c + pose[2, 3]
             for k in range(len(boxes)):
-                square = max(abs(x - boxes[k, 0, 0]) - boxes[k, 1, 0], 0.0) ** 2
-                square += max(abs(y - boxes[k, 0, 1]) - boxes[k, 1, 1], 0.0) ** 2
-                square += max(abs(z - boxes[k, 0, 2]) - boxes[k, 1, 2], 0.0) ** 2
-                squares[n] = min(squares[n], square)
+                squares[n] = min(squares[n], _square_gap(boxes, k, x, y, z))
     return np.sqrt(squares)
+
+
+@compiled
+def _any_within(pose: np.ndarray, boxes: np.ndarray, points: np.ndarray, gap: float) -> bool:
+    """As `_least_gaps`, for the boxes at one (4, 4) pose. It ends at the first point that is nearer than `gap`."""
+    for n in range(len(points)):
+        a, b, c = points[n, 0] - pose[0, 3], points[n, 1] - pose[1, 3], points[n, 2] - pose[2, 3]
+        x = pose[0, 0] * a + pose[1, 0] * b + pose[2, 0] * c
+        y = pose[0, 1] * a + pose[1, 1] * b + pose[2, 1] * c
+        z = pose[0, 2] * a + pose[1, 2] * b + pose[2, 2] * c
+        for k in range(len(boxes)):
+            if _square_gap(boxes, k, x, y, z) <= gap**2:
+                return True
+    return False
 
 
 class Jaws:
@@ -43,12 +61,20 @@ class Jaws:
         self.placement = pose_from(rotation_from([0, 0, settings.gripper_turn]), (0, 0, settings.gripper_reach))
         self.finger, self.body = np.array(settings.gripper_finger), np.array(settings.gripper_body)
         self.opening, self.middle = settings.gripper_opening, pose_from(None, (0, 0, -self.finger[2] / 2))
+        thickness, _, length = self.finger
+        fingers = [((side * thickness / 2, 0, -length / 2), self.finger / 2) for side in (-1, 1)]
+        self._closed = np.array([((0, 0, -length - self.body[2] / 2), self.body / 2), *fingers])
 
     def boxes(self, width: float) -> np.ndarray:
         """(3, 2, 3): the centres and half sizes of the body and the fingers, in its own frame."""
-        thickness, _, length = self.finger
-        fingers = [((side * (width + thickness) / 2, 0, -length / 2), self.finger / 2) for side in (-1, 1)]
-        return np.array([((0, 0, -length - self.body[2] / 2), self.body / 2), *fingers])
+        boxes = self._closed.copy()
+        boxes[1, 0, 0] -= width / 2
+        boxes[2, 0, 0] += width / 2
+        return boxes
+
+    def is_clear(self, own: np.ndarray, width: float, points: np.ndarray, gap: float) -> bool:
+        """Whether it keeps `gap` metres from (P, 3) points, with its own frame at a (4, 4) pose."""
+        return not _any_within(own, self.boxes(width), points, gap)
 
     def tool_at(self, own: np.ndarray) -> np.ndarray:
         """The tool's poses for (..., 4, 4) of its own."""
@@ -56,7 +82,7 @@ class Jaws:
 
     def gaps(self, poses: np.ndarray, width: float, points: np.ndarray) -> np.ndarray:
         """The (P,) least metres to (P, 3) points, over (T, 4, 4) poses."""
-        return least_gaps(invert(poses @ self.placement), self.boxes(width), np.ascontiguousarray(points))
+        return _least_gaps(invert(poses @ self.placement), self.boxes(width), np.ascontiguousarray(points))
 
     def heights(self, poses: np.ndarray, width: float, table: np.ndarray) -> np.ndarray:
         """The (T,) metres of its lowest corner above a (4,) plane."""

@@ -1,6 +1,7 @@
 """The joints with which an arm follows its tool, as it does under a Cartesian controller: with no change of posture."""
 
 import numpy as np
+import pinocchio
 
 from kvil_ros.compiling import compiled
 from kvil_ros.control.algebra import minus, quaternion, turn_between, vector
@@ -8,7 +9,6 @@ from kvil_ros.control.conventions import WEIGHTS
 from kvil_ros.control.joints import MIN_DEXTERITY
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.rigid import quaternion_of
 
 _TOLERANCE = 0.001  # metres, and radians at `conventions.LEVER`
 _LONGEST_STEP = 0.3  # radians
@@ -71,7 +71,8 @@ class Reach(Kinematics):
         """
         self.state(self._names, start, self._rest)
         angles, path, frames, jacobians = start.copy(), [], [], [self.guard.jacobian.copy()]
-        for target in np.c_[poses[:, :3, 3], quaternion_of(poses)]:
+        for pose in poses:
+            target = pinocchio.SE3ToXYZQUAT(pinocchio.SE3(pose))  # SciPy's checks would take longer than the rest
             if not self._arrive(target, angles):
                 raise NoWayError(f"the arm cannot reach {place_words(target[:3])}")
             path.append(angles.copy())
