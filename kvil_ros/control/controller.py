@@ -194,7 +194,7 @@ class Controller:
         slave = observation.points.get(plan.slave)
         state = self.states.at(observation.time, self.settings.state_timeout)
         if self.settings.follow_scene and slave is not None and state:
-            in_hand = follower.see_slave(slave, state, observation.time)
+            in_hand = follower.see_slave(slave, state, observation.time, self.stage)
             self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
             if observation.time - self._astray_since > _ASTRAY:
                 self.stop("dropped", f"the {plan.slave} does not move with the gripper")

@@ -45,6 +45,7 @@ STAGE = _record(
     strict=(int, ()),  # whether the first keypoint has priority by projection
     guided=(int, ()),  # whether its way is made to begin where the arm is
     relative=(int, ()),  # whether all of it is shifted there, and follows nothing
+    blind=(),  # the last share of its time, in which sights steer nothing, since the slave may touch the master
     laps=(),  # if above 0, the paths are one lap of a cycle
     duration=(),
     weights=(KEYPOINTS,),  # of the stiffness

@@ -67,26 +67,31 @@ class SceneFollower:
         for rows, stage in zip(self._rows, plan.stages):
             rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
+    def _is_blind(self, stage: int) -> bool:
+        """A master that the slave touches hides it, and moves when it is pushed. Following either pushes harder."""
+        blind = self._records["blind"][stage]
+        return bool(blind and self._records["share"][stage] >= 1 - blind)
+
     def see_master(self, name: str, points: np.ndarray, stage: int, follow: bool) -> bool:
         """Whether the sight of its (P, 3) points is believable, and of use to that stage or a later one."""
         riders, before = self._riders[name], self._masters[name]
-        riders = riders[riders >= stage]
+        riders, follow = riders[riders >= stage], bool(follow) and not self._is_blind(stage)
         return (
             points.shape == before.shape
             and len(riders) > 0
             and _follow_master(
-                self._records, riders, self._frames, before, _plain(points), self._near[riders[0]], bool(follow)
+                self._records, riders, self._frames, before, _plain(points), self._near[riders[0]], follow
             )
         )
 
-    def see_slave(self, points: np.ndarray, state: list[float], time: float) -> bool:
+    def see_slave(self, points: np.ndarray, state: list[float], time: float, stage: int) -> bool:
         """Whether it is still about where it was grasped. `state` is the arm's at the image's `time`."""
         if points.shape != self._held_shape:
             return True
         offsets = _keypoints_in_tool(self._records, self._rows, _plain(points), _plain(state))
         if _farthest(offsets, self._grasped) > _MAX_SLIP:
             return False
-        if _farthest(offsets, self._slip) > _AGREEMENT:
+        if self._is_blind(stage) or _farthest(offsets, self._slip) > _AGREEMENT:
             self._slip, self._slip_since = offsets, time
         elif time - self._slip_since >= _AGREEMENT_TIME and _farthest(offsets, self._followed) > _NOISE:
             self._records["seen_offsets"] = self._followed = offsets

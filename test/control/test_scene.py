@@ -62,19 +62,30 @@ def test_a_slip_is_measured_in_the_tools_frame(plan):
     follower, record = follower_of(plan)
     tool = pose_from(rotation_from([0.3, -1, 2]), [0.1, 0.2, 0.3])
     state = [*tool[:3, 3], *quaternion_of(tool), *[0.0] * 6]
-    assert all(follower.see_slave(transform(tool, plan.held + 0.01), state, time) for time in (0.0, 0.4))
+    assert all(follower.see_slave(transform(tool, plan.held + 0.01), state, time, 0) for time in (0.0, 0.4))
     partly = transform(tool, plan.held + 0.015)
     partly[plan.stages[-1].constraints[1].keypoint] = np.nan
-    assert all(follower.see_slave(partly, state, time) for time in (0.5, 1.0))
-    assert not any(follower.see_slave(transform(tool, plan.held + 0.04), state, time) for time in (1.5, 2.0))
+    assert all(follower.see_slave(partly, state, time, 0) for time in (0.5, 1.0))
+    assert not any(follower.see_slave(transform(tool, plan.held + 0.04), state, time, 0) for time in (1.5, 2.0))
     np.testing.assert_allclose(record["seen_offsets"][:2], record["offsets"][:2] + 0.01)
 
 
 def test_sights_that_disagree_are_no_slip(plan):
     follower, record = follower_of(plan)
     for index, error in enumerate((0.005, 0.012, 0.02, 0.02, 0.01, -0.01)):
-        assert follower.see_slave(plan.held + (0, 0, error), AT_ORIGIN, 0.2 * index)
+        assert follower.see_slave(plan.held + (0, 0, error), AT_ORIGIN, 0.2 * index, 0)
     assert (record["seen_offsets"] == record["offsets"]).all()
+
+
+@pytest.mark.parametrize("share, steers", [(0.6, True), (0.8, False)])
+def test_where_the_slave_may_touch_the_master_sights_are_believed_but_steer_nothing(plan, share, steers):
+    follower, record = follower_of(plan)
+    record["blind"], record["share"], last = 0.3, share, len(plan.stages) - 1
+    assert follower.see_master("board", plan.masters["board"] + 0.01, last, True)
+    assert all(follower.see_slave(plan.held + 0.01, AT_ORIGIN, time, last) for time in (0.0, 0.4))
+    assert (record["seen_frame"] != record["frame"]).any() == steers
+    assert (record["seen_offsets"] != record["offsets"]).any() == steers
+    assert not follower.see_slave(plan.held + 0.04, AT_ORIGIN, 0.8, last)
 
 
 def test_no_kind_of_array_is_compiled_for_during_a_goal(plan):
@@ -82,7 +93,7 @@ def test_no_kind_of_array_is_compiled_for_during_a_goal(plan):
     follower, _ = follower_of(plan)
     for kind in (np.float32, np.asfortranarray, lambda points: np.broadcast_to(points, points.shape)):
         assert follower.see_master("board", kind(plan.masters["board"]), 0, True) and follower.see_slave(
-            kind(plan.held), AT_ORIGIN, 0
+            kind(plan.held), AT_ORIGIN, 0, 0
         )
     compiled = (following._follow_master, following._keypoints_in_tool, following._farthest)
     assert [len(function.signatures) for function in compiled] == [1, 1, 1]

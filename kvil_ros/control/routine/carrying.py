@@ -10,6 +10,7 @@ from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine.ways import (
     ARRIVING,
     CARRY,
+    LIFT,
     STAND_OFF,
     TOUCH,
     UP,
@@ -19,6 +20,7 @@ from kvil_ros.control.routine.ways import (
     pushing,
     shifted,
     spaced,
+    straight,
 )
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, pose_from_quaternion, rotation_from, transform
@@ -26,12 +28,18 @@ from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
 LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
+_LIFTING_SPEED = 0.02  # m/s: the load may still rub on what it stood in
 _FADING = 0.08  # metres of the way, over which a stand-off builds up
 _DEEPEST = 0.1  # metres below a goal, that a load may be put down
 _MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
 _PLAY, _MOST_AVOIDED = 0.007, 0.03  # metres: that a load keeps from what it goes into, and by which it may give way
 _NUDGES = 0.002 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])  # metres
 _NUDGES_A_POSE = 4
+
+
+def lifting(tool: np.ndarray, width: float, grasped: np.ndarray) -> Way:
+    """Straight up from a (4, 4) pose. The other two are as in `Way`."""
+    return Way(LIFT, straight(tool, LIFTING * UP), width, grasped, speed=_LIFTING_SPEED, relative=True, strained=UP)
 
 
 def _stage(way: Way) -> Stage:
@@ -189,4 +197,5 @@ def carrying_ways(
         assert grasped is not None
         depth = LIFTING if goes_back else _depth_of_support(ways[-1].poses[-1], cell, grasped)
         ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=depth, bears=True))
-    return [replace(way, grasped=grasped) for way in ways]
+    arrivals = [after.pushes for after in ways[1:]] + [False]
+    return [replace(way, grasped=grasped, arrives=arrives) for way, arrives in zip(ways, arrivals)]

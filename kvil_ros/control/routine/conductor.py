@@ -183,7 +183,7 @@ class Conductor:
         if routine.option.grasp is not None:
             yield from self._make(routine, GRASP)
             yield from self._gripper.close(routine.option.grasp, routine.goal.settings.grip_force)
-        if LIFT in routine.pieces:
+        while LIFT in routine.pieces:
             yield from self._make(routine, LIFT)
             yield from self._measure(routine)
         yield from self._make(routine, CARRY)

@@ -13,13 +13,12 @@ from kvil_ros.control.cell.grasps import Grasp, grasps_on
 from kvil_ros.control.cell.reach import NoWayError
 from kvil_ros.control.checks import missed_constraints
 from kvil_ros.control.planning import EVERYWHERE, make_plan
-from kvil_ros.control.routine.carrying import LIFTING, carrying_ways
+from kvil_ros.control.routine.carrying import LIFTING, carrying_ways, lifting
 from kvil_ros.control.routine.turns import free_tilt, free_turns
 from kvil_ros.control.routine.ways import (
     CAREFUL,
     CARRY,
     GRASP,
-    LIFT,
     RETREAT,
     STAND_OFF,
     TOUCH,
@@ -167,10 +166,9 @@ def _taken(tool: np.ndarray, grasp: Grasp, carried: list[Way], goal: Admitted, c
     grasped = cell.as_seen(tool)
     assert carried[0].grasped is not None
     regripped = invert(carried[0].grasped) @ grasped
-    lift = Way(LIFT, straight(tool, LIFTING * UP), grasp.width, grasped, relative=True, strained=UP)
     work = [replace(way, poses=way.poses @ regripped, width=grasp.width, grasped=grasped) for way in carried]
     away = leaving(work[-1], grasp.opening) if goal.skill.grip_of(goal.slave).lets_go else []
-    return [_reaching(tool, grasp, goal.slave), lift, *work, *away]
+    return [_reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, grasped), *work, *away]
 
 
 class Taking:

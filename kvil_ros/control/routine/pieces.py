@@ -9,7 +9,7 @@ from kvil_ros.control.moves import Move, Mover
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.records import STAGE
 from kvil_ros.control.routine.timing import timed
-from kvil_ros.control.routine.ways import APPROACH, GRASP, Way
+from kvil_ros.control.routine.ways import APPROACH, ARRIVING, GRASP, Way, progress
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK
 from kvil_ros.tracks import HAND
@@ -28,7 +28,9 @@ def _move_along(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     speed = min(way.speed, _SPEED_SHARE * settings.max_speed)
     poses, seconds = timed(mover.local(way.poses), point, speed, _SPEED_SHARE * settings.max_angular_speed)
     path = transform(poses, point)
-    return mover.along(path, poses[:, :3, :3], path[-1], max(seconds, way.seconds))
+    move, along = mover.along(path, poses[:, :3, :3], path[-1], max(seconds, way.seconds)), progress(poses)
+    move.record["blind"] = np.mean(along > along[-1] - ARRIVING) if way.arrives else 0.0
+    return move
 
 
 def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
@@ -38,7 +40,7 @@ def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     record["unloaded"] = way.phase in (APPROACH, GRASP)
     if way.pushes:
         record["push"], record["push_reach"] = way.strained, way.depth + _BEYOND
-        record["bears"], record["slides"] = way.bears, way.slides
+        record["bears"], record["slides"], record["blind"] = way.bears, way.slides, 1.0
     return Move(move.stage, record)
 
 

@@ -13,6 +13,7 @@ from kvil_ros.control.cell.links import Links
 from kvil_ros.control.cell.reach import NoWayError
 from kvil_ros.control.planning import Plan
 from kvil_ros.control.routine import options
+from kvil_ros.control.routine.carrying import lifting
 from kvil_ros.control.routine.options import AS_SHOWN, Option, Variant
 from kvil_ros.control.routine.pieces import piece
 from kvil_ros.control.routine.vetting import Vetter
@@ -38,6 +39,7 @@ from kvil_ros.tracks import HAND
 
 _NEAR_ENOUGH = 0.004  # metres, which the next way makes up for
 _UPRIGHT = np.radians(3), np.radians(35)  # of a load that is put back: less does no harm, and more is a wrong fit
+_HANGING, _MOST_LIFTS = 0.01, 3  # metres above the table from which a load hangs free, and lifts to get it there
 _ON_THE_WAY = 0.6  # of the margins, which a routine that has begun must keep: a close call is not refused half done
 
 
@@ -80,7 +82,7 @@ class Routine:
 
     def __init__(self, goal: Admitted, links: Links, now: Posture, seen: Surroundings, as_held: bool) -> None:
         self.as_held, self.first_sight, self._seen = as_held, goal.seen, seen
-        self._masters = goal.skill.masters_of(goal.slave)
+        self._masters, self._lifts = goal.skill.masters_of(goal.slave), 1
         self._cell = cell = Cell(links, now.angles, now.width, seen, goal.slave, goal.settings)
         self.goal = replace(goal, seen=self.corrected(goal.seen))
         if as_held:
@@ -180,9 +182,17 @@ class Routine:
         return fit_pose(before, after)
 
     def carry(self, now: Posture, seen: Observation) -> None:
-        """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits."""
+        """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits.
+
+        One that has sagged onto the table will sag further. Then the only piece is another LIFT.
+        """
         self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
         grasped, held = invert(self._move_of_slave(seen)) @ now.tool, goal.held()
+        if self._lifts < _MOST_LIFTS and self._cell.load_heights(now.tool[None], grasped)[0] < _HANGING:
+            self._lifts += 1
+            with suppress(NoWayError):
+                self._choose([replace(self.option, ways=[lifting(now.tool, now.width, grasped)])], self._vetter(now))
+                return
         variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
         self._choose(self._carrying(now, held, grasped, variants), self._vetter(now), held)
 

@@ -74,6 +74,7 @@ class Way:
         seconds, speed: It takes at least so long, and is at most so fast.
         flexible: Whether it may be bent round an obstacle.
         move: The skill's move that it stands for. It then follows that one's master.
+        arrives: Whether it ends so near to what is then touched that the two may meet before.
         verbatim: Whether the law runs that move itself, as for laps.
         relative: Whether it is made from wherever the arm then is.
         strained: A direction in which the force is meant to change, or zero.
@@ -90,6 +91,7 @@ class Way:
     speed: float = np.inf
     flexible: bool = False
     move: Move | None = None
+    arrives: bool = False
     verbatim: bool = False
     relative: bool = False
     strained: np.ndarray = field(default_factory=lambda: np.zeros(3))
