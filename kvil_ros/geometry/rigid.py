@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 def pose_from(rotation: ArrayLike | None = None, position: ArrayLike = (0.0, 0.0, 0.0)) -> np.ndarray:
     """Poses from (..., 3, 3) rotations and (..., 3) positions."""
     rotation = np.eye(3) if rotation is None else np.asarray(rotation)
-    pose = np.zeros((*np.broadcast_shapes(rotation.shape[:-2], np.shape(position)[:-1]), 4, 4))
+    shape, other = rotation.shape[:-2], np.shape(position)[:-1]
+    pose = np.zeros((*(shape if shape == other else np.broadcast_shapes(shape, other)), 4, 4))  # which is slow
     pose[..., :3, :3], pose[..., :3, 3], pose[..., 3, 3] = rotation, position, 1.0
     return pose
 

@@ -73,12 +73,25 @@ def _swivel(points: np.ndarray, low: float, high: float) -> float:
 
 
 @compiled
-def _close_on(points: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float, float]:
-    """Close along x on the part of (P, 3) points at the origin, coming along z.
+def _slice(points: np.ndarray, attitude: np.ndarray, thickness: float) -> np.ndarray:
+    """Those of (P, 3) points that lie in a slice about the xz plane of a (3, 3) attitude, in its axes."""
+    inside, count = np.empty_like(points), 0
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        if abs(x * attitude[0, 1] + y * attitude[1, 1] + z * attitude[2, 1]) < thickness / 2:
+            for axis in range(3):
+                inside[count, axis] = x * attitude[0, axis] + y * attitude[1, axis] + z * attitude[2, axis]
+            count += 1
+    return inside[:count]
+
+
+@compiled
+def _close_on(points: np.ndarray, attitude: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float, float]:
+    """Close on the part of (P, 3) points at the origin, along the x of a (3, 3) attitude, and coming along its z.
 
     Returns the x of its middle, the z of the fingertips, its width, the support, and metres of unsteadiness.
     """
-    points = points[np.abs(points[:, 1]) < finger[1] / 2]
+    points = _slice(points, attitude, finger[1])
     ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
     tips = ahead[ahead > -finger[2]].min() + _DEPTH * finger[2]
     points = points[(points[:, 2] < tips) & (points[:, 2] > tips - finger[2])]
@@ -140,7 +153,7 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
 def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
     for attitude in _attitudes(around[lengths(around) < _PATCH]):
-        middle, tips, width, support, unsteadiness = _close_on(around @ attitude, jaws.finger)
+        middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
         if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
             pose = pose_from(attitude, place + attitude @ (middle, 0, tips))
             if opening := _opening(jaws, pose, width, tree.data):

@@ -124,14 +124,15 @@ def _grasps(
     goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf
 ) -> list[tuple[np.ndarray, Grasp]]:
     """With the tool's poses, either way round. Those that end in the table are left out."""
-    jaws, costed = cell.jaws, []
+    jaws, found = cell.jaws, []
     for grasp in grasps_on(surface, jaws, wish, farthest):
         tools = jaws.tool_at(np.array([grasp.pose, grasp.pose @ _HALF_TURN]))
         if jaws.heights(cell.as_seen(tools[:1]), grasp.opening, cell.obstacles.table)[0] > 0:
-            angles = lengths(rotation_vector_of(invert(goal.tool) @ tools))
-            costed += [
-                (tool, replace(grasp, cost=grasp.cost + _TURNING_COST * angle**2)) for angle, tool in zip(angles, tools)
-            ]
+            found += [(tool, grasp) for tool in tools]
+    if not found:
+        return []
+    costs = _TURNING_COST * lengths(rotation_vector_of(invert(goal.tool) @ np.array([tool for tool, _ in found]))) ** 2
+    costed = [(tool, replace(grasp, cost=grasp.cost + cost)) for (tool, grasp), cost in zip(found, costs)]
     return sorted(costed, key=lambda one: one[1].cost)
 
 
