@@ -11,6 +11,7 @@ from support.gripping import MISCALIBRATION, AtOnce, WholeRig
 import kvil_ros as kvil
 from kvil_ros.control.drivers import Link, agreed, facts_of
 from kvil_ros.control.routine.conductor import Conductor
+from kvil_ros.control.routine.planner import Posture
 from kvil_ros.control.routine.turns import free_tilt
 from kvil_ros.control.routine.vetting import Vetter
 from kvil_ros.control.routine.ways import PHASES, turned
@@ -109,6 +110,45 @@ def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
     cell, tip = rig.trial.cell, rig.trial.setting.bodies["stick"].marks["tip"]
     arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
     assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
+
+
+@pytest.mark.long
+def test_a_hidden_tip_that_seems_to_drift_does_not_push_its_master_over(ready, monkeypatch):
+    rig = ready("insert")
+    trial, look = rig.trial, rig.eyes.look
+    bodies, stood = trial.setting.bodies, trial.cell.pose_of("roll")
+    to_tip = (bodies["stick"].points[:, 2] / bodies["stick"].marks["tip"][2])[:, None]
+
+    def drifting(surveying):
+        frame, found = look(surveying)
+        depth = (
+            bodies["roll"].marks["hole"][2] - transform(trial.cell.pose_of("stick"), bodies["stick"].marks["tip"])[2]
+        )
+        if rig.conductor.phase == "carry" and rig.controller.progress > 0.6 and depth > 0.05:
+            found["stick"] = replace(found["stick"], points=found["stick"].points + to_tip**2 * (0.04, 0, 0))
+        return frame, found
+
+    monkeypatch.setattr(rig.eyes, "look", drifting)
+    assert_does_the_task(rig, skill_of("insert"))
+    assert lengths(trial.cell.pose_of("roll")[:3, 3] - stood[:3, 3]) < 0.002
+
+
+def test_a_load_is_lifted_slowly_and_again_while_it_seems_to_rest_on_the_table(ready):
+    rig = ready()
+    routine, arm = rig.conductor.planner(skill_of("place"))(), rig.trial.arm
+    rig.conductor.start(routine)
+    run_into(rig, "lift")
+    speeds = []
+    rig.run_until(lambda: speeds.append(lengths(arm.state()[7:10])) or rig.controller.waiting)
+    assert max(speeds) < 0.03
+
+    def next_piece(risen):
+        seen = routine.corrected(routine.first_sight)
+        seen = replace(seen, points=seen.points | {"cup": seen.points["cup"] + (0, 0, risen)})
+        routine.carry(Posture(arm.tool_to_world, arm.angles, rig.fingers.width), seen)
+        return next(iter(routine.pieces))
+
+    assert [next_piece(risen) for risen in (0.03, 0.004, 0.004, 0.004)] == ["carry", "lift", "lift", "carry"]
 
 
 @pytest.mark.parametrize("task, slave, least, most", [("place", "cup", 0, 0), ("hang", "hat", 4, 12)])
