@@ -1,6 +1,6 @@
 """Whole tasks from pixels, judged by physics, with a hand-eye calibration that is off by 5 mm and 1 degree.
 
-    python benchmarks/whole.py [--first-seed 11000] [--skills 2] [--trials 10] [--bottles 2] [--tasks pour hang]
+    python benchmarks/whole.py [--first-seed 13000] [--skills 2] [--trials 10] [--bottles 2] [--tasks pour hang]
 
 Each skill is learned from four rendered demonstrations of its own, and tried with new objects, places and clutter.
 Every other trial has no force sensor. All of it takes about 45 minutes on two cores.
@@ -96,7 +96,7 @@ def row(name: str, trials: list[Trial]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first-seed", type=int, default=11000)
+    parser.add_argument("--first-seed", type=int, default=13000)
     parser.add_argument("--skills", type=int, default=2, help="a task")
     parser.add_argument("--trials", type=int, default=10, help="a skill")
     parser.add_argument("--bottles", type=int, default=2, help="more trials a skill, with a bottle in the way")
