@@ -208,7 +208,7 @@ def test_a_button_is_pressed_with_the_set_force(ready, sensor, force):
 def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
     rig = ready()
     rig.start(skill_of("place"))
-    run_into(rig, phase, 0.1 if phase == "release" else 0.4)
+    run_into(rig, phase, {"lift": 0.9, "release": 0.1}.get(phase, 0.4))
     assert rig.conductor.phase == phase
     place, commands = rig.trial.arm.state()[:3], list(rig.fingers.commands)
     rig.controller.stop("stopped", "")
