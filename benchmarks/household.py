@@ -23,7 +23,7 @@ from support.household import Judge, Thing, arm_alone, carried, scan, still
 import kvil_ros as kvil
 from kvil_ros.cli import main as run_kvil
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.sim.layout import stream
 

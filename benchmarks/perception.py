@@ -26,7 +26,7 @@ import kvil_ros as kvil
 from kvil_ros.cli import main as run_kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames

@@ -16,7 +16,7 @@ _HOMES = {
     "update": "learning.learner",
     "rollout": "control.rollout",
     "open_recording": "recordings.opening",
-    "load_object_model": "perception.objects.model",
+    "load_object_model": "perception.models.model",
     "track": "perception.tracking.recording",
     "Client": "ros.clients.client",
 }

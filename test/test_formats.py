@@ -9,7 +9,7 @@ import pytest
 import kvil_ros as kvil
 from kvil_ros import executions
 from kvil_ros.archive import read_arrays
-from kvil_ros.perception.objects import model
+from kvil_ros.perception.models import model
 from kvil_ros.skill import file
 
 FIXTURES = Path(__file__).parent / "fixtures"

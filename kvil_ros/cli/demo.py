@@ -10,7 +10,7 @@ from kvil_ros.cli.skills import print_skill
 from kvil_ros.errors import KvilError
 from kvil_ros.files import check_writable, model_beside
 from kvil_ros.learning.learner import learn
-from kvil_ros.perception.objects.model import DEMO_MODEL, load_object_model, save_object_model
+from kvil_ros.perception.models.model import DEMO_MODEL, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track
 from kvil_ros.progress import share_bar
 from kvil_ros.recordings.opening import open_recording

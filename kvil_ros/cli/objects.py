@@ -15,7 +15,7 @@ from kvil_ros.geometry.fit import diameter
 from kvil_ros.perception.discovery import discover as discovery
 from kvil_ros.perception.discovery.discover import DEFAULT_NAMES
 from kvil_ros.perception.discovery.hints import Hint
-from kvil_ros.perception.objects.model import ObjectModel, load_object_model, save_object_model
+from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.tracking.overlay import video_file
 from kvil_ros.perception.tracking.recording import track as track_recording

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from kvil_ros.errors import KvilError
 from kvil_ros.files import new_folder
-from kvil_ros.perception.objects.model import WHOLE_DEMO, load_object_model
+from kvil_ros.perception.models.model import WHOLE_DEMO, load_object_model
 from kvil_ros.perception.tracking.recording import track
 from kvil_ros.progress import progress
 from kvil_ros.recordings.bag_writer import write_bag

@@ -15,7 +15,7 @@ from kvil_ros.skill.words import changes
 from kvil_ros.tracks import Tracks, load_tracks, save_tracks
 
 if TYPE_CHECKING:  # learning from tracks needs no vision library
-    from kvil_ros.perception.objects.model import ObjectModel
+    from kvil_ros.perception.models.model import ObjectModel
     from kvil_ros.recordings.frame import Recording
 
 
@@ -39,7 +39,7 @@ def _model_for(options: Namespace, recordings: list["Recording"], old: Skill | N
     """The model that is given, or the updated skill's own, or a newly discovered one; and the names to track."""
     from kvil_ros.cli.objects import discover_model
     from kvil_ros.perception.discovery.discover import DEFAULT_NAMES
-    from kvil_ros.perception.objects.model import load_object_model
+    from kvil_ros.perception.models.model import load_object_model
 
     if options.objects is not None:
         return load_object_model(options.objects), options.only
@@ -98,7 +98,7 @@ def learn(options: Namespace) -> None:
         with concerning(options.update):
             skill = learner.update(old, demonstrations, options.without, settings)
     if model is not None:  # only now, so that a failure leaves an older skill with its own model
-        from kvil_ros.perception.objects.model import save_object_model
+        from kvil_ros.perception.models.model import save_object_model
 
         save_object_model(model, model_beside(output))
         print(f"Wrote the object model {model_beside(output)}")

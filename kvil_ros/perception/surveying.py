@@ -7,9 +7,9 @@ from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.depth import without_flying_pixels
+from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.picture import depth_tolerance
 from kvil_ros.perception.planes import in_one_piece, large_planes
-from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.surroundings import NO_TABLE, Surroundings
 

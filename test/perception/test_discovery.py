@@ -15,7 +15,7 @@ from kvil_ros.archive import pack_document, read_document
 from kvil_ros.cli import main
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform
-from kvil_ros.perception.objects.model import FORMAT
+from kvil_ros.perception.models.model import FORMAT
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames

@@ -8,8 +8,8 @@ import torch
 
 pytest.importorskip("torchvision")
 
-from kvil_ros.perception.objects.model import ObjectModel, load_object_model, save_object_model
-from kvil_ros.perception.objects.paper_networks import PaperNetwork
+from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
+from kvil_ros.perception.models.paper_networks import PaperNetwork
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.training.trainer import held_out_accuracy, train
 from kvil_ros.perception.training.updating import with_scans

@@ -9,7 +9,7 @@ from support import household
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.scanning.loops import with_loops_closed
 from kvil_ros.perception.training import trainer
 from kvil_ros.perception.training.updating import with_scans
@@ -145,7 +145,7 @@ def test_training_resumes_to_the_same_weights(tmp_path, run, monkeypatch):
 def test_the_shipped_model_is_format_version_1_and_small():
     """It doubles as the fixture of that version: move it to fixtures/ before rebuilding it in a later one."""
     from kvil_ros.archive import read_document
-    from kvil_ros.perception.objects.model import DEMO_MODEL, FORMAT
+    from kvil_ros.perception.models.model import DEMO_MODEL, FORMAT
 
     assert len(read_document(Path(DEMO_MODEL), FORMAT, newest=1)["shapes"]) == 9
     assert DEMO_MODEL.stat().st_size < 5e6

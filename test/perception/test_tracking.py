@@ -13,7 +13,7 @@ from support.rig import Rig
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import diameter, fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
-from kvil_ros.perception.tracking.categories.opinion import CloseUp
+from kvil_ros.perception.registration.feature_matching import CloseUp
 from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames

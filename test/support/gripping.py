@@ -17,8 +17,8 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.surveying import survey
-from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.sim.drivers import Driver
 from kvil_ros.sim.parts import HIDDEN_GROUP, block, rod
 from kvil_ros.sim.robots import STEP
@@ -66,7 +66,7 @@ class Fingers:
 
 @cache
 def _model():
-    from kvil_ros.perception.objects.model import load_object_model
+    from kvil_ros.perception.models.model import load_object_model
 
     return load_object_model("demo-whole")
 

@@ -25,7 +25,7 @@ def true_eyes(trial: Trial) -> Observation:
 
 def camera_eyes(names: list[str]) -> Eyes:
     """Perception from rendered pixels, with the model of the simulated objects."""
-    from kvil_ros.perception.objects.model import DEMO_MODEL, load_object_model
+    from kvil_ros.perception.models.model import DEMO_MODEL, load_object_model
     from kvil_ros.perception.tracking.tracker import Tracker
 
     model = load_object_model(DEMO_MODEL)

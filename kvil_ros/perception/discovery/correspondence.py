@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.perception.discovery.symmetry import about_its_axis, centred, turns_about_z
-from kvil_ros.perception.objects.air import Air
-from kvil_ros.perception.objects.category import Member
-from kvil_ros.perception.objects.instance import Instance
-from kvil_ros.perception.objects.shape import TRACKED_POINTS, Equations, Shape, smooth_modes
+from kvil_ros.perception.models.category import Member
+from kvil_ros.perception.models.free_space import FreeSpace
+from kvil_ros.perception.models.instance import Instance
+from kvil_ros.perception.models.shape import TRACKED_POINTS, Equations, Shape, smooth_modes
 
 _HEADINGS = 24
 _ROUGH_POINTS, _FINE_POINTS = 300, 1000
@@ -85,7 +85,10 @@ class Template:
             unbent = theirs - (bent - shape.points)[rows]
             rows = np.r_[np.arange(count), rows]
             goals = np.vstack([transform(invert(pose), other.points[nearest]), theirs])
-            in_air, gaps = np.r_[other.air.holds(ours), self._instance.air.holds(unbent)], np.r_[out, back]
+            in_air, gaps = (
+                np.r_[other.free_space.holds(ours), self._instance.free_space.holds(unbent)],
+                np.r_[out, back],
+            )
             weights = 1 / (1 + (gaps / np.where(in_air, 3 * scale, scale)) ** 2) ** 2
             equations = Equations(shape, bent, coefficients)
             # Only a point in the air is pulled sideways: any other may lie on a side that one of them lacks.
@@ -125,7 +128,7 @@ def with_rows_of(instances: Sequence[Instance], shape: Shape, members: Sequence[
     """A scanned category and its members, whose tracked points are now those of the demonstrated `instances`."""
     points = shape.points - (0, 0, shape.points[:, 2].min())
     surface = KDTree(points)
-    air = Air.around(points, lambda grid: surface.query(grid)[0] > _CATEGORY_SLACK * shape.size)
+    air = FreeSpace.around(points, lambda grid: surface.query(grid)[0] > _CATEGORY_SLACK * shape.size)
     scanned = centred(Instance(points, shape.normals, np.zeros(points.shape, np.uint8), air))
     lender = max(instances, key=lambda instance: instance.area)
     lent = Template(lender, lender.tracked, is_round=False).lend_points(scanned).tracked

@@ -14,7 +14,7 @@ from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.hints import Hint
 from kvil_ros.perception.discovery.merging import Collection
 from kvil_ros.perception.discovery.roles import Clues, Study, UnclearError
-from kvil_ros.perception.objects.model import ObjectModel, fingerprint
+from kvil_ros.perception.models.model import ObjectModel, fingerprint
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.tracks import HAND

@@ -9,13 +9,13 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
+from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.pieces import Piece
 from kvil_ros.perception.discovery.reconstruction import Reconstruction, View
 from kvil_ros.perception.discovery.skin import Skin
 from kvil_ros.perception.picture import SAME_TONE, Picture, window_around
 from kvil_ros.perception.tracking.alignment import Placement, mask_of, placed
-from kvil_ros.perception.tracking.detection import MIN_CONFIDENCE, SURE
 from kvil_ros.perception.tracking.instances import best_instance, confidence_in
 from kvil_ros.perception.tracking.pursuit import Pursuit
 from kvil_ros.perception.tracking.recognition import Clutter

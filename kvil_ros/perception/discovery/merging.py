@@ -6,7 +6,7 @@ import numpy as np
 
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.discovery.reconstruction import Reconstruction
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.tracking.alignment import aligned
 from kvil_ros.perception.tracking.instances import best_instance
 from kvil_ros.perception.tracking.recognition import Clutter
@@ -51,6 +51,6 @@ def _same_object(instance: Instance, new: Reconstruction) -> np.ndarray | None:
         return None
     local = transform(invert(found.pose), points[rows])
     overlap = np.mean(instance.tree.query(local)[0] < view.tolerance + instance.spacing)
-    if overlap < _MIN_OVERLAP or instance.air.holds(local).mean() > _MAX_IN_AIR:
+    if overlap < _MIN_OVERLAP or instance.free_space.holds(local).mean() > _MAX_IN_AIR:
         return None
     return invert(view.pose) @ found.pose

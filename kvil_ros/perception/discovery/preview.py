@@ -9,7 +9,7 @@ from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.geometry.rigid import look_at
 from kvil_ros.perception.discovery.following import Trail
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import window_around
 from kvil_ros.perception.tracking.alignment import mask_of, placed
 from kvil_ros.perception.tracking.overlay import write_label

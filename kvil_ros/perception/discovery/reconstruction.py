@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
-from kvil_ros.perception.objects.air import Air
-from kvil_ros.perception.objects.instance import SURFACE_POINTS, Instance
+from kvil_ros.perception.models.free_space import FreeSpace
+from kvil_ros.perception.models.instance import SURFACE_POINTS, Instance
 from kvil_ros.perception.picture import Picture, depth_tolerance, pixels_of, tones_of, window_around
 from kvil_ros.perception.tracking import comparison
 from kvil_ros.perception.tracking.comparison import CONFIRMED, MISCOLORED, PIERCED, THROUGH
@@ -180,7 +180,7 @@ class Reconstruction:
         loneliness = draft.tree.query(draft.points, [8])[0][:, 0]
         rows = np.flatnonzero(loneliness <= _LONELY * np.median(loneliness))
         rows = rows[farthest_points(draft.points[rows], SURFACE_POINTS)]
-        air = Air.around(draft.points[rows], self._is_empty)
+        air = FreeSpace.around(draft.points[rows], self._is_empty)
         return Instance(draft.points[rows], draft.normals[rows], draft.colors[rows], air)
 
     def _is_empty(self, points: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from kvil_ros.perception.discovery.hints import Hint, hinted_piece
 from kvil_ros.perception.discovery.movers import candidates_in_turn
 from kvil_ros.perception.discovery.pieces import MIN_PIXELS, Piece
 from kvil_ros.perception.discovery.skin import find_skin
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.tracking.alignment import mask_of
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.instances import best_instance

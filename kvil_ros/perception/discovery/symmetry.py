@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_from, transform, unit
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 
 _UP = np.array([0.0, 0.0, 1.0])
 _TURNS = np.radians([-135, -80, -35, 35, 80, 135, 180])
@@ -58,7 +58,7 @@ def _best_axis(instance: Instance) -> np.ndarray:
     def unlikeness(change: np.ndarray) -> float:
         turned = _turned(instance, frame(change), _POINTS)
         gaps = instance.tree.query(turned, distance_upper_bound=near)[0]
-        return float(np.mean(np.minimum(gaps / near, 1) + 2 * instance.air.holds(turned)))
+        return float(np.mean(np.minimum(gaps / near, 1) + 2 * instance.free_space.holds(turned)))
 
     simplex = np.vstack([np.zeros(4), np.diag(_FIRST_STEPS)])
     options = {"initial_simplex": simplex, "maxfev": _MAX_TRIES, "xatol": _AXIS_PRECISION, "fatol": _LIKENESS_PRECISION}
@@ -79,11 +79,13 @@ def about_its_axis(instance: Instance, stood: bool) -> Instance | None:
         # A handle reaches deep into the air, where a real camera's errors only graze it.
         inwards = turned - _ROUGHNESS * exact.size * unit(turned * (1, 1, 0))
         out_of_round = (
-            exact.air.holds(turned) & exact.air.holds(inwards) & exact.air.holds(2 * turned - inwards)
+            exact.free_space.holds(turned)
+            & exact.free_space.holds(inwards)
+            & exact.free_space.holds(2 * turned - inwards)
         ).mean()
         # What turns into the unseen proves nothing, so much of it must come to lie on the surface.
         overlap = np.mean(exact.tree.query(turned)[0] < _NEAR * exact.size)
         upright = not stood or axis[2, 2] > np.cos(_MAX_LEAN)
-        if upright and overlap > _MIN_OVERLAP and exact.air.empty.any() and out_of_round < _MAX_OUT_OF_ROUND:
+        if upright and overlap > _MIN_OVERLAP and exact.free_space.empty.any() and out_of_round < _MAX_OUT_OF_ROUND:
             return exact.moved(pose_from(None, -exact.points[:, 2].min() * _UP))
     return None

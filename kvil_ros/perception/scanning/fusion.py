@@ -10,7 +10,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.clouds import clusters, voxel_means
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.perception.depth import foreground
-from kvil_ros.perception.objects.surface import Surface
+from kvil_ros.perception.models.surface import Surface
 from kvil_ros.recordings.frame import Frame
 
 MIN_POINTS = 300

@@ -14,7 +14,7 @@ from kvil_ros.geometry.clouds import clusters, voxel_means
 from kvil_ros.geometry.fit import largest_plane, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform
 from kvil_ros.perception.depth import without_flying_pixels
-from kvil_ros.perception.objects.surface import Surface
+from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.scanning.fusion import (
     fuse,
     mask_of,

@@ -11,9 +11,9 @@ from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.depth import without_flying_pixels
-from kvil_ros.perception.objects.category import Member
-from kvil_ros.perception.objects.shape import Shape
-from kvil_ros.perception.objects.surface import Surface
+from kvil_ros.perception.models.category import Member
+from kvil_ros.perception.models.shape import Shape
+from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.picture import window_around
 from kvil_ros.perception.scanning.fusion import fuse, mask_of, nearest_surface_point
 from kvil_ros.perception.scanning.scan import MAX_VIEWS

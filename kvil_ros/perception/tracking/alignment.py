@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import Picture, depth_tolerance, pixels_of
 from kvil_ros.perception.tracking import comparison
 from kvil_ros.perception.tracking.comparison import CONFIRMED, MISCOLORED, PIERCED

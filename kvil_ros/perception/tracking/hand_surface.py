@@ -4,12 +4,12 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import unit
+from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.picture import Picture, tones_of
 from kvil_ros.perception.planes import Plane
-from kvil_ros.perception.tracking.categories.evidence import Evidence
-from kvil_ros.perception.tracking.categories.figure import Figure
-from kvil_ros.perception.tracking.categories.fitting import SAMPLES, Fit, refined
-from kvil_ros.perception.tracking.categories.sighting import Sighting, window_of
+from kvil_ros.perception.registration.icp import SAMPLES, Fit, refined
+from kvil_ros.perception.registration.metrics import FitMetrics
+from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.recordings.frame import Frame
 
 # Metres from the skin to each joint's centre: the wrist, then four per finger from its root.
@@ -22,7 +22,7 @@ _WITH_ITS_CAP = 1.25  # of a bone's length; the points beyond 1 round its end of
 _ON_THE_SKIN = 0.001  # metres
 
 
-def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
+def _shape_model(landmarks: np.ndarray, tone: np.ndarray) -> ShapeModel:
     """Rounded bones through (21, 3) landmarks, in their frame."""
     rng, starts = np.random.default_rng(0), landmarks[PARENTS]
     spans = landmarks - starts
@@ -39,7 +39,9 @@ def _figure(landmarks: np.ndarray, tone: np.ndarray) -> Figure:
     points, normals = points[outside], normals[outside]
     rigid, tones = np.zeros((len(points), 3, 0)), np.full(points.shape, tone, np.float32)
     gap = float(np.sqrt(_AREA / 2 / len(points)))
-    return Figure(points, normals, rigid, tones, landmarks, rigid[: len(landmarks)], False, diameter(points), gap, 0.0)
+    return ShapeModel(
+        points, normals, rigid, tones, landmarks, rigid[: len(landmarks)], False, diameter(points), gap, 0.0
+    )
 
 
 def skin_tone(landmarks: np.ndarray, frame: Frame) -> np.ndarray:
@@ -48,12 +50,12 @@ def skin_tone(landmarks: np.ndarray, frame: Frame) -> np.ndarray:
     return np.median(tones_of(frame.color[rows, columns]), 0)
 
 
-def sighting_around(points: np.ndarray, frame: Frame, planes: list[Plane]) -> Sighting:
+def cloud_around(points: np.ndarray, frame: Frame, planes: list[Plane]) -> SceneCloud:
     """Of all that lies near (N, 3) points."""
     centre, picture = points.mean(0), Picture.of(frame, window_of(frame.camera, points, _MARGIN))
-    return Sighting.within(picture, planes, centre, float(lengths(points - centre).max()) + _MARGIN, SAMPLES / _AREA)
+    return SceneCloud.within(picture, planes, centre, float(lengths(points - centre).max()) + _MARGIN, SAMPLES / _AREA)
 
 
-def laid_onto(landmarks: np.ndarray, tone: np.ndarray, sighting: Sighting) -> Evidence:
+def laid_onto(landmarks: np.ndarray, tone: np.ndarray, cloud: SceneCloud) -> FitMetrics:
     """The hand of (21, 3) landmarks and one tone, moved as a whole to where it fits best nearby."""
-    return Evidence.of(refined(Fit.guess(_figure(landmarks, tone), np.eye(4)), sighting, _REACHES), sighting)
+    return FitMetrics.of(refined(Fit.guess(_shape_model(landmarks, tone), np.eye(4)), cloud, _REACHES), cloud)

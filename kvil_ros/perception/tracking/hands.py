@@ -10,10 +10,10 @@ import numpy as np
 from kvil_ros.errors import without_warnings
 from kvil_ros.geometry.fit import fit_pose, lengths, masked_median
 from kvil_ros.geometry.rigid import transform, unit
+from kvil_ros.perception.detection import SURE
 from kvil_ros.perception.planes import Backdrop
-from kvil_ros.perception.tracking.categories.belief import confidence_in_followed
-from kvil_ros.perception.tracking.detection import SURE
-from kvil_ros.perception.tracking.hand_surface import PARENTS, UNDER_SKIN, laid_onto, sighting_around, skin_tone
+from kvil_ros.perception.registration.confidence import confidence_in_followed
+from kvil_ros.perception.tracking.hand_surface import PARENTS, UNDER_SKIN, cloud_around, laid_onto, skin_tone
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION
 from kvil_ros.recordings.frame import Frame
 
@@ -139,10 +139,10 @@ class HandTracker:
             starts.append(transform(fit_pose(last, seen[0]), last))
             if lengths(starts[-1] - seen[0]).mean() < _SAME_POSTURE:
                 return None
-        sighting = sighting_around(np.vstack(starts), frame, self._backdrop.planes_in(frame))
-        best = max((laid_onto(start, self._tone, sighting) for start in starts), key=lambda one: one.score)
+        cloud = cloud_around(np.vstack(starts), frame, self._backdrop.planes_in(frame))
+        best = max((laid_onto(start, self._tone, cloud) for start in starts), key=lambda one: one.score)
         confidence = confidence_in_followed(best)
-        refuted = seen is not None and laid_onto(seen[0], self._tone, sighting).score > _AS_GOOD * best.score
+        refuted = seen is not None and laid_onto(seen[0], self._tone, cloud).score > _AS_GOOD * best.score
         return None if refuted or confidence < SURE else (best.fit.tracked, confidence)
 
     def update(self, frame: Frame) -> Hand | None:

@@ -7,10 +7,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.objects.instance import Instance
-from kvil_ros.perception.picture import Picture
-from kvil_ros.perception.tracking.alignment import Placement
-from kvil_ros.perception.tracking.detection import (
+from kvil_ros.perception.detection import (
     MIN_CONFIDENCE,
     MIN_CONFIDENCE_TO_FIND,
     NEAR_ENOUGH,
@@ -18,6 +15,9 @@ from kvil_ros.perception.tracking.detection import (
     Detection,
     wait_after,
 )
+from kvil_ros.perception.models.instance import Instance
+from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.tracking.alignment import Placement
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.pursuit import Pursuit
 from kvil_ros.perception.tracking.recognition import Clutter, recognise

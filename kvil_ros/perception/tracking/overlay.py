@@ -10,7 +10,7 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.files import PathLike, replacing
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.perception.tracking.detection import Detection
+from kvil_ros.perception.detection import Detection
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HEADING_UNSURE
 

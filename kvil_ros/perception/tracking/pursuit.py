@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kvil_ros.geometry.rigid import pose_from, transform
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.tracking.alignment import Placement, aligned, mask_of, placed, roughly_aligned, tolerance_at
 from kvil_ros.perception.tracking.marks import Marks

@@ -11,7 +11,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
-from kvil_ros.perception.objects.instance import Instance
+from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance, pixels_of
 from kvil_ros.perception.planes import MAX_RANGE, Plane, large_planes
 from kvil_ros.perception.tracking.alignment import Placement, aligned, roughly_aligned

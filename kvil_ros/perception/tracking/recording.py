@@ -7,10 +7,10 @@ import numpy as np
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.models.interfaces import Matcher, Segmenter
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.photographing import with_photo
-from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording

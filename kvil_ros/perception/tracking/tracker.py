@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from kvil_ros.errors import unknown
-from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.models.interfaces import Matcher, Segmenter
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.picture import Picture
-from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.instances import InstanceTracker
 from kvil_ros.perception.tracking.recognition import Clutter
@@ -44,7 +44,7 @@ class Tracker:
         self._overruled: set[str] = set()  # names for which the user chose another object than their instances
         self._categories = None
         if scanned := [name for name in self.names if name in model.scanned]:
-            from kvil_ros.perception.tracking.categories.tracker import CategoryTracker  # torch takes seconds to import
+            from kvil_ros.perception.tracking.categories import CategoryTracker  # torch takes seconds to import
 
             self._categories = CategoryTracker(model, scanned, segmenter, matcher, live)
         self._hands = HandTracker() if HAND in self.names else None

@@ -18,9 +18,9 @@ from kvil_ros.archive import pack_document, read_document
 from kvil_ros.errors import KvilError
 from kvil_ros.files import write_bytes
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.objects.model import Network, ObjectModel, fingerprint
-from kvil_ros.perception.objects.network import DenseNetwork, as_images, best_device, build_network, sample_at
-from kvil_ros.perception.objects.shape import ANCHORS, Shape
+from kvil_ros.perception.models.model import Network, ObjectModel, fingerprint
+from kvil_ros.perception.models.network import DenseNetwork, as_images, best_device, build_network, sample_at
+from kvil_ros.perception.models.shape import ANCHORS, Shape
 from kvil_ros.perception.scanning.views import TrainingSet
 from kvil_ros.perception.training.augment import SIDE, sample
 from kvil_ros.progress import progress

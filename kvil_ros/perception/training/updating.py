@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from kvil_ros.files import PathLike
 from kvil_ros.perception.discovery.correspondence import with_rows_of
-from kvil_ros.perception.objects.category import Member, build_category, join_category
-from kvil_ros.perception.objects.model import ObjectModel, fingerprint
-from kvil_ros.perception.objects.shape import Shape
-from kvil_ros.perception.objects.surface import Surface
+from kvil_ros.perception.models.category import Member, build_category, join_category
+from kvil_ros.perception.models.model import ObjectModel, fingerprint
+from kvil_ros.perception.models.shape import Shape
+from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.scanning.views import TrainingSet, fuse_scan, label_views
 from kvil_ros.progress import progress
 from kvil_ros.tracks import extended_id

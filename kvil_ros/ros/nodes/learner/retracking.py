@@ -7,7 +7,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.files import preview_beside
 from kvil_ros.learning.library import Library
 from kvil_ros.perception.discovery.discover import discover
-from kvil_ros.perception.objects.model import ObjectModel, load_object_model, save_object_model
+from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.tracks import load_tracks, same_rows, save_tracks

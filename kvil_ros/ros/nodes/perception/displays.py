@@ -8,8 +8,8 @@ from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2, PointField
 from std_msgs.msg import Header
 
+from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.photographing import jpeg_of
-from kvil_ros.perception.tracking.detection import Detection
 from kvil_ros.perception.tracking.overlay import draw_overlay
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.plumbing.messages import new_message

@@ -15,7 +15,7 @@ from kvil_ros import msg
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
-from kvil_ros.perception.objects.model import ObjectModel, load_object_model, read_object_model
+from kvil_ros.perception.models.model import ObjectModel, load_object_model, read_object_model
 from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import torch
 
-from kvil_ros.perception.objects.network import as_images, best_device, build_network, sample_at
+from kvil_ros.perception.models.network import as_images, best_device, build_network, sample_at
 
 _CROP_PIXELS, _IMAGE_PIXELS = 160 * 160, 400 * 300  # what a crop and a whole image are shrunk to
 _STEP = 32  # sides are multiples of this: the network's stride divides them, and few distinct sizes occur

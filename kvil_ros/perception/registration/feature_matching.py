@@ -11,10 +11,10 @@ import numpy as np
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.depth import foreground
-from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
-from kvil_ros.perception.objects.shape import ANCHORS, Shape
+from kvil_ros.perception.models.interfaces import Matcher, Segmenter
+from kvil_ros.perception.models.shape import ANCHORS, Shape
 from kvil_ros.perception.picture import Picture, Window
-from kvil_ros.perception.tracking.categories.evidence import Evidence
+from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.recordings.frame import Frame
 
 _MIN_BLOB, _MAX_BLOBS = 120, 3  # pixels, and how many of the largest are looked into
@@ -82,7 +82,7 @@ def _likelihoods(anchors: np.ndarray, points: np.ndarray, matches: np.ndarray, s
 
 
 @dataclass(frozen=True)
-class Opinion:
+class AppearanceScore:
     """What the vision models say of one fit. By default, nothing in its favour.
 
     Attributes:
@@ -96,7 +96,7 @@ class Opinion:
 
 
 @dataclass(frozen=True, eq=False)
-class Adviser:
+class FeatureMatcher:
     """The vision models, asked about one category. A user's own segmenter is `binding`: nothing outside it counts."""
 
     name: str
@@ -132,12 +132,12 @@ class Adviser:
             ranked = ranked[lengths(ranked[:, :3, axes].swapaxes(1, 2) - ranked[0, :3, axes]).max(1) > _DISTINCT]
         return chosen
 
-    def opinion(self, frame: Frame, evidence: Evidence, turns: int) -> Opinion:
+    def appearance(self, frame: Frame, metrics: FitMetrics, turns: int) -> AppearanceScore:
         """Of a fit in a frame, from a close-up after some quarter `turns`."""
-        samples, shown = (points[:_MATCHES] for points in evidence.explained)
+        samples, shown = (points[:_MATCHES] for points in metrics.explained)
         if not len(samples):
-            return Opinion()
-        close_up = CloseUp.around(frame.color, frame.camera.project(evidence.body[0]), turns, self.segmenter)
+            return AppearanceScore()
+        close_up = CloseUp.around(frame.color, frame.camera.project(metrics.body[0]), turns, self.segmenter)
         mask, (rows, columns, _) = close_up.mask(self.name), frame.camera.pixels_of(samples)
         pixels = np.c_[columns - close_up.window[1].start, rows - close_up.window[0].start]
         pixels = pixels.clip(0, np.array(mask.shape[::-1]) - 1)
@@ -146,6 +146,6 @@ class Adviser:
             _MATCH_ERROR + _MATCH_ERROR_SHARE * self.shape.size,
         )
         odds = _likelihoods(self.shape.points[:ANCHORS], shown, matches, scale) + np.log(ANCHORS)
-        return Opinion(
+        return AppearanceScore(
             float(mask[pixels[:, 1], pixels[:, 0]].mean()), float(odds.clip(_WORST_ODDS).mean()) + self.shape.round
         )

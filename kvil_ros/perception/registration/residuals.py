@@ -1,7 +1,7 @@
-"""A figure against a sighting, in both directions. Compiled, since a search fits hundreds of poses.
+"""A model against a cloud, in both directions. Compiled, since a search fits hundreds of poses.
 
-A figure is whole, so what it leaves unexplained counts against it, as does every part of it that is seen through.
-All is in the camera's frame. A `body` is a figure's (P, 3) points, normals and tones as placed there.
+A model is whole, so what it leaves unexplained counts against it, as does every part of it that is seen through.
+All is in the camera's frame. A `body` is a model's (P, 3) points, normals and tones as placed there.
 """
 
 import math
@@ -21,7 +21,7 @@ _OUT_OF_RANGE = 10.0  # metres, for a wide hole, in which no colour stands out
 _FLAT = 0.005  # metres within which a pixel is on a plane
 _NEAREST = 0.05  # metres from the camera
 _COMPASS = np.array([(math.cos(n * math.pi / 4), math.sin(n * math.pi / 4)) for n in range(8)])
-_ROW_BITS = 13  # so a figure has 8192 points at most
+_ROW_BITS = 13  # so a model has 8192 points at most
 _WIDENING = 1.5  # of the ring on which a way in is sought, from try to try
 _FADING = 0.8  # the power with which a far sample loses its pull
 FOREIGN = 1.3 * SAME_TONE  # between tones, from which a sample is of something else; it has half its pull there
@@ -29,7 +29,7 @@ _OPEN_REACH = 4  # scales within which a point in the open finds its way in,
 _OPEN_SCALE = 1.5  # and beyond which that pull fades
 
 Body = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # see `Fit.body`
-Freedoms = tuple[np.ndarray, np.ndarray, np.ndarray]  # a figure's (4, 4) pose, its (3,) pivot and its (P, 3, K) modes
+Freedoms = tuple[np.ndarray, np.ndarray, np.ndarray]  # a model's (4, 4) pose, its (3,) pivot and its (P, 3, K) modes
 
 
 @compiled

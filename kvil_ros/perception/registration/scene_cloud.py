@@ -23,7 +23,7 @@ _LOT_DOWN = 0.5698402910  # and its square
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class SceneCloud:
     """(N, 3) `points` and `tones` in the camera's frame, `density` to the square metre. Every prefix is spread too."""
 
     picture: Picture
@@ -35,7 +35,7 @@ class Sighting:
     @staticmethod
     def within(
         picture: Picture, planes: Sequence[Plane], centre: np.ndarray, radius: float, density: float
-    ) -> "Sighting":
+    ) -> "SceneCloud":
         """Of the ball of `radius` about a (3,) centre, which may be infinite."""
         # A plane ends somewhere: a shelf's must not cut what stands on the table.
         planes = [plane for plane in planes if _underlies(plane, centre, radius)]
@@ -47,9 +47,9 @@ class Sighting:
         # Nor is it a table or a wall if things lie behind it: a chest and an outstretched arm may be in one plane.
         solid = [plane for plane in planes if np.sum(plane.heights(found[:, :3]) < -_BEHIND) <= _FEW * len(found)]
         if len(solid) < len(planes) and np.isfinite(radius):
-            return Sighting.within(picture, solid, centre, radius, density)
+            return SceneCloud.within(picture, solid, centre, radius, density)
         found = found[np.argsort(found[:, 6])]
-        return Sighting(picture, planes, found[:, :3].copy(), found[:, 3:6].astype(np.float32), density)
+        return SceneCloud(picture, planes, found[:, :3].copy(), found[:, 3:6].astype(np.float32), density)
 
     @cached_property
     def plane_equations(self) -> np.ndarray:

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths, principal_axes
-from kvil_ros.perception.objects.instance import Instance
-from kvil_ros.perception.objects.shape import TRACKED_POINTS, Shape
-from kvil_ros.perception.tracking.categories.relief import usual_relief
+from kvil_ros.perception.models.concavity import usual_concavity
+from kvil_ros.perception.models.instance import Instance
+from kvil_ros.perception.models.shape import TRACKED_POINTS, Shape
 
 ROUGH_POINTS = 300
 SCALINGS = 4  # the first modes of a category: all its sizes together, and each of them
 # Standard deviations of those. A few scans never show how large or small their category gets.
 _SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
-_CONVEX = 0.04  # of the relief
+_CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
 _REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
 _GAP_POINTS = 20  # the last, which lie in the widest gaps that were left
@@ -22,7 +22,7 @@ _GAP = 0.8  # of the distance between neighbours
 
 
 @dataclass(frozen=True, eq=False)
-class Figure:
+class ShapeModel:
     """In metres, in the category's frame. It has the surface `points + modes @ coefficients`.
 
     Attributes:
@@ -33,7 +33,7 @@ class Figure:
         round: Whether its turn about z means nothing.
         size: Its diameter.
         gap: The farthest that a place on the surface is from one of its points.
-        relief: Its `usual_relief`.
+        concavity: Its `usual_concavity`.
     """
 
     points: np.ndarray
@@ -45,24 +45,24 @@ class Figure:
     round: bool
     size: float
     gap: float
-    relief: float
+    concavity: float
 
     @staticmethod
     def _of(
         points: np.ndarray, normals: np.ndarray, tones: np.ndarray, tracked: np.ndarray, is_round: bool
-    ) -> "Figure":
+    ) -> "ShapeModel":
         gap = float(np.median([np.partition(lengths(points - point), 1)[1] for point in points[-_GAP_POINTS:]]))
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
-        measures = diameter(points), _GAP * gap, usual_relief(points, normals)
-        return Figure(points, normals, modes, tones, tracked, tracked_modes, is_round, *measures)
+        measures = diameter(points), _GAP * gap, usual_concavity(points, normals)
+        return ShapeModel(points, normals, modes, tones, tracked, tracked_modes, is_round, *measures)
 
     @staticmethod
-    def of_scan(scan: Instance, is_round: bool) -> "Figure":
+    def of_scan(scan: Instance, is_round: bool) -> "ShapeModel":
         """The very object that was scanned: rigid, and in its colours."""
-        return Figure._of(scan.points, scan.normals, scan.tones, scan.tracked, is_round)
+        return ShapeModel._of(scan.points, scan.normals, scan.tones, scan.tracked, is_round)
 
     @staticmethod
-    def of_category(shape: Shape) -> "Figure":
+    def of_category(shape: Shape) -> "ShapeModel":
         """Any object of the category, in any colours."""
         axes = [(1, 1, 0), (0, 0, 0), (0, 0, 1)] if shape.round else np.eye(3)
         scalings = [_SIZE_SPREAD * shape.points, *(_PROPORTION_SPREAD * shape.points * axis for axis in axes)]
@@ -71,7 +71,9 @@ class Figure:
         first = farthest_points(shape.points, ROUGH_POINTS)
         rows = np.r_[first, np.setdiff1d(np.arange(len(shape.points)), first)]
         unknown = np.full(shape.points.shape, np.nan, np.float32)
-        plain = Figure._of(shape.points[rows], shape.normals[rows], unknown, shape.points[:TRACKED_POINTS], shape.round)
+        plain = ShapeModel._of(
+            shape.points[rows], shape.normals[rows], unknown, shape.points[:TRACKED_POINTS], shape.round
+        )
         return replace(plain, modes=modes[rows], tracked_modes=modes[:TRACKED_POINTS])
 
     @property
@@ -81,8 +83,8 @@ class Figure:
 
     @property
     def convex(self) -> bool:
-        """Whether it has next to no relief to be known by."""
-        return self.relief < _CONVEX
+        """Whether it has next to no concavity to be known by."""
+        return self.concavity < _CONVEX
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -116,19 +118,19 @@ class Figure:
             return points
         return points + (modes.reshape(points.size, self.bends) @ coefficients).reshape(-1, 3)
 
-    def thinned(self, count: int) -> "Figure":
+    def thinned(self, count: int) -> "ShapeModel":
         """With its first `count` points."""
         gap = self.gap * float(np.sqrt(max(len(self.points) / count, 1)))
         arrays = {name: getattr(self, name)[:count] for name in ("points", "normals", "modes", "tones")}
         return replace(self, gap=gap, **arrays)
 
-    def set_as(self, coefficients: np.ndarray) -> "Figure":
+    def set_as(self, coefficients: np.ndarray) -> "ShapeModel":
         """Rigid, in one of its shapes."""
         points, tracked = self.surface(coefficients), self.tracked + self.tracked_modes @ coefficients
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
         return replace(self, points=points, modes=modes, tracked=tracked, tracked_modes=tracked_modes)
 
-    def painted(self, seen: np.ndarray) -> "Figure":
+    def painted(self, seen: np.ndarray) -> "ShapeModel":
         """With the (P, 3) tones that a picture showed, which are NaN where it showed none."""
         blended = np.where(np.isnan(self.tones), seen, self.tones + np.float32(_REPAINT) * (seen - self.tones))
         return replace(self, tones=np.where(np.isnan(seen), self.tones, blended))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kvil_ros.errors import KvilError
-from kvil_ros.perception.objects.network import DenseNetwork
+from kvil_ros.perception.models.network import DenseNetwork
 
 try:
     from torchvision import models, ops

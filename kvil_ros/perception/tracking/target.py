@@ -8,12 +8,12 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.tracking.categories.fitting import Fit
-from kvil_ros.perception.tracking.categories.pursuit import Pursuit
-from kvil_ros.perception.tracking.categories.scene import Scene
-from kvil_ros.perception.tracking.categories.search import Find, Search
-from kvil_ros.perception.tracking.detection import Detection, wait_after
+from kvil_ros.perception.detection import Detection, wait_after
+from kvil_ros.perception.registration.icp import Fit
+from kvil_ros.perception.registration.scene import Scene
+from kvil_ros.perception.registration.search import Find, Search
 from kvil_ros.perception.tracking.heading import Heading
+from kvil_ros.perception.tracking.track import Track
 from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second
 
 
 def _surface_of(fit: Fit) -> np.ndarray:
-    return transform(fit.pose, fit.figure.surface(fit.coefficients))
+    return transform(fit.pose, fit.model.surface(fit.coefficients))
 
 
 class Target:
@@ -35,7 +35,7 @@ class Target:
 
     def __init__(self, name: str, search: Search) -> None:
         self.name, self.category, self._search = name, search.category, search
-        self.pursuit: Pursuit | None = None  # kept while the object is lost, as a hunch
+        self.track: Track | None = None  # kept while the object is lost, as a hunch
         self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
@@ -48,7 +48,7 @@ class Target:
     def follow(self, scene: Scene) -> None:
         """Look for it near where it was, and set `in_view`."""
         was_in_view = self.in_view
-        self.in_view = self.pursuit is not None and self.pursuit.follow(scene, lost=not was_in_view)
+        self.in_view = self.track is not None and self.track.follow(scene, lost=not was_in_view)
         if was_in_view and not self.in_view:
             self.restart()
 
@@ -59,19 +59,17 @@ class Target:
 
     def search_in(self, scene: Scene) -> Callable[[], list[Find]]:
         """The work of a search, which touches nothing here, so that another thread may do it."""
-        return partial(self._search.run, scene, self._searches, self.pursuit.hunch if self.pursuit else None)
+        return partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
 
-    def consider(self, finds: list[Find], scene: Scene, others: list[Pursuit]) -> None:
+    def consider(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
         """Take the result of a search in `scene`. `others` are the objects in view under other names."""
         self._searches += 1
         self.next_search = scene.frame.time + wait_after(self._searches, _LONGEST_WAIT)
         finds = [
             find
             for find in finds
-            if not any(
-                find.is_part_of(other.evidence) and other.evidence.score > find.evidence.score for other in others
-            )
-            and not any(lengths(find.evidence.fit.centre - centre) < _UNMOVED for centre in self._bystanders)
+            if not any(find.is_part_of(other.metrics) and other.metrics.score > find.metrics.score for other in others)
+            and not any(lengths(find.metrics.fit.centre - centre) < _UNMOVED for centre in self._bystanders)
         ]
         if not finds or (
             self.in_view and not (self._doubted and finds[0].merit > _CLEARLY_BETTER * self._doubted.merit)
@@ -81,7 +79,7 @@ class Target:
             self._take(finds[0], [], scene)
             self._doubted = finds[0]
         elif self._take(finds[0], finds[1:], scene):
-            column, row = scene.frame.camera.project(finds[0].evidence.fit.centre)
+            column, row = scene.frame.camera.project(finds[0].metrics.fit.centre)
             logger.warning("more than one %s is in view; following the one at pixel %d,%d", self.name, column, row)
 
     def choose(self, scene: Scene, point: np.ndarray) -> bool:
@@ -89,24 +87,24 @@ class Target:
         chosen = self._search.run(scene, 0, at=point)
         if chosen:
             self._bystanders = []
-            others = [find for find in self._search.run(scene, 0) if not find.is_part_of(chosen[0].evidence)]
+            others = [find for find in self._search.run(scene, 0) if not find.is_part_of(chosen[0].metrics)]
             self._take(chosen[0], others, scene)
         return bool(chosen)
 
     def _take(self, find: Find, others: list[Find], scene: Scene) -> bool:
         """Follow a find. Returns whether there are others like it."""
-        self.pursuit, self.in_view, self._doubted = Pursuit(find, scene.frame.time), True, None
+        self.track, self.in_view, self._doubted = Track(find, scene.frame.time), True, None
         if others := [
             other for other in others if other.merit > _ANOTHER * find.merit or other.recognition > _WELL_KNOWN
         ]:
-            self._bystanders = [other.evidence.fit.centre for other in others]
+            self._bystanders = [other.metrics.fit.centre for other in others]
         return bool(others)
 
     def detection(self, scene: Scene) -> Detection:
         """Of an object that is in view."""
-        pursuit, mask = self.pursuit, np.zeros(scene.frame.depth.shape, bool)
-        assert pursuit is not None
-        mask[pursuit.window] = pursuit.evidence.mask
-        fit = pursuit.fit.at(self._heading.applied_to(pursuit.fit.pose)) if self.category.round else pursuit.fit
-        surface = partial(_surface_of, pursuit.hunch)
-        return Detection(fit.tracked, pursuit.confidence if pursuit.decided else HEADING_UNSURE, mask, surface)
+        track, mask = self.track, np.zeros(scene.frame.depth.shape, bool)
+        assert track is not None
+        mask[track.window] = track.metrics.mask
+        fit = track.fit.at(self._heading.applied_to(track.fit.pose)) if self.category.round else track.fit
+        surface = partial(_surface_of, track.hunch)
+        return Detection(fit.tracked, track.confidence if track.decided else HEADING_UNSURE, mask, surface)

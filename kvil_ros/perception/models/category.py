@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import diameter, lengths, principal_axes
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
-from kvil_ros.perception.objects.instance import Instance
-from kvil_ros.perception.objects.shape import DENSE_POINTS, TRACKED_POINTS, Equations, Shape, smooth_modes
-from kvil_ros.perception.objects.surface import Surface
+from kvil_ros.perception.models.instance import Instance
+from kvil_ros.perception.models.shape import DENSE_POINTS, TRACKED_POINTS, Equations, Shape, smooth_modes
+from kvil_ros.perception.models.surface import Surface
 
 MODES = 24
 HEADINGS = 24

@@ -1,13 +1,13 @@
 """From the signs of a fit to a confidence between 0 and 1.
 
-Nothing must speak against a fit, and it must show the relief that tells its category from a tin or a box. A figure
+Nothing must speak against a fit, and it must show the concavity that tells its category from a tin or a box. A model
 that bends fits many things roughly, so something must speak for it too: an exact fit, standing upright, or its looks.
 """
 
 import numpy as np
 
-from kvil_ros.perception.tracking.categories.evidence import Evidence
-from kvil_ros.perception.tracking.categories.opinion import Opinion
+from kvil_ros.perception.registration.feature_matching import AppearanceScore
+from kvil_ros.perception.registration.metrics import FitMetrics
 
 Signs = dict[str, tuple[float, float]]  # per attribute: the value that rules a fit out, and that beyond doubt
 
@@ -43,8 +43,8 @@ _EXACT: Signs = {
     "oddness": (5.5, 1.5),
     "distortion": (1.55, 1.15),
 }
-_RELIEF: Signs = {"relief": (0.02, 0.15)}
-_ITSELF: Signs = {"tight": (0.8, 0.93)}  # so close to a scan, in its colours, that it needs no relief
+_CONCAVITY: Signs = {"concavity": (0.02, 0.15)}
+_ITSELF: Signs = {"tight": (0.8, 0.93)}  # so close to a scan, in its colours, that it needs no concavity
 _UPRIGHT: Signs = {"upright": (0.8, 0.95)}
 _MARKED: Signs = {"marked": (0.1, 0.55)}
 _AGREEING: Signs = {"agreement": (-0.5, 0.6)}
@@ -53,13 +53,13 @@ _UNBACKED, _FOR_EXACT, _FOR_UPRIGHT, _FOR_RECOGNISED = -0.2, 1.0, 0.4, 0.8
 _FOLLOWED: Signs = {"tight": (0.4, 0.7), "exposed": (0.1, 0.03), "shown": (0.05, 0.35), "matched": (0.3, 0.6)}
 
 
-def _worst(subject: Evidence | Opinion, signs: Signs) -> float:
+def _worst(subject: FitMetrics | AppearanceScore, signs: Signs) -> float:
     """From 0 to 1, as good as the worst sign."""
     shares = ((getattr(subject, sign) - bad) / (good - bad) for sign, (bad, good) in signs.items())
     return float(np.clip(min(shares), 0, 1))
 
 
-def promise(rough: Evidence) -> float:
+def promise(rough: FitMetrics) -> float:
     """Ranks rough fits in different places; 0 if one is not worth a fine fit.
 
     By the score alone, a large thing that fits loosely would beat the object.
@@ -67,34 +67,34 @@ def promise(rough: Evidence) -> float:
     return rough.score * _worst(rough, _PROMISING)
 
 
-def plausibility(evidence: Evidence) -> float:
+def plausibility(metrics: FitMetrics) -> float:
     """The most confidence that a new fit can get."""
-    if evidence.fit.figure.bends:
-        return _worst(evidence, _BENT | _RELIEF)
-    return min(_worst(evidence, _SCANNED), max(_worst(evidence, _RELIEF), _worst(evidence, _ITSELF)))
+    if metrics.fit.model.bends:
+        return _worst(metrics, _BENT | _CONCAVITY)
+    return min(_worst(metrics, _SCANNED), max(_worst(metrics, _CONCAVITY), _worst(metrics, _ITSELF)))
 
 
-def recognition(evidence: Evidence, opinion: Opinion) -> float:
+def recognition(metrics: FitMetrics, appearance: AppearanceScore) -> float:
     """How surely it is known by its looks too. A scanned object is, by its own colours."""
-    return _worst(opinion, _MARKED) * (1 + _worst(opinion, _AGREEING)) / 2 if evidence.fit.figure.bends else 1.0
+    return _worst(appearance, _MARKED) * (1 + _worst(appearance, _AGREEING)) / 2 if metrics.fit.model.bends else 1.0
 
 
-def exactness(evidence: Evidence) -> float:
+def exactness(metrics: FitMetrics) -> float:
     """From 0 to 1: how well the shape alone is met."""
-    return _worst(evidence, _EXACT)
+    return _worst(metrics, _EXACT)
 
 
-def confidence_in_find(evidence: Evidence, opinion: Opinion) -> float:
+def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> float:
     """From 0 to 1, for a fit that has no past."""
-    figure = evidence.fit.figure
-    if not figure.bends:
-        return plausibility(evidence)
-    hints = _FOR_UPRIGHT * _worst(evidence, _UPRIGHT) + _FOR_RECOGNISED * recognition(evidence, opinion)
-    if figure.convex and not figure.slender:  # any tin has much its shape, so the fit must be the more exact
+    model = metrics.fit.model
+    if not model.bends:
+        return plausibility(metrics)
+    hints = _FOR_UPRIGHT * _worst(metrics, _UPRIGHT) + _FOR_RECOGNISED * recognition(metrics, appearance)
+    if model.convex and not model.slender:  # any tin has much its shape, so the fit must be the more exact
         hints /= 2
-    return float(np.clip(_UNBACKED + _FOR_EXACT * exactness(evidence) + hints, 0, plausibility(evidence)))
+    return float(np.clip(_UNBACKED + _FOR_EXACT * exactness(metrics) + hints, 0, plausibility(metrics)))
 
 
-def confidence_in_followed(evidence: Evidence) -> float:
+def confidence_in_followed(metrics: FitMetrics) -> float:
     """An object that was followed there has shown its shape and colours before, and may be mostly hidden."""
-    return _worst(evidence, _FOLLOWED)
+    return _worst(metrics, _FOLLOWED)

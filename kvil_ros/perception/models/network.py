@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from kvil_ros.perception.objects.shape import ANCHORS
+from kvil_ros.perception.models.shape import ANCHORS
 
 # Per block: output channels, kernel, stride.
 _BLOCKS = [
@@ -157,7 +157,7 @@ def build_network(architecture: str, categories: int) -> DenseNetwork:
     """An untrained one: "lite", or else the paper's."""
     if architecture == "lite":
         return LiteNetwork(categories)
-    from kvil_ros.perception.objects.paper_networks import PaperNetwork
+    from kvil_ros.perception.models.paper_networks import PaperNetwork
 
     return PaperNetwork(categories)
 

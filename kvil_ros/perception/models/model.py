@@ -11,13 +11,13 @@ import numpy as np
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
-from kvil_ros.perception.objects.air import Air
-from kvil_ros.perception.objects.instance import Instance
-from kvil_ros.perception.objects.shape import ANCHORS, TRACKED_POINTS, Shape
+from kvil_ros.perception.models.free_space import FreeSpace
+from kvil_ros.perception.models.instance import Instance
+from kvil_ros.perception.models.shape import ANCHORS, TRACKED_POINTS, Shape
 from kvil_ros.tracks import extended_id
 
 if TYPE_CHECKING:
-    from kvil_ros.perception.objects.inference import Vision
+    from kvil_ros.perception.models.inference import Vision
 
 FORMAT, VERSION = "kvil object model", 3  # version 2 had no scans, id or second network, and version 1 no instances
 DEMO_MODEL = Path(__file__).parents[2] / "data" / "demo_objects.kvil"
@@ -79,7 +79,7 @@ class ObjectModel:
     def vision(self, names: Collection[str] = ()) -> "Vision":
         """The networks that know any of `names`, or else all, as both a `Segmenter` and a `Matcher`."""
         # Imported here, since torch takes seconds, and a model without scans never needs it.
-        from kvil_ros.perception.objects.inference import NetworkVision, Vision
+        from kvil_ros.perception.models.inference import NetworkVision, Vision
 
         wanted = [network for network in self.networks if not names or set(names) & set(network.names)]
         return Vision([NetworkVision(one.architecture, one.weights, one.names) for one in wanted])
@@ -100,7 +100,7 @@ def _shape_entry(shape: Shape) -> dict[str, Any]:
 
 
 def _instance_entry(instance: Instance) -> dict[str, Any]:
-    air = instance.air
+    air = instance.free_space
     return {
         "points": instance.points.astype(np.float32),
         "normals": _halved(instance.normals),
@@ -139,7 +139,9 @@ def _shape_from(entry: dict[str, Any]) -> Shape:
 
 def _instance_from(entry: dict[str, Any], shape: Shape) -> Instance:
     points, normals, tracked = (_vectors(entry[key]) for key in ("points", "normals", "tracked"))
-    air = Air(entry["air"]["empty"].astype(bool), float(entry["air"]["spacing"]), entry["air"]["pose"].reshape(4, 4))
+    air = FreeSpace(
+        entry["air"]["empty"].astype(bool), float(entry["air"]["spacing"]), entry["air"]["pose"].reshape(4, 4)
+    )
     colors = entry["colors"].astype(np.uint8)
     # The tracker is compiled without bounds checks.
     matching = points.shape == normals.shape == colors.shape and len(tracked) == len(shape.points[:TRACKED_POINTS])

@@ -1,6 +1,6 @@
 """How far what a camera sees of a thing is from being convex: an opening, a neck, the gap beside a handle.
 
-With its opening and its handle turned away, a cup is as good as any tin. Relief is what tells it from one.
+With its opening and its handle turned away, a cup is as good as any tin. Concavity is what tells it from one.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ _LEAST_POINTS = 10
 _FACING = 0.2  # the cosine towards the camera, from which a side is in view
 
 
-def relief_of(points: np.ndarray, towards_camera: np.ndarray) -> float:
+def concavity_of(points: np.ndarray, towards_camera: np.ndarray) -> float:
     """The share of (N, 3) points that lie well behind the front of their convex hull, seen from a unit direction."""
     points = points[:_POINTS]
     if len(points) < _LEAST_POINTS:
@@ -25,7 +25,7 @@ def relief_of(points: np.ndarray, towards_camera: np.ndarray) -> float:
     return float(np.mean((points @ front[:, :3].T + front[:, 3]).max(1, initial=-1) < -_RECESS))
 
 
-def usual_relief(points: np.ndarray, normals: np.ndarray) -> float:
+def usual_concavity(points: np.ndarray, normals: np.ndarray) -> float:
     """That of a whole (P, 3) surface that stands on a table, in the median view."""
     views = unit(np.c_[np.cos(_AZIMUTHS), np.sin(_AZIMUTHS), np.full(len(_AZIMUTHS), np.tan(_ELEVATION))])
-    return float(np.median([relief_of(points[normals @ view > _FACING], view) for view in views]))
+    return float(np.median([concavity_of(points[normals @ view > _FACING], view) for view in views]))

@@ -1,4 +1,4 @@
-"""How well a fit explains a picture. A score ranks poses and figures, and a few signs say whether to believe it."""
+"""How well a fit explains a picture. A score ranks poses and models, and a few signs say whether to believe it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,18 +7,18 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import unit
+from kvil_ros.perception.models.concavity import concavity_of
+from kvil_ros.perception.models.shape_model import ROUGH_POINTS
 from kvil_ros.perception.picture import SAME_TONE, pixels_of
-from kvil_ros.perception.tracking.categories import matching
-from kvil_ros.perception.tracking.categories.figure import ROUGH_POINTS
-from kvil_ros.perception.tracking.categories.fitting import Fit, samples_of, slack_of
-from kvil_ros.perception.tracking.categories.relief import relief_of
-from kvil_ros.perception.tracking.categories.sighting import Sighting
+from kvil_ros.perception.registration import residuals
+from kvil_ros.perception.registration.icp import Fit, samples_of, slack_of
+from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
 _OUTLINE_POINTS = 1500
 _EXPOSED_COST = 1.5  # of an area that is seen through, where an explained one counts 1
-_ODDNESS_COST = 0.004  # of the score, for each squared standard deviation by which the figure is bent
+_ODDNESS_COST = 0.004  # of the score, for each squared standard deviation by which the model is bent
 _SURROUNDINGS = 0.04  # metres from the surface within which unexplained samples count
-_UNSOUND = 5.0  # for each share of the figure that is seen through
+_UNSOUND = 5.0  # for each share of the model that is seen through
 _MISCOLORED = 0.1  # what a sample of another colour counts for: it is more often a finger than a highlight
 _OWN_COLOR = (0.1, 0.3)  # shares of the palette; a rarer colour is that of a finger on it
 _PALETTE = 80  # samples that stand for the object's colours
@@ -32,35 +32,37 @@ _LEAST_SIDE = 0.1  # of the longest, added to each, so that a thin side does not
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """A fit in one sighting.
+class FitMetrics:
+    """A fit in one cloud.
 
     Attributes:
         body: See `Fit.body`.
-        rows, misses: (N,) per sample: the figure's point that is most like it, and the metres to the surface there.
+        rows, misses: (N,) per sample: the model's point that is most like it, and the metres to the surface there.
         exposures: Per point of a prefix, the metres by which it is in the open.
     """
 
     fit: Fit
-    sighting: Sighting
+    cloud: SceneCloud
     rough: bool
-    body: matching.Body
+    body: residuals.Body
     rows: np.ndarray
     misses: np.ndarray
     exposures: np.ndarray
     tolerance: float
 
     @staticmethod
-    def of(fit: Fit, sighting: Sighting, rough: bool = False) -> "Evidence":
+    def of(fit: Fit, cloud: SceneCloud, rough: bool = False) -> "FitMetrics":
         """Compare the two. A `rough` comparison uses few points, and is more tolerant."""
-        body, tolerance = fit.body(rough), fit.tolerance + rough * _ROUGH_TOLERANCE * fit.figure.girth
+        body, tolerance = fit.body(rough), fit.tolerance + rough * _ROUGH_TOLERANCE * fit.model.girth
         places, _, cosines, tones = body
-        samples, sample_tones, _ = samples_of(sighting, rough)
-        rows = matching.nearest(places, cosines, tones, samples, sample_tones, tolerance)
-        misses = matching.misses(body, rows, samples, slack_of(fit.figure, len(places)))
-        pixels, planes = pixels_of(sighting.picture), sighting.plane_equations
-        exposures = matching.exposures(places[:_OUTLINE_POINTS], tones, pixels, planes, _CLEARLY * tolerance, tolerance)
-        return Evidence(fit, sighting, rough, body, rows, misses, exposures, tolerance)
+        samples, sample_tones, _ = samples_of(cloud, rough)
+        rows = residuals.nearest(places, cosines, tones, samples, sample_tones, tolerance)
+        misses = residuals.misses(body, rows, samples, slack_of(fit.model, len(places)))
+        pixels, planes = pixels_of(cloud.picture), cloud.plane_equations
+        exposures = residuals.exposures(
+            places[:_OUTLINE_POINTS], tones, pixels, planes, _CLEARLY * tolerance, tolerance
+        )
+        return FitMetrics(fit, cloud, rough, body, rows, misses, exposures, tolerance)
 
     @cached_property
     def _on_surface(self) -> np.ndarray:
@@ -68,15 +70,13 @@ class Evidence:
 
     @property
     def explained(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (E, 3) samples on its surface, and the points of the unbent figure that they show."""
-        return self.sighting.points[: len(self.rows)][self._on_surface], self.fit.figure.points[
-            self.rows[self._on_surface]
-        ]
+        """The (E, 3) samples on its surface, and the points of the unbent model that they show."""
+        return self.cloud.points[: len(self.rows)][self._on_surface], self.fit.model.points[self.rows[self._on_surface]]
 
     @cached_property
     def _tone_errors(self) -> np.ndarray:
         """(N, 3), from each sample's point to the sample; NaN where the point has no tone."""
-        return self.sighting.tones[: len(self.rows)] - self.body[3][self.rows]
+        return self.cloud.tones[: len(self.rows)] - self.body[3][self.rows]
 
     @cached_property
     def _alike(self) -> np.ndarray:
@@ -89,14 +89,14 @@ class Evidence:
 
     @cached_property
     def exposed(self) -> float:
-        """The share of the figure that the camera sees through."""
+        """The share of the model that the camera sees through."""
         return float(np.mean((self.exposures / self.tolerance) ** 2))
 
     def _score(self, agreements: np.ndarray) -> float:
-        explained = agreements.sum() / samples_of(self.sighting, self.rough)[2]
+        explained = agreements.sum() / samples_of(self.cloud, self.rough)[2]
         change = self.fit.coefficients - self.fit.expected
         bent = min(change @ change, self.fit.coefficients @ self.fit.coefficients)
-        return float(explained / (1 + _ODDNESS_COST * bent) - _EXPOSED_COST * self.exposed * self.fit.figure.area)
+        return float(explained / (1 + _ODDNESS_COST * bent) - _EXPOSED_COST * self.exposed * self.fit.model.area)
 
     @cached_property
     def score(self) -> float:
@@ -105,7 +105,7 @@ class Evidence:
 
     @cached_property
     def shape_score(self) -> float:
-        """The score by shape alone, which compares figures with colours and without."""
+        """The score by shape alone, which compares models with colours and without."""
         return self._score(self._agreements)
 
     @cached_property
@@ -126,34 +126,34 @@ class Evidence:
 
     @property
     def _surrounding(self) -> np.ndarray:
-        """(N,) per sample. A slender figure's surroundings are slender too: the hand that holds it is beside them."""
-        figure, near = self.fit.figure, self.misses < _SURROUNDINGS
-        if not figure.slender:
+        """(N,) per sample. A slender model's surroundings are slender too: the hand that holds it is beside them."""
+        model, near = self.fit.model, self.misses < _SURROUNDINGS
+        if not model.slender:
             return near
-        offsets = self.sighting.points[: len(self.rows)] - self.body[0][self.rows]
-        aside = lengths(np.cross(offsets, self.fit.pose[:3, :3] @ figure.long_axis))
-        return near & (aside < _SURROUNDINGS * figure.girth / figure.size)
+        offsets = self.cloud.points[: len(self.rows)] - self.body[0][self.rows]
+        aside = lengths(np.cross(offsets, self.fit.pose[:3, :3] @ model.long_axis))
+        return near & (aside < _SURROUNDINGS * model.girth / model.size)
 
     @cached_property
     def overflow(self) -> float:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
-        tones, around = self.sighting.tones[: len(self.rows)], self._surrounding
+        tones, around = self.cloud.tones[: len(self.rows)], self._surrounding
         palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > _CLEARLY * self.tolerance)]
         shares = (lengths(strays[:, None] - palette) < _SAME_PAINT * SAME_TONE).sum(1) / _PALETTE
         return float(np.interp(shares, _OWN_COLOR, (0, 1)).sum() / max(self._on_surface.sum(), 1))
 
     @cached_property
     def front(self) -> np.ndarray:
-        """(H, W) metres: the figure's own depth image."""
-        return matching.drawn(self.body[0], pixels_of(self.sighting.picture), self.fit.figure.gap)
+        """(H, W) metres: the model's own depth image."""
+        return residuals.drawn(self.body[0], pixels_of(self.cloud.picture), self.fit.model.gap)
 
     @cached_property
     def _view(self) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """Per point: whether only other things could hide it, whether depth confirms it, and its pixel."""
         places, _, cosines, _ = self.body
-        picture = self.sighting.picture
+        picture = self.cloud.picture
         rows, columns, inside = picture.camera.pixels_of(places)
-        depth, slope = picture.depth[rows, columns], self.fit.figure.gap / cosines.clip(_FACING)
+        depth, slope = picture.depth[rows, columns], self.fit.model.gap / cosines.clip(_FACING)
         due = (cosines > _FACING) & (~inside | (depth > 0) & (places[:, 2] < self.front[rows, columns] + 3 * slope))
         confirmed = due & inside & (np.abs(depth - places[:, 2]) * cosines < self.tolerance)
         return due, confirmed, (rows, columns)
@@ -168,9 +168,9 @@ class Evidence:
     def measured(self) -> float:
         """The share of its near side that is in the image, and not in a large hole of its depth."""
         places, _, cosines, _ = self.body
-        rows, columns, inside = self.sighting.picture.camera.pixels_of(places)
+        rows, columns, inside = self.cloud.picture.camera.pixels_of(places)
         areas = cosines * (cosines > _FACING)
-        depth = self.sighting.picture.depth
+        depth = self.cloud.picture.depth
         nearby = (
             depth[rows, columns]
             + depth[rows - 1, columns - 1]
@@ -180,23 +180,23 @@ class Evidence:
         return float(areas @ (inside & (nearby > 0)) / max(areas.sum(), 1))
 
     @cached_property
-    def relief(self) -> float:
-        """The relief of what it explains, as a share of its usual one. 1 if it has next to none to show."""
-        figure = self.fit.figure
-        return 1.0 if figure.convex else relief_of(self.explained[0], -unit(self.fit.centre)) / figure.relief
+    def concavity(self) -> float:
+        """The concavity of what it explains, as a share of its usual one. 1 if it has next to none to show."""
+        model = self.fit.model
+        return 1.0 if model.convex else concavity_of(self.explained[0], -unit(self.fit.centre)) / model.concavity
 
     @property
     def upright(self) -> float:
         """The cosine between its z axis and the normal of the nearest plane, or 0 if there is none."""
         centre = self.fit.centre
-        nearest = min(self.sighting.planes, key=lambda plane: abs(plane.heights(centre)), default=None)
+        nearest = min(self.cloud.planes, key=lambda plane: abs(plane.heights(centre)), default=None)
         return 0.0 if nearest is None else float(self.fit.pose[:3, 2] @ nearest.normal)
 
     @property
     def distortion(self) -> float:
         """By what factor its proportions differ from its category's."""
-        figure = self.fit.figure
-        bent, plain = figure.surface(self.fit.coefficients, ROUGH_POINTS), figure.points[:ROUGH_POINTS]
+        model = self.fit.model
+        bent, plain = model.surface(self.fit.coefficients, ROUGH_POINTS), model.points[:ROUGH_POINTS]
         bent, plain = (np.ptp(points, axis=0) + _LEAST_SIDE * np.ptp(points, axis=0).max() for points in (bent, plain))
         return float((bent / plain).max() / (bent / plain).min())
 
@@ -207,8 +207,8 @@ class Evidence:
 
     @property
     def mask(self) -> np.ndarray:
-        """(H, W): the pixels of the sighting's picture that show it."""
-        return np.abs(self.sighting.picture.depth - self.front) < 2 * self.tolerance
+        """(H, W): the pixels of the cloud's picture that show it."""
+        return np.abs(self.cloud.picture.depth - self.front) < 2 * self.tolerance
 
     def tinted(self) -> Fit:
         """The fit with its tones shifted together, to those of this room's light."""
@@ -217,11 +217,11 @@ class Evidence:
             return self.fit
         tint = np.median(errors, 0)
         tint *= min(1, _MAX_TINT / (np.linalg.norm(tint) + 1e-9))
-        return replace(self.fit, figure=replace(self.fit.figure, tones=self.fit.figure.tones + tint))
+        return replace(self.fit, model=replace(self.fit.model, tones=self.fit.model.tones + tint))
 
     def painted(self) -> Fit:
         """The fit with the tones that the picture shows on it. A finger that lies on a known colour leaves none."""
         _, confirmed, pixels = self._view
-        seen = self.sighting.picture.tones[pixels]
-        own = confirmed & ~(lengths(seen - self.fit.figure.tones) > matching.FOREIGN)
-        return replace(self.fit, figure=self.fit.figure.painted(np.where(own[:, None], seen, np.float32(np.nan))))
+        seen = self.cloud.picture.tones[pixels]
+        own = confirmed & ~(lengths(seen - self.fit.model.tones) > residuals.FOREIGN)
+        return replace(self.fit, model=self.fit.model.painted(np.where(own[:, None], seen, np.float32(np.nan))))

@@ -7,29 +7,29 @@ import numpy as np
 
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import pose_from
-from kvil_ros.perception.objects.interfaces import Matcher, Segmenter
-from kvil_ros.perception.objects.model import ObjectModel
+from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.models.interfaces import Matcher, Segmenter
+from kvil_ros.perception.models.model import ObjectModel
+from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.planes import Backdrop
-from kvil_ros.perception.tracking.categories.evidence import Evidence
-from kvil_ros.perception.tracking.categories.figure import Figure
-from kvil_ros.perception.tracking.categories.fitting import Fit, refined
-from kvil_ros.perception.tracking.categories.opinion import Adviser
-from kvil_ros.perception.tracking.categories.pursuit import Pursuit
-from kvil_ros.perception.tracking.categories.scene import Scene
-from kvil_ros.perception.tracking.categories.search import Find, Search
-from kvil_ros.perception.tracking.categories.sighting import Sighting
-from kvil_ros.perception.tracking.categories.target import Target
-from kvil_ros.perception.tracking.detection import Detection
+from kvil_ros.perception.registration.feature_matching import FeatureMatcher
+from kvil_ros.perception.registration.icp import Fit, refined
+from kvil_ros.perception.registration.metrics import FitMetrics
+from kvil_ros.perception.registration.scene import Scene
+from kvil_ros.perception.registration.scene_cloud import SceneCloud
+from kvil_ros.perception.registration.search import Find, Search
+from kvil_ros.perception.tracking.target import Target
+from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
 
 
-def _compile(figure: Figure) -> None:
+def _compile(model: ShapeModel) -> None:
     """Compile or load now what a fit calls, so that no frame waits for that."""
     wall = Frame(0.0, np.zeros((8, 8, 3), np.uint8), np.ones((8, 8), np.float32), Camera(8, 8, 8, 8, 4, 4))
-    fit = Fit.guess(figure, pose_from(None, (0, 0, 1)))
-    sighting = Sighting.within(Picture.of(wall), [], fit.centre, 1.0, 100.0)
-    Evidence.of(refined(fit, sighting, np.ones(1)), sighting).painted()
+    fit = Fit.guess(model, pose_from(None, (0, 0, 1)))
+    cloud = SceneCloud.within(Picture.of(wall), [], fit.centre, 1.0, 100.0)
+    FitMetrics.of(refined(fit, cloud, np.ones(1)), cloud).painted()
 
 
 class CategoryTracker:
@@ -51,8 +51,10 @@ class CategoryTracker:
         self._segmenter = segmenter or vision
         self._targets = {}
         for name in names:
-            adviser = Adviser(name, model.shapes[name], self._segmenter, matcher or vision, segmenter is not None)
-            self._targets[name] = Target(name, Search(adviser, model.scans.get(name, [])))
+            features = FeatureMatcher(
+                name, model.shapes[name], self._segmenter, matcher or vision, segmenter is not None
+            )
+            self._targets[name] = Target(name, Search(features, model.scans.get(name, [])))
         self._backdrop, self._time = Backdrop(), -np.inf
         self._worker = ThreadPoolExecutor(1) if live else None
         if live:
@@ -79,16 +81,16 @@ class CategoryTracker:
         return {target.name: target.detection(scene) for target in targets if target.in_view}
 
     def _search(self, scene: Scene, targets: list[Target]) -> None:
-        def others(target: Target) -> list[Pursuit]:
-            return [other.pursuit for other in targets if other is not target and other.in_view and other.pursuit]
+        def others(target: Target) -> list[Track]:
+            return [other.track for other in targets if other is not target and other.in_view and other.track]
 
         if self._pending is not None:
             target, then, finds = self._pending
             if not finds.done():
                 return
-            self._pending, earlier = None, target.pursuit
+            self._pending, earlier = None, target.track
             target.consider(finds.result(), then, others(target))
-            if target.pursuit is not earlier:
+            if target.track is not earlier:
                 target.follow(scene)  # from where it was then
         # The largest first, so that no smaller thing is found in a part of them.
         wanted = sorted(

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.objects.air import Air
+from kvil_ros.perception.models.free_space import FreeSpace
 from kvil_ros.perception.picture import tones_of
 
 SURFACE_POINTS = 2000
@@ -28,14 +28,14 @@ class Instance:
         points: (P, 3) on its surface. Every prefix is evenly spread.
         normals: (P, 3), towards the side from which each point was seen.
         colors: (P, 3) uint8, RGB.
-        air: Where it is known not to be.
+        free_space: Where it is known not to be.
         tracked: (TRACKED_POINTS, 3), where its category's tracked points lie on it. Empty until it has a category.
     """
 
     points: np.ndarray
     normals: np.ndarray
     colors: np.ndarray
-    air: Air = field(default_factory=Air.unknown)
+    free_space: FreeSpace = field(default_factory=FreeSpace.unknown)
     tracked: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
 
     @cached_property
@@ -71,17 +71,17 @@ class Instance:
     @cached_property
     def halo(self) -> tuple[np.ndarray, np.ndarray, float]:
         """(A, 3) points of the air near its surface, the tones of that surface, and the cubic metres of each point."""
-        points = self.air.points
+        points = self.free_space.points
         gaps, rows = self.tree.query(points, distance_upper_bound=_HALO[1])
         near = np.flatnonzero(
             np.isfinite(gaps) & (gaps > _HALO[0]) & (points[:, 2] > self.points[:, 2].min() + _HALO[0])
         )
         chosen = np.random.default_rng(0).permutation(near)[:_HALO_POINTS]
-        return points[chosen], self.tones[rows[chosen]], self.air.spacing**3 * len(near) / max(len(chosen), 1)
+        return points[chosen], self.tones[rows[chosen]], self.free_space.spacing**3 * len(near) / max(len(chosen), 1)
 
     def moved(self, pose: np.ndarray) -> "Instance":
         """The same instance in another frame. `pose` leads from the present frame to that one."""
-        normals, air = self.normals @ pose[:3, :3].T, replace(self.air, pose=pose @ self.air.pose)
+        normals, air = self.normals @ pose[:3, :3].T, replace(self.free_space, pose=pose @ self.free_space.pose)
         return Instance(transform(pose, self.points), normals, self.colors, air, transform(pose, self.tracked))
 
     def apart(self, first: np.ndarray, second: np.ndarray) -> float:

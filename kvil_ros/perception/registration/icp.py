@@ -1,4 +1,4 @@
-"""Placing and bending a figure onto a sighting, by Gauss-Newton steps from a pose that is roughly right."""
+"""Placing and bending a model onto a cloud, by Gauss-Newton steps from a pose that is roughly right."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,15 +7,15 @@ import cv2
 import numpy as np
 
 from kvil_ros.geometry.rigid import transform
+from kvil_ros.perception.models.shape_model import ROUGH_POINTS, SCALINGS, ShapeModel
 from kvil_ros.perception.picture import depth_tolerance, pixels_of
-from kvil_ros.perception.tracking.categories import matching
-from kvil_ros.perception.tracking.categories.figure import ROUGH_POINTS, SCALINGS, Figure
-from kvil_ros.perception.tracking.categories.sighting import Sighting
+from kvil_ros.perception.registration import residuals
+from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
-# Neighbouring pixels err together, so the samples of a whole figure count as this many independent measurements,
+# Neighbouring pixels err together, so the samples of a whole model count as this many independent measurements,
 _DEPTH_COUNT = 300
 _OUTLINE_COUNT = 600  # and its points, if all were in the open, as this many
-SAMPLES = 1200  # that a sighting has on a figure's whole area, of which a third is in view
+SAMPLES = 1200  # that a cloud has on a model's whole area, of which a third is in view
 _ROUGH_SHARE = 0.3  # of those, for a rough fit
 _OUTLINE_POINTS = 1000
 _DAMPING = 0.002  # of the pull of all samples: what none opposes, such as a plain cup's turn, stays as it was
@@ -27,29 +27,29 @@ _DEVIATION = 0.6  # of a scale: the standard deviation of a measurement
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A figure, placed and bent.
+    """A model, placed and bent.
 
     Attributes:
-        pose: (4, 4), from the figure to the camera.
-        coefficients: (K,), of the figure's modes.
+        pose: (4, 4), from the model to the camera.
+        coefficients: (K,), of the model's modes.
         expected, information: (K,) and (K, K), the mean and inverse covariance of the coefficients before this picture.
     """
 
-    figure: Figure
+    model: ShapeModel
     pose: np.ndarray
     coefficients: np.ndarray
     expected: np.ndarray
     information: np.ndarray
 
     @staticmethod
-    def guess(figure: Figure, pose: np.ndarray) -> "Fit":
+    def guess(model: ShapeModel, pose: np.ndarray) -> "Fit":
         """Unbent at a (4, 4) pose, with nothing known of its shape."""
-        return Fit(figure, pose, np.zeros(figure.bends), np.zeros(figure.bends), np.eye(figure.bends))
+        return Fit(model, pose, np.zeros(model.bends), np.zeros(model.bends), np.eye(model.bends))
 
     @cached_property
     def centre(self) -> np.ndarray:
         """(3,) in the camera's frame."""
-        return transform(self.pose, self.figure.centre)
+        return transform(self.pose, self.model.centre)
 
     @property
     def tolerance(self) -> float:
@@ -59,7 +59,7 @@ class Fit:
     @cached_property
     def tracked(self) -> np.ndarray:
         """(TRACKED_POINTS, 3) in the camera's frame."""
-        return transform(self.pose, self.figure.tracked + self.figure.tracked_modes @ self.coefficients)
+        return transform(self.pose, self.model.tracked + self.model.tracked_modes @ self.coefficients)
 
     def apart(self, other: "Fit") -> float:
         """Root-mean-square metres between their tracked points."""
@@ -69,45 +69,45 @@ class Fit:
         """The same shape at another (4, 4) pose."""
         return replace(self, pose=pose)
 
-    def body(self, rough: bool = False) -> matching.Body:
-        """Its points, normals, cosines towards the camera, and tones, as `matching` takes them."""
-        points = self.figure.surface(self.coefficients, ROUGH_POINTS if rough else None)
-        places, normals, cosines = matching.placed(self.pose, points, self.figure.normals[: len(points)])
-        return places, normals, cosines, self.figure.tones[: len(points)]
+    def body(self, rough: bool = False) -> residuals.Body:
+        """Its points, normals, cosines towards the camera, and tones, as `residuals` takes them."""
+        points = self.model.surface(self.coefficients, ROUGH_POINTS if rough else None)
+        places, normals, cosines = residuals.placed(self.pose, points, self.model.normals[: len(points)])
+        return places, normals, cosines, self.model.tones[: len(points)]
 
 
-def slack_of(figure: Figure, count: int) -> float:
+def slack_of(model: ShapeModel, count: int) -> float:
     """Metres by which a sample on the surface may lie beside the nearest of the first `count` points."""
-    return figure.gap * float(np.sqrt(len(figure.points) / count))
+    return model.gap * float(np.sqrt(len(model.points) / count))
 
 
-def samples_of(sighting: Sighting, rough: bool) -> tuple[np.ndarray, np.ndarray, float]:
+def samples_of(cloud: SceneCloud, rough: bool) -> tuple[np.ndarray, np.ndarray, float]:
     """The points and tones that a fit uses, and their density."""
     share = _ROUGH_SHARE if rough else 1.0
-    count = round(share * len(sighting.points))
-    return sighting.points[:count], sighting.tones[:count], share * sighting.density
+    count = round(share * len(cloud.points))
+    return cloud.points[:count], cloud.tones[:count], share * cloud.density
 
 
-def _system(fit: Fit, sighting: Sighting, scale: float, bends: int, rough: bool) -> np.ndarray:
-    """What the sighting asks, as (6 + bends, 7 + bends) normal equations with their right side."""
-    figure, body = fit.figure, fit.body(rough)
+def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) -> np.ndarray:
+    """What the cloud asks, as (6 + bends, 7 + bends) normal equations with their right side."""
+    model, body = fit.model, fit.body(rough)
     places, _, cosines, tones = body
-    samples, sample_tones, density = samples_of(sighting, rough)
-    frame, outline = (fit.pose, fit.centre, figure.modes), places[:_OUTLINE_POINTS]
-    rows = matching.nearest(places, cosines, tones, samples, sample_tones, _REACH * scale)
-    slack, pixels, margin = slack_of(figure, len(places)), pixels_of(sighting.picture), fit.tolerance + _REACH * scale
-    depth = matching.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
-    exposed = matching.pulls_out_of_the_open(
-        outline, tones, frame, bends, pixels, sighting.plane_equations, margin, scale
+    samples, sample_tones, density = samples_of(cloud, rough)
+    frame, outline = (fit.pose, fit.centre, model.modes), places[:_OUTLINE_POINTS]
+    rows = residuals.nearest(places, cosines, tones, samples, sample_tones, _REACH * scale)
+    slack, pixels, margin = slack_of(model, len(places)), pixels_of(cloud.picture), fit.tolerance + _REACH * scale
+    depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
+    exposed = residuals.pulls_out_of_the_open(
+        outline, tones, frame, bends, pixels, cloud.plane_equations, margin, scale
     )
-    system = _DEPTH_COUNT / (density * figure.area) * (depth.T @ depth)
+    system = _DEPTH_COUNT / (density * model.area) * (depth.T @ depth)
     system += _OUTLINE_COUNT / len(outline) * (exposed.T @ exposed)
     return system[:-1] / (_DEVIATION * scale) ** 2
 
 
 def refined(
     fit: Fit,
-    sighting: Sighting,
+    cloud: SceneCloud,
     scales: np.ndarray,
     *,
     rough: bool = False,
@@ -118,14 +118,14 @@ def refined(
 
     A `rough` fit uses few points, and only stretches. A `rigid` one keeps its coefficients.
     """
-    figure = fit.figure
-    bends = 0 if rigid else min(figure.bends, SCALINGS) if rough else figure.bends
-    damping = _DAMPING * _DEPTH_COUNT * np.diag([1.0] * 3 + [(figure.size / 4) ** 2] * 3)
+    model = fit.model
+    bends = 0 if rigid else min(model.bends, SCALINGS) if rough else model.bends
+    damping = _DAMPING * _DEPTH_COUNT * np.diag([1.0] * 3 + [(model.size / 4) ** 2] * 3)
     for scale in scales:
-        system = _system(fit, sighting, float(scale), bends, rough)
+        system = _system(fit, cloud, float(scale), bends, rough)
         matrix, vector = system[:, :-1], system[:, -1]
         matrix[:6, :6] += damping / scale**2
-        if figure.round or same_heading:
+        if model.round or same_heading:
             matrix[3:6, 3:6] += _HELD * np.outer(fit.pose[:3, 2], fit.pose[:3, 2])
         if bends:
             matrix[6:, 6:] += fit.information[:bends, :bends]
@@ -135,16 +135,16 @@ def refined(
         motion[:3, 3] = pivot + step[:3] - motion[:3, :3] @ pivot
         coefficients = fit.coefficients.copy()
         coefficients[:bends] += step[6:]
-        fit = Fit(figure, motion @ fit.pose, coefficients, fit.expected, fit.information)
+        fit = Fit(model, motion @ fit.pose, coefficients, fit.expected, fit.information)
     return fit
 
 
-def remembered(fit: Fit, sighting: Sighting, memory: float) -> Fit:
+def remembered(fit: Fit, cloud: SceneCloud, memory: float) -> Fit:
     """The fit with its shape as what is expected from now on, and a share `memory` of what was known before."""
-    bends = fit.figure.bends
+    bends = fit.model.bends
     if not bends:
         return fit
-    matrix = _system(fit, sighting, fit.tolerance, bends, rough=False)[:, :-1]
+    matrix = _system(fit, cloud, fit.tolerance, bends, rough=False)[:, :-1]
     shown = matrix[6:, 6:] - matrix[6:, :6] @ np.linalg.solve(matrix[:6, :6] + np.eye(6), matrix[:6, 6:])
     information = np.eye(bends) + memory * (fit.information - np.eye(bends)) + shown
     return replace(fit, expected=fit.coefficients, information=information)

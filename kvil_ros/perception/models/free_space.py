@@ -15,7 +15,7 @@ _ALL_ROUND = 0.9  # the interpolated emptiness
 
 
 @dataclass(frozen=True, eq=False)
-class Air:
+class FreeSpace:
     """A grid round an instance, marked where it is known to be empty.
 
     Attributes:
@@ -28,17 +28,17 @@ class Air:
     pose: np.ndarray
 
     @staticmethod
-    def unknown() -> "Air":
+    def unknown() -> "FreeSpace":
         """Of an instance round which nothing is known to be empty."""
-        return Air(np.zeros((1, 1, 1), bool), 1.0, np.eye(4))
+        return FreeSpace(np.zeros((1, 1, 1), bool), 1.0, np.eye(4))
 
     @staticmethod
-    def around(surface: np.ndarray, is_empty: Callable[[np.ndarray], np.ndarray]) -> "Air":
+    def around(surface: np.ndarray, is_empty: Callable[[np.ndarray], np.ndarray]) -> "FreeSpace":
         """The air round (P, 3) points, by asking which of (N, 3) others are in it."""
         spacing, low = (diameter(surface) + _MARGIN) / _CELLS, surface.min(0) - _MARGIN
         counts = np.ceil((surface.max(0) + _MARGIN - low) / spacing).astype(int) + 1
         grid = low + spacing * np.indices(counts).reshape(3, -1).T
-        return Air(is_empty(grid).reshape(counts), spacing, pose_from(None, low))
+        return FreeSpace(is_empty(grid).reshape(counts), spacing, pose_from(None, low))
 
     @property
     def points(self) -> np.ndarray:

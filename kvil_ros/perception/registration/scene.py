@@ -1,20 +1,20 @@
-"""What the searches and pursuits in one frame share. Each part is worked out only if one of them asks for it."""
+"""What the searches and tracks in one frame share. Each part is worked out only if one of them asks for it."""
 
 from functools import cached_property
 
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.objects.interfaces import Segmenter
+from kvil_ros.perception.models.interfaces import Segmenter
 from kvil_ros.perception.picture import Picture, Window
 from kvil_ros.perception.planes import Plane
-from kvil_ros.perception.tracking.categories.lumps import lumps_of
-from kvil_ros.perception.tracking.categories.opinion import CloseUp, blobs_of
-from kvil_ros.perception.tracking.categories.sighting import Sighting, window_of
+from kvil_ros.perception.registration.feature_matching import CloseUp, blobs_of
+from kvil_ros.perception.registration.initial_poses import clusters_of
+from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.perception.tracking.recognition import Clutter
 from kvil_ros.recordings.frame import Frame
 
-_LUMP_DENSITY = 12_000  # samples a square metre
+_CLUSTER_DENSITY = 12_000  # samples a square metre
 _MAX_BLOBS = 8
 
 
@@ -44,17 +44,17 @@ class Scene:
         return self._close_ups[turns]
 
     @cached_property
-    def lumps(self) -> list[np.ndarray]:
-        """See `lumps_of`."""
-        return lumps_of(Sighting.within(self.picture, self.planes, np.zeros(3), np.inf, _LUMP_DENSITY))
+    def clusters(self) -> list[np.ndarray]:
+        """See `clusters_of`."""
+        return clusters_of(SceneCloud.within(self.picture, self.planes, np.zeros(3), np.inf, _CLUSTER_DENSITY))
 
     @cached_property
     def clutter(self) -> Clutter:
         """What is off the planes, for finding scanned objects by their colours."""
         return Clutter.off(self.picture, self.planes)
 
-    def sight(self, points: np.ndarray, margin: float, density: float) -> tuple[Sighting, Window]:
-        """The sighting within `margin` metres of (N, 3) points, and the window of the frame that is its picture."""
+    def sight(self, points: np.ndarray, margin: float, density: float) -> tuple[SceneCloud, Window]:
+        """The cloud within `margin` metres of (N, 3) points, and the window of the frame that is its picture."""
         window, centre = window_of(self.frame.camera, points, margin), points.mean(0)
         radius = float(lengths(points - centre).max()) + margin
-        return Sighting.within(Picture.of(self.frame, window), self.planes, centre, radius, density), window
+        return SceneCloud.within(Picture.of(self.frame, window), self.planes, centre, radius, density), window

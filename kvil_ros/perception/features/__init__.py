@@ -1,0 +1,1 @@
+"""What images say beyond depth: DINOv2 descriptors, template matches and optical flow."""

@@ -1,0 +1,1 @@
+"""Fitting a shape model to depth: one global search, one ICP, and how far to believe a fit."""

@@ -1,0 +1,93 @@
+"""Other ways round in which an object might lie. Many things are nearly round, or much the same from behind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
+from kvil_ros.perception.registration.icp import Fit, refined
+from kvil_ros.perception.registration.metrics import FitMetrics
+
+_HEADINGS = 12
+_TILT = 0.9  # radians
+_FINELY = 3  # rivals that are fitted finely, of all that are fitted roughly
+_DECISIVE = 0.012  # of the score, by which a pose must lead for the view to have told it from another
+_CUSTOM = 0.005  # of the score, for standing upright and for facing the camera: they decide between perfect twins
+_ELSEWHERE = 0.02  # metres from the surface, at which a part of a rival makes it another answer
+_PROBES = 300  # points of a rival,
+_NEARLY_ALL = 99  # and the percentile of them that must lie on the same surface
+_ROUGH_REACH = 0.06  # of the girth
+_QUICK_SCALES = np.array([1.5, 1])  # tolerances, for `refined`
+_FINE_SCALES = np.array([2, 1.5, 1, 1, 0.7, 0.7])
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The best way round, and whether the view rules out all others."""
+
+    metrics: FitMetrics
+    decided: bool
+
+
+def _turned(fit: Fit, turns: Sequence[tuple[float, float, float]]) -> list[Fit]:
+    centre = fit.model.centre
+    return [fit.at(fit.pose @ pose_from(turn, centre - turn @ centre)) for turn in rotation_from(turns)]
+
+
+def _every_way_round(fit: Fit) -> list[Fit]:
+    turns: list[tuple[float, float, float]] = [(np.pi, 0, 0)]
+    if fit.model.round:  # a dome fits at any tilt, and only its brim tells
+        turns += [(sign * _TILT * x, sign * _TILT * y, 0) for sign in (-1, 1) for x, y in ((1, 0), (0, 1))]
+    else:
+        turns += [(0, np.pi, 0), *((0, 0, n * 2 * np.pi / _HEADINGS) for n in range(1, _HEADINGS))]
+    return _turned(fit, turns)
+
+
+def _merit(metrics: FitMetrics) -> float:
+    pose = metrics.fit.pose
+    return metrics.score + abs(metrics.score) * _CUSTOM * (metrics.upright - pose[:3, 0] @ unit(pose[:3, 3]) / 2)
+
+
+def _differs(metrics: FitMetrics, rival: FitMetrics) -> bool:
+    """A box that is turned end for end is the same answer. A cup with its handle elsewhere is not."""
+    return bool(np.percentile(KDTree(metrics.body[0]).query(rival.body[0][:_PROBES])[0], _NEARLY_ALL) > _ELSEWHERE)
+
+
+def rough_rivals(metrics: FitMetrics) -> list[FitMetrics]:
+    """The model in the same place and every other way round, fitted roughly. The best come first."""
+    fit, cloud = metrics.fit, metrics.cloud
+    scales = np.geomspace(_ROUGH_REACH * fit.model.girth, fit.tolerance, 4)
+    fits = [
+        refined(turned, cloud, scales, rough=True, rigid=True, same_heading=True) for turned in _every_way_round(fit)
+    ]
+    return sorted((FitMetrics.of(one, cloud, rough=True) for one in fits), key=lambda one: -one.score)
+
+
+def slides(fit: Fit, shifts: np.ndarray) -> list[Fit]:
+    """A slender model, moved along its length by each of some metres. A plain shaft gives no pull that way."""
+    model = fit.model
+    return [fit.at(fit.pose @ pose_from(None, shift * model.long_axis)) for shift in shifts if model.slender]
+
+
+def heading_is_held(metrics: FitMetrics) -> bool:
+    """Whether a turn to either side clearly fits worse. It is much quicker than a contest."""
+    if metrics.fit.model.round:
+        return True
+    cloud, scales, step = metrics.cloud, metrics.tolerance * _QUICK_SCALES, 2 * np.pi / _HEADINGS
+    turned = _turned(metrics.fit, [(0, 0, -step), (0, 0, step)])
+    rivals = (FitMetrics.of(refined(fit, cloud, scales, same_heading=True), cloud) for fit in turned)
+    return all(metrics.score - rival.score > 2 * _DECISIVE * abs(metrics.score) for rival in rivals)
+
+
+def contested(metrics: FitMetrics) -> Verdict:
+    """Let a fine fit compete with its rivals."""
+    cloud, scales = metrics.cloud, metrics.tolerance * _FINE_SCALES
+    starts = [one.fit for one in rough_rivals(metrics)[:_FINELY]]
+    rivals = [FitMetrics.of(refined(fit, cloud, scales, same_heading=True), cloud) for fit in starts]
+    best = max([metrics, *rivals], key=_merit)
+    if best is not metrics:
+        best = FitMetrics.of(refined(best.fit, cloud, scales), cloud)
+    close = [one for one in (metrics, *rivals) if best.score - one.score < _DECISIVE * abs(best.score)]
+    return Verdict(best, not any(_differs(best, one) for one in close if one is not best))

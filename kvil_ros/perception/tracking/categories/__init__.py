@@ -1,1 +1,0 @@
-"""Finding and following whole objects of a scanned category: the very ones that were scanned, and others."""

@@ -1,0 +1,162 @@
+"""One object's way from frame to frame, once it has been found. It needs no network."""
+
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
+from kvil_ros.perception.registration.ambiguity import contested, heading_is_held, slides
+from kvil_ros.perception.registration.confidence import confidence_in_followed
+from kvil_ros.perception.registration.icp import Fit, refined, remembered
+from kvil_ros.perception.registration.metrics import FitMetrics
+from kvil_ros.perception.registration.scene import Scene
+from kvil_ros.perception.registration.scene_cloud import SceneCloud
+from kvil_ros.perception.registration.search import Find
+from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
+
+_POINTS, _SAMPLE_SHARE = 1000, 0.45  # of those that a search uses; a rigid pose needs fewer than a shape
+_CORNERS = 100  # points that outline the model
+_MARGIN = 0.02  # metres round the model that are looked at, besides what it may have moved
+_MAX_ACCELERATION, _MAX_SURPRISE = 6.0, 0.1  # metres a second squared, of a hand that shows a task; and metres
+_NARROW = np.array([1.5, 0.9, 0.7])  # depth tolerances, for `refined`
+_NOISE = 0.2  # of a depth tolerance: a first step that is shorter says that nothing has moved
+_RESHAPING = np.array([3, 2, 1, 0.7])
+_SLIDES = (1.2, 0.6, 0.3)  # depth tolerances
+_WORTH_SLIDING = 0.005  # of the score
+_SLUMP = 0.9  # of the last score; with less, it may have got away
+_AS_SOUND = 0.015  # of `FitMetrics.soundness`, which is noise
+_WORTH_RESHAPING = 0.01  # of the score
+_REVIEW_PERIOD = 0.5  # seconds
+_SETTLING = 2  # frames after the first, each of which refines the shape
+_MEMORY = 0.7  # of what was known of the shape, from one review to the next
+_NEW_SIDE, _UNCOVERED = 0.4, 0.03  # between rotation matrices, which is 16 degrees; and of `FitMetrics.shown`
+_MOVED = 0.02  # metres, after which it must be asked again which way round it is
+# Of `FitMetrics.overflow`: a handle that the model has elsewhere, and another thing of its colour that touches it.
+_STRAY, _CROWDED = 0.05, 0.2
+
+
+def _improves(new: FitMetrics, old: FitMetrics, worth: float = 0.0) -> bool:
+    """By a share `worth` of the score, and no less soundly: clinging to a neighbour explains more, but loosely."""
+    return new.score > old.score + worth * abs(old.score) and new.soundness > old.soundness - _AS_SOUND
+
+
+class Track:
+    """Follows a find as a rigid `fit`, and now and then reviews its shape and heading.
+
+    Attributes:
+        metrics: The last that was believed, in a `window` of the frame at `time`.
+        decided: Whether it is known which way round the object is.
+    """
+
+    def __init__(self, find: Find, time: float) -> None:
+        self.metrics, self.window, self.time, self.decided = find.metrics, find.window, time, find.decided
+        self.confidence, self._density = find.confidence, find.metrics.cloud.density
+        self._pliant = remembered(find.metrics.painted(), find.metrics.cloud, 0)
+        self.fit = self._set(self._pliant)
+        self._motion = Motion()
+        self._frames, self._reviewed, self._contested = 0, time, self.fit
+        self._shown = find.metrics.shown  # when its shape was last fitted
+
+    @property
+    def hunch(self) -> Fit:
+        """What to try first in a search: its shape as last known, in its last place."""
+        return self._pliant.at(self.fit.pose)
+
+    @staticmethod
+    def _set(pliant: Fit) -> Fit:
+        return Fit.guess(pliant.model.thinned(_POINTS).set_as(pliant.coefficients), pliant.pose)
+
+    def _predicted(self, elapsed: float) -> Fit:
+        if self._motion.resting:
+            return self.fit
+        return self.fit.at(self._motion.ahead(self.fit.pose, self.fit.model.centre, elapsed))
+
+    def _look(self, start: Fit, cloud: SceneCloud, surprise: float) -> FitMetrics:
+        """The best fit near `start`, which may be `surprise` metres off."""
+        tolerance, resting = start.tolerance, start is self.fit
+        fit = refined(start, cloud, tolerance * _NARROW[:1])
+        correction = fit.apart(start) / tolerance
+        if resting and correction < _NOISE:
+            fit = start
+        else:
+            fit = refined(fit, cloud, tolerance * _NARROW[1 if correction > 2 * _NOISE else -1 :])
+        best = FitMetrics.of(fit, cloud)
+        # A large correction may not be the whole of it.
+        if best.score < _SLUMP * self.metrics.score or best.fit.apart(start) > tolerance:
+            for fit in (start, best.fit):
+                fit = refined(fit, cloud, np.geomspace(max(surprise, 3 * tolerance), tolerance, 7), rough=True)
+                wide = FitMetrics.of(refined(fit, cloud, tolerance * _NARROW), cloud)
+                best = wide if _improves(wide, best) or _SLUMP * wide.score > best.score else best
+        # The least motion that nothing contradicts. A hidden part would otherwise cling to whatever hides it.
+        if (
+            resting
+            and best.fit is not start
+            and (unmoved := FitMetrics.of(start, cloud)).soundness > best.soundness - _AS_SOUND
+        ):
+            return unmoved
+        # A slender model's overflow leaves out most of what is beside it.
+        if best.fit is not start and best.overflow > (_STRAY if start.model.slender else _CROWDED):
+            unturned = FitMetrics.of(refined(start, cloud, tolerance * _RESHAPING, same_heading=True), cloud)
+            return unturned if unturned.soundness > best.soundness - _AS_SOUND else best
+        return best
+
+    @staticmethod
+    def _slid(metrics: FitMetrics) -> FitMetrics:
+        """At the best place along its length, in shrinking steps."""
+        for step in _SLIDES:
+            for fit in slides(metrics.fit, metrics.tolerance * step * np.array([1, -1])):
+                other = FitMetrics.of(fit, metrics.cloud)
+                if _improves(other, metrics, _WORTH_SLIDING):
+                    metrics = other
+                    break
+        return metrics
+
+    def _reshaped(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
+        """A side that has come into view may correct the shape."""
+        cloud = scene.sight(metrics.body[0], _MARGIN, self._density)[0]
+        before = FitMetrics.of(FitMetrics.of(self._pliant.at(metrics.fit.pose), cloud).painted(), cloud)
+        after = FitMetrics.of(refined(before.fit, cloud, before.tolerance * _RESHAPING), cloud)
+        if not _improves(after, before, (self._frames > _SETTLING) * _WORTH_RESHAPING):
+            self._pliant = before.fit
+            return metrics
+        self._pliant = remembered(after.fit, cloud, _MEMORY)
+        return FitMetrics.of(self._set(self._pliant), metrics.cloud)
+
+    def _review(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
+        # Only a new side, or one that was hidden, has anything to add.
+        turn = np.linalg.norm(metrics.fit.pose[:3, :3] - self._pliant.pose[:3, :3])
+        news = turn > _NEW_SIDE or metrics.shown > self._shown + _UNCOVERED or metrics.overflow > _STRAY
+        if self._pliant.model.bends and metrics.overflow < _CROWDED and (news or self._frames <= _SETTLING):
+            self._shown = metrics.shown
+            metrics = self._reshaped(metrics, scene)
+        if self.decided and lengths(metrics.fit.tracked - self._contested.tracked).max() < _MOVED:
+            return metrics
+        if not (self.decided and metrics.overflow < _STRAY and heading_is_held(metrics)):
+            verdict = contested(metrics)
+            metrics, self.decided = verdict.metrics if verdict.decided else metrics, verdict.decided
+        self._contested = metrics.fit
+        return metrics
+
+    def follow(self, scene: Scene, lost: bool) -> bool:
+        """Whether it is in view. One that was `lost` must be beyond doubt, near where it was."""
+        time = scene.frame.time
+        if lost:
+            self._motion = Motion()
+        elapsed = 0.0 if lost else min(max(time - self.time, 0.0), MAX_PREDICTION)
+        start, surprise = self._predicted(elapsed), min(_MAX_ACCELERATION * elapsed**2 / 2, _MAX_SURPRISE)
+        cloud, window = scene.sight(
+            transform(start.pose, start.model.points[:_CORNERS]), _MARGIN + surprise, _SAMPLE_SHARE * self._density
+        )
+        best = self._slid(self._look(start, cloud, surprise))
+        if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
+            return False
+        self._motion = Motion()
+        if time > self.time and best.fit.apart(self.fit) > best.fit.tolerance / 4:
+            self._motion = Motion.between(self.fit.pose, best.fit.pose, self.fit.model.centre, time - self.time)
+        self._frames += 1
+        if self._frames <= _SETTLING or not 0 <= time - self._reviewed < _REVIEW_PERIOD:
+            best, self._reviewed = self._review(best, scene), time
+        self.metrics, self.window, self.time = best, window, time
+        self.fit = best.fit if best.fit is self.fit and time != self._reviewed else best.painted()
+        self.confidence = confidence
+        return True
