@@ -20,6 +20,7 @@ HAND = "hand"
 HAND_LANDMARKS = 21
 MAX_OBJECT_SIZE = 4.0  # metres; anything larger is taken for another unit
 _PHOTO = "kvil_photo"  # the prefix of its keys in a file
+_DOUBTS = "kvil_doubts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Tracks:
         model_id: The fingerprint of the object model that made the tracks, if one did.
         name: What messages and skills call these tracks; the path, when loaded from a file.
         photo: Of the objects, if the tracks were made from a recording.
+        doubts: What the tracker found wrong with them, such as an object that it lost. A skill takes these on.
     """
 
     time: np.ndarray
@@ -42,6 +44,7 @@ class Tracks:
     model_id: str = ""
     name: str = ""
     photo: Photo | None = None
+    doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         with concerning(self.name or "tracks"):
@@ -164,7 +167,7 @@ def _photo(arrays: dict[str, np.ndarray]) -> Photo | None:
 def load_tracks(path: PathLike) -> Tracks:
     """Read a tracks file (docs/formats.md). Keys that are not part of the format are ignored."""
     with concerning(path):
-        known = ("time", "points", "confidence", "model_id", _PHOTO)
+        known = ("time", "points", "confidence", "model_id", _PHOTO, _DOUBTS)
         arrays = read_arrays(Path(path), "a tracks file", lambda key: key.partition("/")[0] in known)
         if "time" not in arrays:
             raise KvilError("not a tracks file: it has no array named time")
@@ -172,7 +175,8 @@ def load_tracks(path: PathLike) -> Tracks:
             {key.removeprefix(group): array for key, array in arrays.items() if key.startswith(group)}
             for group in ("points/", "confidence/")
         )
-        return Tracks(arrays["time"], points, confidence, str(arrays.get("model_id", "")), str(path), _photo(arrays))
+        model_id, doubts = str(arrays.get("model_id", "")), list(map(str, np.ravel(arrays.get(_DOUBTS, []))))
+        return Tracks(arrays["time"], points, confidence, model_id, str(path), _photo(arrays), doubts)
 
 
 def save_tracks(tracks: Tracks, path: PathLike) -> None:
@@ -180,6 +184,8 @@ def save_tracks(tracks: Tracks, path: PathLike) -> None:
     arrays = {"time": tracks.time, "model_id": np.array(tracks.model_id)}
     arrays |= {f"points/{name}": points for name, points in tracks.points.items()}
     arrays |= {f"confidence/{name}": confidence for name, confidence in tracks.confidence.items()}
+    if tracks.doubts:
+        arrays[_DOUBTS] = np.array(tracks.doubts)
     if tracks.photo is not None:
         arrays |= {f"{_PHOTO}/{part}": np.asarray(value) for part, value in asdict(tracks.photo).items()}
     write_bytes(path, pack_arrays(arrays))

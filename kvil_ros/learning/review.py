@@ -145,10 +145,18 @@ def _alternations(skill: Skill) -> Iterator[str]:
                 yield f"The {other} was moved between two steps of the {slave}, and a skill moves one after the other."
 
 
+def _of_the_input(skill: Skill) -> Iterator[str]:
+    """A skill reproduces wrong tracks as well as right ones, so the tracker's own doubts count too."""
+    for demonstration in skill.demonstrations:
+        if demonstration.name not in skill.left_out:
+            for doubt in demonstration.doubts:
+                yield f"In {demonstration.name}, {doubt}. Check it with `kvil track --video`, or take it back."
+
+
 def reviewed(skill: Skill, itineraries: dict[str, Itinerary]) -> Skill:
     """With its doubts, and less confidence if it has any."""
     findings = [finding for slave in skill.stages for finding in _review(skill, slave, itineraries[slave])]
-    doubts = [words for usual, words in findings if usual] + list(_alternations(skill))
+    doubts = [words for usual, words in findings if usual] + [*_alternations(skill), *_of_the_input(skill)]
     advice = [*doubts, *skill.advice, *(words for usual, words in findings if not usual)]
     stages = {slave: [_doubted(stage) if doubts else stage for stage in own] for slave, own in skill.stages.items()}
     return replace(skill, stages=stages, advice=advice, doubts=doubts)

@@ -108,4 +108,4 @@ def smooth(tracks: Tracks, name: str) -> Demonstration:
     time = tracks.time[frames] - tracks.time[0]
     found = {label: _movement(time, tracks.spatial(label)[frames], label == HAND) for label in tracks.points}
     movements = {label: movement for label, movement in found.items() if movement is not None}
-    return Demonstration(name, movements, tracks.planar, tracks.model_id, tracks.photo)
+    return Demonstration(name, movements, tracks.planar, tracks.model_id, tracks.photo, tracks.doubts)

@@ -34,7 +34,7 @@ from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import KERNELS, Primitive
 
 # The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
-FORMAT, VERSION = "kvil skill", 3
+FORMAT, VERSION = "kvil skill", 4
 _LONGEST = 1e5  # seconds
 _ROUNDING = 1e-3
 

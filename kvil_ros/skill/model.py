@@ -183,6 +183,7 @@ class Demonstration:
     planar: bool
     model_id: str
     photo: Photo | None = None
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
