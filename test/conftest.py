@@ -1,4 +1,5 @@
 import os
+import shutil
 from functools import cache
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -50,3 +51,27 @@ def refusal(capfd):
         return lines[0]
 
     return refusal
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    flags = "headless disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags += " use-angle=swiftshader enable-unsafe-swiftshader window-size=1100,2100"
+    for flag in (flags + " no-sandbox" * (os.geteuid() == 0)).split():
+        options.add_argument(f"--{flag}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+@pytest.fixture(scope="session")
+def with_sam():
+    """For tests of what depth alone cannot do."""
+    from kvil_ros.perception.segmentation import sam
+
+    if not sam.is_available():
+        pytest.skip("the weights of SAM 2.1 cannot be downloaded")

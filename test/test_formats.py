@@ -35,12 +35,17 @@ def test_grips_and_touches_are_kept_and_older_skills_have_none():
     assert old.grips == {} and old.goal_of("tool").touch is None and old.grip_of("tool").lets_go
 
 
+def test_the_trackers_doubts_are_kept_and_older_skills_have_none():
+    old, new = (kvil.load_skill(FIXTURES / f"skill-v{version}.kvil").demonstrations[0] for version in (3, 4))
+    assert (old.doubts, new.doubts) == ([], ["from 1.0 s to 2.0 s the tool is lost while it moves"])
+
+
 @pytest.mark.parametrize("version", range(1, model.VERSION + 1))
 def test_object_models(version):
     path = model.DEMO_MODEL if version == 1 else FIXTURES / f"objects-v{version}.kvil"
     known = kvil.load_object_model(path)
     assert version_of(path) == version and known.names and len(known.id) == 12
-    assert all(name in known.scanned or known.instances[name] for name in known.names)
+    assert all(name in (*known.scanned, *known.tables) or known.instances[name] for name in known.names)
     assert all(np.isfinite(known.anchors(name)).all() for name in known.names)
 
 

@@ -1,8 +1,6 @@
 """The report in a real browser, with no network."""
 
 import io
-import os
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -22,19 +20,6 @@ from kvil_ros.report.takes import ShownTake
 from kvil_ros.sim.demonstrations import demonstrations
 
 HOSTILE = "</script><img src=x onerror=document.title='ran'>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    options = webdriver.ChromeOptions()
-    flags = "headless disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
-    flags += " use-angle=swiftshader enable-unsafe-swiftshader window-size=1100,2100"
-    for flag in (flags + " no-sandbox" * (os.geteuid() == 0)).split():
-        options.add_argument(f"--{flag}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
 
 
 def picture(element):

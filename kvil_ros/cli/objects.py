@@ -1,4 +1,4 @@
-"""kvil discover, kvil scan, kvil train and kvil track."""
+"""kvil discover, kvil weights, kvil scan, kvil train and kvil track."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from kvil_ros.cli.recordings import recording_of
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import check_name, check_writable, preview_beside
 from kvil_ros.geometry.fit import diameter
+from kvil_ros.perception import weights as pretrained
 from kvil_ros.perception.discovery import discover as discovery
 from kvil_ros.perception.discovery.discover import DEFAULT_NAMES
 from kvil_ros.perception.discovery.hints import Hint
@@ -55,6 +56,14 @@ def discover(options: Namespace) -> None:
     model = discover_model(recordings, options.names or DEFAULT_NAMES, options.at, options.output)
     save_object_model(model, options.output)
     print(f"Wrote {options.output}")
+
+
+def weights(options: Namespace) -> None:
+    """Download the pretrained models, or mend their files."""
+    for model in (pretrained.DINO, pretrained.SAM):
+        print(f"{model.title} (Apache-2.0) is in {pretrained.fetch(model, options.folder, repair=True)}", flush=True)
+    if options.folder is not None:
+        print(f"To use that folder, here or on another computer, set {pretrained.FOLDER_VARIABLE} to its path.")
 
 
 def scan(options: Namespace) -> None:
@@ -127,3 +136,5 @@ def track(options: Namespace) -> None:
         save_tracks(tracks, options.output)
     for name, confidence in tracks.confidence.items():
         print(f"{name}: seen in {np.count_nonzero(confidence)} of {len(confidence)} frames")
+    for doubt in tracks.doubts:
+        print(f"Doubt: {doubt}")

@@ -1,6 +1,7 @@
 """Every subcommand and flag."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -9,6 +10,17 @@ from typing import Any, NoReturn
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """`--names` takes two words at most, so that recordings may follow it."""
+        words = list(sys.argv[1:] if args is None else args)
+        if "--names" in words:
+            start = words.index("--names")
+            following = words[start + 1 : start + 4]
+            if len(following) == 3 and not any(word.startswith("-") for word in following):
+                end = words.index("--") if "--" in words[start:] else len(words)
+                words = words[:start] + words[start + 3 : end] + words[start : start + 3] + words[end:]
+        return super().parse_known_args(words, namespace)
 
 
 def _positive(kind: type) -> Callable[[str], Any]:
@@ -64,9 +76,10 @@ def build_parser() -> argparse.ArgumentParser:
     def discovery_flags(add: Callable[..., Any]) -> None:
         add(
             "--names",
-            nargs=2,
+            nargs="+",
             metavar=("MOVED", "TARGET"),
-            help="what to call what is moved (or hand), and what it is brought to; default: workpiece target",
+            help="what to call what is moved (or hand), and what it is brought to; with one name, the task is done on "
+            "the table; default: workpiece target",
         )
         add(
             "--at",
@@ -79,6 +92,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("objects", "discover", "make an object model from demonstrations alone", "MODEL", camera=True)
     add("recordings", type=Path, nargs="+", metavar="demo")
     discovery_flags(add)
+    add = command("objects", "weights", "download the pretrained vision models now, and not on first use")
+    add("folder", type=Path, nargs="?", help="to carry to a computer with no network; default: the one that kvil uses")
     add = command("objects", "scan", "reconstruct an object from a sweep around it, and mask it", "SCAN", camera=True)
     add("recording", type=Path)
     add("--name", required=True, help="the object's category, such as kettle")

@@ -38,7 +38,7 @@ def _is_recording(path: Path) -> bool:
 def _model_for(options: Namespace, recordings: list["Recording"], old: Skill | None) -> tuple["ObjectModel", list[str]]:
     """The model that is given, or the updated skill's own, or a newly discovered one; and the names to track."""
     from kvil_ros.cli.objects import discover_model
-    from kvil_ros.perception.discovery.discover import DEFAULT_NAMES
+    from kvil_ros.perception.discovery.discover import DEFAULT_NAMES, tracked_names
     from kvil_ros.perception.models.model import load_object_model
 
     if options.objects is not None:
@@ -51,7 +51,7 @@ def _model_for(options: Namespace, recordings: list["Recording"], old: Skill | N
     if options.only:
         raise KvilError("--only needs --objects MODEL; to name the objects that are discovered, use --names")
     names = list(options.names or DEFAULT_NAMES)
-    return discover_model(recordings, names, options.at, model_beside(options.output)), names
+    return discover_model(recordings, names, options.at, model_beside(options.output)), tracked_names(names)
 
 
 def _demonstrations(options: Namespace, old: Skill | None) -> tuple[list[Tracks], "ObjectModel | None"]:

@@ -7,6 +7,8 @@ from kvil_ros.compiling import compiled
 
 _FAR = np.float32(1e3)
 _EDGE_GAP = np.float32(0.004)  # metres, and as much again for each metre of distance
+_AROUND = np.ones((3, 3), np.uint8)
+_MANY_HOLES = 0.03  # of the pixels; fewer are not worth the time
 _SPILL = 0.015  # metres behind the nearest pixel around, from which a pixel is background,
 _SPILL_GROWTH = 0.01  # and so much more for each metre of distance
 
@@ -40,3 +42,16 @@ def foreground(depth: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The pixels of `mask` that have depth, without the background that its edge spills onto."""
     inside = np.where(mask, depth, 0)
     return (inside > 0) & (inside - _nearest_around(inside, 7) < _SPILL + _SPILL_GROWTH * inside)
+
+
+def without_pinholes(depth: np.ndarray) -> np.ndarray:
+    """Fill the holes of a pixel or two, which registration to a finer colour image leaves in a grid.
+
+    A hole is filled only within one surface, so that edges and real holes stay as they are.
+    """
+    holes = (depth == 0).view(np.uint8)
+    narrow = (holes > 0) & (cv2.morphologyEx(holes, cv2.MORPH_OPEN, _AROUND) == 0)
+    if np.count_nonzero(narrow) < _MANY_HOLES * depth.size:
+        return depth
+    nearest, farthest = _nearest_around(depth, 3), cv2.dilate(depth, _AROUND)
+    return np.where(narrow & (farthest - nearest < _SPILL), (nearest + farthest) / 2, depth)

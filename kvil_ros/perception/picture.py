@@ -9,7 +9,7 @@ import numpy as np
 
 from kvil_ros.compiling import compiled
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.perception.depth import without_flying_pixels
+from kvil_ros.perception.depth import without_flying_pixels, without_pinholes
 from kvil_ros.recordings.frame import Frame
 
 # What one surface's colour varies by as it turns in the light: shares of R + G + B, and that sum's logarithm.
@@ -76,7 +76,10 @@ class Picture:
     @staticmethod
     def of(frame: Frame, window: Window = (slice(0, None), slice(0, None))) -> "Picture":
         """Of a frame, or of a window of it."""
-        color, depth = cv2.blur(frame.color[window], (3, 3)), without_flying_pixels(frame.depth[window])
+        color, depth = (
+            cv2.blur(frame.color[window], (3, 3)),
+            without_flying_pixels(without_pinholes(frame.depth[window])),
+        )
         return Picture(
             color, tones_of(color), depth.astype(np.float32, copy=False), _cropped(frame.camera, window, depth)
         )

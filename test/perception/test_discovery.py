@@ -2,44 +2,36 @@
 
 from contextlib import closing
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
+from support.tabletop import EYE, put_back, written
 
 import kvil_ros as kvil
 from kvil_ros.archive import pack_document, read_document
 from kvil_ros.cli import main
+from kvil_ros.cli.parser import build_parser
 from kvil_ros.geometry.fit import fit_pose, lengths
-from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform
+from kvil_ros.geometry.rigid import invert, look_at, rotation_vector_of, transform
 from kvil_ros.perception.models.model import FORMAT
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import CAMERA, Cell, standing
 from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import instance, stream
-from kvil_ros.sim.parts import Body, blob, block, lathe
 from kvil_ros.sim.sweeps import sweep
 from kvil_ros.sim.trial import Trial
+from kvil_ros.tracks import HEADING_UNSURE
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/objects-v2.kvil"
 SHOWN = [replace(shown, time=shown.time[::2], poses=shown.poses[::2]) for shown in demonstrations("pour", 4, 0)[:2]]
-EYE = look_at(np.array([0.5, -0.7, 0.5]), np.array([0.5, 0.0, 0.08]))
-
-
-def written(frames, folder):
-    folder.mkdir()
-    write_frames(frames, folder)
-    return folder
 
 
 @pytest.fixture(scope="module")
-def taught(tmp_path_factory):
+def taught(tmp_path_factory, with_sam):
     """Two pours at 7.5 frames a second, held from the start, into different cups and seen from different places."""
     folder = tmp_path_factory.mktemp("taught")
     demos = [written(shown.frames(), folder / f"demo{number}") for number, shown in enumerate(SHOWN)]
@@ -90,6 +82,46 @@ def test_demonstrated_objects_are_found_in_a_gripper_and_strangers_are_not(taugh
         assert not any(tracker.update(trial.capture(0.1 * index)) for index in range(3))
 
 
+def a_new_cup(number, heading):
+    """A frame of a cup that no demonstration showed, its (4, 4) pose in the camera's frame, and the cup."""
+    rng, place = stream("a new cup", number), standing(0.55, 0, heading)
+    body, camera = instance("cup", rng), look_at(np.array([1.15, 0, 0.4]), np.array([0.55, 0, 0.05]))
+    with closing(Cell({"cup": body}, [], rng)) as cell:
+        cell.place("cup", place)
+        return cell.capture(camera, 0.0), invert(camera) @ place, body
+
+
+@pytest.mark.parametrize(("number", "heading"), [(0, 1.6), (1, -2.4)])
+def test_the_same_places_are_found_on_another_cup_from_another_side(taught, number, heading):
+    shown = in_truth(SHOWN[0], taught[2][0], "cup")[0]
+    handle, rim = shown[:, 0].argmin(), lengths(shown - SHOWN[0].layout.master.marks["rim"]).argmin()
+    frame, pose, cup = a_new_cup(number, heading)
+    found = Tracker(taught[1], ["cup"]).update(frame)["cup"]
+    points = transform(invert(pose), found.points)
+    assert found.confidence > 0.6 and abs(points[rim, 2] - cup.marks["rim"][2]) < 0.01
+    assert lengths(points[handle] - cup.points[cup.points[:, 0].argmin()]) < 0.025
+
+
+def test_a_hidden_handle_leaves_the_heading_unknown(taught):
+    assert Tracker(taught[1], ["cup"]).update(a_new_cup(0, 0.0)[0])["cup"].confidence == HEADING_UNSURE
+
+
+def test_an_object_without_depth_is_followed_by_its_mask(taught):
+    """As a black or shiny one is, once only a strip of it returns light."""
+    frames, expected = list(kvil.open_recording(taught[0] / "demo0"))[:5], taught[2][0].points["kettle"]
+    tracker, witness = Tracker(taught[1], ["kettle"]), Tracker(taught[1], ["kettle"])
+    for index, frame in enumerate(frames):
+        blind = witness.update(frame)["kettle"].mask & (np.arange(640) % 80 > 16) & (index > 0)
+        found = tracker.update(replace(frame, depth=np.where(blind, np.float32(0), frame.depth)))
+        assert lengths(found["kettle"].points - expected[index]).mean() < 0.01
+
+
+def test_a_forearm_or_the_table_is_not_taken_for_the_moved_object(with_sam, tmp_path, refusal):
+    demo = put_back(tmp_path / "demo", 0.11, first=4)[0]
+    for box, cause in (("560,160,636,202", "part of the person"), ("380,380,500,460", "stands out from the table")):
+        assert cause in refusal("discover", demo, "--names", "can", "--at", f"can={box}", "-o", tmp_path / "m.kvil")
+
+
 def test_a_users_masks_decide_what_may_be_the_object(taught):
     class NoCup:
         def masks(self, color):
@@ -116,40 +148,15 @@ def test_scans_add_the_category_and_keep_the_demonstrated_rows(taught, run, tmp_
     before, by_instance, by_category = (
         Tracker(model, ["cup"]).update(frame)["cup"].points for model in (old, both, replace(both, instances={}))
     )
-    assert both.id == old.id and np.array_equal(before, by_instance)
+    assert both.id == old.id and np.median(lengths(by_instance - before)) < 0.003
     assert 0 < np.median(lengths(by_category - before)) < 0.01
     with closing(Trial("pour", 0)) as trial:  # a cup that no demonstration showed
         assert "cup" in Tracker(both, ["cup"]).update(trial.capture(0))
 
 
-@cache
-def can_and_bowls():
-    dots = [
-        blob((0.035 * np.cos(a), 0.035 * np.sin(a), 0.055 + 0.02 * np.sin(3 * a)), (0.008,) * 3, (0, 0, 0.1))
-        for a in np.arange(0, 6, 0.6)
-    ]
-    can = Body([lathe([(0.036, 0), (0.036, 0.11)], (0.2, 0.7, 0.9), 200), *dots], {})
-    bowl = Body([lathe([(0.04, 0), (0.07, 0.06)], (0.2, 0.8, 0.3), 200, wall=0.005)], {})
-    return can, bowl, Body([block((0, 0, 0.03), (0.1, 0.1, 0.06), (0.7, 0.2, 0.8), 100)], {})
-
-
-def put_back(folder, goal_y):
-    """A can stands, is taken to `goal_y` while it spins, and is put back. A bowl and a box stand at y = 0.11, -0.11."""
-    (can, bowl, box), rng = can_and_bowls(), stream("put back")
-    shares = np.sin(np.linspace(0, np.pi, 18)) ** 2
-    poses = [pose_from(rotation_from([0, 0, s]), (0.68 - 0.3 * s, goal_y * s, 0.1 * s**0.5)) for s in [0, 0, *shares]]
-    with closing(Cell({"can": can, "bowl": bowl, "box": box, "hand": hand(rng)}, [], rng)) as cell:
-        cell.place("bowl", standing(0.38, 0.11))
-        cell.place("box", standing(0.38, -0.11))
-        frames = []
-        for index, pose in enumerate(poses):
-            cell.place("can", pose)
-            cell.place("hand", pose_from(None, pose[:3, 3] + (0.19 + 0.6 * (index < 2), 0.01, 0.12)))
-            frames.append(cell.capture(EYE, index / 8))
-    return written(frames, folder), np.array(poses)
-
-
-def test_an_object_that_is_put_back_is_followed_through_its_spin_and_round_things_are_known_as_such(tmp_path, run):
+def test_an_object_that_is_put_back_is_followed_through_its_spin_and_round_things_are_known_as_such(
+    with_sam, tmp_path, run
+):
     demo, poses = put_back(tmp_path / "demo", 0.11)
     run("discover", demo, "--names", "can", "bowl", "-o", tmp_path / "model.kvil")
     model = kvil.load_object_model(tmp_path / "model.kvil")
@@ -166,11 +173,12 @@ def test_an_object_that_is_put_back_is_followed_through_its_spin_and_round_thing
 
 
 @pytest.mark.long
-def test_an_unclear_target_is_asked_for_and_a_pixel_or_a_box_settles_it(tmp_path, run, refusal):
+def test_an_unclear_target_is_asked_for_and_a_pixel_or_a_box_settles_it(with_sam, tmp_path, run, refusal):
     demo, output = put_back(tmp_path / "demo", 0.0)[0], tmp_path / "model.kvil"
     line = refusal("discover", demo, "--names", "can", "box", "-o", output)
     assert "about as near" in line and "--at 1:box=X,Y" in line and not output.exists()
     assert cv2.imread(str(tmp_path / "model.preview.png")).shape == (480, 640, 3)
+    assert str(tmp_path / "model.preview.html") in line and (tmp_path / "model.preview.html").exists()
 
     x, y = CAMERA.project(transform(invert(EYE), np.array([0.38, -0.11, 0.04]))).astype(int)
     for hint in (f"box={x},{y}", f"1:box={x - 80},{y - 70},{x + 80},{y + 70}"):
@@ -178,6 +186,13 @@ def test_an_unclear_target_is_asked_for_and_a_pixel_or_a_box_settles_it(tmp_path
         found = Tracker(kvil.load_object_model(output), ["box"]).update(kvil.open_recording(demo)[0])["box"]
         assert np.abs(transform(EYE, found.points) - (0.38, -0.11, 0.03)).max() < 0.06
     assert "stands out from the table" in refusal("discover", demo, "--at", "target=600,460", "-o", output)
+
+
+@pytest.mark.parametrize("command", ["learn", "discover"])
+def test_recordings_may_follow_the_two_names(command):
+    options = vars(build_parser().parse_args([command, "--names", "mug", "bowl", "a", "b", "-o", "out"]))
+    assert options["names"] == ["mug", "bowl"]
+    assert options.get("recordings", options.get("demonstrations")) == [Path("a"), Path("b")]
 
 
 def test_refusals_name_their_cause(taught, tmp_path, refusal):
@@ -190,6 +205,7 @@ def test_refusals_name_their_cause(taught, tmp_path, refusal):
         "camera moves": [swept],
         "too few": [written(frames[:2], tmp_path / "short")],
         "two different names": [demo, "--names", "cup", "cup"],
+        "needs another name": [demo, "--names", "table"],
         "not the target": [demo, "--names", "cup", "hand"],
         "no object name": [demo, "--names", "../a", "b"],
         "--at expects": [demo, "--at", "target=3"],
@@ -214,5 +230,21 @@ def test_an_instance_whose_arrays_disagree_is_refused(tmp_path):
     content = read_document(FIXTURE, FORMAT, 2)
     content["instances"]["cup"][0]["normals"] = np.zeros((5, 3))
     (tmp_path / "bad.kvil").write_bytes(pack_document(FORMAT, 2, content))
+    with pytest.raises(kvil.KvilError, match="do not fit together"):
+        kvil.load_object_model(tmp_path / "bad.kvil")
+
+
+def test_a_stored_model_of_format_4_still_tracks(tmp_path):
+    model = kvil.load_object_model(FIXTURE.with_name("objects-v4.kvil"))
+    demo, poses = put_back(tmp_path / "demo", 0.11)
+    found = Tracker(model, model.names).update(kvil.open_recording(demo)[0])
+    assert np.abs(transform(EYE, found["can"].points).mean(0)[:2] - poses[0, :2, 3]).max() < 0.008
+    assert np.abs(transform(EYE, found["table"].points)[:, 2]).max() < 0.004
+
+
+def test_an_appearance_whose_arrays_disagree_is_refused(tmp_path):
+    content = read_document(FIXTURE.with_name("objects-v4.kvil"), FORMAT, 4)
+    content["appearances"]["can"][0]["descriptor"] = np.zeros(5)
+    (tmp_path / "bad.kvil").write_bytes(pack_document(FORMAT, 4, content))
     with pytest.raises(kvil.KvilError, match="do not fit together"):
         kvil.load_object_model(tmp_path / "bad.kvil")

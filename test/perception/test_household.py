@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.household import SPOT, Judge, Thing, arm_alone, carried, filmed, scan, still
+from support.household import SPOT, Judge, Thing, arm_alone, carried, filmed, scan, still, sweep
 
 import kvil_ros as kvil
 from kvil_ros.cli import main
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
+from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import standing
@@ -116,6 +117,25 @@ def test_an_update_keeps_the_meaning_of_the_rows(folder, model, judge, tmp_path,
         frame = still(thing, HANDLE_IN_FRONT + 1, stream("update"), count=1)[0][0]
         before, after = (Tracker(one, ["jug"]).update(frame)["jug"].points for one in (old, more))
         assert np.percentile(lengths(after - before), 95) < limit
+
+
+@pytest.mark.long
+def test_a_scan_from_one_side_with_depth_full_of_holes_finds_its_object(tmp_path, run):
+    """As of a box on a shelf, by a camera whose depth is coarser than its colour: a grid of 70% holes."""
+    box, grid = Thing("009_gelatin_box", (1.2, 1.2, 4)), np.outer(np.arange(480) % 5 % 2 == 0, np.arange(640) % 2 == 0)
+    frames = [replace(frame, depth=frame.depth * grid) for frame in sweep(box, 14, turns=0.08, highest=0.45)]
+    masked = []
+    for frame in frames[::2]:
+        rows, columns = np.indices(grid.shape)
+        world = transform(frame.camera_to_world, frame.camera.lift(np.dstack([columns, rows]), frame.depth))
+        masked.append(replace(frame, masks={"box": (lengths((world - SPOT)[..., :2]) < 0.1) & (world[..., 2] > 0.01)}))
+    (tmp_path / "scan").mkdir()
+    write_frames(masked, tmp_path / "scan")
+    run("train", tmp_path / "scan", "--steps", 100, "-o", tmp_path / "box.kvil")
+    model = kvil.load_object_model(tmp_path / "box.kvil")
+    assert ShapeModel.of_category(model.shapes["box"]).one_sided
+    places = [transform(f.camera_to_world, Tracker(model, ["box"]).update(f)["box"].points) for f in frames[1::4]]
+    assert np.median(lengths(places - np.median(places, 0))) < 0.008
 
 
 def test_a_model_of_format_version_3_tracks():

@@ -67,9 +67,10 @@ def test_a_covered_object_is_unseen_and_then_found_again(model, pouring):
     assert max(errors.values()) < 0.01
 
 
-def test_depth_full_of_holes(model, pouring):
+@pytest.mark.parametrize("period", [3, 2], ids=["56%", "75%"])
+def test_depth_full_of_holes(model, pouring, period):
     frames, truth = pouring
-    grid = np.outer(np.arange(480) % 3 > 0, np.arange(640) % 3 > 0)
+    grid = np.outer(np.arange(480) % period > 0, np.arange(640) % period > 0)
     found = Tracker(model, ["kettle", "cup"]).update(replace(frames[0], depth=frames[0].depth * grid))
     assert lengths(found["kettle"].points - truth["kettle"][0, SPOUT]).min() < 0.008 and "cup" in found
 

@@ -120,14 +120,17 @@ def _eye(at, azimuth, elevation, distance):
     return look_at(at + distance * towards, at)
 
 
-def sweep(thing, views, turns=1.0) -> Iterator:
+def sweep(thing, views, turns=1.0, highest=1.0) -> Iterator:
     """Frames with poses, as the manual asks for a scan."""
     rng = stream("sweep", thing)
     with closing(Room([thing], rng, clear=0.3)) as room:
         room.place("0", standing(*SPOT[:2]))
         for index, share in enumerate(np.linspace(0, 1, views)):
             eye = _eye(
-                SPOT + thing.middle, 2 * np.pi * turns * share, 0.3 + 0.7 * share, 0.35 + 0.6 * diameter(thing.vertices)
+                SPOT + thing.middle,
+                2 * np.pi * turns * share,
+                0.3 + (highest - 0.3) * share,
+                0.35 + 0.6 * diameter(thing.vertices),
             )
             yield replace(room.capture(eye, index / 10), camera_to_world=eye)
 

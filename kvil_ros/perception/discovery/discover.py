@@ -1,7 +1,6 @@
 """Demonstration recordings to an object model."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,28 +8,39 @@ import numpy as np
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.files import check_name, check_writable
 from kvil_ros.perception.discovery import preview
-from kvil_ros.perception.discovery.correspondence import build_name
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.hints import Hint
-from kvil_ros.perception.discovery.merging import Collection
-from kvil_ros.perception.discovery.roles import Clues, Study, UnclearError
-from kvil_ros.perception.models.model import ObjectModel, fingerprint
+from kvil_ros.perception.discovery.kinds import Kind, model_of
+from kvil_ros.perception.discovery.pointing import write_pointing_page
+from kvil_ros.perception.discovery.roles import Clues, UnclearError, find_roles
+from kvil_ros.perception.features import dino
+from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.tracks import HAND
 
 DEFAULT_NAMES = ("workpiece", "target")
-_MAX_SIZE_RATIO = 2.5  # between instances of one name; beyond it, something else was taken for one of them
+TABLE = "table"  # what the target of a task with one name is called
 
 
 def check_names(names: Sequence[str]) -> None:
-    """Refuse what cannot be the names of a moved object and its target."""
-    if len(names) != 2 or names[0] == names[1]:
-        raise KvilError(f"needs two different names, of what is moved and of its target, not {', '.join(names)!r}")
+    """Refuse what cannot be the names of a moved object and its target, or of a moved object alone."""
+    if len(names) not in (1, 2) or len(set(names)) < len(names):
+        raise KvilError(
+            f"needs two different names, of what is moved and of its target, or one for a task on the table; "
+            f"not {', '.join(names)!r}"
+        )
     for name in names:
         check_name("object", name)
-    if names[1] == HAND:
+    if HAND in names[1:]:
         raise KvilError(f"{HAND!r} can be what is moved, but not the target")
+    if list(names) == [TABLE]:
+        raise KvilError(f"with one name the target is called {TABLE!r}, so what is moved needs another name")
+
+
+def tracked_names(names: Sequence[str]) -> list[str]:
+    """What to track in the demonstrations, with the model that `discover` makes for these names."""
+    return [*names, TABLE][:2]
 
 
 def _check_hints(hints: Sequence[Hint], names: Sequence[str], count: int) -> None:
@@ -47,24 +57,16 @@ class _Discovery:
 
     def __init__(self, names: Sequence[str], hints: Sequence[Hint]) -> None:
         self._names, self._hints = names, hints
-        self.collections = {name: Collection() for name in names if name != HAND}
+        self.kinds = {name: Kind(name) for name in names if name != HAND}
         self.rows: dict[int, np.ndarray] = {}
 
     def study(self, number: int, recording: Recording) -> None:
-        known = {name: collection.instances for name, collection in self.collections.items()}
         own_hints = {hint.name: hint for hint in self._hints if hint.number == number}
-        footage = Footage(recording)
-        clues = Clues(own_hints, known, frozenset(hint.name for hint in self._hints))
-        trails, goal = Study(footage, clues).objects(*self._names)
-        for name, trail in trails.items():
-            size = trail.reconstruction.draft().size
-            for other in known[name]:
-                if not 1 / _MAX_SIZE_RATIO < size / other.size < _MAX_SIZE_RATIO and name not in own_hints:
-                    sizes = f"{1000 * size:.0f} mm across, and {1000 * other.size:.0f} mm in another recording"
-                    raise UnclearError(name, f"what was taken for it is {sizes}")
-        self.rows[number] = preview.recording_row(footage, trails, self._names, goal)
-        for name, trail in trails.items():
-            self.collections[name].add(trail.reconstruction)
+        clues = Clues(own_hints, self.kinds, frozenset(hint.name for hint in self._hints))
+        roles = find_roles(Footage(recording), self._names, clues)
+        self.rows[number] = preview.recording_row(recording, roles, self._names)
+        for name, region in roles.regions.items():
+            self.kinds[name].add(region)
 
 
 def discover(
@@ -73,31 +75,38 @@ def discover(
     """The model of the object that the recordings move and of the one that it is brought to, under those `names`.
 
     Writes a picture of what it took for them to `preview_path`. If it cannot tell, it writes the first frame of the
-    unclear recording there, and refuses.
+    unclear recording there, and beside it a page on which to point the object out, and refuses.
     """
     check_names(names)
     check_writable(preview_path)
     _check_hints(hints, names, len(recordings))
+    dino.load()
     found, hinted = _Discovery(names, hints), {hint.number for hint in hints}
     order = sorted(range(1, len(recordings) + 1), key=lambda number: number not in hinted)
+    unclear: dict[int, UnclearError] = {}
     for number in progress(order, "Finding the objects"):
-        with concerning(recordings[number - 1].path), suppress(UnclearError):
-            found.study(number, recordings[number - 1])
-    for number in sorted(set(order) - set(found.rows)):  # the objects may by now be known from the other recordings
+        with concerning(recordings[number - 1].path):
+            try:
+                found.study(number, recordings[number - 1])
+            except UnclearError as error:
+                unclear[number] = error
+    for number, first_error in sorted(unclear.items()):
         recording = recordings[number - 1]
         with concerning(recording.path):
             try:
-                found.study(number, recording)
+                if not found.rows:
+                    raise first_error
+                found.study(number, recording)  # the objects are by now known from the other recordings
             except UnclearError as error:
-                preview.save_picture(preview.with_grid(recording[0].color), preview_path)
+                page = preview_path.with_suffix(".html")
+                preview.save_picture(recording[0].color, preview_path)
+                write_pointing_page(page, recording, number, list(found.kinds), error.name)
                 raise KvilError(
-                    f"cannot tell which thing is the {error.name}: {error}; read its pixel from {preview_path}, "
-                    f"and give `kvil discover` or `kvil learn` --at {number}:{error.name}=X,Y"
+                    f"cannot tell which thing is the {error.name}: {error}; drag a box round it in {page}, "
+                    f"and give `kvil discover` or `kvil learn` --at {number}:{error.name}=X,Y,X2,Y2"
                 ) from error
 
-    built = {name: build_name(collection.instances, collection.stood) for name, collection in found.collections.items()}
-    instances = {name: known for name, (_, known) in built.items()}
+    model = model_of(found.kinds, tracked_names(names)[len(names) :])
     rows = [found.rows[number] for number in sorted(found.rows)]
-    preview.save_picture(preview.overview(rows, instances, names), preview_path)
-    shapes = {name: shape for name, (shape, _) in built.items()}
-    return ObjectModel(shapes, fingerprint(shapes), instances=instances)
+    preview.save_picture(preview.overview(rows, model.instances, names), preview_path)
+    return model

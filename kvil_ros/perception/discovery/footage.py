@@ -1,146 +1,98 @@
-"""One demonstration as a fixed camera saw it: its pictures, the scene behind all that moves, and the table."""
+"""One demonstration as a fixed camera saw it: some of its frames, its large planes, and what leaves its place."""
 
-from dataclasses import replace
+from functools import cached_property
 
 import cv2
 import numpy as np
-from scipy.spatial import KDTree
 
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.fit import lengths, masked_median
-from kvil_ros.perception.discovery.table import above_table
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance
-from kvil_ros.perception.planes import MAX_RANGE, Plane, large_planes
-from kvil_ros.recordings.frame import Frame, Recording
+from kvil_ros.perception.planes import MAX_RANGE, Backdrop
+from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
+from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.tracking.hand_surface import PARENTS
+from kvil_ros.perception.tracking.hands import HandTracker
+from kvil_ros.recordings.frame import Recording
 
-_SAMPLES = 16  # pictures that are kept in memory, spread over the recording
+_SAMPLES = 16  # frames that are compared with the first, spread over the recording
 _MIN_FRAMES = 5
 _PERIOD = 0.09  # seconds; frames that follow more closely add little
-_MAX_FOCAL, _MAX_WIDTH = 800, 1400  # pixels; finer images are shrunk, since their depth is no finer
 _CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
-_MIN_UPWARD = 0.3  # of a table's normal, along the image's up; a camera that looks steeply down has less
-_STANDING = 0.04  # metres above the table that a standing thing's lowest visible part may be
+_RECOLOURED = 2 * SAME_TONE  # more than a shadow does
+_GRAIN = 0.2 * SAME_TONE  # where the colour changes by less, a change of depth is noise
+_FINGER = 0.3  # its width, as a share of the hand's longest bone
+_OUTLINE = 12  # grey levels across the edge of a flat thing, at least
 _MAX_CHANGED = 0.6  # the share of the pixels that can change while the camera stands still
-_MOVER_POINTS = 500  # about so many are compared with each plane
-_NEAREST_PERCENTILE = 25  # of those, by which a plane is beneath them
-
-
-def _shrunk(frame: Frame) -> Frame:
-    factor = max(frame.camera.fx / _MAX_FOCAL, frame.camera.width / _MAX_WIDTH)
-    if factor <= 1:
-        return frame
-    size = round(frame.camera.width / factor), round(frame.camera.height / factor)
-    color = cv2.resize(frame.color, size, interpolation=cv2.INTER_AREA)
-    depth = cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
-    return replace(frame, color=color, depth=depth, camera=frame.camera.resized(*size))
-
-
-def _background(pictures: list[Picture]) -> np.ndarray:
-    """(H, W): the farthest depth that each pixel has shown, or infinity where that lies beyond the camera's range."""
-    depths = np.stack([picture.depth for picture in pictures])
-    farthest = depths.max(0)
-    # Depth is also lost beside whatever passes in front. There, the colour stays the same.
-    void, drops = farthest == 0, np.zeros(farthest.shape, int)
-    tones = np.zeros_like(pictures[0].tones)
-    for picture in pictures:
-        np.copyto(tones, picture.tones, where=(picture.depth == farthest)[..., None])
-    for picture in pictures:
-        drops += (picture.depth == 0) & (lengths(picture.tones - tones) > SAME_TONE)
-    void |= drops >= len(pictures) / 4
-    behind = depths > farthest - _CHANGE * depth_tolerance(farthest)  # their mean, as the farthest alone is biased
-    return np.where(void, np.float32(np.inf), (depths * behind).sum(0) / behind.sum(0, np.float32))
 
 
 class Footage:
     """A recording, studied once for all that is sought in it.
 
     Attributes:
-        samples: Some pictures by their frame's index, in order.
-        indices: The frames that are worth following an object through. The samples are among them.
-        table: The plane beneath the motion. `walls` are the other large ones.
+        first, picture: Its first frame, in which the objects are segmented.
+        planes: The large planes of that frame.
+        indices: The frames that are worth following an object through.
+        vacated: (H, W), the pixels of the first frame whose thing is gone from there at some time.
     """
 
     def __init__(self, recording: Recording) -> None:
         if len(recording) < _MIN_FRAMES:
             raise KvilError(f"has {len(recording)} frames, which is too few to show a motion")
-        self.recording = recording
         ticks = np.floor((np.array(recording.times) - recording.times[0]) / _PERIOD)
-        sampled = np.linspace(0, len(recording) - 1, _SAMPLES).round().astype(int)
-        self.indices: list[int] = np.union1d(np.unique(ticks, return_index=True)[1], sampled).tolist()
-        self.samples = {index: Picture.of(self.frame(index)) for index in np.unique(sampled).tolist()}
-        pictures = list(self.samples.values())
-        self.camera = pictures[0].camera
-        self._check_camera_is_fixed(pictures)
-        background = _background(pictures)
-        # The nearest around each pixel, or every flickering edge would pass for motion.
-        self._behind = cv2.erode(background, np.ones((5, 5), np.uint8))
-        self.table, *self.walls = self._planes(np.where(np.isfinite(background), background, 0))
-
-    def frame(self, index: int) -> Frame:
-        """Shrunk, if its pixels are finer than depth is."""
-        return _shrunk(self.recording[index])
-
-    def picture(self, index: int) -> Picture:
-        """Of a frame, from memory if it is a sample."""
-        return self.samples.get(index) or Picture.of(self.frame(index))
-
-    def original_pixel(self, pixel: np.ndarray) -> list[int]:
-        """A (column, row) of these pictures, in the recording's own images, which may be larger."""
-        return np.rint(pixel * self.recording[0].camera.width / self.camera.width).astype(int).tolist()
-
-    def _check_camera_is_fixed(self, pictures: list[Picture]) -> None:
-        first, changed = pictures[0].depth[::4, ::4], []
-        if not any(picture.depth.any() for picture in pictures):
-            raise KvilError("no depth: every depth image is empty")
-        for depth in (picture.depth[::4, ::4] for picture in pictures):
-            both = (first > 0) & (depth > 0)
-            differs = np.abs(depth - first) > _CHANGE * depth_tolerance(first)
-            changed.append((both & differs).sum() / max(both.sum(), 1))
+        self.indices: list[int] = np.union1d(np.unique(ticks, return_index=True)[1], len(recording) - 1).tolist()
+        self.recording, self.first = recording, recording[0]
+        self.picture, self.planes = Picture.of(self.first), Backdrop().planes_in(self.first)
+        if not self.first.depth.any():
+            raise KvilError("no depth: its first depth image is empty")
+        self.vacated, changed = np.zeros(self.first.depth.shape, bool), []
+        for index in np.unique(np.linspace(1, len(recording) - 1, _SAMPLES).round().astype(int)).tolist():
+            later = Picture.of(recording[index])
+            self.vacated |= self._vacated_in(later)
+            both = (self.picture.depth > 0) & (later.depth > 0)
+            changed.append(
+                (both & (np.abs(later.depth - self.picture.depth) > self._change)).sum() / max(both.sum(), 1)
+            )
         if np.median(changed) > _MAX_CHANGED:
             raise KvilError("the camera moves; without scans, it must stand still during each demonstration")
-
-    def _planes(self, background: np.ndarray) -> list[Plane]:
-        """The table first."""
-        planes = large_planes(background, self.camera)
-        if not planes:
+        if not self.planes:
             raise KvilError("found no table: no large plane shows in the depth images")
-        movers = np.vstack([self.camera.cloud(p.depth, self.moving(p), step=6) for p in self.samples.values()])
-        if not len(movers):
+        if not self.vacated.any():
             raise KvilError("nothing moves in it")
 
-        def remoteness(plane: Plane) -> tuple[bool, float]:
-            gaps = KDTree(plane.points).query(movers[:: 1 + len(movers) // _MOVER_POINTS])[0]
-            return -plane.normal[1] < _MIN_UPWARD, float(np.percentile(gaps, _NEAREST_PERCENTILE))
+    @cached_property
+    def _change(self) -> np.ndarray:
+        return _CHANGE * depth_tolerance(self.picture.depth)
 
-        return sorted(planes, key=remoteness)
+    def _vacated_in(self, later: Picture) -> np.ndarray:
+        """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""
+        before, after = self.picture.depth, later.depth
+        difference = lengths(later.tones - self.picture.tones)
+        farther = (before > 0) & (before < MAX_RANGE) & (after > before + self._change)
+        on_plane = (after > 0) & ~off_planes(later, self.planes)
+        changed = ((farther & (difference > _GRAIN)) | (on_plane & (difference > _RECOLOURED))).view(np.uint8)
+        return cv2.morphologyEx(changed, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0  # edges flicker
 
-    def stands(self, points: np.ndarray) -> bool:
-        """Whether a thing's (N, 3) points reach down to the table."""
-        return bool(np.percentile(self.table.heights(points), 1) < _STANDING)
+    @cached_property
+    def clusters(self) -> np.ndarray:
+        """(H, W): the `cluster_labels` of all that stands off the planes in the first frame."""
+        return cluster_labels(self.picture, off_planes(self.picture, self.planes))
 
-    def moving(self, picture: Picture) -> np.ndarray:
-        """(H, W): the pixels that show something which at some time is not there."""
-        depth = picture.depth
-        return (depth > 0) & (depth < MAX_RANGE) & (depth + _CHANGE * depth_tolerance(depth) < self._behind)
+    @cached_property
+    def hands(self) -> np.ndarray:
+        """(H, W): the pixels of the first frame that the bones of MediaPipe's hands cover."""
+        drawing = np.zeros(self.vacated.shape, np.uint8)
+        for landmarks in HandTracker().landmarks(self.first.color):
+            joints = np.rint(landmarks[:, :2]).astype(np.int32)
+            width = max(round(_FINGER * lengths(landmarks - landmarks[PARENTS]).max()), 1)
+            cv2.polylines(drawing, list(np.stack([joints, joints[PARENTS]], 1)), False, 1, width)
+        return drawing > 0
 
-    def raised(self, picture: Picture) -> np.ndarray:
-        """(H, W): the pixels that show something above the table that is no wall."""
-        raised = above_table(picture, self.table) & (picture.depth < MAX_RANGE)
-        for wall in self.walls:
-            raised &= np.abs(wall.heights(picture.points)) > _CHANGE * depth_tolerance(picture.depth)
-        return raised
-
-    def steady(self, picture: Picture) -> np.ndarray:
-        """(H, W): the pixels whose depth is the same nearly all the time."""
-        tolerance = depth_tolerance(picture.depth)
-        changes = sum(
-            (other.depth > 0) & (np.abs(other.depth - picture.depth) > tolerance) for other in self.samples.values()
-        )
-        return np.asarray(changes) <= len(self.samples) // 8
-
-    def denoised(self, picture: Picture, mask: np.ndarray) -> Picture:
-        """The picture with each depth in an (H, W) mask replaced by the median of the samples that agree with it."""
-        depths = np.stack([other.depth[mask] for other in (picture, *self.samples.values())], -1)
-        own, depth = depths[:, :1], picture.depth.copy()
-        depth[mask] = masked_median(depths, np.abs(depths - own) < depth_tolerance(own))
-        return replace(picture, depth=depth)
+    def is_backdrop(self, region: Region) -> bool:
+        """Whether a region of the first frame is the table or the wall, or a piece that a prompt has cut from them."""
+        if not region.flat or region.support is None:
+            return False
+        rows, columns, _ = self.first.camera.pixels_of(region.support.points)
+        rim = cv2.morphologyEx(region.mask.astype(np.uint8), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
+        contrast = cv2.morphologyEx(self.picture.color, cv2.MORPH_GRADIENT, np.ones((7, 7), np.uint8)).max(-1)[rim]
+        return bool(region.reaches_border or region.mask[rows, columns].mean() > 0.5 or np.median(contrast) < _OUTLINE)

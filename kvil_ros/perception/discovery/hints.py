@@ -7,12 +7,12 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.pieces import MAX_STILL_SIZE, MIN_PIXELS, Piece, joined, pieces_of
-from kvil_ros.perception.discovery.skin import Skin
+from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, whole_of
+from kvil_ros.perception.segmentation import sam
+from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
+from kvil_ros.perception.segmentation.region import Region
 
 _SYNTAX = re.compile(r"(?:(\d{1,9}):)?([^=]+)=(\d{1,9}),(\d{1,9})(?:,(\d{1,9}),(\d{1,9}))?")
-_SLIP = 8  # pixels by which a user may miss
-_PART_GAP = 0.02  # metres
 
 
 @dataclass(frozen=True)
@@ -32,34 +32,26 @@ class Hint:
         return Hint(int(match[1] or 1), match[2], tuple(zip(numbers[::2], numbers[1::2])))
 
 
-def _region(hint: Hint, footage: Footage) -> np.ndarray:
-    """The (H, W) pixels of the footage that the hint covers."""
-    original = footage.recording[0].camera
-    if (np.array(hint.corners) > (original.width, original.height)).any():
-        raise KvilError(f"the place given for the {hint.name} is outside its {original.width}x{original.height} images")
-    corners = np.rint(np.array(hint.corners) * footage.camera.width / original.width).astype(int)
-    margin = _SLIP if len(corners) == 1 else 0
-    (left, top), (right, bottom) = (corners.min(0) - margin).clip(0), corners.max(0) + margin + 1
-    region = np.zeros((footage.camera.height, footage.camera.width), bool)
-    region[top:bottom, left:right] = True
-    return region
+def _box_iou(first: np.ndarray, second: np.ndarray) -> float:
+    shared = (np.minimum(first[1], second[1]) - np.maximum(first[0], second[0])).clip(0).prod()
+    return float(shared / max(np.ptp(first, axis=0).prod() + np.ptp(second, axis=0).prod() - shared, 1))
 
 
-def hinted_piece(hint: Hint, footage: Footage, skin: Skin | None) -> Piece:
-    """The thing at the pixel, or the largest in the box, without the hand that may hold it."""
-    picture, region = footage.samples[0], _region(hint, footage)
-    raised = footage.raised(picture)
-    on_arm = np.zeros_like(raised)
-    if skin is not None:  # skin that reaches in from outside; a thing may itself have the colour of skin
-        for patch in pieces_of(0, picture, raised & skin.mask(picture, raised & ~footage.steady(picture))):
-            if patch.share_in(region) < 0.5 and not (len(hint.corners) == 1 and patch.mask[region].mean() > 0.5):
-                on_arm |= patch.mask
-    pieces = joined(pieces_of(0, picture, raised & ~on_arm & (region | (len(hint.corners) == 1))), _PART_GAP)
-    piece = max(pieces, key=lambda piece: piece.mask[region].sum(), default=None)
-    if piece is None or not piece.mask[region].any():
-        raise KvilError(
-            f"at the place given for the {hint.name}, nothing of {MIN_PIXELS} pixels stands out from the table in depth"
-        )
-    if piece.size > MAX_STILL_SIZE:
-        raise KvilError(f"the thing at the pixel of the {hint.name} is {piece.size:.1f} m across; give a box round it")
-    return piece
+def hinted_region(hint: Hint, footage: Footage) -> Region:
+    """The thing at the pixel, or the one that fills the box."""
+    frame, corners = footage.first, np.array(hint.corners)
+    width, height = frame.camera.width, frame.camera.height
+    if (corners > (width, height)).any():
+        raise KvilError(f"the place given for the {hint.name} is outside its {width}x{height} images")
+
+    def is_thing(region: Region) -> bool:
+        return region.quality > GOOD_MASK and region.size > 0 and not footage.is_backdrop(region)
+
+    if len(corners) == 2:
+        box = np.sort(corners, axis=0)
+        regions = regions_in_boxes(frame, footage.planes, box[None], sam.FINE)
+        if regions := [region for region in regions if not footage.is_backdrop(region)]:
+            return max(regions, key=lambda region: region.quality * _box_iou(region.box, box))
+    elif parts := list(filter(is_thing, regions_at(frame, footage.planes, corners, REACH * frame.camera.fx))):
+        return whole_of(parts[0], footage, parts[1:], footage.clusters > 0, is_thing)
+    raise KvilError(f"at the place given for the {hint.name}, nothing with depth stands out from the table or the wall")

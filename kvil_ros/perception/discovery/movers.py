@@ -1,87 +1,93 @@
-"""What a person moves in a demonstration, told apart from the person."""
+"""Which things of the first frame may be the one that is moved.
 
-from collections.abc import Iterator
+A person moves too. What leaves its place and touches no arm is an object. What hangs on to an arm is one only if it is
+at the arm's far end, and is not the hand.
+"""
 
+import cv2
 import numpy as np
-from scipy.spatial import KDTree
 
+from kvil_ros.geometry.fit import diameter, farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.pieces import EDGE, MAX_SIZE, MIN_PIXELS, Piece, joined, pieces_of
-from kvil_ros.perception.discovery.skin import Skin
-from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, cluster_of, distinct, is_hand, whole_of
+from kvil_ros.perception.segmentation.clusters import largest_labels
+from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, regions_at
+from kvil_ros.perception.segmentation.region import Region
 
-_MAX_FREE_SIZE = 0.45  # metres; anything larger may be an arm with its load
-_MOVED = 0.25  # the share of a moved thing's pixels that come to show what is behind it
-_PART_GAP = 0.04  # metres between parts of one thing, where a finger or a hole in depth divides it
-_HAND_LENGTH = 0.15  # metres
-_MAX_CANDIDATES = 3
-_GOOD_VIEW = 0.6  # of the pixels that a held thing usually shows
-
-
-def _unsettled(footage: Footage, picture: Picture) -> np.ndarray:
-    """(H, W): what does not stay. A thing that moves a little never uncovers all its pixels."""
-    return footage.moving(picture) | ~footage.steady(picture)
+_MAX_SIZE = 0.7  # metres, of a thing that one hand moves
+_PATCHES, _PROMPTS = 8, 4  # of vacated pixels that are looked into, and prompts in each
+_VACATED = 0.35  # of a moved thing's pixels
+_ARM = 0.4  # metres, from which a cluster that does not reach the image's border may still be a person
+_SLEEVE = 0.1  # metres; a thing in a hand is farther from where the arm enters
+_FAR_END = 0.05  # metres
+_CANDIDATES = 3
 
 
-def _moved_parts(footage: Footage, index: int, mask: np.ndarray) -> list[Piece]:
-    """The things within an (H, W) mask that move, are wholly in view, and are small enough to handle."""
-    picture = footage.samples[index]
-    moving = footage.moving(picture)
-    parts = [part for part in pieces_of(index, picture, mask) if part.edge_distances.min() > EDGE]
-    parts = [part for part in parts if part.share_in(moving) > _MOVED / 2]
-    return [whole for whole in joined(parts, _PART_GAP) if whole.share_in(moving) > _MOVED and whole.size < MAX_SIZE]
+def _prompts(vacated: np.ndarray) -> np.ndarray:
+    """(N, 2) pixels well inside the largest patches of an (H, W) mask, and at their ends."""
+    vacated = cv2.morphologyEx(vacated.view(np.uint8), cv2.MORPH_OPEN, np.ones((5, 5), np.uint8)) > 0
+    labels = cv2.connectedComponents(vacated.view(np.uint8))[1]
+    insideness, prompts = cv2.distanceTransform(vacated.view(np.uint8), cv2.DIST_L2, 3), []
+    for label in largest_labels(labels, _PATCHES, MIN_PIXELS):
+        pixels = np.argwhere(labels == label)
+        inside = insideness[tuple(pixels.T)]
+        core = pixels[inside >= np.median(inside)]
+        count = min(_PROMPTS, round(np.sqrt(len(core) / MIN_PIXELS) / 2))
+        prompts += [pixels[inside.argmax()], *core[farthest_points(core.astype(float), count)][:count]]
+    return np.reshape(prompts, (-1, 2))[:, ::-1]
 
 
-def standing_movers(footage: Footage, index: int, skin: Skin | None) -> list[Piece]:
-    """The things that stand untouched on the table in one of the samples, and are elsewhere in another."""
-    picture = footage.samples[index]
-    raised, untouched = footage.raised(picture), np.zeros(picture.depth.shape, bool)
-    on_skin = untouched.copy() if skin is None else skin.mask(picture, raised & footage.moving(picture))
-
-    # Still parts count here, or a hand that rests on the table would be cut off from its body.
-    wholes = pieces_of(index, picture, raised)
-    free = [whole for whole in wholes if whole.edge_distances.min() > EDGE and whole.size < _MAX_FREE_SIZE]
-    arms = [whole for whole in wholes if whole not in free and on_skin[whole.mask].sum() > MIN_PIXELS]
-    for whole in free:
-        # Away from the person, a thing may have any colour. Near an arm, or in the air, that of skin means a finger.
-        alone = footage.stands(whole.points) and all(whole.gap_to(arm) > 2 * _PART_GAP for arm in arms)
-        untouched |= whole.mask if alone else whole.mask & ~on_skin
-    pieces = _moved_parts(footage, index, untouched & _unsettled(footage, picture))
-    return [piece for piece in pieces if footage.stands(piece.points)]
+def far_end_of_arm(region: Region, footage: Footage) -> np.ndarray | None:
+    """The (3,) far end of the arm that a region touches or is part of, with whatever it holds. None if it is free."""
+    cluster = cluster_of(region, footage.clusters)
+    measured = cluster.mask & (footage.picture.depth > 0)
+    moving = measured & footage.vacated
+    reaches_in = cluster.reaches_border and not region.stands  # as an arm does, of which little else may move
+    if not moving.any() or (not reaches_in and np.count_nonzero(moving & ~region.mask) < 0.25 * region.area):
+        return None
+    pixels, points = np.argwhere(measured), footage.picture.points[measured]
+    if not cluster.reaches_border and diameter(points) < _ARM:
+        return None
+    shoulder = points[np.minimum(pixels, np.array(measured.shape) - pixels).min(1).argmin()]
+    return footage.picture.points[moving][lengths(footage.picture.points[moving] - shoulder).argmax()]
 
 
-def _lies_beyond_hand(piece: Piece, arm: Piece, on_skin: np.ndarray) -> bool:
-    """An arm comes in from the image's edge: sleeve, skin, and only then what it holds."""
-    hand = arm.picture.points[arm.mask & on_skin]
-    if len(hand) < MIN_PIXELS / 3:
+def _is_the_arm(region: Region, footage: Footage) -> bool:
+    """Whether it hangs in the air and goes on to where its cluster enters the image, as a forearm does."""
+    cluster = cluster_of(region, footage.clusters)
+    if not cluster.reaches_border or region.stands:
         return False
-    hand = hand[:: 1 + len(hand) // 1000]
-    gaps = piece.outline.query(hand)[0]
-    shoulder = KDTree(arm.points[arm.edge_distances <= arm.edge_distances.min() + EDGE])
-    beyond = np.median(shoulder.query(piece.outline.data)[0])
-    return bool(gaps.min() < _PART_GAP and beyond > np.median(shoulder.query(hand[gaps < _HAND_LENGTH])[0]))
+    pixels = np.argwhere(cluster.mask & (footage.picture.depth > 0))
+    entry = pixels[np.minimum(pixels, np.array(region.mask.shape) - pixels).min(1).argmin()]
+    return bool(lengths(region.points - footage.picture.points[tuple(entry)]).min() < _SLEEVE)
 
 
-def held_movers(footage: Footage, index: int, skin: Skin) -> list[Piece]:
-    """What a hand holds in one of the samples, the largest first."""
-    picture = footage.samples[index]
-    loose = footage.raised(picture) & _unsettled(footage, picture)
-    on_skin = skin.mask(picture, loose)
-    arms, moving_skin = pieces_of(index, picture, loose), on_skin & footage.moving(picture)
-    return [
-        piece
-        for piece in _moved_parts(footage, index, loose & ~on_skin)
-        if any(_lies_beyond_hand(piece, arm, moving_skin) for arm in arms)
-    ]
+def is_person(region: Region, footage: Footage) -> bool:
+    """Whether it is a hand, or a part of the arm or the body behind one."""
+    end = far_end_of_arm(region, footage) if region.share_in(footage.vacated) > _VACATED else None
+    behind = end is not None and (lengths(region.points - end).min() > _FAR_END or _is_the_arm(region, footage))
+    return behind or is_hand(region, footage)
 
 
-def candidates_in_turn(footage: Footage, skin: Skin | None) -> Iterator[list[Piece]]:
-    """What may be the moved object, best first: seen untouched before it moves, or after, or else in the hand."""
-    indices = list(footage.samples)
-    for index in (indices[0], indices[-1]):
-        yield standing_movers(footage, index, skin)[:_MAX_CANDIDATES]
-    if skin is not None:
-        held = [pieces[0] for index in indices[::3] for pieces in [held_movers(footage, index, skin)] if pieces]
-        # The earliest good view, since the object's frame takes its up from it.
-        usual = np.median([len(piece.points) for piece in held]) if held else 0
-        yield [piece for piece in held if len(piece.points) > _GOOD_VIEW * usual][:1]
+def candidates(footage: Footage) -> list[Region]:
+    """The things that stand free in the first frame and leave their place, or else those that are held by then."""
+
+    def may_be_moved(region: Region) -> bool:
+        leaves = region.quality > GOOD_MASK and region.share_in(footage.vacated) > _VACATED
+        return leaves and not region.reaches_border and 0 < region.size < _MAX_SIZE and not is_hand(region, footage)
+
+    if not len(prompts := _prompts(footage.vacated)):
+        return []
+    parts = regions_at(footage.first, footage.planes, prompts, REACH * footage.first.camera.fx)
+    parts = sorted(
+        filter(may_be_moved, parts), key=lambda part: -part.area * part.share_in(footage.vacated) ** 2 * part.quality**6
+    )
+    parts = [part for part in parts if not _is_the_arm(part, footage)]
+    things: list[Region] = []
+    for part in distinct(parts)[: 2 * _CANDIDATES]:
+        if len(things) < _CANDIDATES and not any(part.share_in(thing.mask) > 0.5 for thing in things):
+            whole = whole_of(
+                part, footage, parts, footage.vacated, lambda one: may_be_moved(one) and not _is_the_arm(one, footage)
+            )
+            things += [] if is_person(whole, footage) else [whole]
+    return sorted(distinct(things), key=lambda thing: far_end_of_arm(thing, footage) is not None)

@@ -1,4 +1,4 @@
-"""Pictures of what discovery took for each object, and of a first frame to read pixels from."""
+"""A picture of what discovery took for each object."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,12 +7,11 @@ import numpy as np
 
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.geometry.rigid import look_at
-from kvil_ros.perception.discovery.following import Trail
-from kvil_ros.perception.discovery.footage import Footage
+from kvil_ros.perception.discovery.roles import Roles
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import window_around
-from kvil_ros.perception.tracking.alignment import mask_of, placed
 from kvil_ros.perception.tracking.overlay import write_label
+from kvil_ros.recordings.frame import Recording
 
 _TILE = (400, 300)  # pixels
 _COLUMNS = 3
@@ -25,9 +24,6 @@ _MARGIN = 60  # pixels round the objects
 _LINE = 22  # pixels from one label to the next
 _PORTRAIT = 0.45  # of a tile's width, for each view of an instance
 _DOT = 0.8  # of the spacing of its points: the radius with which they close up
-_GRID = 50  # pixels between its lines,
-_GRID_WIDTH = 640  # in an image of this width
-_GRID_TEXT = 0.4  # the size of its numbers
 _LABEL = (6, 20)  # (column, row) of a tile's first
 
 
@@ -39,35 +35,38 @@ def _tile(image: np.ndarray) -> np.ndarray:
     return tile
 
 
-def recording_row(footage: Footage, trails: Mapping[str, Trail], names: Sequence[str], goal: int) -> np.ndarray:
-    """The start, the way and the goal, with each object's pixels tinted and the rest dimmed."""
-    start = min(set.intersection(*(set(trail.poses) for trail in trails.values())), default=0)
-    between = [index for index in footage.indices if start <= index <= goal] or [goal]
-    images, anywhere = [], np.zeros((footage.camera.height, footage.camera.width), bool)
-    for index in (start, between[len(between) * 2 // 3], goal):
-        picture, color = footage.picture(index), footage.frame(index).color
-        images.append((_DIMMED * color).astype(np.uint8))
+def recording_row(recording: Recording, roles: Roles, names: Sequence[str]) -> np.ndarray:
+    """The first frame with each object's mask, and the moved object's points on the way and at the goal."""
+    between = [index for index in roles.path if index <= roles.goal]
+    images, anywhere = [], np.zeros(recording[0].depth.shape, bool)
+    for index in (0, between[len(between) * 2 // 3], roles.goal):
+        frame = recording[index]
+        images.append((_DIMMED * frame.color).astype(np.uint8))
         for name, ink in zip(names, _INKS):
-            if name in trails and index in trails[name].poses:
-                mask = mask_of(placed(trails[name].reconstruction.draft(), picture, trails[name].poses[index]), picture)
-                images[-1][mask] = _UNTINTED * color[mask] + _TINT * np.array(ink)
-                outlines = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
-                cv2.drawContours(images[-1], outlines, -1, ink, 1)
-                anywhere |= mask
+            mask = np.zeros_like(anywhere)
+            if index and name == names[0]:
+                mask[frame.camera.pixels_of(roles.path[index])[:2]] = True
+                mask = cv2.dilate(mask.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
+            elif name in roles.regions:
+                mask = roles.regions[name].mask
+            images[-1][mask] = _UNTINTED * frame.color[mask] + _TINT * np.array(ink)
+            outlines = cv2.findContours(mask.view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+            cv2.drawContours(images[-1], outlines, -1, ink, 1)
+            anywhere |= mask
     window = window_around(anywhere, _MARGIN) if anywhere.any() else np.s_[:, :]
     tiles = [_tile(image[window]) for image in images]
-    write_label(tiles[0], footage.recording.path.name, _LABEL)
+    write_label(tiles[0], recording.path.name, _LABEL)
     for line, (name, ink) in enumerate(zip(names, _INKS)):
         write_label(tiles[0], name, (6, 42 + _LINE * line), ink)
     return np.hstack(tiles)
 
 
 def _portrait(instance: Instance, label: str, ink: Sequence[int]) -> np.ndarray:
-    """Its coloured points, from the side that was seen most and from a quarter turn on."""
-    tile, seen_from = np.full((_TILE[1], _TILE[0], 3), _BACKDROP, np.uint8), instance.normals.mean(0)
+    """Its coloured points, from two sides."""
+    tile = np.full((_TILE[1], _TILE[0], 3), _BACKDROP, np.uint8)
     scale = _PORTRAIT * _TILE[0] / instance.size
     for side in range(2):
-        azimuth = np.arctan2(seen_from[1], seen_from[0]) + side * np.pi / 2
+        azimuth = (side - 1) * np.pi / 2
         axes = look_at(np.array([np.cos(azimuth), np.sin(azimuth), 0.5]), np.zeros(3))[:3, :3]
         points = (instance.points - instance.centre) @ axes
         pixels = (scale * points[:, :2] + ((0.25 + 0.5 * side) * _TILE[0], _TILE[1] / 2)).astype(int)
@@ -89,17 +88,6 @@ def overview(
     ]
     tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % _COLUMNS)
     return np.vstack([*rows, *(np.hstack(tiles[first : first + _COLUMNS]) for first in range(0, len(tiles), _COLUMNS))])
-
-
-def with_grid(color: np.ndarray) -> np.ndarray:
-    """An (H, W, 3) image with lines and numbers from which to read a pixel."""
-    image, step = color.copy(), _GRID * max(round(color.shape[1] / _GRID_WIDTH), 1)
-    image[::step], image[:, ::step] = image[::step] // 2 + 127, image[:, ::step] // 2 + 127
-    for column in range(step, image.shape[1], step):
-        write_label(image, str(column), (column + 2, 14), size=_GRID_TEXT)
-    for row in range(step, image.shape[0], step):
-        write_label(image, str(row), (2, row - 3), size=_GRID_TEXT)
-    return image
 
 
 def save_picture(image: np.ndarray, path: PathLike) -> None:

@@ -1,28 +1,22 @@
 """Finding the moved object and its target in one demonstration."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.discovery import targets
-from kvil_ros.perception.discovery.following import Trail, begin, follow
+from kvil_ros.perception.discovery import movers, targets
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.hints import Hint, hinted_piece
-from kvil_ros.perception.discovery.movers import candidates_in_turn
-from kvil_ros.perception.discovery.pieces import MIN_PIXELS, Piece
-from kvil_ros.perception.discovery.skin import find_skin
-from kvil_ros.perception.models.instance import Instance
-from kvil_ros.perception.tracking.alignment import mask_of
+from kvil_ros.perception.discovery.hints import Hint, hinted_region
+from kvil_ros.perception.discovery.kinds import Kind
+from kvil_ros.perception.segmentation.prompts import MIN_PIXELS
+from kvil_ros.perception.segmentation.proposals import SIZE_RATIO
+from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.hands import HandTracker
-from kvil_ros.perception.tracking.instances import best_instance
-from kvil_ros.perception.tracking.recognition import Clutter
 from kvil_ros.tracks import HAND
 
 _MIN_TRAVEL = 0.04  # metres
 _MIN_FOLLOWED = 0.4  # the share of the frames
+_ANOTHER_KIND = 0.45  # the similarity of descriptors below which two demonstrations show different things
 
 
 class UnclearError(KvilError):
@@ -39,108 +33,123 @@ class Clues:
 
     Attributes:
         hints: By name, those that are meant for this recording.
-        known: By name, the instances found in other recordings.
+        kinds: By name, what other recordings have shown.
         pointed_out: The names that have a hint in any recording. For those, recognition goes before guessing.
     """
 
     hints: Mapping[str, Hint]
-    known: Mapping[str, Sequence[Instance]]
+    kinds: Mapping[str, Kind]
     pointed_out: frozenset[str]
 
+    def recognised(self, name: str, footage: Footage) -> list[Region]:
+        """The thing of the first frame that is of the kind which other recordings showed, if there is one."""
+        if not self.kinds[name].regions:
+            return []
+        return self.kinds[name].tracker().regions(name, footage.first)[:1]
 
-class Study:
-    """The search for both objects in one recording."""
+    def given(self, name: str, footage: Footage) -> list[Region]:
+        """What the user has pointed out, here or in another recording."""
+        if name in self.hints:
+            return [hinted_region(self.hints[name], footage)]
+        return self.recognised(name, footage) if name in self.pointed_out else []
 
-    def __init__(self, footage: Footage, clues: Clues) -> None:
-        self._footage, self._clues, self._skin = footage, clues, find_skin(footage)
-
-    def objects(self, moved: str, target: str) -> tuple[dict[str, Trail], int]:
-        """The trail of each, apart from a hand, and a frame in which the moved one is at its goal."""
-        trails, others = {}, list[Trail]()
-        if moved == HAND:
-            path = self._path_of_hand()
-        else:
-            trails[moved], *others = self._movers(moved)
-            path = trails[moved].path()
-        trails[target] = self._target(target, path, trails.get(moved), others)
-        if not trails[target].reconstruction.substantial:
-            raise UnclearError(target, "too little of it has depth")
-        return trails, targets.goal_frames(path)[-1]
-
-    def _path_of_hand(self) -> targets.Path:
-        hands = HandTracker()
-        found = {index: hands.update(self._footage.frame(index)) for index in self._footage.indices}
-        path = {index: hand[0] for index, hand in found.items() if hand is not None}
-        if len(path) < _MIN_FOLLOWED * len(found):
-            raise KvilError(f"a hand is seen in only {len(path)} of {len(found)} frames")
-        return path
-
-    def _recognised(self, name: str, indices: Sequence[int]) -> list[Piece]:
-        """The first sight, if any, of an instance that another recording showed."""
-        for index in indices if self._clues.known.get(name) else ():
-            picture = self._footage.samples[index]
-            found = best_instance(self._clues.known[name], picture, Clutter.of(picture), np.random.default_rng(index))
-            if found is not None and (mask := mask_of(found, picture) & (picture.depth > 0)).sum() >= MIN_PIXELS:
-                return [Piece(index, picture, mask)]
-        return []
-
-    def _mover_candidates(self, name: str) -> Iterator[list[Piece]]:
-        if name in self._clues.hints:
-            yield [hinted_piece(self._clues.hints[name], self._footage, self._skin)]
+    def check(self, name: str, region: Region) -> None:
+        """Refuse a guess that is nothing like what other recordings showed under that name."""
+        if name in self.hints or not (others := self.kinds[name].regions):
             return
-        indices = list(self._footage.samples)[::3]
-        if name in self._clues.pointed_out:
-            yield self._recognised(name, indices)
-        yield from candidates_in_turn(self._footage, self._skin)
-        yield self._recognised(name, indices)
+        if not 1 / SIZE_RATIO < region.size / others[0].size < SIZE_RATIO:
+            sizes = f"{1000 * region.size:.0f} mm across, and {1000 * others[0].size:.0f} mm in another recording"
+            raise UnclearError(name, f"what was taken for it is {sizes}")
+        if max(region.descriptor @ other.descriptor for other in others) < _ANOTHER_KIND:
+            raise UnclearError(name, "what was taken for it looks like another kind of thing than in other recordings")
 
-    def _movers(self, name: str) -> list[Trail]:
-        """The things that can be followed on a journey, the one that goes farthest first."""
-        cause = "nothing that moves can be told from the person"
-        for pieces in self._mover_candidates(name):
-            journeys = []
-            for trail in (follow(piece, self._footage, self._skin) for piece in pieces):
-                if not trail.reconstruction.substantial:
-                    continue
-                frames, distance = len(self._footage.indices), targets.travel(trail.path()).max()
-                if len(trail.poses) < _MIN_FOLLOWED * frames:
-                    cause = f"what was taken for it can be followed in only {len(trail.poses)} of {frames} frames"
-                elif distance < _MIN_TRAVEL:
-                    cause = "what was taken for it does not move"
-                else:
-                    journeys.append((distance, trail))
-            if journeys:
-                return [trail for _, trail in sorted(journeys, key=lambda journey: -journey[0])]
+
+@dataclass(frozen=True)
+class Roles:
+    """Each object's mask in the first frame, the moved one's `path`, and a frame in which that is at its `goal`."""
+
+    regions: dict[str, Region]
+    path: targets.Path
+    goal: int
+
+
+def _path_of_hand(footage: Footage) -> targets.Path:
+    hands = HandTracker()
+    found = {index: hands.update(footage.recording[index]) for index in footage.indices}
+    path = {index: hand[0] for index, hand in found.items() if hand is not None}
+    if len(path) < _MIN_FOLLOWED * len(found):
+        raise KvilError(f"a hand is seen in only {len(path)} of {len(found)} frames")
+    return path
+
+
+def _path_of(name: str, region: Region, footage: Footage) -> targets.Path:
+    """By the tracker that users get, with a model of this one view."""
+    tracker = Kind(name, region).tracker()
+    tracker.begin(name, region)
+    found = {index: tracker.update(footage.recording[index]) for index in footage.indices}
+    return {index: seen[name].points for index, seen in found.items() if seen}
+
+
+def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> tuple[Region, targets.Path]:
+    cause, journeys = "nothing that moves can be told from the person", list[tuple[Region, targets.Path]]()
+    for region in regions:
+        if journeys and movers.far_end_of_arm(region, footage) is not None:
+            break  # something that stood free has moved, and this may be an empty hand
+        path = _path_of(name, region, footage)
+        if len(path) < _MIN_FOLLOWED * len(footage.indices):
+            cause = f"what was taken for it can be followed in only {len(path)} of {len(footage.indices)} frames"
+        elif targets.travel(path).max() < _MIN_TRAVEL:
+            cause = "what was taken for it does not move"
+        else:
+            journeys.append((region, path))
+    if not journeys:
         raise UnclearError(name, cause)
+    return max(journeys, key=lambda journey: targets.travel(journey[1]).max())
 
-    def _target(self, name: str, path: targets.Path, moved: Trail | None, also_moved: list[Trail]) -> Trail:
-        footage = self._footage
-        if name in self._clues.hints:
-            return self._standing(hinted_piece(self._clues.hints[name], footage, self._skin))
-        index = targets.clearest_sample(footage, path)
-        if name in self._clues.pointed_out and (pieces := self._recognised(name, [index])):
-            return self._standing(pieces[0])
 
-        in_the_way = path.get(index)
-        if moved is not None and index in moved.poses:
-            in_the_way = transform(moved.poses[index], moved.reconstruction.draft().points)
-        things = targets.still_things(footage, index, in_the_way, self._skin)
-        paths = [trail.path() for trail in also_moved] + [dict.fromkeys(path, thing.outline.data) for thing in things]
-        near = targets.nearest([targets.gap_at_goal(path, other, footage) for other in paths])
-        if not near:
-            raise UnclearError(name, "the motion ends near nothing that stands out from the table")
-        if near[0] < len(also_moved):
-            return also_moved[near[0]]
-        rivals = [things[number - len(also_moved)] for number in near if number >= len(also_moved)]
-        if len(rivals) > 1:
-            sights = self._recognised(name, [index])
-            rivals = [rival for rival in rivals if any(sight.share_in(rival.mask) > 0.5 for sight in sights)] or rivals
-        if len(rivals) > 1:
-            places = " and ".join("{},{}".format(*footage.original_pixel(rival.pixel)) for rival in rivals[:2])
-            raise UnclearError(name, f"the motion ends about as near to the things at {places}")
-        return self._standing(rivals[0])
+def _moved(name: str, footage: Footage, clues: Clues) -> tuple[Region, targets.Path]:
+    if given := clues.given(name, footage):
+        if movers.is_person(given[0], footage):
+            raise UnclearError(name, "what was pointed out is part of the person")
+        return _farthest_moved(name, given, footage)
+    try:
+        region, path = _farthest_moved(name, movers.candidates(footage), footage)
+        clues.check(name, region)
+    except UnclearError:
+        if not (recognised := clues.recognised(name, footage)):
+            raise
+        return _farthest_moved(name, recognised, footage)
+    return region, path
 
-    def _standing(self, piece: Piece) -> Trail:
-        trail = begin(piece, self._footage)
-        trail.poses = dict.fromkeys(self._footage.indices, trail.poses[piece.index])
-        return trail
+
+def _target(name: str, path: targets.Path, moved: Sequence[Region], footage: Footage, clues: Clues) -> Region:
+    if given := clues.given(name, footage):
+        return given[0]
+    near = targets.candidates(path, footage, moved)
+    if len(near) > 1:
+        known = clues.recognised(name, footage)
+        near = [region for region in near if any(one.share_in(region.mask) > 0.5 for one in known)] or near
+    if not near:
+        raise UnclearError(name, "the motion ends near nothing but the table; for a task on the table, give one name")
+    if len(near) > 1:
+        places = " and ".join("{:.0f},{:.0f}".format(*region.box.mean(0)) for region in near[:2])
+        raise UnclearError(name, f"the motion ends about as near to the things at {places}")
+    clues.check(name, near[0])
+    return near[0]
+
+
+def find_roles(footage: Footage, names: Sequence[str], clues: Clues) -> Roles:
+    """For the `names` of what is moved and, unless the task is done on the table, of its target."""
+    regions = {}
+    if names[0] == HAND:
+        path = _path_of_hand(footage)
+    else:
+        regions[names[0]], path = _moved(names[0], footage, clues)
+    for name in names[1:]:
+        target = _target(name, path, list(regions.values()), footage, clues)
+        for moved in regions.values():  # a pot's mask may take in the spoon that stands in it
+            target = replace(target, mask=target.mask & ~moved.mask)
+        if target.area < MIN_PIXELS or not target.size:
+            raise UnclearError(name, f"what was taken for it is the {names[0]}")
+        regions[name] = target
+    return Roles(regions, path, targets.goal_frames(path)[-1])

@@ -65,14 +65,14 @@ def _is_round(points: np.ndarray) -> bool:
     return len(reaches) >= 8 and bool(np.ptp(reaches, axis=0).max() < _OUT_OF_ROUND + _OUT_OF_ROUND_SHARE * size)
 
 
-def _template(surface: Surface) -> Shape:
-    """The first instance about its middle, with its longest level direction along x."""
+def _template(surface: Surface) -> tuple[Shape, np.ndarray]:
+    """The first instance about its middle, with its longest level direction along x; and its (4, 4) pose."""
     longest = principal_axes(surface.points * (1, 1, 0))[1][0]
     turn = rotation_from([0, 0, np.arctan2(longest[1], longest[0])])
-    points = surface.points @ turn
-    points -= _middle(points)
+    pose = pose_from(turn, turn @ _middle(surface.points @ turn))
+    points = transform(invert(pose), surface.points)
     is_round = _is_round(points)
-    return Shape(points, surface.normals @ turn, smooth_modes(points, is_round, *_PLIANT), is_round)
+    return Shape(points, surface.normals @ turn, smooth_modes(points, is_round, *_PLIANT), is_round), pose
 
 
 def _register(
@@ -116,16 +116,18 @@ def _strongest(modes: np.ndarray) -> np.ndarray:
     return (vectors * values)[:, :MODES].reshape(len(modes), 3, -1)
 
 
-def build_category(surfaces: Sequence[Surface]) -> tuple[Shape, list[Member]]:
-    """The category's shape, and each surface as one of it."""
+def build_category(surfaces: Sequence[Surface], variety: float = 1.0) -> tuple[Shape, list[Member]]:
+    """The category's shape, and each surface as one of it.
+
+    `variety` scales the deformations that none of the surfaces shows, and that other instances may have.
+    """
     surfaces = [surface.thinned(DENSE_POINTS) for surface in surfaces]
-    template = _template(surfaces[0])
-    poses, instances = zip(*(_align(template, surface) for surface in surfaces))
+    template, first = _template(surfaces[0])
+    poses, instances = zip((first, template.points), *(_align(template, surface) for surface in surfaces[1:]))
     mean = np.mean(instances, 0)
     shown = _UNDERSAMPLED * np.moveaxis(instances - mean, 0, -1) / np.sqrt(len(instances))
-    modes = _strongest(
-        np.concatenate([shown, smooth_modes(mean, template.round, _UNSEEN_STRETCH, _UNSEEN_BEND, _UNSEEN_BENDS)], -1)
-    )
+    unseen = variety * smooth_modes(mean, template.round, _UNSEEN_STRETCH, _UNSEEN_BEND, _UNSEEN_BENDS)
+    modes = _strongest(np.concatenate([shown, unseen], -1))
     return Shape(mean, template.normals, modes, template.round), list(map(Member, surfaces, instances, poses))
 
 
@@ -135,3 +137,20 @@ def join_category(shape: Shape, surface: Surface) -> tuple[Shape, Member]:
     pose, bent = _align(replace(shape, modes=smooth_modes(shape.points, shape.round, *_PLIANT)), surface)
     modes = _strongest(np.concatenate([shape.modes, _JOINED * (bent - shape.points)[..., None]], -1))
     return replace(shape, modes=modes), Member(surface, bent, pose)
+
+
+def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member]]:
+    """A scanned category and its members, whose tracked points are now those of a whole demonstrated instance."""
+    middle = _middle(shown.points)
+    count = min(len(shown.points), DENSE_POINTS)
+    points = np.vstack([shown.points[:count], shown.tracked]) - middle
+    normals = np.vstack([shown.normals[:count], shown.normals[shown.tree.query(shown.tracked)[1]]])
+    template = Shape(points, normals, smooth_modes(points, shape.round, *_PLIANT), shape.round)
+    pose, bent = _align(template, Surface(shape.points, shape.normals, shape.points, shape.spacing))
+    lent = transform(pose, bent[count:])
+    # Each moves with the point of the category that is nearest to it.
+    nearest = KDTree(shape.points).query(lent)[1]
+    rows, offsets = np.r_[nearest, np.arange(len(shape.points))], np.zeros((len(lent) + len(shape.points), 3))
+    offsets[: len(lent)] = lent - shape.points[nearest]
+    renumbered = Shape(shape.points[rows] + offsets, shape.normals[rows], shape.modes[rows], shape.round)
+    return renumbered, [Member(member.scan, member.bent[rows] + offsets, member.pose) for member in members]

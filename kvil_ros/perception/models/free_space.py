@@ -9,8 +9,8 @@ from scipy.ndimage import map_coordinates
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 
-_CELLS = 36  # along the instance's diameter
-_MARGIN = 0.035  # metres around the surface; a handle that is turned the wrong way lies within it
+_CELLS = 48  # along the instance's diameter
+_MARGIN = 0.25  # of that, around the surface
 _ALL_ROUND = 0.9  # the interpolated emptiness
 
 
@@ -34,18 +34,14 @@ class FreeSpace:
 
     @staticmethod
     def around(surface: np.ndarray, is_empty: Callable[[np.ndarray], np.ndarray]) -> "FreeSpace":
-        """The air round (P, 3) points, by asking which of (N, 3) others are in it."""
-        spacing, low = (diameter(surface) + _MARGIN) / _CELLS, surface.min(0) - _MARGIN
-        counts = np.ceil((surface.max(0) + _MARGIN - low) / spacing).astype(int) + 1
+        """The free space round (P, 3) points, by asking which of (N, 3) others are in it."""
+        size = diameter(surface)
+        spacing, low = size / _CELLS, surface.min(0) - _MARGIN * size
+        counts = np.ceil((surface.max(0) + _MARGIN * size - low) / spacing).astype(int) + 1
         grid = low + spacing * np.indices(counts).reshape(3, -1).T
         return FreeSpace(is_empty(grid).reshape(counts), spacing, pose_from(None, low))
 
-    @property
-    def points(self) -> np.ndarray:
-        """(A, 3): the grid's empty points, in the instance's frame."""
-        return transform(self.pose, self.spacing * np.argwhere(self.empty))
-
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Which of (N, 3) points have air all round them. Beyond the grid, its last points count."""
+        """Which of (N, 3) points have free space all round them. Beyond the grid, its last points count."""
         cells = transform(invert(self.pose), points) / self.spacing
         return map_coordinates(self.empty.view(np.uint8), cells.T, float, order=1, mode="nearest") > _ALL_ROUND

@@ -6,16 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.geometry.fit import diameter, lengths
+from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.models.free_space import FreeSpace
 from kvil_ros.perception.picture import tones_of
 
-SURFACE_POINTS = 2000
-_HALO_POINTS = 3000
-_HALO = (0.006, 0.035)  # metres from the surface, and at least the first above whatever the instance stands on
 _AREA_A_POINT = 1.3  # squared spacings, where points are spread by taking the farthest
-_PROBES = 50  # points that stand for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,23 +64,7 @@ class Instance:
         """(P, 3); see `tones_of`."""
         return tones_of(self.colors)
 
-    @cached_property
-    def halo(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """(A, 3) points of the air near its surface, the tones of that surface, and the cubic metres of each point."""
-        points = self.free_space.points
-        gaps, rows = self.tree.query(points, distance_upper_bound=_HALO[1])
-        near = np.flatnonzero(
-            np.isfinite(gaps) & (gaps > _HALO[0]) & (points[:, 2] > self.points[:, 2].min() + _HALO[0])
-        )
-        chosen = np.random.default_rng(0).permutation(near)[:_HALO_POINTS]
-        return points[chosen], self.tones[rows[chosen]], self.free_space.spacing**3 * len(near) / max(len(chosen), 1)
-
     def moved(self, pose: np.ndarray) -> "Instance":
         """The same instance in another frame. `pose` leads from the present frame to that one."""
         normals, air = self.normals @ pose[:3, :3].T, replace(self.free_space, pose=pose @ self.free_space.pose)
         return Instance(transform(pose, self.points), normals, self.colors, air, transform(pose, self.tracked))
-
-    def apart(self, first: np.ndarray, second: np.ndarray) -> float:
-        """Root-mean-square metres between the instance at two (4, 4) poses."""
-        change = first - second
-        return float(np.sqrt(np.mean(lengths(self.points[:_PROBES] @ change[:3, :3].T + change[:3, 3]) ** 2)))

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.models.free_space import FreeSpace
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape import ANCHORS, TRACKED_POINTS, Shape
@@ -19,7 +20,8 @@ from kvil_ros.tracks import extended_id
 if TYPE_CHECKING:
     from kvil_ros.perception.models.inference import Vision
 
-FORMAT, VERSION = "kvil object model", 3  # version 2 had no scans, id or second network, and version 1 no instances
+# Version 3 had no appearances or tables, version 2 no scans, id or second network, and version 1 no instances.
+FORMAT, VERSION = "kvil object model", 4
 DEMO_MODEL = Path(__file__).parents[2] / "data" / "demo_objects.kvil"
 TABLEWARE_MODEL = DEMO_MODEL.with_name("demo_tableware.kvil")
 WHOLE_DEMO = "demo-whole"  # the name of both together
@@ -53,7 +55,9 @@ class ObjectModel:
         id: Says what those rows mean, so that skills and models are not mixed up; see `tracks.same_rows`.
         networks: One for each training that added categories.
         scans: Per name, the whole objects that were scanned, in the shape's frame.
-        instances: Per name, the particular objects that demonstrations showed, from some sides.
+        instances: Per name, the particular objects that demonstrations showed.
+        appearances: Per name, how they looked in each demonstration.
+        tables: The names that stand for the table, in a task that has no other target.
     """
 
     shapes: dict[str, Shape]
@@ -61,6 +65,8 @@ class ObjectModel:
     networks: list[Network] = field(default_factory=list)
     scans: dict[str, list[Instance]] = field(default_factory=dict)
     instances: dict[str, list[Instance]] = field(default_factory=dict)
+    appearances: dict[str, list[Appearance]] = field(default_factory=dict)
+    tables: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -78,8 +84,7 @@ class ObjectModel:
 
     def vision(self, names: Collection[str] = ()) -> "Vision":
         """The networks that know any of `names`, or else all, as both a `Segmenter` and a `Matcher`."""
-        # Imported here, since torch takes seconds, and a model without scans never needs it.
-        from kvil_ros.perception.models.inference import NetworkVision, Vision
+        from kvil_ros.perception.models.inference import NetworkVision, Vision  # torch takes seconds to import
 
         wanted = [network for network in self.networks if not names or set(names) & set(network.names)]
         return Vision([NetworkVision(one.architecture, one.weights, one.names) for one in wanted])
@@ -96,7 +101,7 @@ def _quantised(modes: np.ndarray) -> np.ndarray:
 
 def _shape_entry(shape: Shape) -> dict[str, Any]:
     points, normals, modes = shape.points.astype(np.float32), _halved(shape.normals), _quantised(shape.modes)
-    return {"points": points, "normals": normals, "modes": modes, "round": shape.round}
+    return {"points": points, "normals": normals, "modes": modes, "round": shape.round, "guessed": shape.guessed}
 
 
 def _instance_entry(instance: Instance) -> dict[str, Any]:
@@ -123,6 +128,8 @@ def save_object_model(model: ObjectModel, path: PathLike) -> None:
         "networks": [_network_entry(network) for network in model.networks],
         "scans": {name: [_instance_entry(one) for one in known] for name, known in model.scans.items()},
         "instances": {name: [_instance_entry(one) for one in known] for name, known in model.instances.items()},
+        "appearances": {name: [asdict(one) for one in known] for name, known in model.appearances.items()},
+        "tables": model.tables,
     }
     write_bytes(path, pack_document(FORMAT, VERSION, content, compress=True))
 
@@ -134,7 +141,10 @@ def _vectors(array: np.ndarray) -> np.ndarray:
 def _shape_from(entry: dict[str, Any]) -> Shape:
     points = _vectors(entry["points"])
     modes = np.ascontiguousarray(entry["modes"].T.reshape(len(points), 3, len(entry["modes"])) / _MODE_COUNTS)
-    return Shape(points, _vectors(entry["normals"]), modes, bool(entry["round"]))
+    guessed = np.array(entry.get("guessed", ()), float)
+    if guessed.shape not in ((0,), (len(points),)):
+        raise KvilError("damaged: the arrays of a shape do not fit together")
+    return Shape(points, _vectors(entry["normals"]), modes, bool(entry["round"]), guessed)
 
 
 def _instance_from(entry: dict[str, Any], shape: Shape) -> Instance:
@@ -173,7 +183,13 @@ def read_object_model(source: Path | IO[bytes]) -> ObjectModel:
             for kind in (content.get("scans", {}), content.get("instances", {}))
         )
         model_id = str(content.get("id") or fingerprint(shapes))
-        return ObjectModel(shapes, model_id, _networks_from(content), scans, instances)
+        appearances = {
+            name: [Appearance(**entry) for entry in entries] for name, entries in content.get("appearances", {}).items()
+        }
+        tables = [str(name) for name in content.get("tables", [])]
+        if not all(one.is_sound and instances.get(name) for name, known in appearances.items() for one in known):
+            raise KvilError("damaged: the arrays of an appearance do not fit together")
+        return ObjectModel(shapes, model_id, _networks_from(content), scans, instances, appearances, tables)
 
 
 def load_object_model(path: PathLike) -> ObjectModel:

@@ -1,6 +1,6 @@
 """A category's canonical shape, the ways in which instances differ from it, and least squares over both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,12 +27,14 @@ class Shape:
         normals: (P, 3), outward.
         modes: (P, 3, K) metres.
         round: Whether the shape looks the same from every side of its z axis.
+        guessed: (P,) metres from each point to the nearest that a camera saw. Empty if all sides were seen.
     """
 
     points: np.ndarray
     normals: np.ndarray
     modes: np.ndarray
     round: bool
+    guessed: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def size(self) -> float:

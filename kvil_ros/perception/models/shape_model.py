@@ -13,12 +13,27 @@ from kvil_ros.perception.models.shape import TRACKED_POINTS, Shape
 ROUGH_POINTS = 300
 SCALINGS = 4  # the first modes of a category: all its sizes together, and each of them
 # Standard deviations of those. A few scans never show how large or small their category gets.
-_SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
+SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
+_BULGE = 0.07  # of the size: the standard deviation of a guessed point,
+_SEEN = 0.01  # unless it is within these metres of what was seen
+_ONE_SIDED = 0.5  # the length of the mean normal, level with the table
 _CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
 _REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
 _GAP_POINTS = 20  # the last, which lie in the widest gaps that were left
 _GAP = 0.8  # of the distance between neighbours
+
+
+def _bulges(shape: Shape) -> np.ndarray:
+    """(P, 3, K) modes that push the sides which no demonstration showed in or out.
+
+    The tracked points do not follow them. So they keep their places among the sides that were seen.
+    """
+    if not len(shape.guessed):
+        return np.zeros((len(shape.points), 3, 0))
+    outwards = _BULGE * shape.size * np.tanh(shape.guessed / _SEEN)[:, None] * shape.normals * (1, 1, 0)
+    slopes = np.c_[np.ones(len(shape.points)), shape.points / np.ptp(shape.points, axis=0).clip(1e-3)]
+    return outwards[:, :, None] * slopes[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +49,7 @@ class ShapeModel:
         size: Its diameter.
         gap: The farthest that a place on the surface is from one of its points.
         concavity: Its `usual_concavity`.
+        bulges: How many of its last modes move only the sides that no demonstration showed.
     """
 
     points: np.ndarray
@@ -46,6 +62,7 @@ class ShapeModel:
     size: float
     gap: float
     concavity: float
+    bulges: int = 0
 
     @staticmethod
     def _of(
@@ -57,15 +74,15 @@ class ShapeModel:
         return ShapeModel(points, normals, modes, tones, tracked, tracked_modes, is_round, *measures)
 
     @staticmethod
-    def of_scan(scan: Instance, is_round: bool) -> "ShapeModel":
-        """The very object that was scanned: rigid, and in its colours."""
-        return ShapeModel._of(scan.points, scan.normals, scan.tones, scan.tracked, is_round)
+    def of_instance(instance: Instance, is_round: bool) -> "ShapeModel":
+        """The very object that was scanned or demonstrated: rigid, and in its colours."""
+        return ShapeModel._of(instance.points, instance.normals, instance.tones, instance.tracked, is_round)
 
     @staticmethod
     def of_category(shape: Shape) -> "ShapeModel":
         """Any object of the category, in any colours."""
         axes = [(1, 1, 0), (0, 0, 0), (0, 0, 1)] if shape.round else np.eye(3)
-        scalings = [_SIZE_SPREAD * shape.points, *(_PROPORTION_SPREAD * shape.points * axis for axis in axes)]
+        scalings = [SIZE_SPREAD * shape.points, *(_PROPORTION_SPREAD * shape.points * axis for axis in axes)]
         modes = np.concatenate([np.stack(scalings, -1), shape.modes], -1)
         # The tracked points of a name that was first demonstrated lie only on the sides that were seen then.
         first = farthest_points(shape.points, ROUGH_POINTS)
@@ -74,7 +91,11 @@ class ShapeModel:
         plain = ShapeModel._of(
             shape.points[rows], shape.normals[rows], unknown, shape.points[:TRACKED_POINTS], shape.round
         )
-        return replace(plain, modes=modes[rows], tracked_modes=modes[:TRACKED_POINTS])
+        bulges = _bulges(shape)
+        tracked_modes = np.concatenate([modes, 0 * bulges], -1)[:TRACKED_POINTS]
+        return replace(
+            plain, modes=np.concatenate([modes, bulges], -1)[rows], tracked_modes=tracked_modes, bulges=bulges.shape[2]
+        )
 
     @property
     def bends(self) -> int:
@@ -85,6 +106,11 @@ class ShapeModel:
     def convex(self) -> bool:
         """Whether it has next to no concavity to be known by."""
         return self.concavity < _CONVEX
+
+    @cached_property
+    def one_sided(self) -> bool:
+        """Whether it is only one side of a thing, as a scan on a shelf is. All round, the normals would cancel."""
+        return bool(lengths(self.normals.mean(0)[:2]) > _ONE_SIDED)
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -128,7 +154,11 @@ class ShapeModel:
         """Rigid, in one of its shapes."""
         points, tracked = self.surface(coefficients), self.tracked + self.tracked_modes @ coefficients
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
-        return replace(self, points=points, modes=modes, tracked=tracked, tracked_modes=tracked_modes)
+        return replace(self, points=points, modes=modes, tracked=tracked, tracked_modes=tracked_modes, bulges=0)
+
+    def unpainted(self) -> "ShapeModel":
+        """With no colour known."""
+        return replace(self, tones=np.full_like(self.tones, np.nan))
 
     def painted(self, seen: np.ndarray) -> "ShapeModel":
         """With the (P, 3) tones that a picture showed, which are NaN where it showed none."""

@@ -18,6 +18,8 @@ _CUSTOM = 0.005  # of the score, for standing upright and for facing the camera:
 _ELSEWHERE = 0.02  # metres from the surface, at which a part of a rival makes it another answer
 _PROBES = 300  # points of a rival,
 _NEARLY_ALL = 99  # and the percentile of them that must lie on the same surface
+_ALIGNING, _BODY = 15, 80  # steps, and the percentile of the points that are no handle
+_TELLING = 0.008  # of the samples
 _ROUGH_REACH = 0.06  # of the girth
 _QUICK_SCALES = np.array([1.5, 1])  # tolerances, for `refined`
 _FINE_SCALES = np.array([2, 1.5, 1, 1, 0.7, 0.7])
@@ -50,7 +52,7 @@ def _merit(metrics: FitMetrics) -> float:
     return metrics.score + abs(metrics.score) * _CUSTOM * (metrics.upright - pose[:3, 0] @ unit(pose[:3, 3]) / 2)
 
 
-def _differs(metrics: FitMetrics, rival: FitMetrics) -> bool:
+def differs(metrics: FitMetrics, rival: FitMetrics) -> bool:
     """A box that is turned end for end is the same answer. A cup with its handle elsewhere is not."""
     return bool(np.percentile(KDTree(metrics.body[0]).query(rival.body[0][:_PROBES])[0], _NEARLY_ALL) > _ELSEWHERE)
 
@@ -81,6 +83,26 @@ def heading_is_held(metrics: FitMetrics) -> bool:
     return all(metrics.score - rival.score > 2 * _DECISIVE * abs(metrics.score) for rival in rivals)
 
 
+def shows_its_heading(metrics: FitMetrics) -> bool:
+    """Whether some samples lie on what a quarter turn would take elsewhere, if there is any such part.
+
+    That a handle can hide nowhere else is not enough, since a mask may have missed it.
+    """
+    fit, seen = metrics.fit, metrics.explained[0]
+    if fit.model.round:
+        return True
+    surface = KDTree(metrics.body[0])
+    turned = _turned(fit, [(0, 0, np.pi / 2)])[0].body(rough=True)[0]
+    for _ in range(_ALIGNING):  # its body back onto its own, whatever the picture says
+        gaps, rows = surface.query(turned)
+        turned = turned + (metrics.body[0][rows] - turned)[gaps <= np.percentile(gaps, _BODY)].mean(0)
+    if np.percentile(surface.query(turned)[0], _NEARLY_ALL) < _ELSEWHERE:
+        return True
+    whole = _turned(fit, [(0, 0, np.pi / 2)])[0].body()[0]
+    telling = KDTree(whole + turned[0] - whole[0]).query(seen)[0] > _ELSEWHERE / 2
+    return bool(telling.sum() > _TELLING * len(seen))
+
+
 def contested(metrics: FitMetrics) -> Verdict:
     """Let a fine fit compete with its rivals."""
     cloud, scales = metrics.cloud, metrics.tolerance * _FINE_SCALES
@@ -90,4 +112,4 @@ def contested(metrics: FitMetrics) -> Verdict:
     if best is not metrics:
         best = FitMetrics.of(refined(best.fit, cloud, scales), cloud)
     close = [one for one in (metrics, *rivals) if best.score - one.score < _DECISIVE * abs(best.score)]
-    return Verdict(best, not any(_differs(best, one) for one in close if one is not best))
+    return Verdict(best, not any(differs(best, one) for one in close if one is not best))

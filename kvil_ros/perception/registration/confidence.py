@@ -25,6 +25,8 @@ _SCANNED: Signs = {
     "matched": (0.5, 0.8),
     "overflow": (0.6, 0.25),
 }
+# The thing does go on where such a scan ends, and views from one side never correct each other's errors.
+_ONE_SIDE: Signs = {"tight": (0.5, 0.75), "exposed": (0.15, 0.05), "shown": (0.25, 0.55), "matched": (0.5, 0.8)}
 _BENT: Signs = {
     "tight": (0.6, 0.8),
     "exposed": (0.05, 0.015),
@@ -50,6 +52,8 @@ _MARKED: Signs = {"marked": (0.1, 0.55)}
 _AGREEING: Signs = {"agreement": (-0.5, 0.6)}
 # What each reason adds to the confidence. Any two suffice, and an exact fit just does alone.
 _UNBACKED, _FOR_EXACT, _FOR_UPRIGHT, _FOR_RECOGNISED = -0.2, 1.0, 0.4, 0.8
+_KEYFRAME: Signs = {"loose_coverage": (0.35, 0.9), "exposed": (0.25, 0.05), "outlined": (0.05, 0.3)}
+_PROMPTED: Signs = {"coverage": (0.7, 0.95), "matched": (0.6, 0.9)}
 _FOLLOWED: Signs = {"tight": (0.4, 0.7), "exposed": (0.1, 0.03), "shown": (0.05, 0.35), "matched": (0.3, 0.6)}
 
 
@@ -71,6 +75,8 @@ def plausibility(metrics: FitMetrics) -> float:
     """The most confidence that a new fit can get."""
     if metrics.fit.model.bends:
         return _worst(metrics, _BENT | _CONCAVITY)
+    if metrics.fit.model.one_sided:
+        return _worst(metrics, _ONE_SIDE)
     return min(_worst(metrics, _SCANNED), max(_worst(metrics, _CONCAVITY), _worst(metrics, _ITSELF)))
 
 
@@ -87,6 +93,8 @@ def exactness(metrics: FitMetrics) -> float:
 def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> float:
     """From 0 to 1, for a fit that has no past."""
     model = metrics.fit.model
+    if model.one_sided:  # any patch of its colour has its shape
+        return min(plausibility(metrics), _worst(appearance, _MARKED))
     if not model.bends:
         return plausibility(metrics)
     hints = _FOR_UPRIGHT * _worst(metrics, _UPRIGHT) + _FOR_RECOGNISED * recognition(metrics, appearance)
@@ -98,3 +106,11 @@ def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> floa
 def confidence_in_followed(metrics: FitMetrics) -> float:
     """An object that was followed there has shown its shape and colours before, and may be mostly hidden."""
     return _worst(metrics, _FOLLOWED)
+
+
+def confidence_in_keyframe(metrics: FitMetrics, recognised: bool) -> float:
+    """For a fit to a mask near where the object was last seen.
+
+    A mask that was not `recognised` as the object shows whatever is there, so it must fit closely and in its colours.
+    """
+    return _worst(metrics, _KEYFRAME if recognised else _KEYFRAME | _PROMPTED)

@@ -102,14 +102,14 @@ class FeatureMatcher:
     name: str
     shape: Shape
     segmenter: Segmenter
-    matcher: Matcher
+    matcher: Matcher | None
     binding: bool = False
 
     def poses(self, picture: Picture, close_up: CloseUp) -> list[np.ndarray]:
         """The likeliest distinct (4, 4) poses by the descriptors, from triples of matches drawn by their odds."""
         depth, rng = picture.depth[close_up.window], np.random.default_rng(0)
         pixels = np.argwhere(foreground(depth, close_up.mask(self.name)))[:, ::-1]
-        if len(pixels) < _MIN_BLOB / 2:
+        if self.matcher is None or len(pixels) < _MIN_BLOB / 2:
             return []
         pixels = pixels[rng.permutation(len(pixels))[:_MATCHES]]
         corner = close_up.window[1].start, close_up.window[0].start
@@ -141,11 +141,10 @@ class FeatureMatcher:
         mask, (rows, columns, _) = close_up.mask(self.name), frame.camera.pixels_of(samples)
         pixels = np.c_[columns - close_up.window[1].start, rows - close_up.window[0].start]
         pixels = pixels.clip(0, np.array(mask.shape[::-1]) - 1)
-        matches, scale = (
-            close_up.match(self.matcher, self.name, pixels),
-            _MATCH_ERROR + _MATCH_ERROR_SHARE * self.shape.size,
-        )
+        marked = float(mask[pixels[:, 1], pixels[:, 0]].mean())
+        if self.matcher is None:
+            return AppearanceScore(marked)
+        matches = close_up.match(self.matcher, self.name, pixels)
+        scale = _MATCH_ERROR + _MATCH_ERROR_SHARE * self.shape.size
         odds = _likelihoods(self.shape.points[:ANCHORS], shown, matches, scale) + np.log(ANCHORS)
-        return AppearanceScore(
-            float(mask[pixels[:, 1], pixels[:, 0]].mean()), float(odds.clip(_WORST_ODDS).mean()) + self.shape.round
-        )
+        return AppearanceScore(marked, float(odds.clip(_WORST_ODDS).mean()) + self.shape.round)

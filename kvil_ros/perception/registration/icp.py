@@ -1,4 +1,9 @@
-"""Placing and bending a model onto a cloud, by Gauss-Newton steps from a pose that is roughly right."""
+"""Non-rigid ICP: fit a shape model's pose and deformation to a point cloud by Gauss-Newton.
+
+The cost has three robust terms: the samples' distances to the surface, the depth by which the model's points reach into
+free space, and the reprojection errors of corners that optical flow has followed. A fourth keeps a standing object on
+the table.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,6 +11,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.models.shape_model import ROUGH_POINTS, SCALINGS, ShapeModel
 from kvil_ros.perception.picture import depth_tolerance, pixels_of
@@ -15,6 +21,8 @@ from kvil_ros.perception.registration.scene_cloud import SceneCloud
 # Neighbouring pixels err together, so the samples of a whole model count as this many independent measurements,
 _DEPTH_COUNT = 300
 _OUTLINE_COUNT = 600  # and its points, if all were in the open, as this many
+_FLOW_COUNT, _MATCH_COUNT = 150, 25  # and the corners that optical flow has followed, all together and each at most
+_FOOTING_COUNT, _FEET = 40, 40  # and its lowest points, of which there are so many
 SAMPLES = 1200  # that a cloud has on a model's whole area, of which a third is in view
 _ROUGH_SHARE = 0.3  # of those, for a rough fit
 _OUTLINE_POINTS = 1000
@@ -88,6 +96,34 @@ def samples_of(cloud: SceneCloud, rough: bool) -> tuple[np.ndarray, np.ndarray, 
     return cloud.points[:count], cloud.tones[:count], share * cloud.density
 
 
+def offsets_to_rays(fit: Fit, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For `SceneCloud.matches`: the (M, 3) points in the camera's frame, and the (M, 3) steps to their rays."""
+    placed = transform(fit.pose, matches[:, :3])
+    return placed, matches[:, 3:] * placed[:, 2:] - placed
+
+
+def _pulls_to_rays(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
+    """(2M, 7) equations of the reprojection error, in a shift and a turn about the centre, with their right side."""
+    placed, offsets = offsets_to_rays(fit, matches)
+    weights, equations = 1 / (1 + (lengths(offsets) / scale) ** 2), []
+    for axis in range(2):
+        directions = np.eye(3)[axis] - np.outer(matches[:, 3 + axis], (0, 0, 1))
+        equations.append(
+            weights[:, None] * np.c_[directions, np.cross(placed - fit.centre, directions), offsets[:, axis]]
+        )
+    return np.vstack(equations)
+
+
+def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends: int) -> np.ndarray:
+    """(F, 7 + bends) equations that keep the model's lowest points as high above the table as they were shown."""
+    (normal, offset), (up, height) = ((plane[:3], plane[3]) for plane in footing)
+    shown = fit.model.points[:ROUGH_POINTS] @ up + height
+    rows = np.argsort(shown)[:_FEET]
+    bending = (normal @ fit.pose[:3, :3]) @ fit.model.modes[rows, :, :bends]
+    misses = shown[rows] - places[rows] @ normal - offset
+    return np.c_[np.tile(normal, (len(rows), 1)), np.cross(places[rows] - fit.centre, normal), bending, misses]
+
+
 def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) -> np.ndarray:
     """What the cloud asks, as (6 + bends, 7 + bends) normal equations with their right side."""
     model, body = fit.model, fit.body(rough)
@@ -102,6 +138,14 @@ def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) 
     )
     system = _DEPTH_COUNT / (density * model.area) * (depth.T @ depth)
     system += _OUTLINE_COUNT / len(outline) * (exposed.T @ exposed)
+    if cloud.footing is not None:
+        feet = _pulls_to_the_table(fit, places, cloud.footing, bends)
+        system += _FOOTING_COUNT / len(feet) * (feet.T @ feet)
+    if len(cloud.matches):
+        flow = _pulls_to_rays(fit, cloud.matches, scale)
+        system[np.ix_([*range(6), -1], [*range(6), -1])] += min(_FLOW_COUNT / len(cloud.matches), _MATCH_COUNT) * (
+            flow.T @ flow
+        )
     return system[:-1] / (_DEVIATION * scale) ** 2
 
 

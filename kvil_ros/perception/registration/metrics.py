@@ -11,12 +11,14 @@ from kvil_ros.perception.models.concavity import concavity_of
 from kvil_ros.perception.models.shape_model import ROUGH_POINTS
 from kvil_ros.perception.picture import SAME_TONE, pixels_of
 from kvil_ros.perception.registration import residuals
-from kvil_ros.perception.registration.icp import Fit, samples_of, slack_of
+from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, samples_of, slack_of
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
 _OUTLINE_POINTS = 1500
 _EXPOSED_COST = 1.5  # of an area that is seen through, where an explained one counts 1
 _ODDNESS_COST = 0.004  # of the score, for each squared standard deviation by which the model is bent
+_FLOW_COST, _ENOUGH_MATCHES = 0.2, 10  # of the score, if all corners disagree; and corners
+_FAR_OFF = 3.0  # tolerances, beyond which a sample counts no more against a fit
 _SURROUNDINGS = 0.04  # metres from the surface within which unexplained samples count
 _UNSOUND = 5.0  # for each share of the model that is seen through
 _MISCOLORED = 0.1  # what a sample of another colour counts for: it is more often a finger than a highlight
@@ -92,8 +94,39 @@ class FitMetrics:
         """The share of the model that the camera sees through."""
         return float(np.mean((self.exposures / self.tolerance) ** 2))
 
+    @cached_property
+    def _against_flow(self) -> float:
+        """From 0 to 1: how far the pose is from where optical flow has found the corners. A few say little."""
+        misses = lengths(offsets_to_rays(self.fit, self.cloud.matches)[1]) / self.tolerance
+        return float(np.minimum(misses**2, 1).sum() / max(len(misses), _ENOUGH_MATCHES))
+
+    @property
+    def coverage(self) -> float:
+        """The share of all samples that lie near its surface. It means something if they are a mask's."""
+        return float(np.sum(self.misses < _CLEARLY * self.tolerance) / max(len(self.misses), 1))
+
+    @property
+    def loose_coverage(self) -> float:
+        """The same within twice the distance. A time-of-flight camera bends a glossy thing anew as it turns."""
+        return float(np.sum(self.misses < 2 * _CLEARLY * self.tolerance) / max(len(self.misses), 1))
+
+    @property
+    def outlined(self) -> float:
+        """The samples' area as a share of the model's outline. Unlike `shown`, it holds for a thing seen edge-on."""
+        pixel = (self.fit.centre[2] / self.cloud.picture.camera.fx) ** 2
+        return float(len(self.misses) / self.cloud.density / max(np.isfinite(self.front).sum() * pixel, pixel))
+
+    @cached_property
+    def misfit(self) -> float:
+        """Ranks fits to a mask, in squared tolerances. Unlike the score, it weighs a part that is left out heavily."""
+        unexplained = np.sum(np.minimum(self.misses / self.tolerance, _FAR_OFF) ** 2) / max(len(self.misses), 1)
+        change = self.fit.coefficients - self.fit.expected
+        bent, miscoloured = _ODDNESS_COST * change @ change, _MISCOLORED * (1 - self.matched)
+        return float(unexplained + _UNSOUND * self.exposed + bent + miscoloured)
+
     def _score(self, agreements: np.ndarray) -> float:
         explained = agreements.sum() / samples_of(self.cloud, self.rough)[2]
+        explained *= 1 - _FLOW_COST * self._against_flow
         change = self.fit.coefficients - self.fit.expected
         bent = min(change @ change, self.fit.coefficients @ self.fit.coefficients)
         return float(explained / (1 + _ODDNESS_COST * bent) - _EXPOSED_COST * self.exposed * self.fit.model.area)
@@ -122,7 +155,7 @@ class FitMetrics:
     @property
     def soundness(self) -> float:
         """Up to 1. Unlike the score, it gains nothing from explaining more: only what contradicts the fit counts."""
-        return self.tight - _UNSOUND * self.exposed
+        return self.tight - _UNSOUND * self.exposed - _FLOW_COST * self._against_flow
 
     @property
     def _surrounding(self) -> np.ndarray:

@@ -33,7 +33,7 @@ Freedoms = tuple[np.ndarray, np.ndarray, np.ndarray]  # a model's (4, 4) pose, i
 
 
 @compiled
-def _gap(first: np.ndarray, m: int, second: np.ndarray, n: int) -> float:
+def squared_gap(first: np.ndarray, m: int, second: np.ndarray, n: int) -> float:
     """The squared distance between two rows of three."""
     return (first[m, 0] - second[n, 0]) ** 2 + (first[m, 1] - second[n, 1]) ** 2 + (first[m, 2] - second[n, 2]) ** 2
 
@@ -132,7 +132,10 @@ def _depth_at(pixels: Pixels, row: int, column: int) -> float:
         left -= 1
     while right < min(column + _LONGEST_HOLE, depth.shape[1] - 1) and depth[row, right] == 0:
         right += 1
-    to_left, to_right = _gap(image[row], column, image[row], left), _gap(image[row], column, image[row], right)
+    to_left, to_right = (
+        squared_gap(image[row], column, image[row], left),
+        squared_gap(image[row], column, image[row], right),
+    )
     if depth[row, left] == depth[row, right] == 0:
         return _OUT_OF_RANGE if min(to_left, to_right) < _SHADING else 0.0
     if abs(to_left - to_right) < _SHADING:
@@ -180,7 +183,9 @@ def _way_in(
         or not _beyond(pixels, planes, row, column, z, margin)
     ):
         return 0.0, 0.0, 0.0, 0.0
-    if depth[row, column] == 0 and _gap(image[row], column, tones, n) < _SHADING:  # a dark or thin part has no depth
+    if (
+        depth[row, column] == 0 and squared_gap(image[row], column, tones, n) < _SHADING
+    ):  # a dark or thin part has no depth
         return 0.0, 0.0, 0.0, 0.0
     radius = 1.0
     while radius * z / fx < reach:
@@ -262,7 +267,7 @@ def pulls_to_samples(
         height, aside, dx, dy, dz = _miss(body, n, samples, m, slack)
         weight = _fading(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
         if not math.isnan(own_tones[n, 0]):
-            weight /= 1 + (_gap(own_tones, n, tones, m) / FOREIGN**2) ** 2
+            weight /= 1 + (squared_gap(own_tones, n, tones, m) / FOREIGN**2) ** 2
         _ask(equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight)
         count += 1
         if aside > 0:

@@ -8,10 +8,11 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.models.interfaces import Segmenter
 from kvil_ros.perception.picture import Picture, Window
 from kvil_ros.perception.planes import Plane
+from kvil_ros.perception.registration.colour_poses import Clutter
 from kvil_ros.perception.registration.feature_matching import CloseUp, blobs_of
 from kvil_ros.perception.registration.initial_poses import clusters_of
 from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
-from kvil_ros.perception.tracking.recognition import Clutter
+from kvil_ros.perception.segmentation.proposals import Proposals
 from kvil_ros.recordings.frame import Frame
 
 _CLUSTER_DENSITY = 12_000  # samples a square metre
@@ -22,7 +23,8 @@ class Scene:
     """One frame, with its large `planes`."""
 
     def __init__(self, frame: Frame, planes: list[Plane], segmenter: Segmenter) -> None:
-        self.frame, self.planes, self._segmenter = frame, planes, segmenter
+        self.frame, self.planes = frame, planes
+        self.segmenter = segmenter
         self._close_ups: dict[int, list[CloseUp]] = {}
 
     @cached_property
@@ -32,14 +34,14 @@ class Scene:
 
     @cached_property
     def _blobs(self) -> list[np.ndarray]:
-        blobs = [blob for mask in self._segmenter.masks(self.frame.color).values() for blob in blobs_of(mask)]
+        blobs = [blob for mask in self.segmenter.masks(self.frame.color).values() for blob in blobs_of(mask)]
         return sorted(blobs, key=len, reverse=True)[:_MAX_BLOBS]
 
     def close_ups(self, turns: int) -> list[CloseUp]:
         """Of what the segmenter takes for any object. A closer look may name it differently."""
         if turns not in self._close_ups:
             self._close_ups[turns] = [
-                CloseUp.around(self.frame.color, blob, turns, self._segmenter) for blob in self._blobs
+                CloseUp.around(self.frame.color, blob, turns, self.segmenter) for blob in self._blobs
             ]
         return self._close_ups[turns]
 
@@ -52,6 +54,11 @@ class Scene:
     def clutter(self) -> Clutter:
         """What is off the planes, for finding scanned objects by their colours."""
         return Clutter.off(self.picture, self.planes)
+
+    @cached_property
+    def proposals(self) -> Proposals:
+        """Finds the regions that may be a demonstrated object."""
+        return Proposals(self.frame, self.picture, self.planes)
 
     def sight(self, points: np.ndarray, margin: float, density: float) -> tuple[SceneCloud, Window]:
         """The cloud within `margin` metres of (N, 3) points, and the window of the frame that is its picture."""

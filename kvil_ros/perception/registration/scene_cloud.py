@@ -1,7 +1,7 @@
 """What a picture shows that is no table, floor or wall, as samples that are evenly spread in space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.picture import Picture, Pixels, Window, depth_tolerance, pixels_of
 from kvil_ros.perception.planes import MAX_RANGE, Plane
+from kvil_ros.perception.segmentation.region import Region
 
 _ON_PLANE = 1.1  # depth tolerances
 _SUNKEN, _UNSEEN = 0.03, 0.1  # metres: of a rough pose in its plane, and of a plane behind other things
@@ -24,13 +25,19 @@ _LOT_DOWN = 0.5698402910  # and its square
 
 @dataclass(frozen=True, eq=False)
 class SceneCloud:
-    """(N, 3) `points` and `tones` in the camera's frame, `density` to the square metre. Every prefix is spread too."""
+    """(N, 3) `points` and `tones` in the camera's frame, `density` to the square metre. Every prefix is spread too.
+
+    `matches` are (M, 6): points in a model's frame, and the rays with z = 1 on which optical flow has found them.
+    `footing` is (2, 4): the plane that the object stands on, in the camera's frame and in its model's.
+    """
 
     picture: Picture
     planes: Sequence[Plane]
     points: np.ndarray
     tones: np.ndarray
     density: float
+    matches: np.ndarray = field(default_factory=lambda: np.zeros((0, 6)))
+    footing: np.ndarray | None = None
 
     @staticmethod
     def within(
@@ -50,6 +57,15 @@ class SceneCloud:
             return SceneCloud.within(picture, solid, centre, radius, density)
         found = found[np.argsort(found[:, 6])]
         return SceneCloud(picture, planes, found[:, :3].copy(), found[:, 3:6].astype(np.float32), density)
+
+    @staticmethod
+    def of_region(region: Region, window: Window, density: float) -> "SceneCloud":
+        """Of a masked thing alone, in the picture of a window. The planes beside the mask are free space."""
+        picture = region.picture(window)
+        own = SceneCloud.within(replace(picture, depth=region.depth[window].copy()), [], np.zeros(3), np.inf, density)
+        # A real camera bends the table, so the plane that holds the model up is a little beneath it.
+        beneath = [replace(plane, offset=plane.offset + _BEHIND) for plane in filter(None, [region.support])]
+        return replace(own, picture=picture, planes=beneath)
 
     @cached_property
     def plane_equations(self) -> np.ndarray:

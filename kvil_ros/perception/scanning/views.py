@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.depth import without_flying_pixels
+from kvil_ros.perception.depth import without_flying_pixels, without_pinholes
 from kvil_ros.perception.models.category import Member
 from kvil_ros.perception.models.shape import Shape
 from kvil_ros.perception.models.surface import Surface
@@ -63,7 +63,11 @@ def _read_scan(path: PathLike, skipped: Counter[str]) -> list[Frame]:
     if HAND in frames[0].masks:
         raise KvilError(f"{HAND!r} is the name of a person's hand, which needs no training; rename masks/{HAND}")
     skipped["frames without depth"] += sum(not frame.depth.any() for frame in frames)
-    frames = [replace(frame, depth=without_flying_pixels(frame.depth)) for frame in frames if frame.depth.any()]
+    frames = [
+        replace(frame, depth=without_flying_pixels(without_pinholes(frame.depth)))
+        for frame in frames
+        if frame.depth.any()
+    ]
     if not frames:
         raise KvilError("no depth: every depth image is empty")
     return frames

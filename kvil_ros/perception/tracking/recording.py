@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.photographing import with_photo
+from kvil_ros.perception.tracking.audit import doubts_about
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording
@@ -76,4 +78,5 @@ def track(
         raise KvilError(f"{recording.path}: none of the model's objects was found ({', '.join(tracker.names)})")
     tracks = collector.tracks(model.id, str(recording.path))
     _warn_of_unsure_headings(tracks)
-    return with_photo(tracks, recording)
+    doubts = doubts_about(tracks, [name for name in model.names if name in model.instances])
+    return with_photo(replace(tracks, doubts=doubts), recording)

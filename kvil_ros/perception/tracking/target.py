@@ -2,32 +2,54 @@
 
 import logging
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.detection import Detection, wait_after
+from kvil_ros.perception.detection import MIN_CONFIDENCE, Detection, wait_after
+from kvil_ros.perception.registration.find import Find
 from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.registration.scene import Scene
-from kvil_ros.perception.registration.search import Find, Search
+from kvil_ros.perception.registration.search import Search
+from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.heading import Heading
+from kvil_ros.perception.tracking.keyframes import Keyframes
 from kvil_ros.perception.tracking.track import Track
 from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
 
 _LONGEST_WAIT = 2.0  # seconds between searches
+_NEAR_FOR = 1.5  # seconds after a loss, in which each frame is segmented round the last place
+_KEYFRAME_PERIOD = 0.15  # seconds between the masks that check a track which is in doubt
+_CHECK_PERIOD = 1.5  # and one that moves beyond doubt
+_PATIENCE = 0.3  # seconds before the pretrained models search the whole frame, and at least between two such searches
+_MORE_ALIKE = 0.1  # in the similarity of descriptors
+_SWAP_TIME = 3.0  # seconds within which a lost object is not replaced by another,
+_SAME_SIZE = 0.12  # whose size differs by this share
 _SECOND_LOOKS = 4  # searches that check a find of which only the shape was known, one for each quarter turn
 _WELL_KNOWN = 0.5  # of `Find.recognition`
 _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
-_UNMOVED = 0.03  # metres
+_UNMOVED, _TURNED = 0.03, 0.01  # metres
 _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second object
+
+# Of a search: what it found in the whole frame, or the track that a keyframe corrected, or None if that failed.
+Outcome = list[Find] | Track | None
 
 
 def _surface_of(fit: Fit) -> np.ndarray:
     return transform(fit.pose, fit.model.surface(fit.coefficients))
+
+
+def _outranks(track: Track, find: Find) -> bool:
+    """Whether a track has the better claim to a thing. A mask's fit bends to explain anything, so looks decide."""
+    if find.region is not None:
+        return track.recognition > find.recognition + _MORE_ALIKE
+    return track.metrics.score > find.metrics.score
 
 
 class Target:
@@ -38,6 +60,10 @@ class Target:
         self.track: Track | None = None  # kept while the object is lost, as a hunch
         self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
+        self._before: Track | None = None  # the track as it was before the last frame
+        self._keyframes: Keyframes | None = None
+        self._checked: Fit | None = None  # where it was followed to in the last keyframe
+        self._sought: Fit | None = None  # where it was at the last search
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
 
@@ -47,40 +73,93 @@ class Target:
 
     def follow(self, scene: Scene) -> None:
         """Look for it near where it was, and set `in_view`."""
-        was_in_view = self.in_view
+        was_in_view, self._before = self.in_view, copy(self.track)
         self.in_view = self.track is not None and self.track.follow(scene, lost=not was_in_view)
         if was_in_view and not self.in_view:
             self.restart()
 
+    def _wants_keyframe(self, time: float) -> bool:
+        """Whether it is in doubt, has moved unchecked, or was lost so lately that it may be near its last place."""
+        if self.track is None or self._keyframes is None:
+            return False
+        if self.in_view:
+            moving = self.track.fit.apart(self._keyframes.fit) > _UNMOVED
+            in_doubt = self.track.in_doubt or self._keyframes.refuted
+            period = _KEYFRAME_PERIOD if in_doubt else _CHECK_PERIOD if moving else np.inf
+            return not 0 <= time - self._keyframes.time < period
+        return 0 < time - self.track.time < _NEAR_FOR
+
+    @property
+    def _may_show_its_heading(self) -> bool:
+        """Whether it was found in a mask that could not tell its heading, and has moved since it was last sought."""
+        if self.track is None or self._keyframes is None or self.track.decided:
+            return False
+        return self._sought is None or self.track.fit.apart(self._sought) > _TURNED
+
     def wants_search(self, time: float) -> bool:
         """Whether it is missing or in doubt, and the last search is long enough ago."""
-        unsettled = self._doubted is not None and self._searches < _SECOND_LOOKS
-        return (unsettled or not self.in_view) and time >= self.next_search
+        unsettled = (self._doubted is not None and self._searches < _SECOND_LOOKS) or self._may_show_its_heading
+        return ((unsettled or not self.in_view) and time >= self.next_search) or self._wants_keyframe(time)
 
-    def search_in(self, scene: Scene) -> Callable[[], list[Find]]:
-        """The work of a search, which touches nothing here, so that another thread may do it."""
-        return partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
+    def search_in(self, scene: Scene) -> Callable[[], Outcome]:
+        """The work of a search, which changes nothing that `follow` reads, so that another thread may do it."""
+        before, keyframes, time = self._before, self._keyframes, scene.frame.time
+        everywhere = partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
+        if before is None or keyframes is None or not self._wants_keyframe(time):
+            return everywhere
+        self._checked = self.track.fit if self.in_view and self.track is not None else None
+        overdue = not self.in_view and time >= max(self.next_search, before.time + _PATIENCE)
+        return lambda: keyframes.corrected(before, scene) or (everywhere() if overdue else None)
 
-    def consider(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
+    def consider(self, outcome: Outcome, scene: Scene, others: list[Track]) -> None:
         """Take the result of a search in `scene`. `others` are the objects in view under other names."""
-        self._searches += 1
-        self.next_search = scene.frame.time + wait_after(self._searches, _LONGEST_WAIT)
+        if isinstance(outcome, Track):
+            # In a live tracker the keyframe is old by now, so it is compared with where the track was then.
+            agrees = self._checked is not None and self._checked.apart(outcome.fit) < outcome.fit.tolerance
+            if not (agrees and self.in_view):
+                self.track, self.in_view = outcome, True
+        elif outcome is not None:
+            self._consider_finds(outcome, scene, others)
+        elif self.in_view and self.track is not None and self.track.crowded:  # it has slipped onto something else
+            self.track = self._before
+            self.restart()
+
+    def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
+        self._searches, self._sought = self._searches + 1, self.track.fit if self.track else None
+        least_wait = 0.0 if self._search.in_regions is None else _PATIENCE
+        self.next_search = scene.frame.time + max(wait_after(self._searches, _LONGEST_WAIT), least_wait)
         finds = [
             find
             for find in finds
-            if not any(find.is_part_of(other.metrics) and other.metrics.score > find.metrics.score for other in others)
+            if not any(find.is_part_of(other.metrics) and _outranks(other, find) for other in others)
             and not any(lengths(find.metrics.fit.centre - centre) < _UNMOVED for centre in self._bystanders)
+            and self._may_succeed(find, scene.frame.time)
         ]
+        if self.in_view and self.track is not None and self._keyframes is not None:
+            self._searches = 0  # it is sought again only when it has moved
+            for find in [find for find in finds if find.decided and find.is_part_of(self.track.metrics)][:1]:
+                self._take(find, [], scene)
+            return
         if not finds or (
             self.in_view and not (self._doubted and finds[0].merit > _CLEARLY_BETTER * self._doubted.merit)
         ):
             return
-        if finds[0].recognition < _WELL_KNOWN:
+        if finds[0].recognition < _WELL_KNOWN and finds[0].region is None:
             self._take(finds[0], [], scene)
             self._doubted = finds[0]
         elif self._take(finds[0], finds[1:], scene):
             column, row = scene.frame.camera.project(finds[0].metrics.fit.centre)
             logger.warning("more than one %s is in view; following the one at pixel %d,%d", self.name, column, row)
+
+    def _may_succeed(self, find: Find, time: float) -> bool:
+        """Whether a find can be the object that was lost. A half-hidden thing looks like a smaller one of its kind."""
+        if find.region is None or self.track is None or not 0 <= time - self.track.time < _SWAP_TIME:
+            return True
+        return abs(diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1) < _SAME_SIZE
+
+    def regions(self, scene: Scene) -> list[Region]:
+        """The masks of all demonstrated objects of its name, the likeliest first."""
+        return [find.region for find in self._search.run(scene, 0) if find.region is not None]
 
     def choose(self, scene: Scene, point: np.ndarray) -> bool:
         """Follow the object at a (3,) point in the camera's frame, if there is one of this category."""
@@ -91,9 +170,20 @@ class Target:
             self._take(chosen[0], others, scene)
         return bool(chosen)
 
+    def begin(self, region: Region, scene: Scene) -> Find:
+        """Follow the known instance that best fits a mask."""
+        assert self._search.in_regions is not None
+        find = replace(self._search.in_regions.fit(region, 1.0, rigid=True), confidence=1.0)
+        self._take(find, [], scene)
+        return find
+
     def _take(self, find: Find, others: list[Find], scene: Scene) -> bool:
         """Follow a find. Returns whether there are others like it."""
-        self.track, self.in_view, self._doubted = Track(find, scene.frame.time), True, None
+        self.track, self.in_view, self._doubted = Track(find, scene.frame), True, None
+        regions = self._search.in_regions
+        self._keyframes = (
+            None if find.region is None or regions is None else Keyframes(find.region, self.track.fit, regions)
+        )
         if others := [
             other for other in others if other.merit > _ANOTHER * find.merit or other.recognition > _WELL_KNOWN
         ]:
@@ -107,4 +197,6 @@ class Target:
         mask[track.window] = track.metrics.mask
         fit = track.fit.at(self._heading.applied_to(track.fit.pose)) if self.category.round else track.fit
         surface = partial(_surface_of, track.hunch)
-        return Detection(fit.tracked, track.confidence if track.decided else HEADING_UNSURE, mask, surface)
+        refuted = self._keyframes is not None and self._keyframes.refuted
+        confidence = min(track.confidence, MIN_CONFIDENCE) if refuted else track.confidence
+        return Detection(fit.tracked, confidence if track.decided else HEADING_UNSURE, mask, surface)

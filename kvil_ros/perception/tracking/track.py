@@ -1,18 +1,23 @@
 """One object's way from frame to frame, once it has been found. It needs no network."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
+from kvil_ros.perception.picture import Window
 from kvil_ros.perception.registration.ambiguity import contested, heading_is_held, slides
 from kvil_ros.perception.registration.confidence import confidence_in_followed
-from kvil_ros.perception.registration.icp import Fit, refined, remembered
+from kvil_ros.perception.registration.find import Find
+from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, refined, remembered
 from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
-from kvil_ros.perception.registration.search import Find
+from kvil_ros.perception.tracking.flow_start import FlowStart
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
+from kvil_ros.recordings.frame import Frame
 
 _POINTS, _SAMPLE_SHARE = 1000, 0.45  # of those that a search uses; a rigid pose needs fewer than a shape
 _CORNERS = 100  # points that outline the model
@@ -26,6 +31,9 @@ _WORTH_SLIDING = 0.005  # of the score
 _SLUMP = 0.9  # of the last score; with less, it may have got away
 _AS_SOUND = 0.015  # of `FitMetrics.soundness`, which is noise
 _WORTH_RESHAPING = 0.01  # of the score
+_JUMP = 3  # depth tolerances from where its motion led
+_FEW_CORNERS = 4
+_IN_VIEW, _UNCHANGED = 0.3, 0.9  # shares of its edges, and of those that are in view
 _REVIEW_PERIOD = 0.5  # seconds
 _SETTLING = 2  # frames after the first, each of which refines the shape
 _MEMORY = 0.7  # of what was known of the shape, from one review to the next
@@ -46,16 +54,31 @@ class Track:
     Attributes:
         metrics: The last that was believed, in a `window` of the frame at `time`.
         decided: Whether it is known which way round the object is.
+        recognition: See `Find`.
+        in_doubt: Whether a mask should check the last fit. Only an object that a mask has found ever is.
+        crowded: Whether that fit is in doubt because the thing seems to go on where the model ends.
     """
 
-    def __init__(self, find: Find, time: float) -> None:
+    def __init__(self, find: Find, frame: Frame) -> None:
+        time = frame.time
         self.metrics, self.window, self.time, self.decided = find.metrics, find.window, time, find.decided
         self.confidence, self._density = find.confidence, find.metrics.cloud.density
-        self._pliant = remembered(find.metrics.painted(), find.metrics.cloud, 0)
+        first = find.metrics
+        if find.region is not None:  # the colours of a demonstrated object's unseen sides are a guess
+            first = FitMetrics.of(replace(first.fit, model=first.fit.model.unpainted()), first.cloud)
+        self._pliant = remembered(first.painted(), first.cloud, 0)
         self.fit = self._set(self._pliant)
         self._motion = Motion()
         self._frames, self._reviewed, self._contested = 0, time, self.fit
         self._shown = find.metrics.shown  # when its shape was last fitted
+        # A mask has settled its shape already, and says which pixels optical flow may follow.
+        self._flow: FlowStart | None = None
+        self._ceiling, self.density = 1.0, _SAMPLE_SHARE * self._density
+        self.in_doubt = self.crowded = False
+        self.recognition = find.recognition
+        if find.region is not None:
+            self._frames, self._ceiling = _SETTLING + 1, find.confidence
+            self._flow = FlowStart.of(find.metrics, find.window, frame)
 
     @property
     def hunch(self) -> Fit:
@@ -129,6 +152,9 @@ class Track:
         if self._pliant.model.bends and metrics.overflow < _CROWDED and (news or self._frames <= _SETTLING):
             self._shown = metrics.shown
             metrics = self._reshaped(metrics, scene)
+        # Optical flow holds a heading. And only a new mask can settle one: the shape has bent to suit the wrong one.
+        if self._flow is not None and (not self.decided or len(metrics.cloud.matches) >= _FEW_CORNERS):
+            return metrics
         if self.decided and lengths(metrics.fit.tracked - self._contested.tracked).max() < _MOVED:
             return metrics
         if not (self.decided and metrics.overflow < _STRAY and heading_is_held(metrics)):
@@ -137,26 +163,60 @@ class Track:
         self._contested = metrics.fit
         return metrics
 
+    def expected(self, frame: Frame, lost: bool) -> tuple[Fit, float, np.ndarray]:
+        """Where it should be in a frame, the metres by which that may be off, and the `SceneCloud.matches`."""
+        elapsed = 0.0 if lost else min(max(frame.time - self.time, 0.0), MAX_PREDICTION)
+        start = self.fit if lost else self._predicted(elapsed)
+        surprise, matches = min(_MAX_ACCELERATION * elapsed**2 / 2, _MAX_SURPRISE), np.zeros((0, 6))
+        if self._flow is not None and self._flow.camera == frame.camera:
+            if len(corners := self._flow.matches(frame)) >= _FEW_CORNERS:
+                shift = np.median(offsets_to_rays(start, corners)[1], 0)
+                start = start.at(pose_from(None, shift) @ start.pose) if lengths(shift) > start.tolerance else start
+            matches = self._flow.matches(frame, start.centre)
+        return start, surprise, matches
+
+    def _is_still(self, frame: Frame) -> bool:
+        """Whether enough of its edges are in view, and nearly all of those are where they were."""
+        if self._flow is None or self._flow.camera != frame.camera:
+            return False
+        same, hidden = self._flow.reference.unchanged(frame)
+        return same > _IN_VIEW and same > _UNCHANGED * (1 - hidden)
+
     def follow(self, scene: Scene, lost: bool) -> bool:
         """Whether it is in view. One that was `lost` must be beyond doubt, near where it was."""
-        time = scene.frame.time
-        if lost:
-            self._motion = Motion()
-        elapsed = 0.0 if lost else min(max(time - self.time, 0.0), MAX_PREDICTION)
-        start, surprise = self._predicted(elapsed), min(_MAX_ACCELERATION * elapsed**2 / 2, _MAX_SURPRISE)
-        cloud, window = scene.sight(
-            transform(start.pose, start.model.points[:_CORNERS]), _MARGIN + surprise, _SAMPLE_SHARE * self._density
-        )
-        best = self._slid(self._look(start, cloud, surprise))
+        self.in_doubt = self.crowded = False
+        if self._is_still(scene.frame):
+            self._motion, self.time = Motion(), scene.frame.time
+            return True
+        start, surprise, matches = self.expected(scene.frame, lost)
+        outline = transform(start.pose, start.model.points[:_CORNERS])
+        cloud, window = scene.sight(outline, _MARGIN + surprise, self.density)
+        best = self._slid(self._look(start, replace(cloud, matches=matches), surprise))
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
+        jumped = best.fit.apart(self._predicted(scene.frame.time - self.time)) > _JUMP * best.tolerance
+        if jumped and self._flow is None and self.fit.model.one_sided:  # it fits any patch of its colour
+            return False
+        self.crowded = self._flow is not None and best.overflow > _CROWDED
+        self.in_doubt = self._flow is not None and (confidence < SURE or self.crowded or jumped)
+        self._accept(best, window, scene, confidence, review=True)
+        return True
+
+    def resume(self, metrics: FitMetrics, window: Window, scene: Scene, confidence: float) -> None:
+        """Go on from a fit to a mask."""
+        self._accept(metrics, window, scene, confidence, review=False)
+
+    def _accept(self, best: FitMetrics, window: Window, scene: Scene, confidence: float, review: bool) -> None:
+        time, unmoved = scene.frame.time, best.fit is self.fit
         self._motion = Motion()
         if time > self.time and best.fit.apart(self.fit) > best.fit.tolerance / 4:
             self._motion = Motion.between(self.fit.pose, best.fit.pose, self.fit.model.centre, time - self.time)
         self._frames += 1
-        if self._frames <= _SETTLING or not 0 <= time - self._reviewed < _REVIEW_PERIOD:
+        if review and (self._frames <= _SETTLING or not 0 <= time - self._reviewed < _REVIEW_PERIOD):
             best, self._reviewed = self._review(best, scene), time
         self.metrics, self.window, self.time = best, window, time
         self.fit = best.fit if best.fit is self.fit and time != self._reviewed else best.painted()
-        self.confidence = confidence
-        return True
+        self.confidence = min(confidence, self._ceiling)
+        # While it rests the old frame is kept, so that a slow turn adds up until it shows.
+        if self._flow is not None and not (unmoved and 0 <= time - self._flow.time < _REVIEW_PERIOD):
+            self._flow = FlowStart.of(best, window, scene.frame) or self._flow

@@ -1,27 +1,51 @@
-"""A frame to the objects in it."""
+"""A frame to the objects in it: follow those that are in view, and search for those that are missing."""
 
 from collections.abc import Sequence
-from functools import cache
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from kvil_ros.errors import unknown
+from kvil_ros.geometry.camera import Camera
+from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.features import dino
+from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
+from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.planes import Backdrop
+from kvil_ros.perception.registration.feature_matching import FeatureMatcher
+from kvil_ros.perception.registration.find import Find
+from kvil_ros.perception.registration.icp import Fit, refined
+from kvil_ros.perception.registration.metrics import FitMetrics
+from kvil_ros.perception.registration.scene import Scene
+from kvil_ros.perception.registration.scene_cloud import SceneCloud
+from kvil_ros.perception.registration.search import Search
+from kvil_ros.perception.segmentation import sam
+from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.hands import HandTracker
-from kvil_ros.perception.tracking.instances import InstanceTracker
-from kvil_ros.perception.tracking.recognition import Clutter
+from kvil_ros.perception.tracking.table import Table
+from kvil_ros.perception.tracking.target import Outcome, Target
+from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
+
+
+def _compile(model: ShapeModel) -> None:
+    """Compile or load now what a fit calls, so that no frame waits for that."""
+    wall = Frame(0.0, np.zeros((8, 8, 3), np.uint8), np.ones((8, 8), np.float32), Camera(8, 8, 8, 8, 4, 4))
+    fit = Fit.guess(model, pose_from(None, (0, 0, 1)))
+    cloud = SceneCloud.within(Picture.of(wall), [], fit.centre, 1.0, 100.0)
+    FitMetrics.of(refined(fit, cloud, np.ones(1)), cloud).painted()
 
 
 class Tracker:
     """One object for each of `names`, which may include the hand. By default, everything that the model knows.
 
-    An object is first sought as one of the instances that were demonstrated, and then as any of its scanned category.
-    A `live` tracker does not keep what it follows waiting while it looks for a category that is missing.
+    A search takes as long as a hundred frames of following. So a `live` tracker that follows anything searches in
+    another thread, and its results then depend on the computer's speed.
     """
 
     def __init__(
@@ -35,51 +59,88 @@ class Tracker:
         known = [*model.names, HAND]
         if strangers := [name for name in names if name not in known]:
             raise unknown("object", strangers[0], known)
-        self.names, self._segmenter = list(dict.fromkeys(names or known)), segmenter
-        self._instances = {
-            name: InstanceTracker(model.instances[name], model.shapes[name].round)
-            for name in self.names
-            if name in model.instances
-        }
-        self._overruled: set[str] = set()  # names for which the user chose another object than their instances
-        self._categories = None
-        if scanned := [name for name in self.names if name in model.scanned]:
-            from kvil_ros.perception.tracking.categories import CategoryTracker  # torch takes seconds to import
-
-            self._categories = CategoryTracker(model, scanned, segmenter, matcher, live)
+        self.names = list(dict.fromkeys(names or known))
+        objects = [name for name in self.names if name != HAND and name not in model.tables]
+        vision = model.vision(self.names)
+        self._segmenter = segmenter or vision
+        self._targets = {}
+        for name in objects:
+            own_matcher = (matcher or vision) if name in model.scanned else None
+            features = FeatureMatcher(name, model.shapes[name], self._segmenter, own_matcher, segmenter is not None)
+            instances = [*map(whole_instance, model.instances.get(name, [])), *model.scans.get(name, [])]
+            search = Search(model.shapes[name], instances, features, model.appearances.get(name, []))
+            self._targets[name] = Target(name, search)
+        if segmenter is None and any(name in model.appearances for name in objects):
+            dino.load()
+            sam.load()
+        self._tables = {name: Table(model.shapes[name]) for name in self.names if name in model.tables}
         self._hands = HandTracker() if HAND in self.names else None
+        self._backdrop, self._time = Backdrop(), -np.inf
+        self._worker = ThreadPoolExecutor(1) if live else None
+        self._pending: tuple[Target, Scene, Future[Outcome]] | None = None
+        if live and objects:
+            _compile(self._targets[objects[0]].category)
+
+    def _scene(self, frame: Frame) -> Scene:
+        return Scene(frame, self._backdrop.planes_in(frame), self._segmenter)
 
     def choose(self, frame: Frame, point: np.ndarray, names: Sequence[str] = ()) -> str | None:
         """From now on follow the object at a (3,) point in the camera's frame, and not another of its name.
 
         Returns which of `names`, or else of all, it is. If it is none, nothing changes.
         """
-        for name in names or self.names:
-            if name in self._instances and self._instances[name].choose(Picture.of(frame), frame.time, point):
-                self._overruled.discard(name)
-                return name
-            if self._categories is not None and self._categories.choose(name, frame, point):
-                self._overruled.add(name)
-                return name
-        return None
+        self._pending = None  # its answer would be to an older question
+        scene, targets = self._scene(frame), [self._targets.get(name) for name in names or self.names]
+        return next((target.name for target in targets if target is not None and target.choose(scene, point)), None)
+
+    def begin(self, name: str, region: Region) -> Find:
+        """Follow the demonstrated instance that best fits a mask, however poorly. Returns that fit."""
+        return self._targets[name].begin(region, self._scene(region.frame))
+
+    def regions(self, name: str, frame: Frame) -> list[Region]:
+        """The masks of all objects of a demonstrated name, the likeliest first. None of them is followed."""
+        return self._targets[name].regions(self._scene(frame))
 
     def update(self, frame: Frame) -> dict[str, Detection]:
         """The objects that this frame shows."""
-        found = self._known_instances(frame) if self._instances else {}
-        if self._categories is not None:
-            found |= self._categories.update(frame, skipped=found)
+        found = self._objects(self._scene(frame)) if self._targets else {}
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
             found[HAND] = Detection(*hand)
-        return found
-
-    def _known_instances(self, frame: Frame) -> dict[str, Detection]:
-        whole = Picture.of(frame)
-        masks = {} if self._segmenter is None else self._segmenter.masks(frame.color)
-        clutter_in, found = cache(Clutter.of), {}
-        for name, tracker in self._instances.items():
-            if name in self._overruled:
-                continue
-            picture = whole if self._segmenter is None else whole.only(masks.get(name, frame.depth < 0))
-            if (detection := tracker.update(picture, frame.time, clutter_in)) is not None:
+        for name, table in self._tables.items():
+            on_it = [one.points for other, one in found.items() if other != HAND or not self._targets]
+            if (detection := table.update(self._backdrop.planes_in(frame), on_it)) is not None:
                 found[name] = detection
         return found
+
+    def _objects(self, scene: Scene) -> dict[str, Detection]:
+        targets = list(self._targets.values())
+        rewound, self._time = scene.frame.time < self._time, scene.frame.time
+        for target in targets:
+            if rewound:
+                target.restart()
+            target.follow(scene)
+        self._search(scene, targets)
+        return {target.name: target.detection(scene) for target in targets if target.in_view}
+
+    def _search(self, scene: Scene, targets: list[Target]) -> None:
+        def others(target: Target) -> list[Track]:
+            return [other.track for other in targets if other is not target and other.in_view and other.track]
+
+        if self._pending is not None:
+            target, then, finds = self._pending
+            if not finds.done():
+                return
+            self._pending, earlier = None, target.track
+            target.consider(finds.result(), then, others(target))
+            if target.track is not earlier:
+                target.follow(scene)  # from where it was then
+        # The largest first, so that no smaller thing is found in a part of them.
+        wanted = sorted(
+            (target for target in targets if target.wants_search(scene.frame.time)), key=lambda one: -one.category.area
+        )
+        if self._worker is not None and wanted and any(target.in_view for target in targets):
+            target = min(wanted, key=lambda one: one.next_search)
+            self._pending = target, scene, self._worker.submit(target.search_in(scene))
+            return
+        for target in wanted:
+            target.consider(target.search_in(scene)(), scene, others(target))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from kvil_ros.files import PathLike
-from kvil_ros.perception.discovery.correspondence import with_rows_of
-from kvil_ros.perception.models.category import Member, build_category, join_category
+from kvil_ros.perception.models.category import Member, build_category, join_category, with_rows_of
+from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.model import ObjectModel, fingerprint
 from kvil_ros.perception.models.shape import Shape
 from kvil_ros.perception.models.surface import Surface
@@ -34,7 +34,9 @@ def _category(old: ObjectModel, name: str, surfaces: Sequence[Surface]) -> tuple
                 shape, members = joined, [*members, member]
         return shape, members
     shape, members = build_category(surfaces)
-    return with_rows_of(old.instances[name], shape, members) if name in old.instances else (shape, members)
+    if name not in old.instances:
+        return shape, members
+    return with_rows_of(whole_instance(max(old.instances[name], key=lambda one: one.area)), shape, members)
 
 
 def with_scans(old: ObjectModel, paths: Sequence[PathLike]) -> Update:

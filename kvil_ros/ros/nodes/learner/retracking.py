@@ -6,7 +6,7 @@ from pathlib import Path
 from kvil_ros.errors import KvilError
 from kvil_ros.files import preview_beside
 from kvil_ros.learning.library import Library
-from kvil_ros.perception.discovery.discover import discover
+from kvil_ros.perception.discovery.discover import discover, tracked_names
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track
 from kvil_ros.recordings.opening import open_recording
@@ -30,6 +30,7 @@ def discover_again(library: Library, skill: str, names: Sequence[str]) -> list[s
             raise KvilError(f"{skill} has demonstrations without frames; launch with the model that tracked them")
         return track_outdated(library, skill, file, [])
     model = discover([open_recording(folder) for folder in folders], names, preview_beside(file))
+    names = tracked_names(names)
     _track_all(folders, model, names)
     save_object_model(model, file)
     return [f"Found the {names[0]} and the {names[1]}. Check {preview_beside(file)}"]

@@ -59,7 +59,7 @@ class PerceptionNode(Node):
         self._seen: dict[str, float] = {}
 
     def _use(self, model: ObjectModel, names: list[str]) -> None:
-        if model.scanned:
+        if model.scanned or model.appearances:
             import torch  # only a network needs it
 
             torch.set_num_threads(max(torch.get_num_threads() - 1, 1))  # a core for the controller
@@ -67,15 +67,14 @@ class PerceptionNode(Node):
 
     def _receive_model(self, message: msg.ObjectModel) -> None:
         """The loaded skill's. Its names are its own, so `objects` says only whether to look for the hand."""
+        self._model_problem = ""
         try:
             model = read_object_model(io.BytesIO(message.data))
-        except KvilError as error:
+            if model.id != self._model_id:
+                with_hand = HAND in self._names or len(model.names) < 2
+                self._use(model, model.names + [HAND] * with_hand)
+        except KvilError as error:  # the file is damaged, or the weights that it needs are missing
             self._model_problem = f"the object model on kvil/object_model: {error}"
-            return
-        self._model_problem = ""
-        if model.id != self._model_id:
-            with_hand = HAND in self._names or len(model.names) < 2
-            self._use(model, model.names + [HAND] * with_hand)
 
     def _receive_choice(self, message: PointStamped) -> None:
         self._choice = message

@@ -1,7 +1,7 @@
-"""Finding an instance in a picture, with no pose to start from.
+"""Initial poses of a known instance at any orientation, by hypothesise-and-test on single oriented points.
 
 A pixel on the instance, the point that it shows and a spin about their common normal fix a pose. Pixels are drawn by
-their colour, and all points and spins are tried for each. The best of those poses are aligned, and the picture judges.
+their colour, and all points and spins are tried for each.
 """
 
 from collections.abc import Sequence
@@ -9,20 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kvil_ros.compiling import compiled
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.perception.models.instance import Instance
-from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance, pixels_of
-from kvil_ros.perception.planes import MAX_RANGE, Plane, large_planes
-from kvil_ros.perception.tracking.alignment import Placement, aligned, roughly_aligned
-from kvil_ros.perception.tracking.comparison import rough_scores
+from kvil_ros.perception.picture import SAME_TONE, Picture, Pixels, depth_tolerance, pixels_of
+from kvil_ros.perception.planes import MAX_RANGE, Plane
+from kvil_ros.perception.registration.residuals import placed, squared_gap
 
 _SAMPLES = 8000  # pixels that seeds are drawn from
 _SEEDS, _ANCHORS, _SPINS = 32, 80, 14  # their product is the number of poses tried
 _JURY = 60  # points that judge each of them
-_ROUGH, _EXACT = 14, 3  # poses that are aligned roughly, and of those exactly
-_HEADINGS = 12
-_FACING_BONUS = 0.12
+_ROUGH = 14  # poses that are proposed
+_PIERCED_COST = 0.7  # of a point that is seen through, where a confirmed one gives up to 1
+_MISCOLORED_SCORE = -0.3
+_HOPELESS = -5
 _PATCH = 0.12  # of the instance's size: the radius over which normals are taken, and the error of a tried pose
 _OFF_PLANE = 1.5  # depth tolerances
 _UNLIKE = 60  # the squared distance between tones at which the likeness is as good as none
@@ -42,11 +43,6 @@ class Clutter:
     tones: np.ndarray
 
     @staticmethod
-    def of(picture: Picture) -> "Clutter":
-        """Off the picture's own large planes."""
-        return Clutter.off(picture, large_planes(picture.depth, picture.camera))
-
-    @staticmethod
     def off(picture: Picture, planes: Sequence[Plane]) -> "Clutter":
         """Off planes that are known."""
         step = max(round(np.sqrt(picture.depth.size / _SAMPLES / 4)), 1)
@@ -57,11 +53,6 @@ class Clutter:
             loose &= np.abs(plane.heights(points)) > _OFF_PLANE * depth_tolerance(points[:, 2])
         rows = np.random.default_rng(0).permutation(np.flatnonzero(loose))[:_SAMPLES]
         return Clutter(points[rows], tones[rows])
-
-    def within(self, centre: np.ndarray, radius: float) -> "Clutter":
-        """The samples in a ball about a (3,) centre, in metres."""
-        near = lengths(self.points - centre) < radius
-        return Clutter(self.points[near], self.tones[near])
 
 
 def _likeness(tones: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -109,16 +100,35 @@ def _any_poses(instance: Instance, clutter: Clutter, rng: np.random.Generator) -
     return ((at_seeds[:, None] @ spins)[seed] @ np.linalg.inv(at_anchors)[anchor, None]).reshape(-1, 4, 4)
 
 
-def _shifted_poses(instance: Instance, clutter: Clutter, rotation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    seeds = _seeds(instance, clutter, rng)
-    seed, anchor = _alike_pairs(instance, clutter.tones[seeds])
-    return pose_from(rotation, clutter.points[seeds[seed]] - instance.points[anchor] @ rotation.T)
+@compiled
+def _rough_scores(
+    poses: np.ndarray, points: np.ndarray, normals: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float
+) -> np.ndarray:
+    """For each of (N, 4, 4) poses, the points that their pixel confirms within `tolerance`, less those refuted."""
+    depth, image, (fx, fy, cx, cy) = pixels
+    scores = np.zeros(len(poses))
+    for index in range(len(poses)):
+        places, _, cosines = placed(poses[index], points, normals)
+        for n in range(len(points)):
+            x, y, z = places[n, 0], places[n, 1], places[n, 2]
+            v, u = fy * y / z + cy + 0.5, fx * x / z + cx + 0.5
+            if not (z > 0 and 0 <= v < depth.shape[0] and 0 <= u < depth.shape[1]) or depth[int(v), int(u)] == 0:
+                continue
+            behind = (depth[int(v), int(u)] - z) / tolerance
+            if behind > 1:
+                scores[index] -= _PIERCED_COST
+            elif behind > -1 and cosines[n] > 0:
+                alike = squared_gap(image[int(v)], int(u), tones, n) < SAME_TONE**2
+                scores[index] += 1 - behind**2 if alike else _MISCOLORED_SCORE
+            if scores[index] < _HOPELESS:  # most poses are hopeless, and show it early
+                break
+    return scores
 
 
 def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, count: int) -> list[np.ndarray]:
     """Up to `count` of (N, 4, 4) poses, no two of which are alike."""
     jury = instance.points[:_JURY], instance.normals[:_JURY], instance.tones[:_JURY]
-    scores = rough_scores(poses, *jury, pixels_of(picture), _PATCH * instance.size)
+    scores = _rough_scores(poses, *jury, pixels_of(picture), _PATCH * instance.size)
     ranked = np.argsort(-scores)[: _SHORTLIST * count]
     poses = poses[ranked[scores[ranked] > 0]]
     corners, chosen = transform(poses, instance.points[:6]), list[np.ndarray]()
@@ -129,53 +139,8 @@ def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, cou
     return chosen
 
 
-def _best_of(instance: Instance, picture: Picture, poses: Sequence[np.ndarray], exact: int) -> list[Placement]:
-    rough = [roughly_aligned(instance, picture, pose, _PATCH * instance.size) for pose in poses]
-    rough.sort(key=_merit, reverse=True)
-    return sorted((aligned(instance, picture, one.pose) for one in rough[:exact]), key=lambda one: -one.score)
-
-
-def other_headings(pose: np.ndarray, count: int = _HEADINGS) -> np.ndarray:
-    """(count - 1, 4, 4): the pose turned about the instance's z axis."""
-    return pose @ pose_from(rotation_from(np.outer(np.arange(1, count) * 2 * np.pi / count, (0, 0, 1))))
-
-
-def _merit(placement: Placement) -> float:
-    """Its score, with a little more for facing the camera as it first did.
-
-    A box fits either way round. It must be taken the same way in every recording, or nothing could be learned.
-    """
-    towards_camera = unit((-placement.pose[:3, 3] @ placement.pose[:3, :3])[:2])
-    return placement.score * (1 + _FACING_BONUS * towards_camera[0])
-
-
 def likely_poses(instance: Instance, picture: Picture, clutter: Clutter, rng: np.random.Generator) -> list[np.ndarray]:
     """Some rough (4, 4) poses anywhere among the clutter, the most promising first."""
     if not len(clutter.points):
         return []
     return _most_promising(instance, picture, _any_poses(instance, clutter, rng), _ROUGH)
-
-
-def recognise(
-    instance: Instance, picture: Picture, clutter: Clutter, rng: np.random.Generator, hunch: np.ndarray | None = None
-) -> Placement | None:
-    """The best placement anywhere among the clutter, however poor. `hunch` is a pose that is tried as well."""
-    if not len(clutter.points):
-        return None
-    poses = likely_poses(instance, picture, clutter, rng)
-    found = _best_of(instance, picture, poses + ([] if hunch is None else [hunch]), _EXACT)
-    if not found:
-        return None
-    if found[0].score > 0:  # many things are nearly round, and only a handle or a spout tells their heading
-        found += _best_of(instance, picture, list(other_headings(found[0].pose)), _EXACT)
-    return max(found, key=_merit)
-
-
-def catch_up(
-    instance: Instance, picture: Picture, clutter: Clutter, pose: np.ndarray, rng: np.random.Generator
-) -> Placement | None:
-    """The best placement among the clutter of an instance that has shifted from `pose`, and hardly turned."""
-    if not len(clutter.points):
-        return None
-    poses = _most_promising(instance, picture, _shifted_poses(instance, clutter, pose[:3, :3], rng), _EXACT)
-    return next(iter(_best_of(instance, picture, poses, 1)), None)

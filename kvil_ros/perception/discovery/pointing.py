@@ -1,0 +1,33 @@
+"""A web page on which a user drags a box round an object, and copies the option that says so."""
+
+import base64
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+
+from kvil_ros.files import write_bytes
+from kvil_ros.perception.photographing import jpeg_of
+from kvil_ros.recordings.frame import Recording
+
+_PAGE = Path(__file__).parents[2] / "data" / "pointing.html"
+_WIDTH = 1920  # pixels of the picture, at most
+
+
+def write_pointing_page(path: Path, recording: Recording, number: int, names: Sequence[str], unclear: str) -> None:
+    """For the first frame of the recording `number`, counted from 1. Of the `names`, `unclear` is chosen at first."""
+    color = recording[0].color
+    choices = (
+        f'<label><input type="radio" name="object" value="{escape(name)}"{" checked" * (name == unclear)}>'
+        f" {escape(name)}</label>"
+        for name in names
+    )
+    page = Template(_PAGE.read_text()).substitute(
+        recording=escape(recording.path.name),
+        number=number,
+        choices="\n".join(choices),
+        width=color.shape[1],
+        height=color.shape[0],
+        picture=base64.b64encode(jpeg_of(color, _WIDTH)[0].tobytes()).decode(),
+    )
+    write_bytes(path, page.encode(errors="replace"))

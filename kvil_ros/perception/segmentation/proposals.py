@@ -1,0 +1,94 @@
+"""Where in a frame a demonstrated kind of object may be.
+
+Boxes come from three sources that fail in different ways: clusters of depth, patches that DINOv2 finds similar, and
+template matching. SAM turns the most promising into masks.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.perception.features import dino, templates
+from kvil_ros.perception.models.appearance import Appearance
+from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.planes import MAX_RANGE, Plane
+from kvil_ros.perception.segmentation.clusters import cluster_labels, largest_labels, off_planes
+from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, regions_in_boxes
+from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.recordings.frame import Frame
+
+SIZE_RATIO = 2.5  # by which things of one kind may differ
+_CLUSTERS = 20
+_BOXES = 4  # that are segmented, besides a template's
+_LEVELS = (0.85, 0.7)  # of the way from the usual similarity to the highest, at which blobs of patches are cut
+_CORRELATION = 0.7  # from which a template's match is looked into
+_SAME_BOX = 0.15  # of its diagonal, by which the corners may differ
+_MASKS = 2  # of one box
+
+
+class Proposals:
+    """For one frame. What does not depend on the kind is worked out once."""
+
+    def __init__(self, frame: Frame, picture: Picture, planes: Sequence[Plane]) -> None:
+        self._frame, self._picture, self._planes = frame, picture, planes
+        self._segmented: list[tuple[np.ndarray, list[Region]]] = []
+
+    @cached_property
+    def _tokens(self) -> np.ndarray:
+        return dino.frame_tokens(self._frame.color)
+
+    @cached_property
+    def _clusters(self) -> list[Region]:
+        off = off_planes(self._picture, self._planes)
+        labellings = [cluster_labels(self._picture, off, by_colour) for by_colour in (False, True)]
+        masks = (labels == label for labels in labellings for label in largest_labels(labels, _CLUSTERS, MIN_PIXELS))
+        return [Region(self._frame, self._planes, mask) for mask in masks]
+
+    def _blobs(self, similarity: np.ndarray) -> list[Region]:
+        usual, blobs = np.median(similarity), []
+        for level in _LEVELS:
+            labels = cv2.connectedComponents((similarity > usual + level * (similarity.max() - usual)).view(np.uint8))[
+                1
+            ]
+            blobs += [
+                Region(self._frame, self._planes, labels == one) for one in largest_labels(labels, _BOXES, MIN_PIXELS)
+            ]
+        return blobs
+
+    def _has_size(self, rough: Region, size: float) -> bool:
+        depths = self._picture.depth[rough.mask]
+        depths = depths[(depths > 0) & (depths < MAX_RANGE)]
+        across = np.ptp(rough.box, axis=0).max() * np.median(depths) / self._frame.camera.fx if len(depths) else 0
+        return bool(size / SIZE_RATIO < across < size * SIZE_RATIO)
+
+    def _segment(self, box: np.ndarray) -> list[Region]:
+        for known, regions in self._segmented:
+            if _is_same(box, known):
+                return regions
+        self._segmented.append((box, regions_in_boxes(self._frame, self._planes, box[None])[:_MASKS]))
+        return self._segmented[-1][1]
+
+    def regions(self, appearances: Sequence[Appearance], pixel: np.ndarray | None = None) -> list[Region]:
+        """Masks of things of about the right size. With a (2,) `pixel`, only of those round it."""
+        size = float(np.median([one.size for one in appearances]))
+        similarity = (self._tokens @ np.array([one.descriptor for one in appearances]).T).max(-1).astype(np.float32)
+        similarity = cv2.resize(similarity, self._frame.depth.shape[::-1])
+        rough = [one for one in self._clusters + self._blobs(similarity) if self._has_size(one, size)]
+        # A part of a thing is as similar as the whole, so the area counts too.
+        rough.sort(key=lambda one: -similarity[one.mask].mean() * one.area**0.1)
+        matches = [templates.best_match(self._frame, one.template, one.resolution, one.distance) for one in appearances]
+        matched, correlation = max(matches, key=lambda match: match[1])
+        boxes: list[np.ndarray] = []
+        for box in [matched] * (correlation > _CORRELATION) + [one.box for one in rough]:
+            around = pixel is None or bool(np.all((box[0] <= pixel) & (pixel <= box[1])))
+            if around and not any(_is_same(box, other) for other in boxes):
+                boxes.append(box)
+        regions = [region for box in boxes[: _BOXES + (correlation > _CORRELATION)] for region in self._segment(box)]
+        return [region for region in regions if size / SIZE_RATIO < region.size < size * SIZE_RATIO]
+
+
+def _is_same(box: np.ndarray, other: np.ndarray) -> bool:
+    return bool(lengths(box - other.astype(float)).max() < _SAME_BOX * np.linalg.norm(np.ptp(box, axis=0)))

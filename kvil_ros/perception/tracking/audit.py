@@ -1,0 +1,73 @@
+"""What should make one doubt the tracks of a demonstration, in words that name the second."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.perception.detection import TRUSTED
+from kvil_ros.tracks import HAND, HEADING_UNSURE, Tracks
+
+_LONG = 0.7  # seconds, over which a motion can be interpolated no more
+_FAR = 0.05  # metres
+_ALONG = 0.3  # of its own way, by which a thing that moves along with another may move against it
+
+
+def _centres(tracks: Tracks, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The frames in which an object's place is trusted, and its (N, 3) centres in them."""
+    confidence = tracks.confidence[name]
+    frames = np.flatnonzero((confidence >= TRUSTED) | (confidence == HEADING_UNSURE))
+    return frames, tracks.points[name][frames].mean(1)
+
+
+def _at(times: np.ndarray, known: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.stack([np.interp(times, known, axis) for axis in centres.T], -1)
+
+
+def _gaps(tracks: Tracks, name: str) -> Iterator[str]:
+    """Stretches in which it moves, and is unseen or fits its mask poorly."""
+    frames, centres = _centres(tracks, name)
+    if not len(frames):
+        yield f"the {name} never fits its mask well"
+        return
+    times, last = tracks.time[frames], len(tracks.time) - 1
+    steps = np.linspace(0, _LONG, 8)  # a wipe may be back where it was after any one of them
+    before, after = (
+        np.max([lengths(centres - _at(times + sign * step, times, centres)) for step in steps], 0) for sign in (-1, 1)
+    )
+    for number, (first, then) in enumerate(zip(frames, np.r_[frames[1:], last])):
+        duration = tracks.time[then] - tracks.time[first]
+        if number + 1 == len(frames):  # it has vanished, and may have gone anywhere
+            way = before[number]
+        else:
+            way = lengths(centres[number + 1] - centres[number])
+            if duration > 2 * _LONG:  # time enough to go and come back
+                way = max(way, min(before[number], after[number + 1]))
+        if then > first + 1 and duration > _LONG and way > _FAR:
+            start, end = tracks.time[[first, then]] - tracks.time[0]
+            seen = np.mean(tracks.confidence[name][first + 1 : then] > 0) > 0.5
+            what = f"the {name}'s points leave its mask" if seen else f"the {name} is lost"
+            yield f"from {start:.1f} s to {end:.1f} s {what} while it moves"
+
+
+def _following(tracks: Tracks, name: str, leader: str) -> Iterator[str]:
+    """The first time at which an object moves along with another."""
+    (frames, own), (others, theirs) = _centres(tracks, name), _centres(tracks, leader)
+    if min(len(frames), len(others)) < 2:
+        return
+    times = tracks.time[frames]
+    way = _at(times + _LONG, times, own) - own
+    led = _at(times + _LONG, tracks.time[others], theirs) - _at(times, tracks.time[others], theirs)
+    along = (lengths(way) > _FAR) & (lengths(way - led) < _ALONG * lengths(way))
+    if along.any():
+        yield f"at {times[along.argmax()] - tracks.time[0]:.1f} s the {name} moves along with the {leader}"
+
+
+def doubts_about(tracks: Tracks, demonstrated: Sequence[str]) -> list[str]:
+    """For the objects that are known from demonstrations, in the order of the moved one and its target."""
+    names = [name for name in demonstrated if name in tracks.points]
+    doubts = [doubt for name in names for doubt in list(_gaps(tracks, name))[:1]]
+    if len(demonstrated) > 1 and demonstrated[-1] in names:
+        leaders = [name for name in (*demonstrated[:-1], HAND) if name in tracks.points]
+        doubts += [doubt for leader in leaders for doubt in _following(tracks, demonstrated[-1], leader)][:1]
+    return doubts

@@ -1,0 +1,149 @@
+"""Checking a track against a mask, in the frames where depth alone leaves it in doubt or loses it.
+
+A mask shows what depth does not: a thing that is flat, black or thin, or that touches something of its own colour.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kvil_ros.geometry.fit import principal_axes
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_vector_of
+from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
+from kvil_ros.perception.picture import Window
+from kvil_ros.perception.registration.confidence import confidence_in_keyframe
+from kvil_ros.perception.registration.icp import Fit, refined
+from kvil_ros.perception.registration.metrics import FitMetrics
+from kvil_ros.perception.registration.region_search import RegionSearch
+from kvil_ros.perception.registration.scene import Scene
+from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
+from kvil_ros.perception.segmentation.prompts import Propagation, regions_in_boxes
+from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.tracking.track import Track
+
+_MARGIN = 0.03  # metres round the model and the mask that are looked at
+_WORTH_MOVING, _WORTH_JUMPING = 0.03, 0.06  # of `_fidelity`
+_TURN_COST = 0.5  # of `_fidelity`, for a radian against the expected pose: a sliver of a thing fits any way round
+_STILL_THERE, _HIDING = 0.2, 0.03  # of the mask; and metres in front of the model
+_REACHES, _STEPS = (0.15, 0.05), 6  # of the girth, at the start of each round of ICP; and its steps
+_ENDS = (1, 99)  # percentiles along a long thing
+_ELONGATED = 2.5  # times as long as wide, from which a mask has a direction
+
+
+def _starts(expected: Fit, region: Region) -> list[Fit]:
+    """The model moved to the mask's middle. A long mask also gives a direction, and either of its ends may be true."""
+    places, _, cosines, _ = expected.body()
+    seen, middle = places[cosines >= min(cosines.max(), 0)], region.points.mean(0)
+    spreads, axes = principal_axes(region.points)
+    if not expected.model.slender or spreads[0] < _ELONGATED * spreads[1]:
+        return [expected.at(pose_from(None, middle - seen.mean(0)) @ expected.pose)]
+    along = expected.pose[:3, :3] @ expected.model.long_axis
+    direction = axes[0] * np.copysign(1, axes[0] @ along)
+    turn = rotation_between(along, direction)
+    ends = np.percentile((region.points - middle) @ direction, _ENDS)
+    shifts = ends - np.percentile((seen - seen.mean(0)) @ along, _ENDS)
+    return [expected.at(pose_from(turn, middle + s * direction - turn @ seen.mean(0)) @ expected.pose) for s in shifts]
+
+
+class _MaskFit:
+    """Fits of one track to one region. Where the mask has no depth, only its outline counts."""
+
+    def __init__(self, track: Track, region: Region, expected: Fit, matches: np.ndarray) -> None:
+        self._track, self._region, self._matches = track, region, matches
+        self.window = window_of(region.frame.camera, np.vstack([expected.tracked, region.points]), _MARGIN)
+        self._plain = self._cloud_of(region)
+
+    def _cloud_of(self, region: Region) -> SceneCloud:
+        return replace(SceneCloud.of_region(region, self.window, self._track.density), matches=self._matches)
+
+    def _cloud(self, fit: Fit, covered: bool) -> SceneCloud:
+        filled = self._region.filled_from(self.window, FitMetrics.of(fit, self._plain).front, covered)
+        return self._plain if filled is self._region else self._cloud_of(filled)
+
+    def at(self, fit: Fit) -> FitMetrics:
+        return FitMetrics.of(fit, self._cloud(fit, covered=True))
+
+    def near(self, fit: Fit) -> FitMetrics:
+        cloud = self._cloud(fit, covered=False)
+        for reach in _REACHES:
+            fit = refined(fit, cloud, np.geomspace(max(reach * fit.model.girth, fit.tolerance), fit.tolerance, _STEPS))
+            cloud = cloud if cloud is self._plain else self._cloud(fit, covered=False)
+        return self.at(fit)
+
+
+def _fitted(track: Track, expected: Fit, region: Region, matches: np.ndarray) -> tuple[FitMetrics, Window]:
+    """The least motion that explains the mask: none, about the expected one, or a jump."""
+    fits = _MaskFit(track, region, expected, matches)
+
+    def merit(metrics: FitMetrics) -> float:
+        turn = rotation_vector_of(metrics.fit.pose @ invert(expected.pose))
+        return _fidelity(metrics) - _TURN_COST * float(turn @ turn)
+
+    best = fits.at(track.fit)
+    if expected is track.fit and _is_being_covered(best):
+        return best, fits.window
+    for start in [track.fit] if expected is track.fit else [track.fit, expected]:
+        moved = fits.near(start)
+        best = moved if merit(moved) > merit(best) + _WORTH_MOVING else best
+    for start in _starts(expected, region) if merit(best) < 1 - _WORTH_JUMPING else ():
+        moved = fits.near(start)
+        best = moved if merit(moved) > merit(best) + _WORTH_JUMPING else best
+    return best, fits.window
+
+
+def _is_being_covered(unmoved: FitMetrics) -> bool:
+    """Whether the mask shows a part of it where it was, and otherwise what hides it: SAM takes a lid for its box."""
+    strays = unmoved.cloud.points[unmoved.misses > unmoved.tolerance]
+    behind = unmoved.front[unmoved.cloud.picture.camera.pixels_of(strays)[:2]] - strays[:, 2]
+    hiding = np.count_nonzero(np.isfinite(behind) & (behind > _HIDING))
+    return unmoved.coverage > _STILL_THERE and hiding > len(strays) / 2
+
+
+def _fidelity(metrics: FitMetrics) -> float:
+    """Up to 1, for a fit that explains all of the mask closely and that nothing contradicts."""
+    return metrics.coverage + (metrics.soundness - 1) / 2
+
+
+class Keyframes:
+    """For one object, which `search` found as a `fit` to a `region`.
+
+    Attributes:
+        time, fit: Of the last keyframe, and where the object was expected in it.
+        refuted: Whether that keyframe had a mask, and the model did not fit it.
+    """
+
+    def __init__(self, region: Region, fit: Fit, search: RegionSearch) -> None:
+        self._propagation, self._search = Propagation(region), search
+        self.time, self.fit, self.refuted = region.frame.time, fit, False
+
+    def _masks(self, scene: Scene, expected: Fit) -> Iterator[list[Region]]:
+        """From sources that fail in different ways: SAM's memory of the object, and then a box where it should be."""
+        frame = scene.frame
+        if given := self._search.users_regions(scene):
+            yield given
+            return
+        reach = expected.model.size / 2 * frame.camera.fx / max(expected.centre[2], expected.model.size)
+        yield self._propagation.region(frame, scene.planes, frame.camera.project(expected.centre) + [[-reach], [reach]])
+        pixels = frame.camera.project(expected.tracked)
+        yield regions_in_boxes(frame, scene.planes, np.array([[pixels.min(0), pixels.max(0)]]))
+
+    def corrected(self, track: Track, scene: Scene) -> Track | None:
+        """A track that has not seen this scene yet, fitted to its mask there. None if no mask bears it out."""
+        expected, _, matches = track.expected(scene.frame, lost=False)
+        self.time, self.fit, segmented = scene.frame.time, expected, False
+        for source, regions in enumerate(self._masks(scene, expected)):
+            fits = [_fitted(track, expected, region, matches) for region in regions]
+            rated = [
+                (confidence_in_keyframe(metrics, recognised=not source), metrics, window) for metrics, window in fits
+            ]
+            segmented |= bool(regions)
+            if believed := [one for one in rated if one[0] >= MIN_CONFIDENCE]:
+                confidence, metrics, window = max(believed, key=lambda one: one[1].score * one[1].coverage)
+                if not source and confidence >= SURE:
+                    self._propagation.confirm()
+                track.resume(metrics, window, scene, confidence)
+                self.refuted = False
+                return track
+        self.refuted = segmented
+        return None
