@@ -14,7 +14,7 @@ from kvil_ros.perception.discovery.kinds import Kind, model_of
 from kvil_ros.perception.discovery.pointing import write_pointing_page
 from kvil_ros.perception.discovery.roles import Clues, UnclearError, find_roles
 from kvil_ros.perception.features import dino
-from kvil_ros.perception.models.model import ObjectModel
+from kvil_ros.perception.models.model import ObjectModel, as_stored
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.tracks import HAND
@@ -109,4 +109,4 @@ def discover(
     model = model_of(found.kinds, tracked_names(names)[len(names) :])
     rows = [found.rows[number] for number in sorted(found.rows)]
     preview.save_picture(preview.overview(rows, model.instances, names), preview_path)
-    return model
+    return as_stored(model)

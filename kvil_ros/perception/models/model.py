@@ -1,6 +1,7 @@
 """The object model and its file."""
 
 import hashlib
+import io
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -120,8 +121,7 @@ def _network_entry(network: Network) -> dict[str, Any]:
     return {"names": network.names, "architecture": network.architecture, "weights": weights}
 
 
-def save_object_model(model: ObjectModel, path: PathLike) -> None:
-    """Write an object model, atomically."""
+def _to_bytes(model: ObjectModel) -> bytes:
     content = {
         "shapes": {name: _shape_entry(shape) for name, shape in model.shapes.items()},
         "id": model.id,
@@ -131,7 +131,17 @@ def save_object_model(model: ObjectModel, path: PathLike) -> None:
         "appearances": {name: [asdict(one) for one in known] for name, known in model.appearances.items()},
         "tables": model.tables,
     }
-    write_bytes(path, pack_document(FORMAT, VERSION, content, compress=True))
+    return pack_document(FORMAT, VERSION, content, compress=True)
+
+
+def save_object_model(model: ObjectModel, path: PathLike) -> None:
+    """Write an object model, atomically."""
+    write_bytes(path, _to_bytes(model))
+
+
+def as_stored(model: ObjectModel) -> ObjectModel:
+    """With its numbers rounded as in its file, so that it tracks now exactly as it will once it is loaded."""
+    return read_object_model(io.BytesIO(_to_bytes(model)))
 
 
 def _vectors(array: np.ndarray) -> np.ndarray:
