@@ -5,6 +5,7 @@ import numpy as np
 
 from kvil_ros.compiling import compiled
 
+OCCLUDED = np.float32(0.01)  # metres: the depth of a pixel that is no part of any object, and may hide all of it
 _FAR = np.float32(1e3)
 _EDGE_GAP = np.float32(0.004)  # metres, and as much again for each metre of distance
 _AROUND = np.ones((3, 3), np.uint8)

@@ -7,6 +7,7 @@ import numpy as np
 
 MIN_CONFIDENCE = 0.5  # below it, an object is unseen
 TRUSTED = 0.6  # from which the controller starts a goal, by default
+IN_HAND = 0.375  # of an object that a hand hides, and that is taken to move with that hand
 MIN_CONFIDENCE_TO_FIND = 0.7
 SURE = 0.9  # below it, a tracked object is now and then sought afresh, in case a better fit exists
 NEAR_ENOUGH = 0.03  # metres by which a user who points at an object may miss it

@@ -7,12 +7,11 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones
 from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
 from kvil_ros.perception.segmentation.region import Region
-from kvil_ros.perception.tracking.hand_surface import PARENTS
-from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.recordings.frame import Recording
 
 _SAMPLES = 16  # frames that are compared with the first, spread over the recording
@@ -21,7 +20,6 @@ _PERIOD = 0.09  # seconds; frames that follow more closely add little
 _CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
 _RECOLOURED = 2 * SAME_TONE  # more than a shadow does
 _GRAIN = 0.2 * SAME_TONE  # where the colour changes by less, a change of depth is noise
-_FINGER = 0.3  # its width, as a share of the hand's longest bone
 _OUTLINE = 12  # grey levels across the edge of a flat thing, at least
 _MAX_CHANGED = 0.6  # the share of the pixels that can change while the camera stands still
 
@@ -81,12 +79,8 @@ class Footage:
     @cached_property
     def hands(self) -> np.ndarray:
         """(H, W): the pixels of the first frame that the bones of MediaPipe's hands cover."""
-        drawing = np.zeros(self.vacated.shape, np.uint8)
-        for landmarks in HandTracker().landmarks(self.first.color):
-            joints = np.rint(landmarks[:, :2]).astype(np.int32)
-            width = max(round(_FINGER * lengths(landmarks - landmarks[PARENTS]).max()), 1)
-            cv2.polylines(drawing, list(np.stack([joints, joints[PARENTS]], 1)), False, 1, width)
-        return drawing > 0
+        hands, shape = HandDetector(video=False).landmarks(self.first.color), self.vacated.shape
+        return np.any([np.zeros(shape, bool), *(drawn_bones(hand, shape) for hand in hands)], 0)
 
     def is_backdrop(self, region: Region) -> bool:
         """Whether a region of the first frame is the table or the wall, or a piece that a prompt has cut from them."""

@@ -12,6 +12,7 @@ from kvil_ros.perception.segmentation.prompts import MIN_PIXELS
 from kvil_ros.perception.segmentation.proposals import SIZE_RATIO
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.hands import HandTracker
+from kvil_ros.perception.tracking.occlusion import with_hidden_frames
 from kvil_ros.tracks import HAND
 
 _MIN_TRAVEL = 0.04  # metres
@@ -86,8 +87,8 @@ def _path_of(name: str, region: Region, footage: Footage) -> targets.Path:
     """By the tracker that users get, with a model of this one view."""
     tracker = Kind(name, region).tracker()
     tracker.begin(name, region)
-    found = {index: tracker.update(footage.recording[index]) for index in footage.indices}
-    return {index: seen[name].points for index, seen in found.items() if seen}
+    steps = with_hidden_frames(tracker, footage.recording, footage.indices)
+    return {index: found[name].points for index, _, found in steps if found}
 
 
 def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> tuple[Region, targets.Path]:

@@ -44,11 +44,6 @@ _UNLIKE = 0.3  # the similarity below which a region is not worth a fit
 _SETTLED = 0.9  # the coverage from which no other orientations are tried
 
 
-def similarity(region: Region, appearances: Sequence[Appearance]) -> float:
-    """The cosine between the region's descriptor and the nearest of the demonstrated ones."""
-    return max(float(region.descriptor @ one.descriptor) for one in appearances)
-
-
 def _wholes(regions: Sequence[Region], similarities: Sequence[float]) -> list[Region]:
     """The most similar first, without those that are part of another: the inside of a mug looks much like a bowl."""
     ranked = sorted(zip(regions, similarities), key=lambda pair: -pair[1])
@@ -91,6 +86,10 @@ class RegionSearch:
         features: FeatureMatcher,
     ) -> None:
         self._category, self._instances, self._appearances, self._features = category, instances, appearances, features
+
+    def similarity(self, region: Region) -> float:
+        """The cosine between the region's descriptor and the nearest of the demonstrated ones."""
+        return max(float(region.descriptor @ one.descriptor) for one in self._appearances)
 
     def _rotations(self, region: Region) -> list[np.ndarray]:
         """(3, 3): the way up in which it was demonstrated, at all headings on the region's support."""
@@ -196,9 +195,9 @@ class RegionSearch:
             return []
         regions = scene.proposals.regions(self._appearances, None if at is None else scene.frame.camera.project(at))
         regions = [
-            one for one in regions if one.share_in(allowed) > 0.5 and similarity(one, self._appearances) > _UNLIKE
+            one for one in regions if one.share_in(allowed) > 0.5 and self.similarity(one) > _UNLIKE
         ]
-        return _wholes(regions, [similarity(region, self._appearances) for region in regions])
+        return _wholes(regions, [self.similarity(region) for region in regions])
 
     def candidates(self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None) -> list[Find]:
         """Fits to the most similar regions, however poor. See `Search.run` for the arguments."""
@@ -211,7 +210,7 @@ class RegionSearch:
             if elsewhere or taken or len(tried) == _REGIONS:
                 continue
             tried.append(region)
-            likeness = 1.0 if given else similarity(region, self._appearances)
+            likeness = 1.0 if given else self.similarity(region)
             find = self.fit(region, likeness, hunch)
             unsure = not given and not find.decided and find.confidence >= MIN_CONFIDENCE
             if unsure and (wider := with_thin_parts(region)) is not region:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from kvil_ros.perception.depth import OCCLUDED
 from kvil_ros.perception.picture import Picture, Window
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.segmentation import sam
@@ -41,6 +42,7 @@ def _regions(
     """The distinct masks of a window, the best first."""
     regions: list[Region] = []
     for mask, quality in sorted(masks, key=lambda one: -one[1]):
+        mask = mask & (frame.depth[window] != OCCLUDED)
         if np.count_nonzero(mask) < MIN_PIXELS:
             continue
         _, labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))

@@ -26,7 +26,6 @@ _BOXES = 4  # that are segmented, besides a template's
 _LEVELS = (0.85, 0.7)  # of the way from the usual similarity to the highest, at which blobs of patches are cut
 _CORRELATION = 0.7  # from which a template's match is looked into
 _SAME_BOX = 0.15  # of its diagonal, by which the corners may differ
-_MASKS = 2  # of one box
 
 
 class Proposals:
@@ -68,7 +67,7 @@ class Proposals:
         for known, regions in self._segmented:
             if _is_same(box, known):
                 return regions
-        self._segmented.append((box, regions_in_boxes(self._frame, self._planes, box[None])[:_MASKS]))
+        self._segmented.append((box, regions_in_boxes(self._frame, self._planes, box[None])))
         return self._segmented[-1][1]
 
     def regions(self, appearances: Sequence[Appearance], pixel: np.ndarray | None = None) -> list[Region]:

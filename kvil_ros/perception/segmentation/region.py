@@ -10,7 +10,7 @@ from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.depth import foreground
+from kvil_ros.perception.depth import OCCLUDED, foreground
 from kvil_ros.perception.features import dino
 from kvil_ros.perception.picture import Picture, Window, window_around
 from kvil_ros.perception.planes import Plane
@@ -18,7 +18,6 @@ from kvil_ros.perception.segmentation.clusters import off_planes
 from kvil_ros.recordings.frame import Frame
 
 FAR = np.float32(10)  # metres: the depth of a pixel that surely hides nothing of the region
-_NEAR = np.float32(0.01)  # and of one that may hide any of it
 _SPILL = 0.012  # radians of the view by which depth and colour may disagree at an edge
 _STANDING_OUT = 0.3  # of its depth pixels lie off the planes, unless a region is flat
 _MEASURED = 0.75  # of its pixels have depth, in a region whose holes do not matter
@@ -91,7 +90,8 @@ class Region:
                 points = self._picture.points
                 up = min(self.planes, key=lambda plane: np.median(np.abs(plane.heights(points[low])))).normal
                 level = points - (points @ up)[..., None] * up
-                own[low] = KDTree(level[own]).query(level[low])[0] < _FOOT
+                above = KDTree(level[own], balanced_tree=False, compact_nodes=False)
+                own[low] = np.isfinite(above.query(level[low], distance_upper_bound=_FOOT)[0])
         if not own.any():
             return own
         near = np.percentile(depth[own], 30)
@@ -180,5 +180,5 @@ class Region:
         picture, mask, own = Picture.of(self.frame, window), self.mask[window], self.depth[window]
         beside = np.where((picture.depth > 0) & ~off_planes(picture, self.planes), FAR, picture.depth)
         nearest = cv2.erode(np.where(own > 0, own, FAR), np.ones((2 * self._spill + 1,) * 2, np.uint8))
-        inside = np.where(own > 0, own, np.where(nearest < FAR, nearest, _NEAR))
+        inside = np.where(own > 0, own, np.where(nearest < FAR, nearest, OCCLUDED))
         return replace(picture, depth=np.where(mask, inside, beside).astype(np.float32))

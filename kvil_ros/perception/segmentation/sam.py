@@ -12,10 +12,14 @@ from kvil_ros.perception.weights import SAM, MissingWeightsError, fetch, normali
 
 logger = logging.getLogger(__name__)
 
-# Pixels a side of the encoder's input. SAM was trained at 1024, which takes five times as long as FINE.
-FINE, COARSE = 512, 256
+# Pixels a side of the encoder's input. SAM was trained at 1024, which takes seven times as long as FINE. Its attention
+# works in windows of 224 pixels, and pads any other size: 256 takes twice as long as 224.
+FINE, COARSE = 448, 224
 _REMEMBERED = 3  # crops, besides the first
 _STRIDES = (4, 8, 16)  # of the encoder's feature maps
+_LOGIT_MARGIN = 0.5
+
+RatedMask = tuple[np.ndarray, float]  # and its quality from 0 to 1: the IoU that SAM predicts, times its stability
 
 
 @cache
@@ -59,6 +63,11 @@ def _as_input(crop: np.ndarray, side: int, network: Any) -> Any:
     return normalised(torch.from_numpy(resized[None])).to(network.device, network.dtype)
 
 
+def _stability(logits: np.ndarray) -> float:
+    """The IoU of the masks at a higher and a lower threshold. It is low for a blotch that has no outline."""
+    return float(np.count_nonzero(logits > _LOGIT_MARGIN) / max(np.count_nonzero(logits > -_LOGIT_MARGIN), 1))
+
+
 class Embedding:
     """A window of an image after SAM's encoder. Each prompt then costs a twentieth of that.
 
@@ -74,23 +83,23 @@ class Embedding:
         self._scale = side / np.array(self._size)
         self._features = self._network.get_image_embeddings(_as_input(crop, side, self._network))
 
-    def _decode(self, name: str, pixels: np.ndarray, shape: tuple[int, ...]) -> list[tuple[np.ndarray, float]]:
+    def _decode(self, name: str, pixels: np.ndarray, shape: tuple[int, ...], several: bool) -> list[RatedMask]:
         import torch
 
         prompts = torch.tensor(((pixels - self._corner) * self._scale).reshape(shape), dtype=torch.float32)
         prompts = prompts.to(self._network.device, self._network.dtype)
-        answer = self._network(image_embeddings=self._features, multimask_output=True, **{name: prompts})
+        answer = self._network(image_embeddings=self._features, multimask_output=several, **{name: prompts})
         logits = answer.pred_masks[0].flatten(0, 1).float().cpu().numpy()
-        scores = answer.iou_scores.flatten().tolist()
-        return [(cv2.resize(one, self._size) > 0, score) for one, score in zip(logits, scores)]
+        ious = answer.iou_scores.flatten().tolist()
+        return [(cv2.resize(one, self._size) > 0, iou * _stability(one)) for one, iou in zip(logits, ious)]
 
-    def in_box(self, box: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        """Three masks for a (2, 2) box of (column, row) corners, each with the IoU that SAM predicts for it."""
-        return self._decode("input_boxes", box, (1, 1, 4))
+    def in_box(self, box: np.ndarray) -> list[RatedMask]:
+        """The mask for a (2, 2) box of (column, row) corners. SAM's further masks were trained on points only."""
+        return self._decode("input_boxes", box, (1, 1, 4), several=False)
 
-    def at_points(self, pixels: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        """Three masks for each of (N, 2) pixels, from a part to the whole, each with its predicted IoU."""
-        return self._decode("input_points", pixels, (1, -1, 1, 2))
+    def at_points(self, pixels: np.ndarray) -> list[RatedMask]:
+        """Three masks for each of (N, 2) pixels, from a part to the whole."""
+        return self._decode("input_points", pixels, (1, -1, 1, 2), several=True)
 
 
 class Memory:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.detection import TRUSTED
+from kvil_ros.perception.detection import IN_HAND, TRUSTED
 from kvil_ros.tracks import HAND, HEADING_UNSURE, Tracks
 
 _LONG = 0.7  # seconds, over which a motion can be interpolated no more
@@ -16,7 +16,7 @@ _ALONG = 0.3  # of its own way, by which a thing that moves along with another m
 def _centres(tracks: Tracks, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The frames in which an object's place is trusted, and its (N, 3) centres in them."""
     confidence = tracks.confidence[name]
-    frames = np.flatnonzero((confidence >= TRUSTED) | (confidence == HEADING_UNSURE))
+    frames = np.flatnonzero((confidence >= TRUSTED) | np.isin(confidence, (HEADING_UNSURE, IN_HAND)))
     return frames, tracks.points[name][frames].mean(1)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import unit
+from kvil_ros.perception.features.landmarks import PARENTS
 from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.picture import Picture, tones_of
 from kvil_ros.perception.planes import Plane
@@ -14,7 +15,6 @@ from kvil_ros.recordings.frame import Frame
 
 # Metres from the skin to each joint's centre: the wrist, then four per finger from its root.
 UNDER_SKIN = np.array([0.018, 0.014, 0.012, 0.01, 0.008, *[0.012, 0.009, 0.008, 0.007] * 4])
-PARENTS = np.array([0, 0, 1, 2, 3, 0, 5, 6, 7, 0, 9, 10, 11, 0, 13, 14, 15, 0, 17, 18, 19])
 _POINTS, _AREA = 1500, 0.04  # that are drawn, of which a third lie inside the hand; and square metres
 _MARGIN = 0.06  # metres round the landmarks that are looked at
 _REACHES = np.geomspace(0.02, 0.004, 10)  # metres, for `refined`

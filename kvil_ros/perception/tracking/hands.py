@@ -1,19 +1,14 @@
 """MediaPipe's 21 hand landmarks, lifted to 3-D."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-
 import numpy as np
 
-from kvil_ros.errors import without_warnings
 from kvil_ros.geometry.fit import fit_pose, lengths, masked_median
 from kvil_ros.geometry.rigid import transform, unit
 from kvil_ros.perception.detection import SURE
+from kvil_ros.perception.features.landmarks import PARENTS, HandDetector
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.registration.confidence import confidence_in_followed
-from kvil_ros.perception.tracking.hand_surface import PARENTS, UNDER_SKIN, cloud_around, laid_onto, skin_tone
+from kvil_ros.perception.tracking.hand_surface import UNDER_SKIN, cloud_around, laid_onto, skin_tone
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION
 from kvil_ros.recordings.frame import Frame
 
@@ -28,25 +23,10 @@ _LEAST_LANDMARKS = 8  # that have depth
 _NEIGHBOURLY = 0.25  # of the hand's extent, within which landmarks correct each other's depth
 _GATES = (0.05, 0.025)  # metres between a pixel and its landmark's predicted depth, round by round
 _FRONT = 0.008  # metres behind the nearest of those pixels
-_TO_DETECT = 0.3  # MediaPipe's confidence that is needed
-_TO_TRACK = 0.5
 _LEAST_REACH = 0.05  # metres by which a hand may have moved since the last frame,
 _MOST_REACH = 0.2  # however long ago that was
 
 Hand = tuple[np.ndarray, float]  # (21, 3) metres in the camera's frame, and a confidence
-
-
-@contextmanager
-def _without_native_logs() -> Iterator[None]:
-    """MediaPipe's C++ writes start-up notes to standard error, and has no switch for that."""
-    saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
-    try:
-        os.dup2(null, 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-        os.close(null)
 
 
 def lift(landmarks: np.ndarray, frame: Frame) -> Hand | None:
@@ -95,33 +75,13 @@ class HandTracker:
     """
 
     def __init__(self) -> None:
-        with _without_native_logs():
-            import mediapipe
-
-            self._detector = mediapipe.solutions.hands.Hands(
-                min_detection_confidence=_TO_DETECT, min_tracking_confidence=_TO_TRACK
-            )
-            self._detector.process(np.zeros((64, 64, 3), np.uint8))
+        self._detector = HandDetector(video=True)
         self._points: np.ndarray | None = None
         self._velocity, self._tone, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
         self._time = self._posture_time = -np.inf
-        self._has_seen_a_hand = False
-
-    def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
-        """Per hand (21, 3): column, row and depth behind the wrist, all in pixels."""
-        with without_warnings():
-            if self._has_seen_a_hand:
-                result: Any = self._detector.process(np.ascontiguousarray(color))
-            else:
-                with _without_native_logs():
-                    result = self._detector.process(np.ascontiguousarray(color))
-        hands = result.multi_hand_landmarks or []
-        self._has_seen_a_hand |= bool(hands)
-        size = np.array(color.shape)[[1, 0, 1]]
-        return [np.array([(p.x, p.y, p.z) for p in hand.landmark]) * size - (0.5, 0.5, 0) for hand in hands]
 
     def _lifted(self, frame: Frame) -> list[Hand]:
-        return [hand for landmarks in self.landmarks(frame.color) if (hand := lift(landmarks, frame)) is not None]
+        return list(filter(None, (lift(landmarks, frame) for landmarks in self._detector.landmarks(frame.color))))
 
     def _seen(self, frame: Frame, last: np.ndarray | None) -> Hand | None:
         """By MediaPipe: the hand nearest to the `last` landmarks, if it can have come from there."""

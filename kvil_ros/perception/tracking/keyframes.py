@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.geometry.fit import principal_axes
+from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_vector_of
 from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
 from kvil_ros.perception.picture import Window
@@ -20,6 +20,7 @@ from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.perception.segmentation.prompts import Propagation, regions_in_boxes
 from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.tracking.grasp import Carried
 from kvil_ros.perception.tracking.track import Track
 
 _MARGIN = 0.03  # metres round the model and the mask that are looked at
@@ -28,6 +29,8 @@ _TURN_COST = 0.5  # of `_fidelity`, for a radian against the expected pose: a sl
 _STILL_THERE, _HIDING = 0.2, 0.03  # of the mask; and metres in front of the model
 _REACHES, _STEPS = (0.15, 0.05), 6  # of the girth, at the start of each round of ICP; and its steps
 _ENDS = (1, 99)  # percentiles along a long thing
+_HAND_ERROR = 0.02  # metres by which a hand's landmarks may misjudge its motion
+_RECOGNISED = 0.7  # the similarity of descriptors
 _ELONGATED = 2.5  # times as long as wide, from which a mask has a direction
 
 
@@ -111,39 +114,52 @@ class Keyframes:
     Attributes:
         time, fit: Of the last keyframe, and where the object was expected in it.
         refuted: Whether that keyframe had a mask, and the model did not fit it.
+        repeats: How many keyframes in a row have expected it in that same place.
     """
 
     def __init__(self, region: Region, fit: Fit, search: RegionSearch) -> None:
         self._propagation, self._search = Propagation(region), search
-        self.time, self.fit, self.refuted = region.frame.time, fit, False
+        self.time, self.fit, self.refuted, self.repeats = region.frame.time, fit, False, 0
 
-    def _masks(self, scene: Scene, expected: Fit) -> Iterator[list[Region]]:
-        """From sources that fail in different ways: SAM's memory of the object, and then a box where it should be."""
+    def _masks(self, scene: Scene, expected: Fit) -> Iterator[tuple[bool, list[Region]]]:
+        """From sources that fail in different ways, each with whether it recognises the object.
+
+        The first is SAM's memory of the object, and the second a box where it should be.
+        """
         frame = scene.frame
         if given := self._search.users_regions(scene):
-            yield given
+            yield True, sorted(given, key=lambda region: lengths(region.points.mean(0) - expected.centre))
             return
         reach = expected.model.size / 2 * frame.camera.fx / max(expected.centre[2], expected.model.size)
-        yield self._propagation.region(frame, scene.planes, frame.camera.project(expected.centre) + [[-reach], [reach]])
+        around = frame.camera.project(expected.centre) + np.array([[-reach], [reach]])
+        yield True, self._propagation.region(frame, scene.planes, around)
         pixels = frame.camera.project(expected.tracked)
-        yield regions_in_boxes(frame, scene.planes, np.array([[pixels.min(0), pixels.max(0)]]))
+        yield False, regions_in_boxes(frame, scene.planes, np.array([[pixels.min(0), pixels.max(0)]]))
 
-    def corrected(self, track: Track, scene: Scene) -> Track | None:
-        """A track that has not seen this scene yet, fitted to its mask there. None if no mask bears it out."""
+    def _is_in_reach(self, fit: Fit, region: Region, track: Track, carried: Carried | None) -> bool:
+        """Whether it has stayed, or is in the hand. Anywhere else, the mask must look like the object."""
+        if carried is None or carried.allows(fit) or fit.apart(track.fit) < fit.tolerance:
+            return True
+        return self._search.similarity(region) > _RECOGNISED
+
+    def corrected(self, track: Track, scene: Scene, carried: Carried | None) -> Track | None:
+        """A track that has not seen this scene yet, fitted to its mask there. None if no mask bears it out.
+
+        It is expected where a hand has `carried` it, or else where its own motion leads.
+        """
         expected, _, matches = track.expected(scene.frame, lost=False)
-        self.time, self.fit, segmented = scene.frame.time, expected, False
-        for source, regions in enumerate(self._masks(scene, expected)):
-            fits = [_fitted(track, expected, region, matches) for region in regions]
-            rated = [
-                (confidence_in_keyframe(metrics, recognised=not source), metrics, window) for metrics, window in fits
-            ]
-            segmented |= bool(regions)
-            if believed := [one for one in rated if one[0] >= MIN_CONFIDENCE]:
-                confidence, metrics, window = max(believed, key=lambda one: one[1].score * one[1].coverage)
-                if not source and confidence >= SURE:
-                    self._propagation.confirm()
-                track.resume(metrics, window, scene, confidence)
-                self.refuted = False
-                return track
-        self.refuted = segmented
+        if carried is not None and carried.fit.apart(expected) > _HAND_ERROR:
+            expected = carried.fit
+        self.repeats = self.repeats + 1 if expected.apart(self.fit) < expected.tolerance else 0
+        self.time, self.fit, self.refuted = scene.frame.time, expected, False
+        for recognised, regions in self._masks(scene, expected):
+            for region in regions:
+                metrics, window = _fitted(track, expected, region, matches)
+                confidence = confidence_in_keyframe(metrics, recognised)
+                self.refuted = confidence < MIN_CONFIDENCE or not self._is_in_reach(metrics.fit, region, track, carried)
+                if not self.refuted:
+                    if recognised and confidence >= SURE:
+                        self._propagation.confirm()
+                    track.resume(metrics, window, scene, confidence)
+                    return track
         return None

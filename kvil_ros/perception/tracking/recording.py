@@ -13,6 +13,7 @@ from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.photographing import with_photo
 from kvil_ros.perception.tracking.audit import doubts_about
+from kvil_ros.perception.tracking.occlusion import with_hidden_frames
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording
@@ -65,8 +66,8 @@ def track(
         with concerning(recording.path):
             _choose(tracker, recording[0], name, pixel)
     posed = recording[len(recording) // 2].camera_to_world is not None
-    for frame in progress(recording, f"Tracking {recording.path.name}", len(recording)):
-        found = tracker.update(frame)
+    indices = progress(range(len(recording)), f"Tracking {recording.path.name}")
+    for _, frame, found in with_hidden_frames(tracker, recording, indices):
         pose = frame.camera_to_world if posed else np.eye(4)
         seen = {} if pose is None else {name: (transform(pose, d.points), d.confidence) for name, d in found.items()}
         collector.add(frame.time, seen)

@@ -11,14 +11,17 @@ import numpy as np
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, Detection, wait_after
+from kvil_ros.perception.features.landmarks import HandDetector
 from kvil_ros.perception.registration.find import Find
 from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.search import Search
 from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.tracking.grasp import Carried, Grasp, Hold, SeenHand
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.keyframes import Keyframes
 from kvil_ros.perception.tracking.track import Track
+from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
@@ -35,6 +38,7 @@ _SECOND_LOOKS = 4  # searches that check a find of which only the shape was know
 _WELL_KNOWN = 0.5  # of `Find.recognition`
 _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
 _UNMOVED, _TURNED = 0.03, 0.01  # metres
+_UNTOUCHED, _GONE = 0.9, 0.5  # shares of its edges that are unchanged, and that have left a place in plain view
 _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second object
 
 # Of a search: what it found in the whole frame, or the track that a keyframe corrected, or None if that failed.
@@ -60,23 +64,48 @@ class Target:
         self.track: Track | None = None  # kept while the object is lost, as a hunch
         self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
+        self._searched = -np.inf  # when the whole frame last was
         self._before: Track | None = None  # the track as it was before the last frame
         self._keyframes: Keyframes | None = None
         self._checked: Fit | None = None  # where it was followed to in the last keyframe
         self._sought: Fit | None = None  # where it was at the last search
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
+        self._grasp = Grasp()
+        self._carried: Carried | None = None  # where the hand has taken it in this frame
+        self._has_left = False  # whether the place where it was lost has been seen empty
 
     def restart(self) -> None:
         """Count it as lost, and search for it at once."""
-        self.in_view, self._searches, self.next_search = False, 0, -np.inf
+        self.in_view, self._searches, self.next_search, self._searched = False, 0, -np.inf, -np.inf
+
+    def hands(self, detector: HandDetector, frame: Frame) -> list[SeenHand]:
+        """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed."""
+        if self.track is None or self._keyframes is None:
+            return []
+        if self.track.edges_in(frame)[0] > _UNTOUCHED and not self._grasp.is_held(frame.time):
+            self._grasp = Grasp()
+            return []
+        return self._grasp.look(detector, frame, self.track.fit)
 
     def follow(self, scene: Scene) -> None:
         """Look for it near where it was, and set `in_view`."""
         was_in_view, self._before = self.in_view, copy(self.track)
-        self.in_view = self.track is not None and self.track.follow(scene, lost=not was_in_view)
+        if self.track is None:
+            return
+        self._carried = self._grasp.carried(self.track.fit)
+        self.in_view = self.track.follow(scene, not was_in_view, self._carried)
         if was_in_view and not self.in_view:
             self.restart()
+
+    def hold(self, scene: Scene) -> Hold | None:
+        """The hand that is on it, or was when it was last seen. To be asked once a frame, after the searches."""
+        if self.track is not None and self.in_view:
+            self._has_left = False
+            self._grasp.note(self.track.fit, scene.frame.time, self.track.resting)
+        elif self.track is not None and self._grasp.fingers is not None:
+            self._has_left = self._has_left or self.track.edges_in(scene.frame)[1] > _GONE
+        return None if self._grasp.fingers is None else Hold(self._grasp.fingers, self._has_left)
 
     def _wants_keyframe(self, time: float) -> bool:
         """Whether it is in doubt, has moved unchecked, or was lost so lately that it may be near its last place."""
@@ -85,8 +114,12 @@ class Target:
         if self.in_view:
             moving = self.track.fit.apart(self._keyframes.fit) > _UNMOVED
             in_doubt = self.track.in_doubt or self._keyframes.refuted
-            period = _KEYFRAME_PERIOD if in_doubt else _CHECK_PERIOD if moving else np.inf
+            # A doubt about a thing that stays put is mostly what passes in front of it, and asking again is no help.
+            patient = min(_KEYFRAME_PERIOD * 2 ** min(self._keyframes.repeats, 4), _CHECK_PERIOD)
+            period = (_KEYFRAME_PERIOD if moving else patient) if in_doubt else _CHECK_PERIOD if moving else np.inf
             return not 0 <= time - self._keyframes.time < period
+        if self._grasp.is_held(time):
+            return self._carried is not None and not 0 <= time - self._keyframes.time < _KEYFRAME_PERIOD
         return 0 < time - self.track.time < _NEAR_FOR
 
     @property
@@ -99,7 +132,8 @@ class Target:
     def wants_search(self, time: float) -> bool:
         """Whether it is missing or in doubt, and the last search is long enough ago."""
         unsettled = (self._doubted is not None and self._searches < _SECOND_LOOKS) or self._may_show_its_heading
-        return ((unsettled or not self.in_view) and time >= self.next_search) or self._wants_keyframe(time)
+        missing = not self.in_view and not self._grasp.is_held(time)
+        return ((unsettled or missing) and time >= self.next_search) or self._wants_keyframe(time)
 
     def search_in(self, scene: Scene) -> Callable[[], Outcome]:
         """The work of a search, which changes nothing that `follow` reads, so that another thread may do it."""
@@ -108,8 +142,10 @@ class Target:
         if before is None or keyframes is None or not self._wants_keyframe(time):
             return everywhere
         self._checked = self.track.fit if self.in_view and self.track is not None else None
-        overdue = not self.in_view and time >= max(self.next_search, before.time + _PATIENCE)
-        return lambda: keyframes.corrected(before, scene) or (everywhere() if overdue else None)
+        carried = self._carried
+        patience = _PATIENCE if carried is None else _LONGEST_WAIT  # in a hand, it is likely to be just hidden
+        overdue = not self.in_view and time >= max(self.next_search, max(self._searched, before.time) + patience)
+        return lambda: keyframes.corrected(before, scene, carried) or (everywhere() if overdue else None)
 
     def consider(self, outcome: Outcome, scene: Scene, others: list[Track]) -> None:
         """Take the result of a search in `scene`. `others` are the objects in view under other names."""
@@ -126,6 +162,7 @@ class Target:
 
     def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
         self._searches, self._sought = self._searches + 1, self.track.fit if self.track else None
+        self._searched = scene.frame.time
         least_wait = 0.0 if self._search.in_regions is None else _PATIENCE
         self.next_search = scene.frame.time + max(wait_after(self._searches, _LONGEST_WAIT), least_wait)
         finds = [
@@ -198,5 +235,5 @@ class Target:
         fit = track.fit.at(self._heading.applied_to(track.fit.pose)) if self.category.round else track.fit
         surface = partial(_surface_of, track.hunch)
         refuted = self._keyframes is not None and self._keyframes.refuted
-        confidence = min(track.confidence, MIN_CONFIDENCE) if refuted else track.confidence
-        return Detection(fit.tracked, confidence if track.decided else HEADING_UNSURE, mask, surface)
+        confidence = track.confidence if track.decided else HEADING_UNSURE
+        return Detection(fit.tracked, MIN_CONFIDENCE * confidence if refuted else confidence, mask, surface)

@@ -16,6 +16,7 @@ from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 from kvil_ros.perception.tracking.flow_start import FlowStart
+from kvil_ros.perception.tracking.grasp import Carried
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
 from kvil_ros.recordings.frame import Frame
 
@@ -84,6 +85,11 @@ class Track:
     def hunch(self) -> Fit:
         """What to try first in a search: its shape as last known, in its last place."""
         return self._pliant.at(self.fit.pose)
+
+    @property
+    def resting(self) -> bool:
+        """Whether it has not moved since the frame before."""
+        return self._motion.resting
 
     @staticmethod
     def _set(pliant: Fit) -> Fit:
@@ -175,23 +181,36 @@ class Track:
             matches = self._flow.matches(frame, start.centre)
         return start, surprise, matches
 
-    def _is_still(self, frame: Frame) -> bool:
-        """Whether enough of its edges are in view, and nearly all of those are where they were."""
+    def edges_in(self, frame: Frame) -> tuple[float, float]:
+        """The shares of its strongest edges that are where they were, and that are gone from a place in plain view."""
         if self._flow is None or self._flow.camera != frame.camera:
-            return False
+            return 0.0, 0.0
         same, hidden = self._flow.reference.unchanged(frame)
-        return same > _IN_VIEW and same > _UNCHANGED * (1 - hidden)
+        return same, 1 - same - hidden
 
-    def follow(self, scene: Scene, lost: bool) -> bool:
-        """Whether it is in view. One that was `lost` must be beyond doubt, near where it was."""
+    def _fitted_near(self, start: Fit, scene: Scene, surprise: float, matches: np.ndarray) -> tuple[FitMetrics, Window]:
+        outline = transform(start.pose, start.model.points[:_CORNERS])
+        cloud, window = scene.sight(outline, _MARGIN + surprise, self.density)
+        return self._slid(self._look(start, replace(cloud, matches=matches), surprise)), window
+
+    def follow(self, scene: Scene, lost: bool, carried: Carried | None = None) -> bool:
+        """Whether it is in view.
+
+        Args:
+            scene: The next frame.
+            lost: Whether it was unseen in the last one. It must then be beyond doubt, near where it was.
+            carried: Where it is if it has moved with a hand. That is tried if it is not where its own motion leads.
+        """
         self.in_doubt = self.crowded = False
-        if self._is_still(scene.frame):
+        same, gone = self.edges_in(scene.frame)
+        if same > _IN_VIEW and same > _UNCHANGED * (same + gone):
             self._motion, self.time = Motion(), scene.frame.time
             return True
         start, surprise, matches = self.expected(scene.frame, lost)
-        outline = transform(start.pose, start.model.points[:_CORNERS])
-        cloud, window = scene.sight(outline, _MARGIN + surprise, self.density)
-        best = self._slid(self._look(start, replace(cloud, matches=matches), surprise))
+        best, window = self._fitted_near(start, scene, surprise, matches)
+        if carried is not None and best.fit.apart(carried.fit) > _JUMP * best.tolerance:
+            other = self._fitted_near(carried.fit, scene, 0.0, matches)
+            best, window = other if other[0].score > best.score else (best, window)
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
         jumped = best.fit.apart(self._predicted(scene.frame.time - self.time)) > _JUMP * best.tolerance
@@ -199,6 +218,8 @@ class Track:
             return False
         self.crowded = self._flow is not None and best.overflow > _CROWDED
         self.in_doubt = self._flow is not None and (confidence < SURE or self.crowded or jumped)
+        if self.in_doubt and best.fit is not self.fit and carried is not None and not carried.allows(best.fit):
+            return False  # it has slipped onto something else, such as a sleeve
         self._accept(best, window, scene, confidence, review=True)
         return True
 

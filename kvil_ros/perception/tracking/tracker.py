@@ -10,6 +10,7 @@ from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.features import dino
+from kvil_ros.perception.features.landmarks import HandDetector
 from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
@@ -25,6 +26,7 @@ from kvil_ros.perception.registration.scene_cloud import SceneCloud
 from kvil_ros.perception.registration.search import Search
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.tracking.grasp import Hold, without_hands
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.table import Table
 from kvil_ros.perception.tracking.target import Outcome, Target
@@ -45,7 +47,11 @@ class Tracker:
     """One object for each of `names`, which may include the hand. By default, everything that the model knows.
 
     A search takes as long as a hundred frames of following. So a `live` tracker that follows anything searches in
-    another thread, and its results then depend on the computer's speed.
+    another thread, and its results then depend on the computer's speed. It also does not look for the hands on
+    demonstrated objects, which takes 40 ms a frame.
+
+    Attributes:
+        holds: By name, the hands that were on demonstrated objects in the last frame.
     """
 
     def __init__(
@@ -75,6 +81,8 @@ class Tracker:
             sam.load()
         self._tables = {name: Table(model.shapes[name]) for name in self.names if name in model.tables}
         self._hands = HandTracker() if HAND in self.names else None
+        self._detector = HandDetector(video=False) if not live and set(objects) & set(model.appearances) else None
+        self.holds: dict[str, Hold] = {}
         self._backdrop, self._time = Backdrop(), -np.inf
         self._worker = ThreadPoolExecutor(1) if live else None
         self._pending: tuple[Target, Scene, Future[Outcome]] | None = None
@@ -103,7 +111,7 @@ class Tracker:
 
     def update(self, frame: Frame) -> dict[str, Detection]:
         """The objects that this frame shows."""
-        found = self._objects(self._scene(frame)) if self._targets else {}
+        found = self._objects(frame) if self._targets else {}
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
             found[HAND] = Detection(*hand)
         for name, table in self._tables.items():
@@ -112,14 +120,17 @@ class Tracker:
                 found[name] = detection
         return found
 
-    def _objects(self, scene: Scene) -> dict[str, Detection]:
-        targets = list(self._targets.values())
+    def _objects(self, frame: Frame) -> dict[str, Detection]:
+        targets, detector = list(self._targets.values()), self._detector
+        hands = [] if detector is None else [hand for target in targets for hand in target.hands(detector, frame)]
+        scene = Scene(without_hands(frame, hands), self._backdrop.planes_in(frame), self._segmenter)
         rewound, self._time = scene.frame.time < self._time, scene.frame.time
         for target in targets:
             if rewound:
                 target.restart()
             target.follow(scene)
         self._search(scene, targets)
+        self.holds = {target.name: hold for target in targets if (hold := target.hold(scene)) is not None}
         return {target.name: target.detection(scene) for target in targets if target.in_view}
 
     def _search(self, scene: Scene, targets: list[Target]) -> None:
