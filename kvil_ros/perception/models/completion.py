@@ -31,6 +31,7 @@ _BODY = 0.6  # of the points must be, for there to be a round body
 _SKEW = 0.28  # the sine by which its normals usually miss the axis, at most; those of a box miss it by 0.4
 _PROTRUDING = 0.012  # of the points may not be, on a thing that is round as a whole
 _MIRROR_VIOLATIONS = (0.05, 0.01)  # of the points, up to which a mirror plane is believed, and a second one
+_AS_FREE, _AS_CLOSE = 0.025, 0.1  # by which a plane may have more violations and wider gaps than the best
 _OFF_CENTRE = 0.3  # of the size, by which a mirror plane may miss the middle of what was seen
 _SHEET = 0.003  # metres that a flat thing is taken to be thick
 _HALVINGS = 4  # of the grid on which a symmetry is sought
@@ -77,6 +78,19 @@ def _with(instance: Instance, points: np.ndarray, normals: np.ndarray, colors: n
     )
 
 
+def _widened(instance: Instance, probes: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """A (2,) mirror plane, moved away from the (P, 3) points that were seen for as long as it fits about as well.
+
+    The narrower a thing is taken to be, the more its two halves overlap. So the best match is too narrow unless the
+    symmetry is exact, and would leave an arm too little clearance.
+    """
+    side = np.sign(plane[1] - probes.mean(0)[:2] @ (np.cos(plane[0]), np.sin(plane[0])))
+    planes = plane + np.outer(np.linspace(0, 2 * _near(instance), 25), (0, side))
+    free, gaps = (values.mean(1) for values in _judged(instance, _mirrored(probes, planes)))
+    as_good = (free <= free[0] + _AS_FREE) & (gaps <= gaps[0] + _AS_CLOSE)
+    return planes[np.cumprod(as_good).sum() - 1]
+
+
 def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Instance:
     """With the images of some rows in their best plane within `reach` metres of the z axis, and in one across that."""
     probes, whole = instance.points[rows][:_PROBES], instance
@@ -86,7 +100,7 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
         return (_VIOLATION * free + gaps).mean(1)
 
     offsets = np.linspace(-reach, reach, 25)
-    first = _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets)
+    first = _widened(instance, probes, _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets))
     # A box has two, and the better may be the one that adds nothing.
     across = [_minimum(cost, first[0] + np.pi / 2 + np.array([0, 0.01]), offsets)] if rows.all() else []
     for plane, allowed in zip([first, *across], _MIRROR_VIOLATIONS):

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths, principal_axes
+from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.models.concavity import usual_concavity
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape import TRACKED_POINTS, Shape
@@ -14,8 +16,8 @@ ROUGH_POINTS = 300
 SCALINGS = 4  # the first modes of a category: all its sizes together, and each of them
 # Standard deviations of those. A few scans never show how large or small their category gets.
 SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
-_BULGE = 0.07  # of the size: the standard deviation of a guessed point,
-_SEEN = 0.01  # unless it is within these metres of what was seen
+_BULGE = 0.7  # the standard deviation of a guessed point, as a share of its distance from what was seen,
+_UNRELATED = 0.15  # up to this share of the size
 _ONE_SIDED = 0.5  # the length of the mean normal, level with the table
 _CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
@@ -31,9 +33,12 @@ def _bulges(shape: Shape) -> np.ndarray:
     """
     if not len(shape.guessed):
         return np.zeros((len(shape.points), 3, 0))
-    outwards = _BULGE * shape.size * np.tanh(shape.guessed / _SEEN)[:, None] * shape.normals * (1, 1, 0)
-    slopes = np.c_[np.ones(len(shape.points)), shape.points / np.ptp(shape.points, axis=0).clip(1e-3)]
-    return outwards[:, :, None] * slopes[:, None]
+    away = unit(shape.guessed @ shape.normals * (1, 1, 0))
+    across, up = (shape.points @ axis for axis in (np.cross((0, 0, 1.0), away), (0, 0, 1.0)))
+    across, up = (np.interp(place, (place.min(), place.max() + 1e-6), (-1, 1)) for place in (across, up))
+    profiles = np.c_[legvander(across, 4) / (1, 2, 2, 2, 2), up[:, None] * legvander(across, 1) / 2]
+    depths = _BULGE * np.minimum(shape.guessed, _UNRELATED * shape.size)
+    return np.einsum("p,i,pk->pik", depths, away, profiles)
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ _MARKED: Signs = {"marked": (0.1, 0.55)}
 _AGREEING: Signs = {"agreement": (-0.5, 0.6)}
 # What each reason adds to the confidence. Any two suffice, and an exact fit just does alone.
 _UNBACKED, _FOR_EXACT, _FOR_UPRIGHT, _FOR_RECOGNISED = -0.2, 1.0, 0.4, 0.8
-_KEYFRAME: Signs = {"loose_coverage": (0.35, 0.9), "exposed": (0.25, 0.05), "outlined": (0.05, 0.3)}
+_KEYFRAME: Signs = {"loose_coverage": (0.35, 0.9), "overhang": (0.25, 0.05), "outlined": (0.05, 0.3)}
 _PROMPTED: Signs = {"coverage": (0.7, 0.95), "matched": (0.6, 0.9)}
 _FOLLOWED: Signs = {"tight": (0.4, 0.7), "exposed": (0.1, 0.03), "shown": (0.05, 0.35), "matched": (0.3, 0.6)}
 

@@ -1,8 +1,8 @@
 """Non-rigid ICP: fit a shape model's pose and deformation to a point cloud by Gauss-Newton.
 
-The cost has three robust terms: the samples' distances to the surface, the depth by which the model's points reach into
-free space, and the reprojection errors of corners that optical flow has followed. A fourth keeps a standing object on
-the table.
+The cost has four robust terms: the samples' distances to the surface, the distances of a mask's pixels without depth to
+the model's silhouette, the depth by which the model's points reach into free space, and the reprojection errors of
+corners that optical flow has followed. Two more keep a standing object on the table, and a held one in its hand.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.rigid import transform, unit
 from kvil_ros.perception.models.shape_model import ROUGH_POINTS, SCALINGS, ShapeModel
 from kvil_ros.perception.picture import depth_tolerance, pixels_of
 from kvil_ros.perception.registration import residuals
@@ -23,6 +23,8 @@ _DEPTH_COUNT = 300
 _OUTLINE_COUNT = 600  # and its points, if all were in the open, as this many
 _FLOW_COUNT, _MATCH_COUNT = 150, 25  # and the corners that optical flow has followed, all together and each at most
 _FOOTING_COUNT, _FEET = 40, 40  # and its lowest points, of which there are so many
+_GRASP_COUNT = 3  # and the hand that holds it,
+_GRASP_PLAY, _GRASP_REACH = 0.015, 0.06  # metres within which that hand does not pull, and beyond which it has let go
 SAMPLES = 1200  # that a cloud has on a model's whole area, of which a third is in view
 _ROUGH_SHARE = 0.3  # of those, for a rough fit
 _OUTLINE_POINTS = 1000
@@ -96,6 +98,11 @@ def samples_of(cloud: SceneCloud, rough: bool) -> tuple[np.ndarray, np.ndarray, 
     return cloud.points[:count], cloud.tones[:count], share * cloud.density
 
 
+def rays_of(cloud: SceneCloud, rough: bool) -> np.ndarray:
+    """The `SceneCloud.rays` that a fit uses."""
+    return cloud.rays[: round(_ROUGH_SHARE * len(cloud.rays))] if rough else cloud.rays
+
+
 def offsets_to_rays(fit: Fit, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For `SceneCloud.matches`: the (M, 3) points in the camera's frame, and the (M, 3) steps to their rays."""
     placed = transform(fit.pose, matches[:, :3])
@@ -124,6 +131,14 @@ def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends
     return np.c_[np.tile(normal, (len(rows), 1)), np.cross(places[rows] - fit.centre, normal), bending, misses]
 
 
+def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
+    """The (7,) equation, in a shift and a turn, that keeps the place where the model was grasped at the fingers."""
+    held = transform(fit.pose, grasp[1])
+    direction, miss = unit(grasp[0] - held), max(lengths(grasp[0] - held) - _GRASP_PLAY, 0)
+    weight = (miss > 0) / (1 + (miss / _GRASP_REACH) ** 2)
+    return weight * np.r_[direction, np.cross(held - fit.centre, direction), miss]
+
+
 def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) -> np.ndarray:
     """What the cloud asks, as (6 + bends, 7 + bends) normal equations with their right side."""
     model, body = fit.model, fit.body(rough)
@@ -133,6 +148,9 @@ def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) 
     rows = residuals.nearest(places, cosines, tones, samples, sample_tones, _REACH * scale)
     slack, pixels, margin = slack_of(model, len(places)), pixels_of(cloud.picture), fit.tolerance + _REACH * scale
     depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
+    if len(cloud.rays):
+        silhouette = residuals.pulls_to_silhouette(places, frame, bends, rays_of(cloud, rough), slack, scale)
+        depth = np.vstack([depth, silhouette])
     exposed = residuals.pulls_out_of_the_open(
         outline, tones, frame, bends, pixels, cloud.plane_equations, margin, scale
     )
@@ -141,11 +159,13 @@ def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) 
     if cloud.footing is not None:
         feet = _pulls_to_the_table(fit, places, cloud.footing, bends)
         system += _FOOTING_COUNT / len(feet) * (feet.T @ feet)
+    rigid = np.ix_([*range(6), -1], [*range(6), -1])
     if len(cloud.matches):
         flow = _pulls_to_rays(fit, cloud.matches, scale)
-        system[np.ix_([*range(6), -1], [*range(6), -1])] += min(_FLOW_COUNT / len(cloud.matches), _MATCH_COUNT) * (
-            flow.T @ flow
-        )
+        system[rigid] += min(_FLOW_COUNT / len(cloud.matches), _MATCH_COUNT) * (flow.T @ flow)
+    if cloud.grasp is not None:
+        hand = _pull_to_the_hand(fit, cloud.grasp)
+        system[rigid] += _GRASP_COUNT * np.outer(hand, hand)
     return system[:-1] / (_DEVIATION * scale) ** 2
 
 

@@ -11,7 +11,7 @@ from kvil_ros.perception.models.concavity import concavity_of
 from kvil_ros.perception.models.shape_model import ROUGH_POINTS
 from kvil_ros.perception.picture import SAME_TONE, pixels_of
 from kvil_ros.perception.registration import residuals
-from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, samples_of, slack_of
+from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, rays_of, samples_of, slack_of
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
 _OUTLINE_POINTS = 1500
@@ -31,6 +31,10 @@ _CLEARLY = 1.5  # tolerances, by which a sample or a pixel is surely off the sur
 _SAME_PAINT = 0.6  # of `SAME_TONE`
 _LEAST_DUE = 10  # points; of fewer, no large share can be shown
 _LEAST_SIDE = 0.1  # of the longest, added to each, so that a thin side does not decide
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.sum() / max(len(values), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,32 +98,46 @@ class FitMetrics:
         """The share of the model that the camera sees through."""
         return float(np.mean((self.exposures / self.tolerance) ** 2))
 
+    @property
+    def overhang(self) -> float:
+        """The part of that which is beside the cloud's mask. Inside it, the samples have had their say."""
+        assert self.cloud.silhouette is not None
+        rows, columns, _ = self.cloud.picture.camera.pixels_of(self.body[0][: len(self.exposures)])
+        return float(np.mean((self.exposures / self.tolerance) ** 2 * ~self.cloud.silhouette[rows, columns]))
+
     @cached_property
     def _against_flow(self) -> float:
         """From 0 to 1: how far the pose is from where optical flow has found the corners. A few say little."""
         misses = lengths(offsets_to_rays(self.fit, self.cloud.matches)[1]) / self.tolerance
         return float(np.minimum(misses**2, 1).sum() / max(len(misses), _ENOUGH_MATCHES))
 
+    @cached_property
+    def _mask_misses(self) -> np.ndarray:
+        """In tolerances: the samples' misses, and then those of the cloud's rays."""
+        places, rays = self.body[0], rays_of(self.cloud, self.rough)
+        beside = residuals.ray_misses(places, rays, slack_of(self.fit.model, len(places)))[1]
+        return np.r_[self.misses, beside] / self.tolerance
+
     @property
     def coverage(self) -> float:
-        """The share of all samples that lie near its surface. It means something if they are a mask's."""
-        return float(np.sum(self.misses < _CLEARLY * self.tolerance) / max(len(self.misses), 1))
+        """The share of all samples and rays that lie near its surface. It means something if they are a mask's."""
+        return _mean(self._mask_misses < _CLEARLY)
 
     @property
     def loose_coverage(self) -> float:
         """The same within twice the distance. A time-of-flight camera bends a glossy thing anew as it turns."""
-        return float(np.sum(self.misses < 2 * _CLEARLY * self.tolerance) / max(len(self.misses), 1))
+        return _mean(self._mask_misses < 2 * _CLEARLY)
 
     @property
     def outlined(self) -> float:
-        """The samples' area as a share of the model's outline. Unlike `shown`, it holds for a thing seen edge-on."""
-        pixel = (self.fit.centre[2] / self.cloud.picture.camera.fx) ** 2
-        return float(len(self.misses) / self.cloud.density / max(np.isfinite(self.front).sum() * pixel, pixel))
+        """The mask's area as a share of the model's outline. Unlike `shown`, it holds for a thing seen edge-on."""
+        assert self.cloud.silhouette is not None
+        return float(self.cloud.silhouette.sum() / max(np.isfinite(self.front).sum(), 1))
 
     @cached_property
     def misfit(self) -> float:
         """Ranks fits to a mask, in squared tolerances. Unlike the score, it weighs a part that is left out heavily."""
-        unexplained = np.sum(np.minimum(self.misses / self.tolerance, _FAR_OFF) ** 2) / max(len(self.misses), 1)
+        unexplained = _mean(np.minimum(self._mask_misses, _FAR_OFF) ** 2)
         change = self.fit.coefficients - self.fit.expected
         bent, miscoloured = _ODDNESS_COST * change @ change, _MISCOLORED * (1 - self.matched)
         return float(unexplained + _UNSOUND * self.exposed + bent + miscoloured)
@@ -241,7 +259,8 @@ class FitMetrics:
     @property
     def mask(self) -> np.ndarray:
         """(H, W): the pixels of the cloud's picture that show it."""
-        return np.abs(self.cloud.picture.depth - self.front) < 2 * self.tolerance
+        agrees, silhouette = np.abs(self.cloud.picture.depth - self.front) < 2 * self.tolerance, self.cloud.silhouette
+        return agrees if silhouette is None else agrees | (silhouette & np.isfinite(self.front))
 
     def tinted(self) -> Fit:
         """The fit with its tones shifted together, to those of this room's light."""

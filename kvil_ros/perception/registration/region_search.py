@@ -8,7 +8,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_from, unit
-from kvil_ros.perception.detection import MIN_CONFIDENCE, NEAR_ENOUGH
+from kvil_ros.perception.detection import NEAR_ENOUGH, SURE
 from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape_model import SIZE_SPREAD, ShapeModel
@@ -22,8 +22,8 @@ from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.perception.segmentation.clusters import largest_labels
-from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, with_thin_parts
-from kvil_ros.perception.segmentation.proposals import SIZE_RATIO
+from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, from_a_closer_look
+from kvil_ros.perception.segmentation.proposals import SIZE_RATIO, similarity
 from kvil_ros.perception.segmentation.region import Region
 
 _HEADINGS = 12
@@ -40,7 +40,8 @@ _PART = 0.12  # by which a part of a thing may be more similar than the whole, a
 _SAME_LOOK = 0.9  # the similarity from which it is the thing itself, and part of something else
 _FINGER = np.ones((21, 21), np.uint8)  # pixels by which the pieces of one mask may be apart
 _REGIONS = 3  # that are fitted, the most similar first
-_UNLIKE = 0.3  # the similarity below which a region is not worth a fit
+_HOPELESS = 0.1  # the confidence below which a better mask would not help
+_UNLIKE = 0.4  # the similarity below which a region is not worth a fit
 _SETTLED = 0.9  # the coverage from which no other orientations are tried
 
 
@@ -88,8 +89,8 @@ class RegionSearch:
         self._category, self._instances, self._appearances, self._features = category, instances, appearances, features
 
     def similarity(self, region: Region) -> float:
-        """The cosine between the region's descriptor and the nearest of the demonstrated ones."""
-        return max(float(region.descriptor @ one.descriptor) for one in self._appearances)
+        """To the demonstrated looks; see `proposals.similarity`."""
+        return similarity(region, self._appearances)
 
     def _rotations(self, region: Region) -> list[np.ndarray]:
         """(3, 3): the way up in which it was demonstrated, at all headings on the region's support."""
@@ -157,9 +158,6 @@ class RegionSearch:
         density = SAMPLES / self._category.area * min(self._category.size / region.size, 1) ** 2
         cloud = replace(SceneCloud.of_region(region, window, density), footing=self._footing(region))
         known = self._as_known(region, cloud, hunch)
-        if (filled := region.filled_from(window, known[0].front)) is not region:
-            cloud = replace(SceneCloud.of_region(filled, window, density), footing=cloud.footing)
-            known = _ranked([one.fit for one in known], replace(cloud, footing=known[0].cloud.footing))
         bent = []
         if not rigid:
             bent = _ranked(self._starts(self._category, region, hunch), cloud)
@@ -194,9 +192,7 @@ class RegionSearch:
         if not allowed.any():
             return []
         regions = scene.proposals.regions(self._appearances, None if at is None else scene.frame.camera.project(at))
-        regions = [
-            one for one in regions if one.share_in(allowed) > 0.5 and self.similarity(one) > _UNLIKE
-        ]
+        regions = [one for one in regions if one.share_in(allowed) > 0.5 and self.similarity(one) > _UNLIKE]
         return _wholes(regions, [self.similarity(region) for region in regions])
 
     def candidates(self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None) -> list[Find]:
@@ -210,11 +206,9 @@ class RegionSearch:
             if elsewhere or taken or len(tried) == _REGIONS:
                 continue
             tried.append(region)
-            likeness = 1.0 if given else self.similarity(region)
-            find = self.fit(region, likeness, hunch)
-            unsure = not given and not find.decided and find.confidence >= MIN_CONFIDENCE
-            if unsure and (wider := with_thin_parts(region)) is not region:
-                second = self.fit(wider, likeness, hunch)
-                find = second if second.decided and second.confidence >= MIN_CONFIDENCE else find
+            find = self.fit(region, 1.0 if given else self.similarity(region), hunch)
+            if not given and find.confidence > _HOPELESS and not (find.decided and find.confidence >= SURE):
+                region = from_a_closer_look(region)
+                find = self.fit(region, self.similarity(region), hunch)
             finds.append(find)
         return finds

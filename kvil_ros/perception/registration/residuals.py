@@ -54,6 +54,15 @@ def placed(pose: np.ndarray, points: np.ndarray, normals: np.ndarray) -> tuple[n
 
 
 @compiled
+def _least(costs: np.ndarray) -> int:
+    """`argmin` by vector instructions. A cost and its row share one integer: positive floats sort as their bits do."""
+    bits, low, best = costs.view(np.int32), np.int32(2**_ROW_BITS - 1), np.int32(2**31 - 1)
+    for n in range(len(costs)):
+        best = min(best, np.int32((bits[n] & ~low) | np.int32(n)))
+    return int(best & low)
+
+
+@compiled
 def nearest(
     places: np.ndarray,
     cosines: np.ndarray,
@@ -64,8 +73,7 @@ def nearest(
 ) -> np.ndarray:
     """For each sample, the row of the point that is most like it in place and tone. `scale` metres count as one.
 
-    Trying all pairs is faster than a tree at these sizes, as long as the inner loop can use vector instructions. For
-    that, a cost and its row share one integer: positive floats sort as their bits do.
+    Trying all pairs is faster than a tree at these sizes, as long as the inner loop can use vector instructions.
     """
     table = np.zeros((8, len(places)), np.float32)
     for n in range(len(places)):
@@ -74,7 +82,6 @@ def nearest(
             table[i, n], table[3 + i, n] = places[n, i] / scale, tones[n, i] if known else 0.0
         table[6, n], table[7, n] = 0.5 * known, _FAR_SIDE_COST * (cosines[n] < _FACING_AWAY)
     rows, costs = np.empty(len(samples), np.int64), np.empty(len(places), np.float32)
-    bits, low = costs.view(np.int32), np.int32(2**_ROW_BITS - 1)
     shading, most, none = np.float32(_SHADING), np.float32(_MAX_TONE_COST), np.float32(0)
     for m in range(len(samples)):
         x, y, z = (
@@ -89,10 +96,7 @@ def nearest(
             unlike = table[6, n] * (da * da + db * db + dc * dc - shading)
             unlike = unlike if unlike > none else none
             costs[n] = dx * dx + dy * dy + dz * dz + table[7, n] + (unlike if unlike < most else most)
-        best = np.int32(2**31 - 1)
-        for n in range(len(places)):
-            best = min(best, np.int32((bits[n] & ~low) | np.int32(n)))
-        rows[m] = best & low
+        rows[m] = _least(costs)
     return rows
 
 
@@ -117,6 +121,20 @@ def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> n
         height, aside, _, _, _ = _miss(body, rows[m], samples, m, slack)
         distances[m] = math.hypot(height, aside)
     return distances
+
+
+@compiled
+def ray_misses(places: np.ndarray, rays: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each of (R, 3) rays with z = 1: the point nearest to it in the image, and its metres beyond `slack`."""
+    across, down = (places[:, 0] / places[:, 2]).astype(np.float32), (places[:, 1] / places[:, 2]).astype(np.float32)
+    rows, distances, costs = np.empty(len(rays), np.int64), np.empty(len(rays)), np.empty(len(places), np.float32)
+    for m in range(len(rays)):
+        x, y = np.float32(rays[m, 0]), np.float32(rays[m, 1])
+        for n in range(len(places)):
+            costs[n] = (across[n] - x) * (across[n] - x) + (down[n] - y) * (down[n] - y)
+        rows[m] = _least(costs)
+        distances[m] = max(math.sqrt(costs[rows[m]]) * abs(places[rows[m], 2]) - slack, 0.0)
+    return rows, distances
 
 
 @compiled
@@ -272,6 +290,24 @@ def pulls_to_samples(
         count += 1
         if aside > 0:
             _ask(equations[count], frame, places, n, (dx, dy, dz), aside, weight)
+            count += 1
+    return equations[:count]
+
+
+@compiled
+def pulls_to_silhouette(
+    places: np.ndarray, frame: Freedoms, bends: int, rays: np.ndarray, slack: float, scale: float
+) -> np.ndarray:
+    """Equations like those of `pulls_to_samples`, which move the model across the view until it covers the rays."""
+    rows, distances = ray_misses(places, rays, slack)
+    equations, count = np.zeros((len(rays), 7 + bends)), 0
+    for m in range(len(rays)):
+        if distances[m] > 0:
+            n, length = rows[m], distances[m] + slack
+            dx = (rays[m, 0] * places[n, 2] - places[n, 0]) / length
+            dy = (rays[m, 1] * places[n, 2] - places[n, 1]) / length
+            direction = dx, dy, -dx * rays[m, 0] - dy * rays[m, 1]
+            _ask(equations[count], frame, places, n, direction, distances[m], _fading(distances[m], scale))
             count += 1
     return equations[:count]
 

@@ -29,6 +29,10 @@ class SceneCloud:
 
     `matches` are (M, 6): points in a model's frame, and the rays with z = 1 on which optical flow has found them.
     `footing` is (2, 4): the plane that the object stands on, in the camera's frame and in its model's.
+    `grasp` is (2, 3): the fingers that hold it, likewise.
+
+    A cloud of a mask also has that (H, W) `silhouette`, and (R, 3) `rays` with z = 1 through those of its pixels that
+    have no depth. They are as dense as the points, and say that the object is somewhere along them.
     """
 
     picture: Picture
@@ -38,6 +42,9 @@ class SceneCloud:
     density: float
     matches: np.ndarray = field(default_factory=lambda: np.zeros((0, 6)))
     footing: np.ndarray | None = None
+    grasp: np.ndarray | None = None
+    rays: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    silhouette: np.ndarray | None = None
 
     @staticmethod
     def within(
@@ -61,11 +68,16 @@ class SceneCloud:
     @staticmethod
     def of_region(region: Region, window: Window, density: float) -> "SceneCloud":
         """Of a masked thing alone, in the picture of a window. The planes beside the mask are free space."""
-        picture = region.picture(window)
-        own = SceneCloud.within(replace(picture, depth=region.depth[window].copy()), [], np.zeros(3), np.inf, density)
+        picture, mask, own_depth = region.picture(window), region.mask[window], region.own_depth[window]
+        distance = np.float32(np.median(region.points[:, 2]))
+        whole = replace(picture, depth=np.where(own_depth > 0, own_depth, distance * mask))
+        own = SceneCloud.within(whole, [], np.zeros(3), np.inf, density)
+        measured = own_depth[picture.camera.pixels_of(own.points)[:2]] > 0
+        rays = own.points[~measured] / own.points[~measured, 2:]
         # A real camera bends the table, so the plane that holds the model up is a little beneath it.
         beneath = [replace(plane, offset=plane.offset + _BEHIND) for plane in filter(None, [region.support])]
-        return replace(own, picture=picture, planes=beneath)
+        points, tones = own.points[measured], own.tones[measured]
+        return SceneCloud(picture, beneath, points, tones, density, rays=rays, silhouette=mask)
 
     @cached_property
     def plane_equations(self) -> np.ndarray:

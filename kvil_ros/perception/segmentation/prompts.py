@@ -19,7 +19,7 @@ _SMALLEST_WINDOW = 96  # pixels a side
 _SPECK = 0.03  # of a mask's largest piece; smaller pieces are noise
 _THIN_PART = 0.3  # of a thing's box and of its area, that a handle may add
 _SOUND = 0.85  # a predicted IoU, and a share of a mask that a wider one keeps
-_SAME_MASK = 0.95  # IoU
+_SAME_MASK = 0.98  # IoU
 
 
 def _window(frame: Frame, box: np.ndarray) -> Window:
@@ -72,20 +72,20 @@ def regions_at(frame: Frame, planes: Sequence[Plane], pixels: np.ndarray, reach:
     return _regions(frame, planes, window, _source(frame, planes, window, sam.FINE).at_points(pixels))
 
 
-def with_thin_parts(region: Region) -> Region:
-    """The same thing from a closer look with wider boxes, if that adds to it. A quick look often misses a handle."""
-    margins = (
-        _THIN_PART * np.ptp(region.box, axis=0) * np.array([[[-1, 0], [0, 0]], [[0, 0], [1, 0]], [[0, -1], [0, 0]]])
-    )
-    answers = regions_in_boxes(region.frame, region.planes, region.box + margins, sam.FINE)
+def from_a_closer_look(region: Region) -> Region:
+    """The same thing at SAM's fine resolution. Wider boxes are tried too, since a quick look often misses a handle."""
+    sides = np.array([[[0, 0], [0, 0]], [[-1, 0], [0, 0]], [[0, 0], [1, 0]], [[0, -1], [0, 0]], [[0, 0], [0, 1]]])
+    boxes = region.box + _THIN_PART * np.ptp(region.box, axis=0) * sides
+    answers = regions_in_boxes(region.frame, region.planes, boxes, sam.FINE)
+    same = max(answers, key=lambda one: one.quality * one.iou(region), default=region)
 
     def adds_a_part(wider: Region) -> bool:
-        added, with_depth = wider.area - region.area, wider.measured * wider.area - region.measured * region.area
-        is_sound = wider.quality > _SOUND and region.share_in(wider.mask) > _SOUND
+        added, with_depth = wider.area - same.area, wider.measured * wider.area - same.measured * same.area
+        is_sound = wider.quality > _SOUND and same.share_in(wider.mask) > _SOUND
         # A shadow that is taken in has no depth of its own.
-        return is_sound and added < _THIN_PART * region.area and with_depth > max(added / 2, MIN_PIXELS)
+        return is_sound and added < _THIN_PART * same.area and with_depth > max(added / 2, MIN_PIXELS)
 
-    return max(filter(adds_a_part, answers), key=lambda one: one.area * one.quality, default=region)
+    return max(filter(adds_a_part, answers), key=lambda one: one.area * one.quality, default=same)
 
 
 class Propagation:

@@ -22,9 +22,12 @@ from kvil_ros.recordings.frame import Frame
 
 SIZE_RATIO = 2.5  # by which things of one kind may differ
 _CLUSTERS = 20
-_BOXES = 4  # that are segmented, besides a template's
+_BOXES = 5  # that are segmented
+_RECOGNISED = 0.88  # the similarity that only the whole of a demonstrated object has
+_RIVAL = 0.7  # of the best box's similarity, below which a box is no second one
 _LEVELS = (0.85, 0.7)  # of the way from the usual similarity to the highest, at which blobs of patches are cut
 _CORRELATION = 0.7  # from which a template's match is looked into
+_BLOTCH = 0.6  # the quality below which a mask shows no thing
 _SAME_BOX = 0.15  # of its diagonal, by which the corners may differ
 
 
@@ -70,23 +73,44 @@ class Proposals:
         self._segmented.append((box, regions_in_boxes(self._frame, self._planes, box[None])))
         return self._segmented[-1][1]
 
+    def _boxes(self, appearances: Sequence[Appearance], size: float) -> list[tuple[np.ndarray, float]]:
+        """(2, 2) boxes, the most promising first, each with the mean similarity of its patches."""
+        patches = (self._tokens @ np.array([one.descriptor for one in appearances]).T).max(-1).astype(np.float32)
+        patches = cv2.resize(patches, self._frame.depth.shape[::-1])
+        rough = [one for one in self._clusters + self._blobs(patches) if self._has_size(one, size)]
+        rated = [(one, float(patches[one.mask].mean())) for one in rough]
+        # A part of a thing is as similar as the whole, so the area counts too.
+        boxes = [(one.box, score) for one, score in sorted(rated, key=lambda pair: -pair[1] * pair[0].area ** 0.1)]
+        matches = [templates.best_match(self._frame, one.template, one.resolution, one.distance) for one in appearances]
+        matched, correlation = max(matches, key=lambda match: match[1])
+        return [(matched, 1.0)] * (correlation > _CORRELATION) + boxes
+
     def regions(self, appearances: Sequence[Appearance], pixel: np.ndarray | None = None) -> list[Region]:
         """Masks of things of about the right size. With a (2,) `pixel`, only of those round it."""
         size = float(np.median([one.size for one in appearances]))
-        similarity = (self._tokens @ np.array([one.descriptor for one in appearances]).T).max(-1).astype(np.float32)
-        similarity = cv2.resize(similarity, self._frame.depth.shape[::-1])
-        rough = [one for one in self._clusters + self._blobs(similarity) if self._has_size(one, size)]
-        # A part of a thing is as similar as the whole, so the area counts too.
-        rough.sort(key=lambda one: -similarity[one.mask].mean() * one.area**0.1)
-        matches = [templates.best_match(self._frame, one.template, one.resolution, one.distance) for one in appearances]
-        matched, correlation = max(matches, key=lambda match: match[1])
-        boxes: list[np.ndarray] = []
-        for box in [matched] * (correlation > _CORRELATION) + [one.box for one in rough]:
-            around = pixel is None or bool(np.all((box[0] <= pixel) & (pixel <= box[1])))
-            if around and not any(_is_same(box, other) for other in boxes):
-                boxes.append(box)
-        regions = [region for box in boxes[: _BOXES + (correlation > _CORRELATION)] for region in self._segment(box)]
-        return [region for region in regions if size / SIZE_RATIO < region.size < size * SIZE_RATIO]
+        boxes, tried, regions = self._boxes(appearances, size), list[np.ndarray](), list[Region]()
+        best = max((score for _, score in boxes if score < 1), default=0.0)
+        for box, score in boxes:
+            elsewhere = pixel is not None and not _is_within(pixel, box)
+            if elsewhere or len(tried) == _BOXES or any(_is_same(box, other) for other in tried):
+                continue
+            # Once the object is recognised, only a second one of its kind is worth the time.
+            known = [one for one in regions if similarity(one, appearances) > _RECOGNISED]
+            if known and (score < _RIVAL * best or any(_is_within(box.mean(0), one.box) for one in known)):
+                continue
+            tried.append(box)
+            things = [one for one in self._segment(box) if one.quality > _BLOTCH]
+            regions += [one for one in things if size / SIZE_RATIO < one.size < size * SIZE_RATIO]
+        return regions
+
+
+def similarity(region: Region, appearances: Sequence[Appearance]) -> float:
+    """The cosine between the region's descriptor and the nearest of the demonstrated ones."""
+    return max(float(region.descriptor @ one.descriptor) for one in appearances)
+
+
+def _is_within(pixel: np.ndarray, box: np.ndarray) -> bool:
+    return bool(np.all((box[0] <= pixel) & (pixel <= box[1])))
 
 
 def _is_same(box: np.ndarray, other: np.ndarray) -> bool:

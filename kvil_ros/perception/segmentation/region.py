@@ -20,7 +20,6 @@ from kvil_ros.recordings.frame import Frame
 FAR = np.float32(10)  # metres: the depth of a pixel that surely hides nothing of the region
 _SPILL = 0.012  # radians of the view by which depth and colour may disagree at an edge
 _STANDING_OUT = 0.3  # of its depth pixels lie off the planes, unless a region is flat
-_MEASURED = 0.75  # of its pixels have depth, in a region whose holes do not matter
 _STANDING = 0.025  # metres above the table that a standing thing's lowest visible part may be
 _FOOT = 0.002  # metres
 _BORDER = 3  # pixels
@@ -34,7 +33,6 @@ class Region:
     planes: Sequence[Plane]
     mask: np.ndarray
     quality: float = 1.0
-    guess: np.ndarray | None = None  # (H, W) metres, for the pixels without depth
 
     @cached_property
     def area(self) -> int:
@@ -103,33 +101,22 @@ class Region:
         """The share of its pixels that have depth of their own."""
         return float(self._measured.sum() / self.area)
 
-    def filled_from(self, window: Window, front: np.ndarray, covered: bool = True) -> "Region":
-        """The region whose pixels without depth take that of the nearest part of a model.
-
-        `front` is the model's depth image in the window, infinite beside it. Unless `covered`, the pixels that it
-        covers stay empty, so that they do not hold it where it is.
-        """
-        if self.measured > _MEASURED or np.isinf(front).all():
-            return self
-        guess = np.zeros(self.mask.shape, np.float32)
-        guess[window] = front[
-            tuple(distance_transform_edt(np.isinf(front), return_distances=False, return_indices=True))
-        ]
-        guess[window] *= covered | np.isinf(front)
-        return replace(self, guess=guess)
+    @cached_property
+    def own_depth(self) -> np.ndarray:
+        """(H, W) metres where the camera has measured it, and otherwise 0."""
+        depth = np.zeros(self.mask.shape, np.float32)
+        depth[self._window] = self._picture.depth * self._measured
+        return depth
 
     @cached_property
     def depth(self) -> np.ndarray:
         """(H, W) metres, and 0 outside. Black and shiny parts have no depth, and get that of the nearest pixel."""
-        depth, known = np.zeros(self.mask.shape, np.float32), self._measured
+        depth, known, mask = self.own_depth.copy(), self._measured, self.mask[self._window]
         if known.any():
             gaps, nearest = distance_transform_edt(~known, return_indices=True)
-            filled = self._picture.depth[tuple(nearest)]
-            wide = cv2.dilate(
-                (self.mask[self._window] & (gaps > self._spill)).view(np.uint8), np.ones((9, 9), np.uint8)
-            )
-            guess = cv2.blur(filled, (2 * self._spill + 1,) * 2) if self.guess is None else self.guess[self._window]
-            depth[self._window] = np.where(known, filled, guess * (wide > 0) * self.mask[self._window])
+            wide = cv2.dilate((mask & (gaps > self._spill)).view(np.uint8), np.ones((9, 9), np.uint8)) > 0
+            guess = cv2.blur(self._picture.depth[tuple(nearest)], (2 * self._spill + 1,) * 2)
+            depth[self._window] += guess * (wide & mask & ~known)
         return depth
 
     @cached_property
@@ -177,7 +164,7 @@ class Region:
 
     def picture(self, window: Window) -> Picture:
         """A window of the frame in which depth shows the outline: a plane beside the region is `FAR` behind it."""
-        picture, mask, own = Picture.of(self.frame, window), self.mask[window], self.depth[window]
+        picture, mask, own = Picture.of(self.frame, window), self.mask[window], self.own_depth[window]
         beside = np.where((picture.depth > 0) & ~off_planes(picture, self.planes), FAR, picture.depth)
         nearest = cv2.erode(np.where(own > 0, own, FAR), np.ones((2 * self._spill + 1,) * 2, np.uint8))
         inside = np.where(own > 0, own, np.where(nearest < FAR, nearest, OCCLUDED))

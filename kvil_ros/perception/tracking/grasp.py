@@ -20,12 +20,15 @@ from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.recordings.frame import Frame
 
 TOUCHING = 0.05  # metres from the middle of the fingers to the surface of what they hold
+HAND_ERROR = 0.025  # metres by which its landmarks may misjudge a hand's motion
 _CROP, _CROP_PIXELS = 0.45, 256  # metres and pixels a side; MediaPipe misses a hand that is small in its image
 _BONE = (0.045, 0.16)  # metres that a hand's longest bone may seem to measure
 _GRIPPING = [3, 4, 6, 7, 8, 10, 11, 12, 14, 15, 16]  # the landmarks of the fingers that close round a thing
 _KNUCKLES = [5, 9, 13, 17]
 _GENEROUS = 2.0  # finger widths, to allow for the landmarks' errors
-_FOREARM, _FOREARM_WIDTH = 2.0, 1.0  # longest bones
+_FOREARM = 2.5  # longest bones
+_THICKNESS = 0.04  # metres behind the middle of a hand's skin, to which it reaches
+_SAME_HAND = 0.6 * SAME_TONE  # between its tones in two frames
 _REGRIP = 0.2  # the share by which the fingers' place on a moving object follows each new measurement
 _MAX_SPEED = 2.0  # metres a second
 LONGEST_UNSEEN = 0.45  # seconds, after which a hand is given up
@@ -33,23 +36,28 @@ LONGEST_UNSEEN = 0.45  # seconds, after which a hand is given up
 
 @dataclass(frozen=True, eq=False)
 class SeenHand:
-    """(21, 3) `landmarks` in the frame's pixels, and the (3,) middle of its `fingers` in the camera's frame."""
+    """(21, 3) `landmarks` in pixels, the (3,) middle of its `fingers` in the camera's frame, and its (3,) `tone`."""
 
     landmarks: np.ndarray
     fingers: np.ndarray
+    tone: np.ndarray
 
     def mask(self, frame: Frame) -> np.ndarray:
-        """(H, W): the pixels near its bones and its forearm that have its colour. Fingers may be behind the object."""
-        wrist, bone = self.landmarks[0, :2], longest_bone(self.landmarks)
-        elbow = wrist + _FOREARM * (wrist - self.landmarks[_KNUCKLES, :2].mean(0))
-        near = drawn_bones(self.landmarks, frame.depth.shape, _GENEROUS).view(np.uint8)
-        cv2.line(near, *np.rint([wrist, elbow]).astype(int).tolist(), 1, max(round(_FOREARM_WIDTH * bone), 1))
-        window = window_around(near, 0)
-        tones = tones_of(cv2.blur(frame.color[window], (3, 3)))
-        skin = np.median(tones[drawn_bones(self.landmarks, frame.depth.shape, 0)[window]], 0)
-        alike = cv2.morphologyEx((lengths(tones - skin) < SAME_TONE).view(np.uint8), cv2.MORPH_CLOSE, None)
-        near[window] &= cv2.dilate(alike, None)
-        return near > 0
+        """(H, W): the pixels on its bones that have its colour, and those beside them that have its depth too.
+
+        The bones alone would not do: fingers may be behind the object. The forearm is whatever goes on from the wrist.
+        """
+        wrist, shape = self.landmarks[0, :2], frame.depth.shape
+        radius, backwards = _FOREARM * longest_bone(self.landmarks), wrist - self.landmarks[_KNUCKLES, :2].mean(0)
+        near, angle = drawn_bones(self.landmarks, shape, _GENEROUS).view(np.uint8), np.arctan2(*backwards[::-1])
+        cv2.ellipse(near, np.rint(wrist).astype(int).tolist(), (round(radius),) * 2, np.degrees(angle), -80, 80, 1, -1)
+        window, mask = window_around(near, 0), np.zeros(shape, bool)
+        depth, bones = frame.depth[window], drawn_bones(self.landmarks, shape)[window]
+        alike = lengths(tones_of(cv2.blur(frame.color[window], (3, 3))) - self.tone) < SAME_TONE
+        skin = alike & (bones | ((near[window] > 0) & (depth > 0) & (depth < self.fingers[2] + _THICKNESS)))
+        labels = cv2.connectedComponents(cv2.morphologyEx(skin.view(np.uint8), cv2.MORPH_CLOSE, None))[1]
+        mask[window] = cv2.dilate(np.isin(labels, labels[bones & skin]).view(np.uint8), None)
+        return mask
 
 
 class Hold(NamedTuple):
@@ -61,14 +69,27 @@ class Hold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Carried:
-    """An object's last `fit`, shifted as the hand has moved since. `anchor` (3,) is the fingers in its own frame."""
+    """The (3,) `fingers` of a hand in the camera's frame, and their `anchor` in the frame of the object it holds."""
 
-    fit: Fit
+    fingers: np.ndarray
     anchor: np.ndarray
 
-    def allows(self, fit: Fit) -> bool:
-        """Whether another fit is still in the hand. It may have turned about the fingers."""
-        return bool(lengths(transform(fit.pose, self.anchor) - transform(self.fit.pose, self.anchor)) < TOUCHING)
+    @property
+    def grasp(self) -> np.ndarray:
+        """As `SceneCloud.grasp`."""
+        return np.array([self.fingers, self.anchor])
+
+    def applied_to(self, fit: Fit) -> Fit:
+        """The fit, shifted into the hand."""
+        return fit.at(pose_from(None, self.fingers - transform(fit.pose, self.anchor)) @ fit.pose)
+
+    def slip(self, fit: Fit) -> float:
+        """Metres by which a fit is out of the hand. It may turn freely about the fingers."""
+        return float(lengths(self.fingers - transform(fit.pose, self.anchor)))
+
+    def allows(self, fit: Fit, expected: Fit) -> bool:
+        """Whether a fit is in the hand, or else where the object's own motion was `expected` to lead: it was let go."""
+        return self.slip(fit) < TOUCHING or bool(lengths(fit.centre - expected.centre) < TOUCHING)
 
 
 def without_hands(frame: Frame, hands: Sequence[SeenHand]) -> Frame:
@@ -87,61 +108,57 @@ def hands_near(detector: HandDetector, frame: Frame, centre: np.ndarray, size: f
     hands = []
     for landmarks in detector.landmarks(cv2.warpAffine(frame.color, to_frame, (_CROP_PIXELS,) * 2, flags=flags)):
         landmarks = scale * landmarks + (*corner, 0)
-        depths = frame.depth[drawn_bones(landmarks, frame.depth.shape) & (frame.depth > 0)]
-        distance = float(np.median(depths)) if len(depths) else 0.0
+        bones = drawn_bones(landmarks, frame.depth.shape) & (frame.depth > 0)
+        distance = np.median(frame.depth[bones]) if bones.any() else np.zeros(())
         if _BONE[0] < longest_bone(landmarks) * distance / camera.fx < _BONE[1]:
-            hands.append(SeenHand(landmarks, camera.lift(landmarks[_GRIPPING, :2].mean(0), np.array(distance))))
+            fingers = camera.lift(landmarks[_GRIPPING, :2].mean(0), distance)
+            hands.append(SeenHand(landmarks, fingers, np.median(tones_of(frame.color[bones]), 0)))
     return hands
 
 
 class Grasp:
-    """Follows the hand that touched one object when that was last seen.
-
-    Attributes:
-        fingers: (3,) in the camera's frame, of that hand in the last frame. None if it was not seen there.
-    """
+    """Follows the hand that touched one object when that was last seen."""
 
     def __init__(self) -> None:
-        self.fingers: np.ndarray | None = None
-        self._hands: list[SeenHand] = []
-        self._anchor: np.ndarray | None = None  # (3,), the fingers in the object's frame
-        self._last, self._time = np.zeros(3), -np.inf  # where and when they were last seen
+        self._seen: list[SeenHand] = []  # in the last frame
+        self._hand: SeenHand | None = None  # the one that is followed, as it was last seen,
+        self._time = -np.inf  # and when that was
+        self._anchor = np.zeros(3)  # its fingers in the object's frame
 
     def is_held(self, time: float) -> bool:
         """Whether a hand touched the object, and has been followed since."""
-        return self._anchor is not None and 0 <= time - self._time < LONGEST_UNSEEN
+        return self._hand is not None and 0 <= time - self._time < LONGEST_UNSEEN
+
+    @property
+    def carried(self) -> Carried | None:
+        """None unless the last frame showed that hand."""
+        return Carried(self._hand.fingers, self._anchor) if self._hand and self._hand in self._seen else None
 
     def look(self, detector: HandDetector, frame: Frame, fit: Fit) -> list[SeenHand]:
         """The hands in a new frame: round the one that is followed, or else round the object's last fit."""
-        self.fingers = None
-        if not self.is_held(frame.time):
-            self._anchor, self._hands = None, hands_near(detector, frame, fit.centre, fit.model.size + _CROP / 2)
-            return self._hands
-        self._hands = hands_near(detector, frame, self._last, _CROP)
-        nearest = min((hand.fingers for hand in self._hands), key=lambda one: lengths(one - self._last), default=None)
-        if nearest is not None and lengths(nearest - self._last) < TOUCHING + _MAX_SPEED * (frame.time - self._time):
-            self.fingers, self._last, self._time = nearest, nearest, frame.time
-        return self._hands
-
-    def carried(self, fit: Fit) -> Carried | None:
-        """For the object's last fit. None if no hand is known to be on it."""
-        if self.fingers is None or self._anchor is None:
-            return None
-        shift = pose_from(None, self.fingers - transform(fit.pose, self._anchor))
-        return Carried(fit.at(shift @ fit.pose), self._anchor)
+        if (last := self._hand) is None or not self.is_held(frame.time):
+            self._hand, self._seen = None, hands_near(detector, frame, fit.centre, fit.model.size + _CROP / 2)
+            return self._seen
+        for size in (_CROP, 1.5 * _CROP):
+            # In a blurred image, MediaPipe may lay its landmarks on the object.
+            hands = hands_near(detector, frame, last.fingers, size)
+            self._seen = [hand for hand in hands if lengths(hand.tone - last.tone) < _SAME_HAND]
+            nearest = min(self._seen, key=lambda hand: lengths(hand.fingers - last.fingers), default=None)
+            if nearest and lengths(nearest.fingers - last.fingers) < TOUCHING + _MAX_SPEED * (frame.time - self._time):
+                self._hand, self._time = nearest, frame.time
+                break
+        return self._seen
 
     def note(self, fit: Fit, time: float, resting: bool) -> None:
         """Take the fit that the frame of the last `look` gave, and see which hand touches it.
 
         On a `resting` object the fingers move freely. Once it moves, they keep their place on it, or nearly.
         """
-        if self.fingers is None and self.is_held(time):
-            return  # the hand was missed in this frame
-        near = [hand.fingers for hand in self._hands] if self.fingers is None else [self.fingers]
-        fingers = min(near, key=lambda one: lengths(fit.tracked - one).min(), default=None)
-        if fingers is None or lengths(fit.tracked - fingers).min() > TOUCHING:
-            self.fingers = self._anchor = None
-            return
-        anchor = transform(invert(fit.pose), fingers)
-        self._anchor = anchor if resting or self._anchor is None else self._anchor + _REGRIP * (anchor - self._anchor)
-        self.fingers, self._last, self._time = fingers, fingers, time
+        followed = self._hand
+        if followed is not None and followed not in self._seen:
+            return  # it was missed in this frame
+        hands = self._seen if followed is None else [followed]
+        self._hand = next((hand for hand in hands if lengths(fit.tracked - hand.fingers).min() < TOUCHING), None)
+        if self._hand is not None:
+            anchor, share = transform(invert(fit.pose), self._hand.fingers), 1 if resting or not followed else _REGRIP
+            self._anchor, self._time = self._anchor + share * (anchor - self._anchor), time

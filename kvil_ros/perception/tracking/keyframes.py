@@ -20,17 +20,18 @@ from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.perception.segmentation.prompts import Propagation, regions_in_boxes
 from kvil_ros.perception.segmentation.region import Region
-from kvil_ros.perception.tracking.grasp import Carried
+from kvil_ros.perception.tracking.grasp import HAND_ERROR, TOUCHING, Carried
 from kvil_ros.perception.tracking.track import Track
 
 _MARGIN = 0.03  # metres round the model and the mask that are looked at
 _WORTH_MOVING, _WORTH_JUMPING = 0.03, 0.06  # of `_fidelity`
 _TURN_COST = 0.5  # of `_fidelity`, for a radian against the expected pose: a sliver of a thing fits any way round
+_SLIP_COST = 0.1  # and for being out of the hand that held it
 _STILL_THERE, _HIDING = 0.2, 0.03  # of the mask; and metres in front of the model
 _REACHES, _STEPS = (0.15, 0.05), 6  # of the girth, at the start of each round of ICP; and its steps
 _ENDS = (1, 99)  # percentiles along a long thing
-_HAND_ERROR = 0.02  # metres by which a hand's landmarks may misjudge its motion
-_RECOGNISED = 0.7  # the similarity of descriptors
+_RECOGNISED = 0.7  # the similarity of descriptors that a mask needs, if neither motion nor a hand leads there
+_COLD = 0.5  # seconds after a loss, from which it is sought only in the hand that held it
 _ELONGATED = 2.5  # times as long as wide, from which a mask has a direction
 
 
@@ -49,50 +50,34 @@ def _starts(expected: Fit, region: Region) -> list[Fit]:
     return [expected.at(pose_from(turn, middle + s * direction - turn @ seen.mean(0)) @ expected.pose) for s in shifts]
 
 
-class _MaskFit:
-    """Fits of one track to one region. Where the mask has no depth, only its outline counts."""
+def _fitted(
+    track: Track, expected: Fit, region: Region, matches: np.ndarray, carried: Carried | None
+) -> tuple[FitMetrics, Window]:
+    """The least motion that explains the mask: none, about the expected one, or a jump."""
+    window = window_of(region.frame.camera, np.vstack([expected.tracked, region.points]), _MARGIN)
+    cloud = replace(SceneCloud.of_region(region, window, track.density), matches=matches)
+    cloud = replace(cloud, grasp=carried.grasp if carried else None)
 
-    def __init__(self, track: Track, region: Region, expected: Fit, matches: np.ndarray) -> None:
-        self._track, self._region, self._matches = track, region, matches
-        self.window = window_of(region.frame.camera, np.vstack([expected.tracked, region.points]), _MARGIN)
-        self._plain = self._cloud_of(region)
-
-    def _cloud_of(self, region: Region) -> SceneCloud:
-        return replace(SceneCloud.of_region(region, self.window, self._track.density), matches=self._matches)
-
-    def _cloud(self, fit: Fit, covered: bool) -> SceneCloud:
-        filled = self._region.filled_from(self.window, FitMetrics.of(fit, self._plain).front, covered)
-        return self._plain if filled is self._region else self._cloud_of(filled)
-
-    def at(self, fit: Fit) -> FitMetrics:
-        return FitMetrics.of(fit, self._cloud(fit, covered=True))
-
-    def near(self, fit: Fit) -> FitMetrics:
-        cloud = self._cloud(fit, covered=False)
+    def near(fit: Fit) -> FitMetrics:
         for reach in _REACHES:
             fit = refined(fit, cloud, np.geomspace(max(reach * fit.model.girth, fit.tolerance), fit.tolerance, _STEPS))
-            cloud = cloud if cloud is self._plain else self._cloud(fit, covered=False)
-        return self.at(fit)
-
-
-def _fitted(track: Track, expected: Fit, region: Region, matches: np.ndarray) -> tuple[FitMetrics, Window]:
-    """The least motion that explains the mask: none, about the expected one, or a jump."""
-    fits = _MaskFit(track, region, expected, matches)
+        return FitMetrics.of(fit, cloud)
 
     def merit(metrics: FitMetrics) -> float:
         turn = rotation_vector_of(metrics.fit.pose @ invert(expected.pose))
-        return _fidelity(metrics) - _TURN_COST * float(turn @ turn)
+        slip = min(carried.slip(metrics.fit) / TOUCHING, 1) if carried else 0.0
+        return _fidelity(metrics) - _TURN_COST * float(turn @ turn) - _SLIP_COST * slip**2
 
-    best = fits.at(track.fit)
+    best = FitMetrics.of(track.fit, cloud)
     if expected is track.fit and _is_being_covered(best):
-        return best, fits.window
+        return best, window
     for start in [track.fit] if expected is track.fit else [track.fit, expected]:
-        moved = fits.near(start)
+        moved = near(start)
         best = moved if merit(moved) > merit(best) + _WORTH_MOVING else best
     for start in _starts(expected, region) if merit(best) < 1 - _WORTH_JUMPING else ():
-        moved = fits.near(start)
+        moved = near(start)
         best = moved if merit(moved) > merit(best) + _WORTH_JUMPING else best
-    return best, fits.window
+    return best, window
 
 
 def _is_being_covered(unmoved: FitMetrics) -> bool:
@@ -121,45 +106,42 @@ class Keyframes:
         self._propagation, self._search = Propagation(region), search
         self.time, self.fit, self.refuted, self.repeats = region.frame.time, fit, False, 0
 
-    def _masks(self, scene: Scene, expected: Fit) -> Iterator[tuple[bool, list[Region]]]:
-        """From sources that fail in different ways, each with whether it recognises the object.
+    def _masks(self, scene: Scene, places: list[Fit]) -> Iterator[tuple[Fit, Region, bool]]:
+        """From sources that fail in different ways: each with its place, and whether it recognises the object.
 
-        The first is SAM's memory of the object, and the second a box where it should be.
+        SAM's memory of the object is asked at all places, and then a box is drawn round the first.
         """
-        frame = scene.frame
+        frame, first = scene.frame, places[0]
         if given := self._search.users_regions(scene):
-            yield True, sorted(given, key=lambda region: lengths(region.points.mean(0) - expected.centre))
+            yield first, min(given, key=lambda region: lengths(region.points.mean(0) - first.centre)), True
             return
-        reach = expected.model.size / 2 * frame.camera.fx / max(expected.centre[2], expected.model.size)
-        around = frame.camera.project(expected.centre) + np.array([[-reach], [reach]])
-        yield True, self._propagation.region(frame, scene.planes, around)
-        pixels = frame.camera.project(expected.tracked)
-        yield False, regions_in_boxes(frame, scene.planes, np.array([[pixels.min(0), pixels.max(0)]]))
-
-    def _is_in_reach(self, fit: Fit, region: Region, track: Track, carried: Carried | None) -> bool:
-        """Whether it has stayed, or is in the hand. Anywhere else, the mask must look like the object."""
-        if carried is None or carried.allows(fit) or fit.apart(track.fit) < fit.tolerance:
-            return True
-        return self._search.similarity(region) > _RECOGNISED
+        for place in places:
+            reach = place.model.size / 2 * frame.camera.fx / max(place.centre[2], place.model.size)
+            around = frame.camera.project(place.centre) + np.array([[-reach], [reach]])
+            yield from ((place, region, True) for region in self._propagation.region(frame, scene.planes, around))
+        pixels = frame.camera.project(first.tracked)
+        box = np.array([[pixels.min(0), pixels.max(0)]])
+        yield from ((first, region, False) for region in regions_in_boxes(frame, scene.planes, box))
 
     def corrected(self, track: Track, scene: Scene, carried: Carried | None) -> Track | None:
         """A track that has not seen this scene yet, fitted to its mask there. None if no mask bears it out.
 
-        It is expected where a hand has `carried` it, or else where its own motion leads.
+        It is expected where its own motion leads, and where a hand has `carried` it.
         """
         expected, _, matches = track.expected(scene.frame, lost=False)
-        if carried is not None and carried.fit.apart(expected) > _HAND_ERROR:
-            expected = carried.fit
+        places = [expected]
+        if carried is not None and carried.slip(expected) > HAND_ERROR:
+            places = [expected] * (scene.frame.time - track.time < _COLD) + [carried.applied_to(expected)]
         self.repeats = self.repeats + 1 if expected.apart(self.fit) < expected.tolerance else 0
         self.time, self.fit, self.refuted = scene.frame.time, expected, False
-        for recognised, regions in self._masks(scene, expected):
-            for region in regions:
-                metrics, window = _fitted(track, expected, region, matches)
-                confidence = confidence_in_keyframe(metrics, recognised)
-                self.refuted = confidence < MIN_CONFIDENCE or not self._is_in_reach(metrics.fit, region, track, carried)
-                if not self.refuted:
-                    if recognised and confidence >= SURE:
-                        self._propagation.confirm()
-                    track.resume(metrics, window, scene, confidence)
-                    return track
+        for place, region, recognised in self._masks(scene, places):
+            metrics, window = _fitted(track, place, region, matches, carried)
+            confidence = confidence_in_keyframe(metrics, recognised)
+            astray = carried is not None and not carried.allows(metrics.fit, expected)
+            self.refuted = confidence < MIN_CONFIDENCE or (astray and self._search.similarity(region) < _RECOGNISED)
+            if not self.refuted:
+                if recognised and confidence >= SURE:
+                    self._propagation.confirm()
+                track.resume(metrics, window, scene, confidence)
+                return track
         return None

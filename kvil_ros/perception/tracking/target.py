@@ -17,7 +17,7 @@ from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.search import Search
 from kvil_ros.perception.segmentation.region import Region
-from kvil_ros.perception.tracking.grasp import Carried, Grasp, Hold, SeenHand
+from kvil_ros.perception.tracking.grasp import Grasp, Hold, SeenHand
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.keyframes import Keyframes
 from kvil_ros.perception.tracking.track import Track
@@ -72,7 +72,6 @@ class Target:
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
         self._grasp = Grasp()
-        self._carried: Carried | None = None  # where the hand has taken it in this frame
         self._has_left = False  # whether the place where it was lost has been seen empty
 
     def restart(self) -> None:
@@ -93,8 +92,7 @@ class Target:
         was_in_view, self._before = self.in_view, copy(self.track)
         if self.track is None:
             return
-        self._carried = self._grasp.carried(self.track.fit)
-        self.in_view = self.track.follow(scene, not was_in_view, self._carried)
+        self.in_view = self.track.follow(scene, not was_in_view, self._grasp.carried)
         if was_in_view and not self.in_view:
             self.restart()
 
@@ -103,9 +101,9 @@ class Target:
         if self.track is not None and self.in_view:
             self._has_left = False
             self._grasp.note(self.track.fit, scene.frame.time, self.track.resting)
-        elif self.track is not None and self._grasp.fingers is not None:
+        elif self.track is not None and self._grasp.carried is not None:
             self._has_left = self._has_left or self.track.edges_in(scene.frame)[1] > _GONE
-        return None if self._grasp.fingers is None else Hold(self._grasp.fingers, self._has_left)
+        return None if (carried := self._grasp.carried) is None else Hold(carried.fingers, self._has_left)
 
     def _wants_keyframe(self, time: float) -> bool:
         """Whether it is in doubt, has moved unchecked, or was lost so lately that it may be near its last place."""
@@ -118,9 +116,9 @@ class Target:
             patient = min(_KEYFRAME_PERIOD * 2 ** min(self._keyframes.repeats, 4), _CHECK_PERIOD)
             period = (_KEYFRAME_PERIOD if moving else patient) if in_doubt else _CHECK_PERIOD if moving else np.inf
             return not 0 <= time - self._keyframes.time < period
-        if self._grasp.is_held(time):
-            return self._carried is not None and not 0 <= time - self._keyframes.time < _KEYFRAME_PERIOD
-        return 0 < time - self.track.time < _NEAR_FOR
+        if 0 < time - self.track.time < _NEAR_FOR:
+            return True
+        return self._grasp.carried is not None and not 0 <= time - self._keyframes.time < _PATIENCE
 
     @property
     def _may_show_its_heading(self) -> bool:
@@ -142,7 +140,7 @@ class Target:
         if before is None or keyframes is None or not self._wants_keyframe(time):
             return everywhere
         self._checked = self.track.fit if self.in_view and self.track is not None else None
-        carried = self._carried
+        carried = self._grasp.carried
         patience = _PATIENCE if carried is None else _LONGEST_WAIT  # in a hand, it is likely to be just hidden
         overdue = not self.in_view and time >= max(self.next_search, max(self._searched, before.time) + patience)
         return lambda: keyframes.corrected(before, scene, carried) or (everywhere() if overdue else None)

@@ -8,7 +8,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
 from kvil_ros.perception.picture import Window
-from kvil_ros.perception.registration.ambiguity import contested, heading_is_held, slides
+from kvil_ros.perception.registration.ambiguity import contested, differs, heading_is_held, slides
 from kvil_ros.perception.registration.confidence import confidence_in_followed
 from kvil_ros.perception.registration.find import Find
 from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, refined, remembered
@@ -16,7 +16,7 @@ from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 from kvil_ros.perception.tracking.flow_start import FlowStart
-from kvil_ros.perception.tracking.grasp import Carried
+from kvil_ros.perception.tracking.grasp import HAND_ERROR, Carried
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION, Motion
 from kvil_ros.recordings.frame import Frame
 
@@ -165,7 +165,9 @@ class Track:
             return metrics
         if not (self.decided and metrics.overflow < _STRAY and heading_is_held(metrics)):
             verdict = contested(metrics)
-            metrics, self.decided = verdict.metrics if verdict.decided else metrics, verdict.decided
+            # A box that is turned end for end fits as well, but it has not turned since the last frame.
+            self.decided = verdict.decided
+            metrics = verdict.metrics if verdict.decided and differs(verdict.metrics, metrics) else metrics
         self._contested = metrics.fit
         return metrics
 
@@ -188,10 +190,13 @@ class Track:
         same, hidden = self._flow.reference.unchanged(frame)
         return same, 1 - same - hidden
 
-    def _fitted_near(self, start: Fit, scene: Scene, surprise: float, matches: np.ndarray) -> tuple[FitMetrics, Window]:
+    def _fitted_near(
+        self, start: Fit, scene: Scene, surprise: float, matches: np.ndarray, carried: Carried | None
+    ) -> tuple[FitMetrics, Window]:
         outline = transform(start.pose, start.model.points[:_CORNERS])
         cloud, window = scene.sight(outline, _MARGIN + surprise, self.density)
-        return self._slid(self._look(start, replace(cloud, matches=matches), surprise)), window
+        cloud = replace(cloud, matches=matches, grasp=carried.grasp if carried else None)
+        return self._slid(self._look(start, cloud, surprise)), window
 
     def follow(self, scene: Scene, lost: bool, carried: Carried | None = None) -> bool:
         """Whether it is in view.
@@ -207,9 +212,9 @@ class Track:
             self._motion, self.time = Motion(), scene.frame.time
             return True
         start, surprise, matches = self.expected(scene.frame, lost)
-        best, window = self._fitted_near(start, scene, surprise, matches)
-        if carried is not None and best.fit.apart(carried.fit) > _JUMP * best.tolerance:
-            other = self._fitted_near(carried.fit, scene, 0.0, matches)
+        best, window = self._fitted_near(start, scene, surprise, matches, carried)
+        if carried is not None and carried.slip(best.fit) > HAND_ERROR:
+            other = self._fitted_near(carried.applied_to(start), scene, 0.0, matches, carried)
             best, window = other if other[0].score > best.score else (best, window)
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
@@ -218,7 +223,7 @@ class Track:
             return False
         self.crowded = self._flow is not None and best.overflow > _CROWDED
         self.in_doubt = self._flow is not None and (confidence < SURE or self.crowded or jumped)
-        if self.in_doubt and best.fit is not self.fit and carried is not None and not carried.allows(best.fit):
+        if self.in_doubt and carried is not None and not carried.allows(best.fit, start):
             return False  # it has slipped onto something else, such as a sleeve
         self._accept(best, window, scene, confidence, review=True)
         return True
