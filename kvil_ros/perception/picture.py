@@ -17,6 +17,8 @@ _HUE_SPREAD, _BRIGHTNESS_SPREAD = 0.026, 0.33
 _VIVID = 4.0  # spreads from grey beyond which differences count less, since a sheen pales vivid colours most
 _DARK = 12  # levels added to each channel, so that the noise of dark pixels is not taken for a hue
 _FOREIGN_TONE = 100.0  # is like no colour
+CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
+CAMERA_MOVED = 0.6  # the `changed_share` that things alone do not reach
 SAME_TONE = 2.2  # the distance between tones up to which they may be one surface's
 
 Distance = TypeVar("Distance", float, np.ndarray)
@@ -57,6 +59,12 @@ def tones_of(colors: np.ndarray) -> np.ndarray:
 def depth_tolerance(distance: Distance) -> Distance:
     """Metres by which a consumer camera's depth may miss a surface: 6 mm at 0.7 m, and 10 mm at 1.2 m."""
     return _DEPTH_ERROR + _DEPTH_ERROR_GROWTH * distance**2
+
+
+def changed_share(before: np.ndarray, after: np.ndarray) -> float:
+    """The share of the pixels whose depth differs clearly, of those that two depth images of one shape both have."""
+    both = (before > 0) & (after > 0)
+    return float(np.sum(both & (np.abs(after - before) > CHANGE * depth_tolerance(before))) / max(both.sum(), 1))
 
 
 def _cropped(camera: Camera, window: Window, image: np.ndarray) -> Camera:

@@ -8,7 +8,7 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones
-from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance
+from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
 from kvil_ros.perception.segmentation.region import Region
@@ -17,11 +17,9 @@ from kvil_ros.recordings.frame import Recording
 _SAMPLES = 16  # frames that are compared with the first, spread over the recording
 _MIN_FRAMES = 5
 _PERIOD = 0.09  # seconds; frames that follow more closely add little
-_CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
 _RECOLOURED = 2 * SAME_TONE  # more than a shadow does
 _GRAIN = 0.2 * SAME_TONE  # where the colour changes by less, a change of depth is noise
 _OUTLINE = 12  # grey levels across the edge of a flat thing, at least
-_MAX_CHANGED = 0.6  # the share of the pixels that can change while the camera stands still
 
 
 class Footage:
@@ -47,26 +45,19 @@ class Footage:
         for index in np.unique(np.linspace(1, len(recording) - 1, _SAMPLES).round().astype(int)).tolist():
             later = Picture.of(recording[index])
             self.vacated |= self._vacated_in(later)
-            both = (self.picture.depth > 0) & (later.depth > 0)
-            changed.append(
-                (both & (np.abs(later.depth - self.picture.depth) > self._change)).sum() / max(both.sum(), 1)
-            )
-        if np.median(changed) > _MAX_CHANGED:
+            changed.append(changed_share(self.picture.depth, later.depth))
+        if np.median(changed) > CAMERA_MOVED:
             raise KvilError("the camera moves; without scans, it must stand still during each demonstration")
         if not self.planes:
             raise KvilError("found no table: no large plane shows in the depth images")
         if not self.vacated.any():
             raise KvilError("nothing moves in it")
 
-    @cached_property
-    def _change(self) -> np.ndarray:
-        return _CHANGE * depth_tolerance(self.picture.depth)
-
     def _vacated_in(self, later: Picture) -> np.ndarray:
         """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""
         before, after = self.picture.depth, later.depth
         difference = lengths(later.tones - self.picture.tones)
-        farther = (before > 0) & (before < MAX_RANGE) & (after > before + self._change)
+        farther = (before > 0) & (before < MAX_RANGE) & (after > before + CHANGE * depth_tolerance(before))
         on_plane = (after > 0) & ~off_planes(later, self.planes)
         changed = ((farther & (difference > _GRAIN)) | (on_plane & (difference > _RECOLOURED))).view(np.uint8)
         return cv2.morphologyEx(changed, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0  # edges flicker

@@ -67,7 +67,9 @@ class Kind:
         if not shape.round:
             guessed = self._instances[0].seen.tree.query(transform(poses[0], members[0].bent))[0]
             shape = replace(shape, guessed=guessed)
-        appearances = [view.appearance(pose) for one, pose in zip(self._instances, poses) for view in one.views]
+        appearances = [
+            view.region.appearance(view.pose @ pose) for one, pose in zip(self._instances, poses) for view in one.views
+        ]
         return Category(shape, [member.instance for member in members], appearances, poses)
 
     def add(self, region: Region) -> None:

@@ -9,8 +9,6 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform, unit
-from kvil_ros.perception.features import templates
-from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.models.free_space import FreeSpace
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import Picture, depth_tolerance, window_around
@@ -56,16 +54,6 @@ class View:
         local = transform(self.pose, points)
         rows, columns, inside = self._picture.camera.pixels_of(local)
         return inside & (self._nearest[rows, columns] > local[:, 2] + _CLEARLY * self.tolerance)
-
-    def appearance(self, shape_to_object: np.ndarray) -> Appearance:
-        """How it looks here. The (4, 4) pose leads from its category's frame to its own."""
-        region, pose = self.region, self.pose @ shape_to_object
-        template, step = templates.cut_out(region.frame.color, region.box)
-        distance = float(np.median(region.points[:, 2]))
-        up = pose[:3, 2] if region.support is None else region.support.normal
-        height = float(region.support.heights(pose[:3, 3])) if region.support is not None and region.stands else None
-        resolution = step * distance / region.frame.camera.fx
-        return Appearance(region.descriptor, template, resolution, distance, region.size, pose[:3, :3], up, height)
 
     @cached_property
     def surface(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

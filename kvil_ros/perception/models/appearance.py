@@ -1,4 +1,4 @@
-"""How an object looked in one demonstration."""
+"""How an object looked in one view."""
 
 from dataclasses import dataclass
 

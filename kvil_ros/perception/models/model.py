@@ -57,7 +57,7 @@ class ObjectModel:
         networks: One for each training that added categories.
         scans: Per name, the whole objects that were scanned, in the shape's frame.
         instances: Per name, the particular objects that demonstrations showed.
-        appearances: Per name, how they looked in each demonstration.
+        appearances: Per name, how they looked in each demonstration, or in a scan from one side.
         tables: The names that stand for the table, in a task that has no other target.
     """
 
@@ -197,7 +197,8 @@ def read_object_model(source: Path | IO[bytes]) -> ObjectModel:
             name: [Appearance(**entry) for entry in entries] for name, entries in content.get("appearances", {}).items()
         }
         tables = [str(name) for name in content.get("tables", [])]
-        if not all(one.is_sound and instances.get(name) for name, known in appearances.items() for one in known):
+        surfaces = {name for kind in (instances, scans) for name, known in kind.items() if known}
+        if not all(one.is_sound and name in surfaces for name, known in appearances.items() for one in known):
             raise KvilError("damaged: the arrays of an appearance do not fit together")
         return ObjectModel(shapes, model_id, _networks_from(content), scans, instances, appearances, tables)
 

@@ -18,7 +18,6 @@ SCALINGS = 4  # the first modes of a category: all its sizes together, and each 
 SIZE_SPREAD, _PROPORTION_SPREAD = 0.12, 0.07
 _BULGE = 0.7  # the standard deviation of a guessed point, as a share of its distance from what was seen,
 _UNRELATED = 0.15  # up to this share of the size
-_ONE_SIDED = 0.5  # the length of the mean normal, level with the table
 _CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
 _REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
@@ -111,11 +110,6 @@ class ShapeModel:
     def convex(self) -> bool:
         """Whether it has next to no concavity to be known by."""
         return self.concavity < _CONVEX
-
-    @cached_property
-    def one_sided(self) -> bool:
-        """Whether it is only one side of a thing, as a scan on a shelf is. All round, the normals would cancel."""
-        return bool(lengths(self.normals.mean(0)[:2]) > _ONE_SIDED)
 
     @cached_property
     def centre(self) -> np.ndarray:

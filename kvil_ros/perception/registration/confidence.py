@@ -25,8 +25,6 @@ _SCANNED: Signs = {
     "matched": (0.5, 0.8),
     "overflow": (0.6, 0.25),
 }
-# The thing does go on where such a scan ends, and views from one side never correct each other's errors.
-_ONE_SIDE: Signs = {"tight": (0.5, 0.75), "exposed": (0.15, 0.05), "shown": (0.25, 0.55), "matched": (0.5, 0.8)}
 _BENT: Signs = {
     "tight": (0.6, 0.8),
     "exposed": (0.05, 0.015),
@@ -75,8 +73,6 @@ def plausibility(metrics: FitMetrics) -> float:
     """The most confidence that a new fit can get."""
     if metrics.fit.model.bends:
         return _worst(metrics, _BENT | _CONCAVITY)
-    if metrics.fit.model.one_sided:
-        return _worst(metrics, _ONE_SIDE)
     return min(_worst(metrics, _SCANNED), max(_worst(metrics, _CONCAVITY), _worst(metrics, _ITSELF)))
 
 
@@ -93,8 +89,6 @@ def exactness(metrics: FitMetrics) -> float:
 def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> float:
     """From 0 to 1, for a fit that has no past."""
     model = metrics.fit.model
-    if model.one_sided:  # any patch of its colour has its shape
-        return min(plausibility(metrics), _worst(appearance, _MARKED))
     if not model.bends:
         return plausibility(metrics)
     hints = _FOR_UPRIGHT * _worst(metrics, _UPRIGHT) + _FOR_RECOGNISED * recognition(metrics, appearance)

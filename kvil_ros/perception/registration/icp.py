@@ -25,6 +25,7 @@ _FLOW_COUNT, _MATCH_COUNT = 150, 25  # and the corners that optical flow has fol
 _FOOTING_COUNT, _FEET = 40, 40  # and its lowest points, of which there are so many
 _GRASP_COUNT = 3  # and the hand that holds it,
 _GRASP_PLAY, _GRASP_REACH = 0.015, 0.06  # metres within which that hand does not pull, and beyond which it has let go
+_RAY_WEIGHT = 0.2  # of a sample's: a mask may leak, or show a side that the model lacks
 SAMPLES = 1200  # that a cloud has on a model's whole area, of which a third is in view
 _ROUGH_SHARE = 0.3  # of those, for a rough fit
 _OUTLINE_POINTS = 1000
@@ -150,7 +151,7 @@ def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) 
     depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
     if len(cloud.rays):
         silhouette = residuals.pulls_to_silhouette(places, frame, bends, rays_of(cloud, rough), slack, scale)
-        depth = np.vstack([depth, silhouette])
+        depth = np.vstack([depth, np.sqrt(_RAY_WEIGHT) * silhouette])
     exposed = residuals.pulls_out_of_the_open(
         outline, tones, frame, bends, pixels, cloud.plane_equations, margin, scale
     )

@@ -76,6 +76,12 @@ def _ranked(starts: Sequence[Fit], cloud: SceneCloud) -> list[FitMetrics]:
     return sorted((_fitted(fit, cloud, _FINE) for fit in distinct), key=lambda one: one.misfit)
 
 
+def _least_turned(ranked: Sequence[FitMetrics], rotation: np.ndarray) -> FitMetrics:
+    """Of the best fit and those that are the same answer, such as a box end for end, the nearest to a (3, 3) rotation."""
+    twins = [one for one in ranked if one.misfit < ranked[0].misfit + _ITSELF and not differs(ranked[0], one)]
+    return max(twins, key=lambda one: np.trace(one.fit.pose[:3, :3] @ rotation.T))
+
+
 class RegionSearch:
     """For one name. `instances` are the demonstrated or scanned objects, each with its rigid model."""
 
@@ -158,17 +164,20 @@ class RegionSearch:
         density = SAMPLES / self._category.area * min(self._category.size / region.size, 1) ** 2
         cloud = replace(SceneCloud.of_region(region, window, density), footing=self._footing(region))
         known = self._as_known(region, cloud, hunch)
+        usual = self._appearances[0].rotation if hunch is None else hunch.pose[:3, :3]
+        known += _ranked([self._start(known[0].fit.model, usual, region)], known[0].cloud)
+        known.sort(key=lambda one: one.misfit)
         bent = []
         if not rigid:
             bent = _ranked(self._starts(self._category, region, hunch), cloud)
-            bent += _ranked([Fit.guess(self._category, known[0].fit.pose)], known[0].cloud)
+            bent += _ranked([Fit.guess(self._category, _least_turned(known, usual).fit.pose)], known[0].cloud)
             bent.sort(key=lambda one: one.misfit)
 
         itself = rigid or known[0].misfit < bent[0].misfit + _ITSELF
         first, *rivals = known if itself else bent
         rivals = [rival for rival in rivals if differs(first, rival)]
         decided = all(rival.misfit > first.misfit + _DECISIVE for rival in rivals) and shows_its_heading(first)
-        best = first if itself else self._only_bulged(first)
+        best = _least_turned(known, usual) if itself else self._only_bulged(_least_turned(bent, usual))
         best = replace(best, cloud=replace(best.cloud, footing=None))  # it may be lifted from now on
         return Find(best, window, confidence_in_region(best, likeness), likeness, decided, region)
 

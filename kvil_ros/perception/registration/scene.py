@@ -25,6 +25,7 @@ class Scene:
     def __init__(self, frame: Frame, planes: list[Plane], segmenter: Segmenter) -> None:
         self.frame, self.planes = frame, planes
         self.segmenter = segmenter
+        self.camera_moved = False  # since the frame before
         self._close_ups: dict[int, list[CloseUp]] = {}
 
     @cached_property

@@ -105,14 +105,13 @@ class Search:
             itself = (
                 scanned.shape_score > _AS_GOOD * best.shape_score and plausibility(scanned) >= MIN_CONFIDENCE_TO_FIND
             )
-            # A one-sided category would stretch over the sides that it lacks.
-            if itself or self._features.matcher is None or self.category.one_sided:
+            if itself or self._features.matcher is None:
                 best = scanned
         if not plausibility(best):
             return Find(best, window, 0.0, 0.0, False)
         verdict = contested(best)
         best, features = verdict.metrics, self._features
-        needs_looks = best.fit.model.bends or best.fit.model.one_sided or features.binding
+        needs_looks = best.fit.model.bends or features.binding
         appearance = features.appearance(scene.frame, best, turns) if needs_looks else AppearanceScore()
         confidence = 0.0 if features.binding and appearance.marked < _MARKED else confidence_in_find(best, appearance)
         return Find(best, window, confidence, recognition(best, appearance), verdict.decided)

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,7 +17,9 @@ from kvil_ros.perception.models.shape import Shape
 from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.picture import window_around
 from kvil_ros.perception.scanning.fusion import fuse, mask_of, nearest_surface_point
+from kvil_ros.perception.scanning.partial import is_one_sided, whole_regions
 from kvil_ros.perception.scanning.scan import MAX_VIEWS
+from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
@@ -73,23 +76,37 @@ def _read_scan(path: PathLike, skipped: Counter[str]) -> list[Frame]:
     return frames
 
 
-def _fuse_objects(frames: list[Frame], skipped: Counter[str]) -> dict[str, Surface]:
-    surfaces = {}
+class Fused(NamedTuple):
+    """An object's `surface` in a scan's world. If that is one side only, some `regions` show how it looks."""
+
+    surface: Surface
+    regions: list[Region]
+
+
+def _fused(frames: list[Frame], name: str) -> Fused:
+    marked = [frame for frame in frames if frame.masks[name].any()]
+    surface = fuse(marked, [frame.masks[name] for frame in marked])
+    if not is_one_sided(surface) or not (regions := whole_regions(frames, surface)):
+        return Fused(surface, [])
+    return Fused(fuse([region.frame for region in regions], [region.mask for region in regions]), regions)
+
+
+def _fuse_objects(frames: list[Frame], skipped: Counter[str]) -> dict[str, Fused]:
+    objects = {}
     for name in frames[0].masks:
-        marked = [frame for frame in frames if frame.masks[name].any()]
-        skipped["empty masks"] += len(frames) - len(marked)
+        skipped["empty masks"] += sum(not frame.masks[name].any() for frame in frames)
         try:
-            surfaces[name] = fuse(marked, [frame.masks[name] for frame in marked])
+            objects[name] = _fused(frames, name)
         except KvilError as error:
             skipped[f"objects ({name}: {error})"] += 1
             problem = f"masks/{name}: {error}"
-    if not surfaces:
+    if not objects:
         raise KvilError(problem)
-    return surfaces
+    return objects
 
 
-def fuse_scan(path: PathLike, skipped: Counter[str]) -> dict[str, Surface]:
-    """The surface of each object that a scan has masks of. What could not be used is counted in `skipped`."""
+def fuse_scan(path: PathLike, skipped: Counter[str]) -> dict[str, Fused]:
+    """Each object that a scan has masks of. What could not be used is counted in `skipped`."""
     with concerning(path):
         return _fuse_objects(_read_scan(path, skipped), skipped)
 

@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.depth import OCCLUDED, foreground
-from kvil_ros.perception.features import dino
+from kvil_ros.perception.features import dino, templates
+from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.picture import Picture, Window, window_around
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.segmentation.clusters import off_planes
@@ -152,6 +153,15 @@ class Region:
     def descriptor(self) -> np.ndarray:
         """See `dino.describe`."""
         return dino.describe(self.frame.color, self.mask)
+
+    def appearance(self, pose: np.ndarray) -> Appearance:
+        """How it looks here. The (4, 4) pose leads from its category's frame to the camera's."""
+        template, step = templates.cut_out(self.frame.color, self.box)
+        distance = float(np.median(self.points[:, 2]))
+        up = pose[:3, 2] if self.support is None else self.support.normal
+        height = float(self.support.heights(pose[:3, 3])) if self.support is not None and self.stands else None
+        resolution = step * distance / self.frame.camera.fx
+        return Appearance(self.descriptor, template, resolution, distance, self.size, pose[:3, :3], up, height)
 
     def share_in(self, mask: np.ndarray) -> float:
         """The share of its pixels that are in an (H, W) mask."""

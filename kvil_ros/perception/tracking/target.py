@@ -30,7 +30,7 @@ _LONGEST_WAIT = 2.0  # seconds between searches
 _NEAR_FOR = 1.5  # seconds after a loss, in which each frame is segmented round the last place
 _KEYFRAME_PERIOD = 0.15  # seconds between the masks that check a track which is in doubt
 _CHECK_PERIOD = 1.5  # and one that moves beyond doubt
-_PATIENCE = 0.3  # seconds before the pretrained models search the whole frame, and at least between two such searches
+_PATIENCE = 0.3  # seconds at least between two searches of the whole frame by the pretrained models
 _MORE_ALIKE = 0.1  # in the similarity of descriptors
 _SWAP_TIME = 3.0  # seconds within which a lost object is not replaced by another,
 _SAME_SIZE = 0.12  # whose size differs by this share
@@ -93,6 +93,8 @@ class Target:
         if self.track is None:
             return
         self.in_view = self.track.follow(scene, not was_in_view, self._grasp.carried)
+        if scene.camera_moved and self.track.unconfirmed:  # all has jumped, so it may have been anything
+            self.track, self.in_view = self._before, False
         if was_in_view and not self.in_view:
             self.restart()
 
@@ -110,6 +112,8 @@ class Target:
         if self.track is None or self._keyframes is None:
             return False
         if self.in_view:
+            if self.track.unconfirmed and time != self._keyframes.time:
+                return True
             moving = self.track.fit.apart(self._keyframes.fit) > _UNMOVED
             in_doubt = self.track.in_doubt or self._keyframes.refuted
             # A doubt about a thing that stays put is mostly what passes in front of it, and asking again is no help.
@@ -139,10 +143,13 @@ class Target:
         everywhere = partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
         if before is None or keyframes is None or not self._wants_keyframe(time):
             return everywhere
+        if scene.camera_moved and not self.in_view and time >= self.next_search:
+            return everywhere  # its last place says nothing
         self._checked = self.track.fit if self.in_view and self.track is not None else None
         carried = self._grasp.carried
-        patience = _PATIENCE if carried is None else _LONGEST_WAIT  # in a hand, it is likely to be just hidden
-        overdue = not self.in_view and time >= max(self.next_search, max(self._searched, before.time) + patience)
+        # In a hand it is most likely just hidden.
+        due = self.next_search if carried is None else max(self._searched, before.time) + _LONGEST_WAIT
+        overdue = not self.in_view and time >= due
         return lambda: keyframes.corrected(before, scene, carried) or (everywhere() if overdue else None)
 
     def consider(self, outcome: Outcome, scene: Scene, others: list[Track]) -> None:
@@ -150,12 +157,14 @@ class Target:
         if isinstance(outcome, Track):
             # In a live tracker the keyframe is old by now, so it is compared with where the track was then.
             agrees = self._checked is not None and self._checked.apart(outcome.fit) < outcome.fit.tolerance
-            if not (agrees and self.in_view):
+            if agrees and self.in_view and self.track is not None:
+                self.track.unconfirmed = False
+            else:
                 self.track, self.in_view = outcome, True
         elif outcome is not None:
             self._consider_finds(outcome, scene, others)
-        elif self.in_view and self.track is not None and self.track.crowded:  # it has slipped onto something else
-            self.track = self._before
+        elif self.in_view and self.track is not None and (self.track.crowded or self.track.unconfirmed):
+            self.track = self._before  # it has slipped onto something else
             self.restart()
 
     def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
@@ -232,6 +241,6 @@ class Target:
         mask[track.window] = track.metrics.mask
         fit = track.fit.at(self._heading.applied_to(track.fit.pose)) if self.category.round else track.fit
         surface = partial(_surface_of, track.hunch)
-        refuted = self._keyframes is not None and self._keyframes.refuted
+        refuted = track.unconfirmed or (self._keyframes is not None and self._keyframes.refuted)
         confidence = track.confidence if track.decided else HEADING_UNSURE
         return Detection(fit.tracked, MIN_CONFIDENCE * confidence if refuted else confidence, mask, surface)

@@ -33,6 +33,7 @@ _SLUMP = 0.9  # of the last score; with less, it may have got away
 _AS_SOUND = 0.015  # of `FitMetrics.soundness`, which is noise
 _WORTH_RESHAPING = 0.01  # of the score
 _JUMP = 3  # depth tolerances from where its motion led
+_LEAP = 0.5  # of its girth, likewise
 _FEW_CORNERS = 4
 _IN_VIEW, _UNCHANGED = 0.3, 0.9  # shares of its edges, and of those that are in view
 _REVIEW_PERIOD = 0.5  # seconds
@@ -58,6 +59,7 @@ class Track:
         recognition: See `Find`.
         in_doubt: Whether a mask should check the last fit. Only an object that a mask has found ever is.
         crowded: Whether that fit is in doubt because the thing seems to go on where the model ends.
+        unconfirmed: Whether it has jumped so far that it may be on another thing, and no mask has checked that yet.
     """
 
     def __init__(self, find: Find, frame: Frame) -> None:
@@ -75,7 +77,7 @@ class Track:
         # A mask has settled its shape already, and says which pixels optical flow may follow.
         self._flow: FlowStart | None = None
         self._ceiling, self.density = 1.0, _SAMPLE_SHARE * self._density
-        self.in_doubt = self.crowded = False
+        self.in_doubt = self.crowded = self.unconfirmed = False
         self.recognition = find.recognition
         if find.region is not None:
             self._frames, self._ceiling = _SETTLING + 1, find.confidence
@@ -218,18 +220,19 @@ class Track:
             best, window = other if other[0].score > best.score else (best, window)
         if (confidence := confidence_in_followed(best)) < (SURE if lost else MIN_CONFIDENCE):
             return False
-        jumped = best.fit.apart(self._predicted(scene.frame.time - self.time)) > _JUMP * best.tolerance
-        if jumped and self._flow is None and self.fit.model.one_sided:  # it fits any patch of its colour
-            return False
-        self.crowded = self._flow is not None and best.overflow > _CROWDED
-        self.in_doubt = self._flow is not None and (confidence < SURE or self.crowded or jumped)
+        jump = best.fit.apart(self._predicted(scene.frame.time - self.time))
+        if self._flow is not None:
+            self.crowded = best.overflow > _CROWDED
+            self.in_doubt = confidence < SURE or self.crowded or jump > _JUMP * best.tolerance
         if self.in_doubt and carried is not None and not carried.allows(best.fit, start):
             return False  # it has slipped onto something else, such as a sleeve
+        self.unconfirmed |= self.in_doubt and jump > _LEAP * best.fit.model.girth
         self._accept(best, window, scene, confidence, review=True)
         return True
 
     def resume(self, metrics: FitMetrics, window: Window, scene: Scene, confidence: float) -> None:
         """Go on from a fit to a mask."""
+        self.unconfirmed = False
         self._accept(metrics, window, scene, confidence, review=False)
 
     def _accept(self, best: FitMetrics, window: Window, scene: Scene, confidence: float, review: bool) -> None:

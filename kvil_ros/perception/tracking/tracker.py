@@ -15,7 +15,7 @@ from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.models.shape_model import ShapeModel
-from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.picture import CAMERA_MOVED, Picture, changed_share
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.registration.feature_matching import FeatureMatcher
 from kvil_ros.perception.registration.find import Find
@@ -33,6 +33,8 @@ from kvil_ros.perception.tracking.target import Outcome, Target
 from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.tracks import HAND
+
+_PROBE_STEP = 12  # pixels
 
 
 def _compile(model: ShapeModel) -> None:
@@ -83,6 +85,7 @@ class Tracker:
         self._hands = HandTracker() if HAND in self.names else None
         self._detector = HandDetector(video=False) if not live and set(objects) & set(model.appearances) else None
         self.holds: dict[str, Hold] = {}
+        self._probes = np.zeros(0)  # some depths of the last frame
         self._backdrop, self._time = Backdrop(), -np.inf
         self._worker = ThreadPoolExecutor(1) if live else None
         self._pending: tuple[Target, Scene, Future[Outcome]] | None = None
@@ -125,6 +128,8 @@ class Tracker:
         hands = [] if detector is None else [hand for target in targets for hand in target.hands(detector, frame)]
         scene = Scene(without_hands(frame, hands), self._backdrop.planes_in(frame), self._segmenter)
         rewound, self._time = scene.frame.time < self._time, scene.frame.time
+        before, self._probes = self._probes, frame.depth[::_PROBE_STEP, ::_PROBE_STEP].copy()
+        scene.camera_moved = before.shape == self._probes.shape and changed_share(before, self._probes) > CAMERA_MOVED
         for target in targets:
             if rewound:
                 target.restart()
@@ -154,4 +159,7 @@ class Tracker:
             self._pending = target, scene, self._worker.submit(target.search_in(scene))
             return
         for target in wanted:
+            was_in_view = target.in_view
             target.consider(target.search_in(scene)(), scene, others(target))
+            if was_in_view and not target.in_view:  # a mask has refuted what was followed
+                target.consider(target.search_in(scene)(), scene, others(target))
