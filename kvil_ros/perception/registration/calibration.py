@@ -23,12 +23,7 @@ def features_of(metrics: FitMetrics, similarity: float) -> dict[str, float]:
     return {
         "one": 1.0,
         "similarity": similarity,
-        "misfit": float(np.sqrt(metrics.misfit)),
         "scale": float(np.log(scale) ** 2),
-        "distortion": float(np.log(metrics.distortion) ** 2),
-        "exposed": float(np.sqrt(metrics.exposed)),
-        "coverage": metrics.coverage,
-        "overhang": float(np.sqrt(metrics.overhang)),
         "oddness": metrics.oddness,
         "concavity": min(metrics.concavity, 1.0),
     }
@@ -41,6 +36,6 @@ def _weights() -> dict[str, float]:
 
 def confidence_in_region(metrics: FitMetrics, similarity: float) -> float:
     """From 0 to 1. See `features_of` for the arguments."""
-    odds = sum(_weights().get(name, 0) * value for name, value in features_of(metrics, similarity).items())
+    odds = sum(_weights()[name] * value for name, value in features_of(metrics, similarity).items())
     # The scenes have too few fits that leave much of a similar mask unexplained, for the regression to rule those out.
     return float(min(expit(odds), np.interp(metrics.coverage, _COVERAGE, (0, 1))))

@@ -77,7 +77,7 @@ def _ranked(starts: Sequence[Fit], cloud: SceneCloud) -> list[FitMetrics]:
 
 
 def _least_turned(ranked: Sequence[FitMetrics], rotation: np.ndarray) -> FitMetrics:
-    """Of the best fit and those that are the same answer, such as a box end for end, the nearest to a (3, 3) rotation."""
+    """Of the best fit and its twins, such as a box end for end, the nearest to a (3, 3) rotation."""
     twins = [one for one in ranked if one.misfit < ranked[0].misfit + _ITSELF and not differs(ranked[0], one)]
     return max(twins, key=lambda one: np.trace(one.fit.pose[:3, :3] @ rotation.T))
 

@@ -66,7 +66,8 @@ def _flips(tracks: Tracks, name: str) -> Iterator[str]:
         points, times = tracks.points[name][frames].astype(float), tracks.time[frames]
         turns = lengths(rotation_vector_of(fit_pose(points[:-1], points[1:])))
         for index in np.flatnonzero(turns > np.maximum(_FLIP, _MAX_SPIN * np.diff(times)))[:1]:
-            yield f"at {times[index + 1] - tracks.time[0]:.1f} s the {name} flips by {np.degrees(turns[index]):.0f} degrees"
+            second = times[index + 1] - tracks.time[0]
+            yield f"at {second:.1f} s the {name} flips by {np.degrees(turns[index]):.0f} degrees"
 
 
 def _following(tracks: Tracks, name: str, leader: str) -> Iterator[str]:
