@@ -16,7 +16,6 @@ from kvil_ros.recordings.frame import Frame
 _HUE_SPREAD, _BRIGHTNESS_SPREAD = 0.026, 0.33
 _VIVID = 4.0  # spreads from grey beyond which differences count less, since a sheen pales vivid colours most
 _DARK = 12  # levels added to each channel, so that the noise of dark pixels is not taken for a hue
-_FOREIGN_TONE = 100.0  # is like no colour
 CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
 CAMERA_MOVED = 0.6  # the `changed_share` that things alone do not reach
 SAME_TONE = 2.2  # the distance between tones up to which they may be one surface's
@@ -102,10 +101,6 @@ class Picture:
         """A copy of a window, with a camera to match."""
         color, tones, depth = (image[window].copy() for image in (self.color, self.tones, self.depth))
         return Picture(color, tones, depth, _cropped(self.camera, window, depth))
-
-    def only(self, mask: np.ndarray) -> "Picture":
-        """The picture in which nothing outside an (H, W) mask looks like any object."""
-        return replace(self, tones=np.where(mask[..., None], self.tones, np.float32(_FOREIGN_TONE)))
 
 
 def pixels_of(picture: Picture) -> Pixels:

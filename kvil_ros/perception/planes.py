@@ -1,12 +1,13 @@
 """The large planes of a depth image: table, floor and walls. What is left may be an object."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.clouds import clusters
-from kvil_ros.geometry.fit import principal_axes
+from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.picture import depth_tolerance
 from kvil_ros.recordings.frame import Frame
@@ -21,6 +22,8 @@ _MIN_SPREADS = (0.12, 0.05)  # metres of standard deviation along a plane; a fac
 _PROBE_STEP = 24  # pixels
 _STILL_THERE = 0.8  # of the probes that lay on the planes
 _PLANE_LIFE = 2.0  # seconds
+_SUNK = 0.03  # metres by which an object may seem to be in its table
+_MIN_UPWARD = -0.3  # of a table's normal, along the image's up; a ceiling's is less
 _MIN_SAMPLES = 30  # of a plane
 
 
@@ -75,6 +78,12 @@ def large_planes(depth: np.ndarray, camera: Camera) -> list[Plane]:
             inliers = np.abs(plane.heights(points)) < _WARP * tolerances
         points, normals = points[~inliers], normals[~inliers]
     return planes
+
+
+def plane_beneath(planes: Iterable[Plane], points: np.ndarray) -> Plane | None:
+    """The nearest of the planes that (N, 3) points may stand on, or be held above."""
+    beneath = [one for one in planes if one.heights(points).min() > -_SUNK and -one.normal[1] > _MIN_UPWARD]
+    return min(beneath, key=lambda plane: lengths(plane.points - points.mean(0)).min(), default=None)
 
 
 class Backdrop:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import kvil_ros as kvil
+from kvil_ros.geometry.rigid import rotation_from
+from kvil_ros.perception.detection import IN_HAND
 from kvil_ros.perception.tracking.audit import doubts_about
 from kvil_ros.sim.demonstrations import demonstrations
 
@@ -34,6 +36,22 @@ def test_each_fault_is_named_with_its_second():
     wiping = 0.1 * np.sin(np.pi * TIME)
     assert doubts(wiping, unsure=slice(16, 35)) == ["from 1.5 s to 3.5 s the mug is lost while it moves"]
     assert doubts(bowl=np.maximum(CARRIED, 0.4)) == ["at 2.9 s the bowl moves along with the mug"]
+
+
+def test_a_stretch_in_the_hand_is_no_gap():
+    assert doubts(unsure=slice(15, 35), confidence=IN_HAND) == []
+
+
+def turning(angles, lost=slice(0)):
+    points = 4 * CLOUD @ rotation_from(np.outer(angles, (0, 0, 1))).swapaxes(1, 2)
+    points[lost] = np.nan
+    return doubts_about(kvil.Tracks(TIME, {"lid": points}, {"lid": np.isfinite(points[:, 0, 0]) * 1.0}), ["lid"])
+
+
+def test_turning_on_the_spot_is_moving_and_a_flip_is_not_believed():
+    assert turning(TIME) == []
+    assert turning(TIME, lost=slice(30, None)) == ["from 2.9 s to 4.9 s the lid is lost while it moves"]
+    assert turning(np.pi * (TIME > 2.05)) == ["at 2.1 s the lid flips by 180 degrees"]
 
 
 def test_a_skill_has_the_doubts_of_its_tracks_until_they_are_taken_back(tmp_path):

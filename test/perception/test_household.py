@@ -11,7 +11,6 @@ import kvil_ros as kvil
 from kvil_ros.cli import main
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.models.shape_model import ShapeModel
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import standing
@@ -120,7 +119,7 @@ def test_an_update_keeps_the_meaning_of_the_rows(folder, model, judge, tmp_path,
 
 
 @pytest.mark.long
-def test_a_scan_from_one_side_with_depth_full_of_holes_finds_its_object(tmp_path, run):
+def test_a_scan_from_one_side_with_depth_full_of_holes_finds_its_object(with_sam, tmp_path, run):
     """As of a box on a shelf, by a camera whose depth is coarser than its colour: a grid of 70% holes."""
     box, grid = Thing("009_gelatin_box", (1.2, 1.2, 4)), np.outer(np.arange(480) % 5 % 2 == 0, np.arange(640) % 2 == 0)
     frames = [replace(frame, depth=frame.depth * grid) for frame in sweep(box, 14, turns=0.08, highest=0.45)]
@@ -131,11 +130,15 @@ def test_a_scan_from_one_side_with_depth_full_of_holes_finds_its_object(tmp_path
         masked.append(replace(frame, masks={"box": (lengths((world - SPOT)[..., :2]) < 0.1) & (world[..., 2] > 0.01)}))
     (tmp_path / "scan").mkdir()
     write_frames(masked, tmp_path / "scan")
-    run("train", tmp_path / "scan", "--steps", 100, "-o", tmp_path / "box.kvil")
+    run("train", tmp_path / "scan", "--steps", 2, "-o", tmp_path / "box.kvil")
     model = kvil.load_object_model(tmp_path / "box.kvil")
-    assert ShapeModel.of_category(model.shapes["box"]).one_sided
+    assert model.appearances["box"] and model.scanned == ["box"]
     places = [transform(f.camera_to_world, Tracker(model, ["box"]).update(f)["box"].points) for f in frames[1::4]]
     assert np.median(lengths(places - np.median(places, 0))) < 0.008
+    # The camera jumps from each of these frames to the next.
+    tracker = Tracker(model, ["box"])
+    followed = [transform(f.camera_to_world, tracker.update(f)["box"].points) for f in frames[1::4]]
+    assert np.median(lengths(followed - np.median(places, 0))) < 0.008
 
 
 def test_a_model_of_format_version_3_tracks():

@@ -11,7 +11,6 @@ from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
-from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.recordings.frame import Recording
 
 _SAMPLES = 16  # frames that are compared with the first, spread over the recording
@@ -19,7 +18,6 @@ _MIN_FRAMES = 5
 _PERIOD = 0.09  # seconds; frames that follow more closely add little
 _RECOLOURED = 2 * SAME_TONE  # more than a shadow does
 _GRAIN = 0.2 * SAME_TONE  # where the colour changes by less, a change of depth is noise
-_OUTLINE = 12  # grey levels across the edge of a flat thing, at least
 
 
 class Footage:
@@ -72,12 +70,3 @@ class Footage:
         """(H, W): the pixels of the first frame that the bones of MediaPipe's hands cover."""
         hands, shape = HandDetector(video=False).landmarks(self.first.color), self.vacated.shape
         return np.any([np.zeros(shape, bool), *(drawn_bones(hand, shape) for hand in hands)], 0)
-
-    def is_backdrop(self, region: Region) -> bool:
-        """Whether a region of the first frame is the table or the wall, or a piece that a prompt has cut from them."""
-        if not region.flat or region.support is None:
-            return False
-        rows, columns, _ = self.first.camera.pixels_of(region.support.points)
-        rim = cv2.morphologyEx(region.mask.astype(np.uint8), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
-        contrast = cv2.morphologyEx(self.picture.color, cv2.MORPH_GRADIENT, np.ones((7, 7), np.uint8)).max(-1)[rim]
-        return bool(region.reaches_border or region.mask[rows, columns].mean() > 0.5 or np.median(contrast) < _OUTLINE)

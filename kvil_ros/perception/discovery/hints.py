@@ -45,12 +45,12 @@ def hinted_region(hint: Hint, footage: Footage) -> Region:
         raise KvilError(f"the place given for the {hint.name} is outside its {width}x{height} images")
 
     def is_thing(region: Region) -> bool:
-        return region.quality > GOOD_MASK and region.size > 0 and not footage.is_backdrop(region)
+        return region.quality > GOOD_MASK and region.size > 0 and not region.is_backdrop
 
     if len(corners) == 2:
         box = np.sort(corners, axis=0)
         regions = regions_in_boxes(frame, footage.planes, box[None], sam.FINE)
-        if regions := [region for region in regions if not footage.is_backdrop(region)]:
+        if regions := [region for region in regions if not region.is_backdrop]:
             return max(regions, key=lambda region: region.quality * _box_iou(region.box, box))
     elif parts := list(filter(is_thing, regions_at(frame, footage.planes, corners, REACH * frame.camera.fx))):
         return whole_of(parts[0], footage, parts[1:], footage.clusters > 0, is_thing)

@@ -37,6 +37,13 @@ def _prompts(vacated: np.ndarray) -> np.ndarray:
     return np.reshape(prompts, (-1, 2))[:, ::-1]
 
 
+def _entry(cluster: Region, footage: Footage) -> np.ndarray:
+    """The (3,) point of a cluster that is nearest to the image's border, where an arm comes in."""
+    pixels = np.argwhere(cluster.mask & (footage.picture.depth > 0))
+    nearest = np.minimum(pixels, np.array(cluster.mask.shape) - pixels).min(1).argmin()
+    return footage.picture.points[tuple(pixels[nearest])]
+
+
 def far_end_of_arm(region: Region, footage: Footage) -> np.ndarray | None:
     """The (3,) far end of the arm that a region touches or is part of, with whatever it holds. None if it is free."""
     cluster = cluster_of(region, footage.clusters)
@@ -45,11 +52,10 @@ def far_end_of_arm(region: Region, footage: Footage) -> np.ndarray | None:
     reaches_in = cluster.reaches_border and not region.stands  # as an arm does, of which little else may move
     if not moving.any() or (not reaches_in and np.count_nonzero(moving & ~region.mask) < 0.25 * region.area):
         return None
-    pixels, points = np.argwhere(measured), footage.picture.points[measured]
-    if not cluster.reaches_border and diameter(points) < _ARM:
+    if not cluster.reaches_border and diameter(footage.picture.points[measured]) < _ARM:
         return None
-    shoulder = points[np.minimum(pixels, np.array(measured.shape) - pixels).min(1).argmin()]
-    return footage.picture.points[moving][lengths(footage.picture.points[moving] - shoulder).argmax()]
+    points = footage.picture.points[moving]
+    return points[lengths(points - _entry(cluster, footage)).argmax()]
 
 
 def _is_the_arm(region: Region, footage: Footage) -> bool:
@@ -57,9 +63,7 @@ def _is_the_arm(region: Region, footage: Footage) -> bool:
     cluster = cluster_of(region, footage.clusters)
     if not cluster.reaches_border or region.stands:
         return False
-    pixels = np.argwhere(cluster.mask & (footage.picture.depth > 0))
-    entry = pixels[np.minimum(pixels, np.array(region.mask.shape) - pixels).min(1).argmin()]
-    return bool(lengths(region.points - footage.picture.points[tuple(entry)]).min() < _SLEEVE)
+    return bool(lengths(region.points - _entry(cluster, footage)).min() < _SLEEVE)
 
 
 def is_person(region: Region, footage: Footage) -> bool:

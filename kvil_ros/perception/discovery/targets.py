@@ -77,7 +77,7 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
 
     def may_be_target(region: Region) -> bool:
         whole = region.quality > GOOD_MASK and not region.reaches_border and 0 < region.size < _MAX_SIZE
-        if not whole or region.share_in(taken) > 0.3 or footage.is_backdrop(region):
+        if not whole or region.share_in(taken) > 0.3 or region.is_backdrop:
             return False
         leaves = region.share_in(footage.vacated) > _LEAVES
         if leaves and any(KDTree(one.points).query(region.points)[0].min() < _JOINED for one in moved):

@@ -24,7 +24,7 @@ _OUTLINE_COUNT = 600  # and its points, if all were in the open, as this many
 _FLOW_COUNT, _MATCH_COUNT = 150, 25  # and the corners that optical flow has followed, all together and each at most
 _FOOTING_COUNT, _FEET = 40, 40  # and its lowest points, of which there are so many
 _GRASP_COUNT = 3  # and the hand that holds it,
-_GRASP_PLAY, _GRASP_REACH = 0.015, 0.06  # metres within which that hand does not pull, and beyond which it has let go
+_GRASP_PLAY, _GRASP_REACH = 0.015, 0.12  # metres within which that hand does not pull, and beyond which it has let go
 _RAY_WEIGHT = 0.2  # of a sample's: a mask may leak, or show a side that the model lacks
 SAMPLES = 1200  # that a cloud has on a model's whole area, of which a third is in view
 _ROUGH_SHARE = 0.3  # of those, for a rough fit
@@ -136,7 +136,7 @@ def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
     """The (7,) equation, in a shift and a turn, that keeps the place where the model was grasped at the fingers."""
     held = transform(fit.pose, grasp[1])
     direction, miss = unit(grasp[0] - held), max(lengths(grasp[0] - held) - _GRASP_PLAY, 0)
-    weight = (miss > 0) / (1 + (miss / _GRASP_REACH) ** 2)
+    weight = (miss > 0) * max(1 - miss / _GRASP_REACH, 0)
     return weight * np.r_[direction, np.cross(held - fit.centre, direction), miss]
 
 

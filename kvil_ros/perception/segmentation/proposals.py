@@ -99,7 +99,7 @@ class Proposals:
             if known and (score < _RIVAL * best or any(_is_within(box.mean(0), one.box) for one in known)):
                 continue
             tried.append(box)
-            things = [one for one in self._segment(box) if one.quality > _BLOTCH]
+            things = [one for one in self._segment(box) if one.quality > _BLOTCH and not one.is_backdrop]
             regions += [one for one in things if size / SIZE_RATIO < one.size < size * SIZE_RATIO]
         return regions
 

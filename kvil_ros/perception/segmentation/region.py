@@ -23,6 +23,7 @@ _SPILL = 0.012  # radians of the view by which depth and colour may disagree at 
 _STANDING_OUT = 0.3  # of its depth pixels lie off the planes, unless a region is flat
 _STANDING = 0.025  # metres above the table that a standing thing's lowest visible part may be
 _FOOT = 0.002  # metres
+_OUTLINE = 12  # grey levels across the edge of a flat thing, at least
 _BORDER = 3  # pixels
 
 
@@ -148,6 +149,16 @@ class Region:
     def stands(self) -> bool:
         """Whether it reaches down to its support, and stands out from it."""
         return self.support is not None and not self.flat and abs(self.support.heights(self.points).min()) < _STANDING
+
+    @cached_property
+    def is_backdrop(self) -> bool:
+        """Whether it is the table or the wall, or a piece that a prompt has cut from them."""
+        if not self.flat or self.support is None:
+            return False
+        rows, columns, _ = self.frame.camera.pixels_of(self.support.points)
+        rim = cv2.morphologyEx(self.mask[self._window].astype(np.uint8), cv2.MORPH_GRADIENT, None) > 0
+        contrast = cv2.morphologyEx(self._picture.color, cv2.MORPH_GRADIENT, np.ones((7, 7), np.uint8)).max(-1)[rim]
+        return bool(self.reaches_border or self.mask[rows, columns].mean() > 0.5 or np.median(contrast) < _OUTLINE)
 
     @cached_property
     def descriptor(self) -> np.ndarray:

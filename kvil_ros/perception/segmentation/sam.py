@@ -2,6 +2,7 @@
 
 import logging
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -23,10 +24,16 @@ RatedMask = tuple[np.ndarray, float]  # and its quality from 0 to 1: the IoU tha
 
 
 @cache
+def _folder() -> Path:
+    """Of the weights, whose checksums are worked out only once."""
+    return fetch(SAM)
+
+
+@cache
 def is_available() -> bool:
     """Whether SAM's weights are here or can be downloaded. Warns once if not."""
     try:
-        fetch(SAM)
+        _folder()
     except MissingWeightsError as error:
         logger.warning("%s. Until then masks come from depth alone, which misses flat and touching things", error)
         return False
@@ -40,12 +47,12 @@ def _network(side: int, with_memory: bool = False) -> Any:
     transformers.logging.set_verbosity_error()  # the checkpoint also has the memory's weights, which may go unused
     transformers.logging.disable_progress_bar()
     kind: Any = transformers.Sam2VideoModel if with_memory else transformers.Sam2Model
-    config = kind.config_class.from_pretrained(folder := fetch(SAM))
+    config = kind.config_class.from_pretrained(_folder())
     config.image_size = config.prompt_encoder_config.image_size = side
     config.vision_config.backbone_config.image_size = [side, side]
     config.vision_config.backbone_feature_sizes = [[side // stride] * 2 for stride in _STRIDES]
     config.memory_attention_rope_feat_sizes = [side // _STRIDES[-1]] * 2
-    network = kind.from_pretrained(folder, config=config, use_safetensors=True)
+    network = kind.from_pretrained(_folder(), config=config, use_safetensors=True)
     return network.to(*placement()).eval().requires_grad_(False)
 
 

@@ -15,8 +15,10 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.perception.depth import OCCLUDED
 from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones, longest_bone
-from kvil_ros.perception.picture import SAME_TONE, tones_of, window_around
+from kvil_ros.perception.picture import SAME_TONE, Picture, tones_of, window_around
+from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.icp import Fit
+from kvil_ros.perception.segmentation.clusters import off_planes
 from kvil_ros.recordings.frame import Frame
 
 TOUCHING = 0.05  # metres from the middle of the fingers to the surface of what they hold
@@ -42,7 +44,7 @@ class SeenHand:
     fingers: np.ndarray
     tone: np.ndarray
 
-    def mask(self, frame: Frame) -> np.ndarray:
+    def mask(self, frame: Frame, planes: Sequence[Plane]) -> np.ndarray:
         """(H, W): the pixels on its bones that have its colour, and those beside them that have its depth too.
 
         The bones alone would not do: fingers may be behind the object. The forearm is whatever goes on from the wrist.
@@ -52,9 +54,9 @@ class SeenHand:
         near, angle = drawn_bones(self.landmarks, shape, _GENEROUS).view(np.uint8), np.arctan2(*backwards[::-1])
         cv2.ellipse(near, np.rint(wrist).astype(int).tolist(), (round(radius),) * 2, np.degrees(angle), -80, 80, 1, -1)
         window, mask = window_around(near, 0), np.zeros(shape, bool)
-        depth, bones = frame.depth[window], drawn_bones(self.landmarks, shape)[window]
-        alike = lengths(tones_of(cv2.blur(frame.color[window], (3, 3))) - self.tone) < SAME_TONE
-        skin = alike & (bones | ((near[window] > 0) & (depth > 0) & (depth < self.fingers[2] + _THICKNESS)))
+        picture, bones = Picture.of(frame, window), drawn_bones(self.landmarks, shape)[window]
+        beside = (near[window] > 0) & off_planes(picture, planes) & (picture.depth < self.fingers[2] + _THICKNESS)
+        skin = (lengths(picture.tones - self.tone) < SAME_TONE) & (bones | beside)
         labels = cv2.connectedComponents(cv2.morphologyEx(skin.view(np.uint8), cv2.MORPH_CLOSE, None))[1]
         mask[window] = cv2.dilate(np.isin(labels, labels[bones & skin]).view(np.uint8), None)
         return mask
@@ -92,11 +94,17 @@ class Carried:
         return self.slip(fit) < TOUCHING or bool(lengths(fit.centre - expected.centre) < TOUCHING)
 
 
-def without_hands(frame: Frame, hands: Sequence[SeenHand]) -> Frame:
+def touches(fingers: np.ndarray, points: np.ndarray) -> bool:
+    """Whether the (3,) middle of a hand's fingers is on an object of (P, 3) points."""
+    return bool(lengths(points - fingers).min() < TOUCHING)
+
+
+def without_hands(frame: Frame, planes: Sequence[Plane], hands: Sequence[SeenHand]) -> Frame:
     """The frame in which the hands are `OCCLUDED`: they give no samples, and may hide anything."""
     if not hands:
         return frame
-    return replace(frame, depth=np.where(np.any([hand.mask(frame) for hand in hands], 0), OCCLUDED, frame.depth))
+    mask = np.any([hand.mask(frame, planes) for hand in hands], 0)
+    return replace(frame, depth=np.where(mask, OCCLUDED, frame.depth))
 
 
 def hands_near(detector: HandDetector, frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
@@ -158,7 +166,7 @@ class Grasp:
         if followed is not None and followed not in self._seen:
             return  # it was missed in this frame
         hands = self._seen if followed is None else [followed]
-        self._hand = next((hand for hand in hands if lengths(fit.tracked - hand.fingers).min() < TOUCHING), None)
+        self._hand = next((hand for hand in hands if touches(hand.fingers, fit.tracked)), None)
         if self._hand is not None:
             anchor, share = transform(invert(fit.pose), self._hand.fingers), 1 if resting or not followed else _REGRIP
             self._anchor, self._time = self._anchor + share * (anchor - self._anchor), time

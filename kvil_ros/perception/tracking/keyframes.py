@@ -135,6 +135,8 @@ class Keyframes:
         self.repeats = self.repeats + 1 if expected.apart(self.fit) < expected.tolerance else 0
         self.time, self.fit, self.refuted = scene.frame.time, expected, False
         for place, region, recognised in self._masks(scene, places):
+            if region.is_backdrop:
+                continue  # asked for what is gone, SAM cuts a piece from the table
             metrics, window = _fitted(track, place, region, matches, carried)
             confidence = confidence_in_keyframe(metrics, recognised)
             astray = carried is not None and not carried.allows(metrics.fit, expected)

@@ -12,7 +12,7 @@ import numpy as np
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import rotation_from, rotation_vector_of, transform
 from kvil_ros.perception.detection import IN_HAND, Detection
-from kvil_ros.perception.tracking.grasp import LONGEST_UNSEEN, TOUCHING, Hold
+from kvil_ros.perception.tracking.grasp import LONGEST_UNSEEN, TOUCHING, Hold, touches
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame, Recording
 
@@ -31,13 +31,24 @@ class Step:
     holds: dict[str, Hold]
 
 
+def _pick_up(held: Sequence[Step], name: str, points: np.ndarray) -> int | None:
+    """The index of the step in which the hand was slowest, on an object of (P, 3) points that had not yet left."""
+    holds, times = [step.holds[name] for step in held], [step.time for step in held]
+    if len(holds) < 2 or not any(hold.has_left for hold in holds):
+        return None
+    speeds = lengths(np.diff([hold.fingers for hold in holds], axis=0)) / np.diff(times)
+    on_it = [n for n, hold in enumerate(holds[:-1]) if not hold.has_left and touches(hold.fingers, points)]
+    return min(on_it, key=lambda n: speeds[n], default=None)
+
+
 def carried_points(steps: Sequence[Step], name: str) -> list[np.ndarray]:
     """An object's (P, 3) points in each step but the first and the last, which show it. Nothing if that is unsure."""
-    held = [step for step in steps if name in step.holds]
-    if not held or held[0] is not steps[0] or not any(step.holds[name].has_left for step in held):
-        return []
-    times, fingers = np.array([step.time for step in held]), np.array([step.holds[name].fingers for step in held])
     before, after = steps[0].found[name].points, steps[-1].found[name].points
+    held = [step for step in steps if name in step.holds]
+    if (first := _pick_up(held, name, before)) is None:
+        return []
+    times = np.array([step.time for step in held[first:]])
+    fingers = np.array([step.holds[name].fingers for step in held[first:]])
     motion = fit_pose(before, after)
     turn, slips = rotation_vector_of(motion), transform(motion, fingers[0]) - fingers
     # The hand may have put it down and gone on, before it was found.
@@ -48,8 +59,8 @@ def carried_points(steps: Sequence[Step], name: str) -> list[np.ndarray]:
         return []
 
     def at(time: float) -> np.ndarray:
-        if time >= times[release]:
-            return after
+        if not times[0] < time < times[release]:
+            return before if time <= times[0] else after
         share = (time - times[0]) / (times[release] - times[0])
         hand = np.array([np.interp(time, times, axis) for axis in fingers.T])
         return (before - fingers[0]) @ rotation_from(share * turn).T + hand + share * slips[release]
@@ -62,24 +73,26 @@ def with_hidden_frames(
 ) -> Iterator[tuple[int, Frame, dict[str, Detection]]]:
     """The index, the frame and the objects for some frames of a recording, in order.
 
-    Frames are held back while a hand hides an object. Where it is filled in, it has the confidence `IN_HAND`.
+    Frames are held back while an object is unseen. Where it is filled in, it has the confidence `IN_HAND`.
     """
     waiting: list[Step] = []
-    last_held: dict[str, Step] = {}  # for each name, the step that last showed it, if a hand was on it then
+    last_seen: dict[str, Step] = {}  # for each name, the step that last showed it
 
     for index in indices:
+        if index == len(recording) - 1 and any(hold.has_left for hold in tracker.holds.values()):
+            tracker.seek_everywhere()  # the last chance to learn where the hand has put it
         frame = recording[index]
         step = Step(index, frame.time, tracker.update(frame), tracker.holds)
         waiting.append(step)
         for name in list(step.found):
-            if (first := last_held.pop(name, None)) is not None:
+            if (first := last_seen.pop(name, None)) is not None:
                 steps = [first, *(later for later in waiting if later.index > first.index)]
                 for hidden, points in zip(steps[1:], carried_points(steps, name)):
                     hidden.found[name] = Detection(points, IN_HAND)
-            if name in step.holds:
-                last_held[name] = step
-        last_held = {name: first for name, first in last_held.items() if step.time - first.time < _LONGEST}
-        settled = min((first.index for first in last_held.values()), default=index)
+            if name in tracker.graspable:
+                last_seen[name] = step
+        last_seen = {name: first for name, first in last_seen.items() if step.time - first.time < _LONGEST}
+        settled = min((first.index for first in last_seen.values()), default=index)
         while waiting and waiting[0].index <= settled:
             done = waiting.pop(0)
             yield done.index, frame if done is step else recording[done.index], done.found

@@ -8,7 +8,7 @@ import numpy as np
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.detection import IN_HAND, Detection
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.photographing import with_photo
@@ -22,6 +22,7 @@ from kvil_ros.tracks import HEADING_UNSURE, TrackCollector, Tracks
 logger = logging.getLogger(__name__)
 
 _SLIP = 4  # pixels round a given one in which depth is sought
+_FEW_HIDDEN = 0.1  # of the frames
 
 
 def _choose(tracker: Tracker, frame: Frame, name: str, pixel: tuple[int, int]) -> None:
@@ -44,6 +45,13 @@ def _warn_of_unsure_headings(tracks: Tracks) -> None:
         if (unsure := int(np.sum(confidence == HEADING_UNSURE))) > np.count_nonzero(confidence) / 2:
             advice = "turn its handle, or whatever tells, towards the camera"
             logger.warning("%s: %d frames cannot tell which way round the %s is; %s", tracks.name, unsure, name, advice)
+
+
+def _warn_of_hidden_stretches(tracks: Tracks) -> None:
+    for name, confidence in tracks.confidence.items():
+        if np.sum(hidden := confidence == IN_HAND) > _FEW_HIDDEN * len(confidence):
+            what = "it is taken to move with the hand there, and how it turns is not known"
+            logger.warning("%s: a hand hides the %s in %d frames; %s", tracks.name, name, hidden.sum(), what)
 
 
 def track(
@@ -79,5 +87,6 @@ def track(
         raise KvilError(f"{recording.path}: none of the model's objects was found ({', '.join(tracker.names)})")
     tracks = collector.tracks(model.id, str(recording.path))
     _warn_of_unsure_headings(tracks)
+    _warn_of_hidden_stretches(tracks)
     doubts = doubts_about(tracks, [name for name in model.names if name in model.instances])
     return with_photo(replace(tracks, doubts=doubts), recording)

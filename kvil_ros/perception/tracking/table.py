@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, transform, unit
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.models.shape import ANCHORS, TRACKED_POINTS, Shape
-from kvil_ros.perception.planes import Plane
+from kvil_ros.perception.planes import Plane, plane_beneath
 
 _RADIUS = 0.25  # metres, of the disc that stands for the table
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-_MIN_UPWARD = -0.3  # of a table's normal, along the image's up; a ceiling's is less
-_SUNK = 0.03  # metres by which an object may seem to be in its table
 _SAME = 0.01  # metres within which a plane is the one that it was
 
 
@@ -37,11 +34,7 @@ class Table:
         """From a frame's large planes, and the (P, 3) points of each object that it shows."""
         if self._points is not None and any(abs(one.heights(self._points)).max() < _SAME for one in planes):
             return Detection(self._points, 1.0)
-        if not objects:
-            return None
-        points = np.vstack(objects)
-        beneath = [one for one in planes if one.heights(points).min() > -_SUNK and -one.normal[1] > _MIN_UPWARD]
-        if (plane := min(beneath, key=lambda one: lengths(one.points - points.mean(0)).min(), default=None)) is None:
+        if not objects or (plane := plane_beneath(planes, np.vstack(objects))) is None:
             return None
         # A camera that looks along the table meets its plane beyond its end.
         ahead = np.array([0, 0, min(plane.offset / max(-plane.normal[2], 1e-6), plane.points[:, 2].max())])

@@ -78,6 +78,12 @@ class Target:
         """Count it as lost, and search for it at once."""
         self.in_view, self._searches, self.next_search, self._searched = False, 0, -np.inf, -np.inf
 
+    def seek_everywhere(self) -> None:
+        """If it is missing, search the whole of the next frame, whatever hand may hold it."""
+        if not self.in_view:
+            self._grasp = Grasp()
+            self.restart()
+
     def hands(self, detector: HandDetector, frame: Frame) -> list[SeenHand]:
         """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed."""
         if self.track is None or self._keyframes is None:
@@ -100,11 +106,12 @@ class Target:
 
     def hold(self, scene: Scene) -> Hold | None:
         """The hand that is on it, or was when it was last seen. To be asked once a frame, after the searches."""
-        if self.track is not None and self.in_view:
-            self._has_left = False
-            self._grasp.note(self.track.fit, scene.frame.time, self.track.resting)
-        elif self.track is not None and self._grasp.carried is not None:
-            self._has_left = self._has_left or self.track.edges_in(scene.frame)[1] > _GONE
+        if self.track is None or self._keyframes is None:
+            return None
+        frame = scene.frame
+        self._has_left = not self.in_view and (self._has_left or self.track.edges_in(frame)[1] > _GONE)
+        if self.in_view or not (self._has_left or self._grasp.is_held(frame.time)):  # it may be grasped while hidden
+            self._grasp.note(self.track.fit, frame.time, self.track.resting)
         return None if (carried := self._grasp.carried) is None else Hold(carried.fingers, self._has_left)
 
     def _wants_keyframe(self, time: float) -> bool:

@@ -53,7 +53,8 @@ class Tracker:
     demonstrated objects, which takes 40 ms a frame.
 
     Attributes:
-        holds: By name, the hands that were on demonstrated objects in the last frame.
+        graspable: The names of the objects on which hands are sought.
+        holds: By name, the hands that were on them in the last frame.
     """
 
     def __init__(
@@ -83,7 +84,8 @@ class Tracker:
             sam.load()
         self._tables = {name: Table(model.shapes[name]) for name in self.names if name in model.tables}
         self._hands = HandTracker() if HAND in self.names else None
-        self._detector = HandDetector(video=False) if not live and set(objects) & set(model.appearances) else None
+        self.graspable = [name for name in objects if name in model.appearances and not live]
+        self._detector = HandDetector(video=False) if self.graspable else None
         self.holds: dict[str, Hold] = {}
         self._probes = np.zeros(0)  # some depths of the last frame
         self._backdrop, self._time = Backdrop(), -np.inf
@@ -112,6 +114,11 @@ class Tracker:
         """The masks of all objects of a demonstrated name, the likeliest first. None of them is followed."""
         return self._targets[name].regions(self._scene(frame))
 
+    def seek_everywhere(self) -> None:
+        """Search the whole of the next frame for the `graspable` objects that are missing."""
+        for name in self.graspable:
+            self._targets[name].seek_everywhere()
+
     def update(self, frame: Frame) -> dict[str, Detection]:
         """The objects that this frame shows."""
         found = self._objects(frame) if self._targets else {}
@@ -126,7 +133,8 @@ class Tracker:
     def _objects(self, frame: Frame) -> dict[str, Detection]:
         targets, detector = list(self._targets.values()), self._detector
         hands = [] if detector is None else [hand for target in targets for hand in target.hands(detector, frame)]
-        scene = Scene(without_hands(frame, hands), self._backdrop.planes_in(frame), self._segmenter)
+        planes = self._backdrop.planes_in(frame)
+        scene = Scene(without_hands(frame, planes, hands), planes, self._segmenter)
         rewound, self._time = scene.frame.time < self._time, scene.frame.time
         before, self._probes = self._probes, frame.depth[::_PROBE_STEP, ::_PROBE_STEP].copy()
         scene.camera_moved = before.shape == self._probes.shape and changed_share(before, self._probes) > CAMERA_MOVED
