@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths, principal_axes
 from kvil_ros.geometry.rigid import unit
@@ -158,6 +159,12 @@ class ShapeModel:
     def unpainted(self) -> "ShapeModel":
         """With no colour known."""
         return replace(self, tones=np.full_like(self.tones, np.nan))
+
+    def with_tones_spread(self, reach: float) -> "ShapeModel":
+        """With each unknown tone taken from the nearest known one within `reach` metres."""
+        known = np.flatnonzero(~np.isnan(self.tones[:, 0]))
+        nearest = KDTree(self.points[known]).query(self.points, distance_upper_bound=reach)[1]
+        return replace(self, tones=np.vstack([self.tones[known], np.full((1, 3), np.nan, np.float32)])[nearest])
 
     def painted(self, seen: np.ndarray) -> "ShapeModel":
         """With the (P, 3) tones that a picture showed, which are NaN where it showed none."""

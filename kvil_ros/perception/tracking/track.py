@@ -33,6 +33,7 @@ _SLUMP = 0.9  # of the last score; with less, it may have got away
 _AS_SOUND = 0.015  # of `FitMetrics.soundness`, which is noise
 _WORTH_RESHAPING = 0.01  # of the score
 _JUMP = 3  # depth tolerances from where its motion led
+_SAME_PAINT = 0.025  # metres over which a colour is taken to go on, round to a side that is not seen
 _LEAP = 0.5  # of its girth, likewise
 _FEW_CORNERS = 4
 _IN_VIEW, _UNCHANGED = 0.3, 0.9  # shares of its edges, and of those that are in view
@@ -66,10 +67,14 @@ class Track:
         time = frame.time
         self.metrics, self.window, self.time, self.decided = find.metrics, find.window, time, find.decided
         self.confidence, self._density = find.confidence, find.metrics.cloud.density
-        first = find.metrics
-        if find.region is not None:  # the colours of a demonstrated object's unseen sides are a guess
-            first = FitMetrics.of(replace(first.fit, model=first.fit.model.unpainted()), first.cloud)
-        self._pliant = remembered(first.painted(), first.cloud, 0)
+        fit, cloud = find.metrics.fit, find.metrics.cloud
+        if find.region is None:
+            fit = find.metrics.painted()
+        else:
+            # The colours of its unseen sides are a guess. But a handle with none would cling to the hand behind it.
+            fit = FitMetrics.of(replace(fit, model=fit.model.unpainted()), cloud).painted()
+            fit = replace(fit, model=fit.model.with_tones_spread(_SAME_PAINT))
+        self._pliant = remembered(fit, cloud, 0)
         self.fit = self._set(self._pliant)
         self._motion = Motion()
         self._frames, self._reviewed, self._contested = 0, time, self.fit
