@@ -32,6 +32,7 @@ _SKEW = 0.28  # the sine by which its normals usually miss the axis, at most; th
 _PROTRUDING = 0.012  # of the points may not be, on a thing that is round as a whole
 _MIRROR_VIOLATIONS = (0.05, 0.01)  # of the points, up to which a mirror plane is believed, and a second one
 _AS_FREE, _AS_CLOSE = 0.025, 0.1  # by which a plane may have more violations and wider gaps than the best
+_SEAM, _CONVERGING = 0.2, -0.3  # of the size, and the cosine of their normals, for a point and its image to be joined
 _OFF_CENTRE = 0.3  # of the size, by which a mirror plane may miss the middle of what was seen
 _SHEET = 0.003  # metres that a flat thing is taken to be thick
 _HALVINGS = 4  # of the grid on which a symmetry is sought
@@ -91,6 +92,18 @@ def _widened(instance: Instance, probes: np.ndarray, plane: np.ndarray) -> np.nd
     return planes[np.cumprod(as_good).sum() - 1]
 
 
+def _seam(instance: Instance, rows: np.ndarray, images: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points, normals and colours that join some rows to their (N, 3) mirror images, where the surface heads there.
+
+    An end that was seen only at a grazing angle would otherwise stay open between the two halves.
+    """
+    points, own = instance.points[rows], instance.normals[rows]
+    heading_there = ((own * normals).sum(1) > _CONVERGING) & (lengths(images - points) < _SEAM * instance.size)
+    shares = np.random.default_rng(0).random((heading_there.sum(), 1))
+    between = (1 - shares) * points[heading_there] + shares * images[heading_there]
+    return between, unit(own + normals)[heading_there], instance.colors[rows][heading_there]
+
+
 def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Instance:
     """With the images of some rows in their best plane within `reach` metres of the z axis, and in one across that."""
     probes, whole = instance.points[rows][:_PROBES], instance
@@ -108,6 +121,7 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
         if _judged(instance, points)[0].sum() <= allowed * len(instance.points):
             normals = _mirrored(instance.normals[rows], plane[None] * (1, 0))[0]
             whole = _with(whole, points, normals, instance.colors[rows])
+            whole = _with(whole, *_seam(instance, rows, points, normals)) if rows.all() else whole
     return whole
 
 

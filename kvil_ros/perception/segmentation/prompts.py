@@ -17,8 +17,9 @@ MIN_PIXELS = 60  # of a region
 _CONTEXT = 1.5  # times a box's longer side, which is looked at round it
 _SMALLEST_WINDOW = 96  # pixels a side
 _SPECK = 0.03  # of a mask's largest piece; smaller pieces are noise
-_THIN_PART = 0.3  # of a thing's box and of its area, that a handle may add
-_SOUND = 0.85  # a predicted IoU, and a share of a mask that a wider one keeps
+_THIN_PART = 0.3  # of a thing's area, that a handle may add,
+_WIDER = (0.25, 0.5)  # and of its box
+_SOUND = 0.8  # a quality, and a share of a mask that a wider one keeps
 _SAME_MASK = 0.98  # IoU
 
 
@@ -75,7 +76,7 @@ def regions_at(frame: Frame, planes: Sequence[Plane], pixels: np.ndarray, reach:
 def from_a_closer_look(region: Region) -> Region:
     """The same thing at SAM's fine resolution. Wider boxes are tried too, since a quick look often misses a handle."""
     sides = np.array([[[0, 0], [0, 0]], [[-1, 0], [0, 0]], [[0, 0], [1, 0]], [[0, -1], [0, 0]], [[0, 0], [0, 1]]])
-    boxes = region.box + _THIN_PART * np.ptp(region.box, axis=0) * sides
+    boxes = np.vstack([region.box + share * np.ptp(region.box, axis=0) * sides for share in _WIDER])[1:]
     answers = regions_in_boxes(region.frame, region.planes, boxes, sam.FINE)
     same = max(answers, key=lambda one: one.quality * one.iou(region), default=region)
 
