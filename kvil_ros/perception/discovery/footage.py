@@ -7,7 +7,7 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones
+from kvil_ros.perception.features.landmarks import drawn_bones, still_detector
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
@@ -68,5 +68,5 @@ class Footage:
     @cached_property
     def hands(self) -> np.ndarray:
         """(H, W): the pixels of the first frame that the bones of MediaPipe's hands cover."""
-        hands, shape = HandDetector(video=False).landmarks(self.first.color), self.vacated.shape
+        hands, shape = still_detector().landmarks(self.first.color), self.vacated.shape
         return np.any([np.zeros(shape, bool), *(drawn_bones(hand, shape) for hand in hands)], 0)

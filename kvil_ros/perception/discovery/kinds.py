@@ -14,6 +14,7 @@ from kvil_ros.perception.models.category import build_category
 from kvil_ros.perception.models.completion import completed
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.model import ObjectModel, fingerprint
+from kvil_ros.perception.models.protrusions import protrusion_modes
 from kvil_ros.perception.models.shape import DENSE_POINTS, Shape
 from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.segmentation.region import Region
@@ -66,7 +67,9 @@ class Kind:
         poses = [invert(instance.to_surface) @ member.pose for instance, member in zip(self._instances, members)]
         if not shape.round:
             guessed = self._instances[0].seen.tree.query(transform(poses[0], members[0].bent))[0]
-            shape = replace(shape, guessed=guessed)
+            about_axis = transform(members[0].pose, members[0].bent)
+            parts = members[0].pose[:3, :3].T @ protrusion_modes(about_axis)
+            shape = replace(shape, modes=np.concatenate([shape.modes, parts], -1), guessed=guessed)
         appearances = [
             view.region.appearance(view.pose @ pose) for one, pose in zip(self._instances, poses) for view in one.views
         ]

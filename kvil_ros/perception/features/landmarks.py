@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
+from threading import Lock
 from typing import Any
 
 import cv2
@@ -41,16 +43,22 @@ class HandDetector:
                 static_image_mode=not video, min_detection_confidence=_TO_DETECT, min_tracking_confidence=_TO_TRACK
             )
             self._detector.process(np.zeros((64, 64, 3), np.uint8))
-        self._has_seen_a_hand = False
+        self._has_seen_a_hand, self._lock = False, Lock()
 
     def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
         """For an (H, W, 3) RGB image, (21, 3) per hand: column, row and depth behind the wrist, all in pixels."""
-        with without_warnings(), nullcontext() if self._has_seen_a_hand else _without_native_logs():
+        with self._lock, without_warnings(), nullcontext() if self._has_seen_a_hand else _without_native_logs():
             result: Any = self._detector.process(np.ascontiguousarray(color))
         hands = result.multi_hand_landmarks or []
         self._has_seen_a_hand |= bool(hands)
         size = np.array(color.shape)[[1, 0, 1]]
         return [np.array([(p.x, p.y, p.z) for p in hand.landmark]) * size - (0.5, 0.5, 0) for hand in hands]
+
+
+@cache
+def still_detector() -> HandDetector:
+    """The one for single images. It remembers nothing, and each further one would hold its memory for good."""
+    return HandDetector(video=False)
 
 
 def longest_bone(landmarks: np.ndarray) -> float:

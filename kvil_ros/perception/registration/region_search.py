@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from kvil_ros.geometry.fit import diameter, lengths
-from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_from, unit
+from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_from, rotation_vector_of, unit
 from kvil_ros.perception.detection import NEAR_ENOUGH, SURE
 from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.models.instance import Instance
@@ -36,6 +36,7 @@ _STIFF = 1e4  # the inverse variance of a mode that is held
 _LAST_REACH = 0.8  # depth tolerances
 _ITSELF = 0.1  # of `FitMetrics.misfit`, by which a known instance may fit worse than the category and be itself
 _DECISIVE = 0.06  # and by which a heading must lead for the view to have told it from another
+_SAME_WAY_ROUND = np.pi / 4  # radians; fits that are nearer to each other are no twins, and the better one counts
 _PART = 0.12  # by which a part of a thing may be more similar than the whole, and the whole still be taken
 _SAME_LOOK = 0.9  # the similarity from which it is the thing itself, and part of something else
 _FINGER = np.ones((21, 21), np.uint8)  # pixels by which the pieces of one mask may be apart
@@ -76,10 +77,15 @@ def _ranked(starts: Sequence[Fit], cloud: SceneCloud) -> list[FitMetrics]:
     return sorted((_fitted(fit, cloud, _FINE) for fit in distinct), key=lambda one: one.misfit)
 
 
+def _angle(first: np.ndarray, second: np.ndarray) -> float:
+    return float(lengths(rotation_vector_of(first @ second.T)))
+
+
 def _least_turned(ranked: Sequence[FitMetrics], rotation: np.ndarray) -> FitMetrics:
     """Of the best fit and its twins, such as a box end for end, the nearest to a (3, 3) rotation."""
     twins = [one for one in ranked if one.misfit < ranked[0].misfit + _ITSELF and not differs(ranked[0], one)]
-    return max(twins, key=lambda one: np.trace(one.fit.pose[:3, :3] @ rotation.T))
+    nearest = min(twins, key=lambda one: _angle(one.fit.pose[:3, :3], rotation))
+    return next(one for one in twins if _angle(one.fit.pose[:3, :3], nearest.fit.pose[:3, :3]) < _SAME_WAY_ROUND)
 
 
 class RegionSearch:

@@ -53,7 +53,10 @@ def _network(side: int, with_memory: bool = False) -> Any:
     config.vision_config.backbone_feature_sizes = [[side // stride] * 2 for stride in _STRIDES]
     config.memory_attention_rope_feat_sizes = [side // _STRIDES[-1]] * 2
     network = kind.from_pretrained(_folder(), config=config, use_safetensors=True)
-    return network.to(*placement()).eval().requires_grad_(False)
+    network = network.to(*placement()).eval().requires_grad_(False)
+    if (side, with_memory) != (COARSE, False):  # all have the same encoder, which is most of their 150 MB
+        network.vision_encoder.load_state_dict(_network(COARSE).vision_encoder.state_dict(), assign=True)
+    return network
 
 
 def load() -> None:

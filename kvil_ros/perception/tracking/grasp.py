@@ -14,7 +14,7 @@ import numpy as np
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.perception.depth import OCCLUDED
-from kvil_ros.perception.features.landmarks import HandDetector, drawn_bones, longest_bone
+from kvil_ros.perception.features.landmarks import drawn_bones, longest_bone, still_detector
 from kvil_ros.perception.picture import SAME_TONE, Picture, tones_of, window_around
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.icp import Fit
@@ -107,14 +107,16 @@ def without_hands(frame: Frame, planes: Sequence[Plane], hands: Sequence[SeenHan
     return replace(frame, depth=np.where(mask, OCCLUDED, frame.depth))
 
 
-def hands_near(detector: HandDetector, frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
+def hands_near(frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
     """The hands in a crop that shows `size` metres, or room for a hand, about a (3,) point in the camera's frame."""
     camera = frame.camera
     scale = max(size, _CROP) * camera.fx / max(centre[2], _CROP) / _CROP_PIXELS
     corner = camera.project(centre) - scale * _CROP_PIXELS / 2
     to_frame, flags = np.c_[scale * np.eye(2), corner], cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     hands = []
-    for landmarks in detector.landmarks(cv2.warpAffine(frame.color, to_frame, (_CROP_PIXELS,) * 2, flags=flags)):
+    for landmarks in still_detector().landmarks(
+        cv2.warpAffine(frame.color, to_frame, (_CROP_PIXELS,) * 2, flags=flags)
+    ):
         landmarks = scale * landmarks + (*corner, 0)
         bones = drawn_bones(landmarks, frame.depth.shape) & (frame.depth > 0)
         distance = np.median(frame.depth[bones]) if bones.any() else np.zeros(())
@@ -142,14 +144,14 @@ class Grasp:
         """None unless the last frame showed that hand."""
         return Carried(self._hand.fingers, self._anchor) if self._hand and self._hand in self._seen else None
 
-    def look(self, detector: HandDetector, frame: Frame, fit: Fit) -> list[SeenHand]:
+    def look(self, frame: Frame, fit: Fit) -> list[SeenHand]:
         """The hands in a new frame: round the one that is followed, or else round the object's last fit."""
         if (last := self._hand) is None or not self.is_held(frame.time):
-            self._hand, self._seen = None, hands_near(detector, frame, fit.centre, fit.model.size + _CROP / 2)
+            self._hand, self._seen = None, hands_near(frame, fit.centre, fit.model.size + _CROP / 2)
             return self._seen
         for size in (_CROP, 1.5 * _CROP):
             # In a blurred image, MediaPipe may lay its landmarks on the object.
-            hands = hands_near(detector, frame, last.fingers, size)
+            hands = hands_near(frame, last.fingers, size)
             self._seen = [hand for hand in hands if lengths(hand.tone - last.tone) < _SAME_HAND]
             nearest = min(self._seen, key=lambda hand: lengths(hand.fingers - last.fingers), default=None)
             if nearest and lengths(nearest.fingers - last.fingers) < TOUCHING + _MAX_SPEED * (frame.time - self._time):

@@ -11,7 +11,6 @@ import numpy as np
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, Detection, wait_after
-from kvil_ros.perception.features.landmarks import HandDetector
 from kvil_ros.perception.registration.find import Find
 from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.registration.scene import Scene
@@ -84,14 +83,14 @@ class Target:
             self._grasp = Grasp()
             self.restart()
 
-    def hands(self, detector: HandDetector, frame: Frame) -> list[SeenHand]:
+    def hands(self, frame: Frame) -> list[SeenHand]:
         """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed."""
         if self.track is None or self._keyframes is None:
             return []
         if self.track.edges_in(frame)[0] > _UNTOUCHED and not self._grasp.is_held(frame.time):
             self._grasp = Grasp()
             return []
-        return self._grasp.look(detector, frame, self.track.fit)
+        return self._grasp.look(frame, self.track.fit)
 
     def follow(self, scene: Scene) -> None:
         """Look for it near where it was, and set `in_view`."""

@@ -10,7 +10,6 @@ from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.features import dino
-from kvil_ros.perception.features.landmarks import HandDetector
 from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
@@ -85,7 +84,6 @@ class Tracker:
         self._tables = {name: Table(model.shapes[name]) for name in self.names if name in model.tables}
         self._hands = HandTracker() if HAND in self.names else None
         self.graspable = [name for name in objects if name in model.appearances and not live]
-        self._detector = HandDetector(video=False) if self.graspable else None
         self.holds: dict[str, Hold] = {}
         self._probes = np.zeros(0)  # some depths of the last frame
         self._backdrop, self._time = Backdrop(), -np.inf
@@ -131,8 +129,8 @@ class Tracker:
         return found
 
     def _objects(self, frame: Frame) -> dict[str, Detection]:
-        targets, detector = list(self._targets.values()), self._detector
-        hands = [] if detector is None else [hand for target in targets for hand in target.hands(detector, frame)]
+        targets = list(self._targets.values())
+        hands = [hand for name in self.graspable for hand in self._targets[name].hands(frame)]
         planes = self._backdrop.planes_in(frame)
         scene = Scene(without_hands(frame, planes, hands), planes, self._segmenter)
         rewound, self._time = scene.frame.time < self._time, scene.frame.time
