@@ -4,10 +4,13 @@ python benchmarks/discovery.py DEMO...
 """
 
 import argparse
+import os
 import resource
 import tempfile
 import time
 from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the kvil command does
 
 import numpy as np
 
