@@ -42,11 +42,16 @@ def test_it_stays_where_it_was_put_down_while_the_hand_goes_on():
     np.testing.assert_allclose(points, SPONGE + ARC[np.minimum(np.arange(1, 12), 6), None], atol=1e-9)
 
 
+def test_it_goes_round_with_the_hand_only_if_its_place_was_seen_empty():
+    there_and_back = np.vstack([ARC[:4], ARC[2::-1]])
+    np.testing.assert_allclose(bridged(there_and_back + GRIP, ARC[0])[2], SPONGE + ARC[3], atol=1e-9)
+    assert not len(bridged(there_and_back + GRIP, ARC[0], has_left=False))
+
+
 @pytest.mark.parametrize(
     "doubt",
     [
         {"found_at": (0.2, 0, 0)},  # where the hand never was
-        {"found_at": ARC[-1], "has_left": False},  # the hand may only have passed over it
         {"found_at": ARC[-1], "missed": range(3, 9)},
         {"found_at": ARC[-1], "turn": 1.5},
     ],

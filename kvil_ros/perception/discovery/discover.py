@@ -1,5 +1,6 @@
 """Demonstration recordings to an object model."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,6 +20,9 @@ from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.tracks import HAND
 
+logger = logging.getLogger(__name__)
+
+_ENOUGH_DEPTH = 0.4  # of an object's pixels, in its best view
 DEFAULT_NAMES = ("workpiece", "target")
 TABLE = "table"  # what the target of a task with one name is called
 
@@ -106,6 +110,10 @@ def discover(
                     f"and give `kvil discover` or `kvil learn` --at {number}:{error.name}=X,Y,X2,Y2"
                 ) from error
 
+    for name, kind in found.kinds.items():
+        if (measured := max(region.measured for region in kind.regions)) < _ENOUGH_DEPTH:
+            share = f"{measured:.0%}"
+            logger.warning("only %s of the %s has depth, so its shape is a guess; see the preview", share, name)
     model = model_of(found.kinds, tracked_names(names)[len(names) :])
     rows = [found.rows[number] for number in sorted(found.rows)]
     preview.save_picture(preview.overview(rows, model.instances, names), preview_path)

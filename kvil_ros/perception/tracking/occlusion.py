@@ -18,6 +18,7 @@ from kvil_ros.recordings.frame import Frame, Recording
 
 _MAX_TURN = np.pi / 3  # radians between the ends of a stretch; nothing says when a larger turn was made
 _RELEASE = 0.01  # metres by which a hand draws back when it lets go
+_MOVED = 0.01  # metres; a thing that is found nearer to its old place may only have been covered
 _LONGEST = 20.0  # seconds of a stretch
 
 
@@ -34,7 +35,7 @@ class Step:
 def _pick_up(held: Sequence[Step], name: str, points: np.ndarray) -> int | None:
     """The index of the step in which the hand was slowest, on an object of (P, 3) points that had not yet left."""
     holds, times = [step.holds[name] for step in held], [step.time for step in held]
-    if len(holds) < 2 or not any(hold.has_left for hold in holds):
+    if len(holds) < 2:
         return None
     speeds = lengths(np.diff([hold.fingers for hold in holds], axis=0)) / np.diff(times)
     on_it = [n for n, hold in enumerate(holds[:-1]) if not hold.has_left and touches(hold.fingers, points)]
@@ -45,7 +46,8 @@ def carried_points(steps: Sequence[Step], name: str) -> list[np.ndarray]:
     """An object's (P, 3) points in each step but the first and the last, which show it. Nothing if that is unsure."""
     before, after = steps[0].found[name].points, steps[-1].found[name].points
     held = [step for step in steps if name in step.holds]
-    if (first := _pick_up(held, name, before)) is None:
+    has_left = lengths(after - before).mean() > _MOVED or any(step.holds[name].has_left for step in held)
+    if len(steps) < 3 or not has_left or (first := _pick_up(held, name, before)) is None:
         return []
     times = np.array([step.time for step in held[first:]])
     fingers = np.array([step.holds[name].fingers for step in held[first:]])
