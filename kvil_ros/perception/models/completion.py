@@ -113,7 +113,9 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
         return (_VIOLATION * free + gaps).mean(1)
 
     offsets = np.linspace(-reach, reach, 25)
-    first = _widened(instance, probes, _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets))
+    first = _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets)
+    if rows.all():  # a handle or a spout is thin, and would come out doubled
+        first = _widened(instance, probes, first)
     # A box has two, and the better may be the one that adds nothing.
     across = [_minimum(cost, first[0] + np.pi / 2 + np.array([0, 0.01]), offsets)] if rows.all() else []
     for plane, allowed in zip([first, *across], _MIRROR_VIOLATIONS):
