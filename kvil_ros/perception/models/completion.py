@@ -33,6 +33,7 @@ _PROTRUDING = 0.012  # of the points may not be, on a thing that is round as a w
 _MIRROR_VIOLATIONS = (0.05, 0.01)  # of the points, up to which a mirror plane is believed, and a second one
 _AS_FREE, _AS_CLOSE = 0.025, 0.1  # by which a plane may have more violations and wider gaps than the best
 _SEAM, _CONVERGING = 0.2, -0.3  # of the size, and the cosine of their normals, for a point and its image to be joined
+_BACK = 85  # the percentile of a rod's points; those beyond are noise
 _OFF_CENTRE = 0.3  # of the size, by which a mirror plane may miss the middle of what was seen
 _SHEET = 0.003  # metres that a flat thing is taken to be thick
 _HALVINGS = 4  # of the grid on which a symmetry is sought
@@ -92,6 +93,18 @@ def _widened(instance: Instance, probes: np.ndarray, plane: np.ndarray) -> np.nd
     return planes[np.cumprod(as_good).sum() - 1]
 
 
+def _behind(plane: np.ndarray, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """A (2,) mirror plane, moved to the back of the (P, 3) points of a handle or a spout, which have (N, 3) normals.
+
+    Only the near half of a rod is seen. That overlaps its image most in a plane through its own middle.
+    """
+    if not len(points):
+        return plane
+    normal = np.array([np.cos(plane[0]), np.sin(plane[0]), 0])
+    away = -np.sign(normals.mean(0) @ normal)
+    return np.array([plane[0], away * np.percentile(away * points @ normal, _BACK)])
+
+
 def _seam(instance: Instance, rows: np.ndarray, images: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
     """Points, normals and colours that join some rows to their (N, 3) mirror images, where the surface heads there.
 
@@ -114,8 +127,7 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
 
     offsets = np.linspace(-reach, reach, 25)
     first = _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets)
-    if rows.all():  # a handle or a spout is thin, and would come out doubled
-        first = _widened(instance, probes, first)
+    first = _widened(instance, probes, first) if rows.all() else _behind(first, probes, instance.normals[rows])
     # A box has two, and the better may be the one that adds nothing.
     across = [_minimum(cost, first[0] + np.pi / 2 + np.array([0, 0.01]), offsets)] if rows.all() else []
     for plane, allowed in zip([first, *across], _MIRROR_VIOLATIONS):

@@ -80,8 +80,12 @@ class HandTracker:
         self._velocity, self._tone, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
         self._time = self._posture_time = -np.inf
 
+    def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
+        """See `HandDetector.landmarks`."""
+        return self._detector.landmarks(color)
+
     def _lifted(self, frame: Frame) -> list[Hand]:
-        return list(filter(None, (lift(landmarks, frame) for landmarks in self._detector.landmarks(frame.color))))
+        return list(filter(None, (lift(landmarks, frame) for landmarks in self.landmarks(frame.color))))
 
     def _seen(self, frame: Frame, last: np.ndarray | None) -> Hand | None:
         """By MediaPipe: the hand nearest to the `last` landmarks, if it can have come from there."""
