@@ -94,9 +94,9 @@ class Carried:
         return self.slip(fit) < TOUCHING or bool(lengths(fit.centre - expected.centre) < TOUCHING)
 
 
-def touches(fingers: np.ndarray, points: np.ndarray) -> bool:
+def touches(fingers: np.ndarray, points: np.ndarray, reach: float = TOUCHING) -> bool:
     """Whether the (3,) middle of a hand's fingers is on an object of (P, 3) points."""
-    return bool(lengths(points - fingers).min() < TOUCHING)
+    return bool(lengths(points - fingers).min() < reach)
 
 
 def without_hands(frame: Frame, planes: Sequence[Plane], hands: Sequence[SeenHand]) -> Frame:
@@ -168,7 +168,8 @@ class Grasp:
         if followed is not None and followed not in self._seen:
             return  # it was missed in this frame
         hands = self._seen if followed is None else [followed]
-        self._hand = next((hand for hand in hands if touches(hand.fingers, fit.tracked)), None)
+        reach = TOUCHING if resting or followed is None else 2 * TOUCHING  # what moves on is seldom let go
+        self._hand = next((hand for hand in hands if touches(hand.fingers, fit.tracked, reach)), None)
         if self._hand is not None:
             anchor, share = transform(invert(fit.pose), self._hand.fingers), 1 if resting or not followed else _REGRIP
             self._anchor, self._time = self._anchor + share * (anchor - self._anchor), time

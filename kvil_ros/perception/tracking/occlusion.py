@@ -38,7 +38,7 @@ def _pick_up(held: Sequence[Step], name: str, points: np.ndarray) -> int | None:
     if len(holds) < 2:
         return None
     speeds = lengths(np.diff([hold.fingers for hold in holds], axis=0)) / np.diff(times)
-    on_it = [n for n, hold in enumerate(holds[:-1]) if not hold.has_left and touches(hold.fingers, points)]
+    on_it = [n for n, hold in enumerate(holds[:-1]) if not hold.has_left and (not n or touches(hold.fingers, points))]
     return min(on_it, key=lambda n: speeds[n], default=None)
 
 

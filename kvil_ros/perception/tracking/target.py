@@ -16,7 +16,7 @@ from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.search import Search
 from kvil_ros.perception.segmentation.region import Region
-from kvil_ros.perception.tracking.grasp import Grasp, Hold, SeenHand
+from kvil_ros.perception.tracking.grasp import Grasp, Hold, SeenHand, touches
 from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.keyframes import Keyframes
 from kvil_ros.perception.tracking.track import Track
@@ -31,6 +31,7 @@ _KEYFRAME_PERIOD = 0.15  # seconds between the masks that check a track which is
 _CHECK_PERIOD = 1.5  # and one that moves beyond doubt
 _PATIENCE = 0.3  # seconds at least between two searches of the whole frame by the pretrained models
 _MORE_ALIKE = 0.1  # in the similarity of descriptors
+_SAME_THING = 0.8  # the similarity that strangers do not reach
 _SWAP_TIME = 3.0  # seconds within which a lost object is not replaced by another,
 _SAME_SIZE = 0.12  # whose size differs by this share
 _SECOND_LOOKS = 4  # searches that check a find of which only the shape was known, one for each quarter turn
@@ -64,6 +65,7 @@ class Target:
         self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
         self._searched = -np.inf  # when the whole frame last was
+        self._must_search = False  # whatever hand may hold it
         self._before: Track | None = None  # the track as it was before the last frame
         self._keyframes: Keyframes | None = None
         self._checked: Fit | None = None  # where it was followed to in the last keyframe
@@ -80,8 +82,8 @@ class Target:
     def seek_everywhere(self) -> None:
         """If it is missing, search the whole of the next frame, whatever hand may hold it."""
         if not self.in_view:
-            self._grasp = Grasp()
             self.restart()
+            self._must_search = True
 
     def hands(self, frame: Frame) -> list[SeenHand]:
         """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed."""
@@ -140,14 +142,14 @@ class Target:
     def wants_search(self, time: float) -> bool:
         """Whether it is missing or in doubt, and the last search is long enough ago."""
         unsettled = (self._doubted is not None and self._searches < _SECOND_LOOKS) or self._may_show_its_heading
-        missing = not self.in_view and not self._grasp.is_held(time)
+        missing = not self.in_view and (self._must_search or not self._grasp.is_held(time))
         return ((unsettled or missing) and time >= self.next_search) or self._wants_keyframe(time)
 
     def search_in(self, scene: Scene) -> Callable[[], Outcome]:
         """The work of a search, which changes nothing that `follow` reads, so that another thread may do it."""
         before, keyframes, time = self._before, self._keyframes, scene.frame.time
         everywhere = partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
-        if before is None or keyframes is None or not self._wants_keyframe(time):
+        if before is None or keyframes is None or self._must_search or not self._wants_keyframe(time):
             return everywhere
         if scene.camera_moved and not self.in_view and time >= self.next_search:
             return everywhere  # its last place says nothing
@@ -175,7 +177,7 @@ class Target:
 
     def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
         self._searches, self._sought = self._searches + 1, self.track.fit if self.track else None
-        self._searched = scene.frame.time
+        self._searched, self._must_search = scene.frame.time, False
         least_wait = 0.0 if self._search.in_regions is None else _PATIENCE
         self.next_search = scene.frame.time + max(wait_after(self._searches, _LONGEST_WAIT), least_wait)
         finds = [
@@ -203,7 +205,12 @@ class Target:
 
     def _may_succeed(self, find: Find, time: float) -> bool:
         """Whether a find can be the object that was lost. A half-hidden thing looks like a smaller one of its kind."""
-        if find.region is None or self.track is None or not 0 <= time - self.track.time < _SWAP_TIME:
+        if find.region is None or self.track is None:
+            return True
+        carried, same_look = self._grasp.carried, find.recognition > _SAME_THING
+        if carried is not None and not (same_look or touches(carried.fingers, find.metrics.fit.tracked)):
+            return False  # while a hand may have it, only the very object counts elsewhere
+        if not 0 <= time - self.track.time < _SWAP_TIME:
             return True
         return abs(diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1) < _SAME_SIZE
 
