@@ -6,7 +6,7 @@ from functools import cached_property
 
 import cv2
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import binary_fill_holes, distance_transform_edt
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
@@ -162,8 +162,13 @@ class Region:
 
     @cached_property
     def descriptor(self) -> np.ndarray:
-        """See `dino.describe`."""
-        return dino.describe(self.frame.color, self.mask)
+        """See `dino.describe`. It includes the contents of a vessel: with a hole cut out, a mug looks like no other."""
+        mask, own = self.mask.copy(), self.mask[self._window]
+        labels = cv2.connectedComponents((binary_fill_holes(own) & ~own).view(np.uint8))[1]
+        on_planes = (self._picture.depth > 0) & ~self._off_planes
+        for hole in (labels == label for label in range(1, labels.max() + 1)):
+            mask[self._window] |= hole & (not on_planes[hole].any())  # the table shows through a handle
+        return dino.describe(self.frame.color, mask)
 
     def appearance(self, pose: np.ndarray) -> Appearance:
         """How it looks here. The (4, 4) pose leads from its category's frame to the camera's."""
