@@ -9,7 +9,8 @@ from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.movers import is_person
 from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, distinct, whole_of
-from kvil_ros.perception.segmentation.prompts import regions_at
+from kvil_ros.perception.segmentation import sam
+from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
 from kvil_ros.perception.segmentation.region import Region
 
 Path = dict[int, np.ndarray]  # by frame and in order, (N, 3) points of what moves, in the camera's frame
@@ -87,6 +88,9 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
     if not len(prompts := _prompts(goal, footage, ~taken)):
         return []
     parts = regions_at(footage.first, footage.planes, prompts, 2 * REACH * footage.first.camera.fx)
+    if not any(map(may_be_target, parts)):  # a point says little of a dark or clear thing, and a box says more
+        vague = [part for part in parts if part.size and not part.flat and goal.gap(part) < _BENEATH][:_CANDIDATES]
+        parts = [one for part in vague for one in regions_in_boxes(part.frame, part.planes, part.box[None], sam.FINE)]
     parts = sorted(filter(may_be_target, parts), key=lambda part: -part.area * part.quality**3)
     near = sorted(distinct(parts), key=goal.gap)[:_CANDIDATES]
     near = [part for part in near if goal.gap(part) < _ABOUT_AS_NEAR * goal.gap(near[0]) + _CLEAR_LEAD]
