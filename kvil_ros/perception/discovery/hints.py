@@ -7,10 +7,10 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, whole_of
+from kvil_ros.perception.discovery.things import REACH, whole_of
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
-from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 
 _SYNTAX = re.compile(r"(?:(\d{1,9}):)?([^=]+)=(\d{1,9}),(\d{1,9})(?:,(\d{1,9}),(\d{1,9}))?")
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, cluster_of, distinct, is_hand, whole_of
+from kvil_ros.perception.discovery.things import REACH, cluster_of, distinct, is_hand, whole_of
 from kvil_ros.perception.segmentation.clusters import largest_labels
 from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, regions_at
-from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 
 _MAX_SIZE = 0.7  # metres, of a thing that one hand moves
 _PATCHES, _PROMPTS = 8, 4  # of vacated pixels that are looked into, and prompts in each

@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.movers import is_person
-from kvil_ros.perception.discovery.things import GOOD_MASK, REACH, distinct, whole_of
+from kvil_ros.perception.discovery.things import REACH, distinct, whole_of
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
-from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 
 Path = dict[int, np.ndarray]  # by frame and in order, (N, 3) points of what moves, in the camera's frame
 

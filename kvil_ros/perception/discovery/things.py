@@ -12,7 +12,6 @@ from kvil_ros.perception.segmentation.clusters import cluster_labels, largest_la
 from kvil_ros.perception.segmentation.prompts import regions_in_boxes
 from kvil_ros.perception.segmentation.region import Region
 
-GOOD_MASK = 0.6  # the IoU that SAM must predict
 REACH = 0.25  # radians of the view by which a thing may extend beyond its prompts
 _AS_GOOD = 0.06  # of the predicted IoU, by which a larger mask may trail the best
 _UNWANTED = 0.1  # what a pixel that does not speak for a mask costs it

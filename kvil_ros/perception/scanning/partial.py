@@ -17,13 +17,13 @@ from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.scanning.fusion import pose_of, world_points
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.prompts import regions_in_boxes
-from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 from kvil_ros.recordings.frame import Frame
 
 _ONE_SIDED = 0.5  # the length of the mean normal, level with the table
 _VIEWS = 6  # that are segmented
 _STEPS = 8
-_GOOD_MASK, _COVERED = 0.6, 0.7  # its quality, and the share of the fused surface that it must show
+_COVERED = 0.7  # of the fused surface, which a mask must show
 
 
 def is_one_sided(surface: Surface) -> bool:
@@ -53,7 +53,7 @@ def whole_regions(frames: Sequence[Frame], surface: Surface) -> list[Region]:
         rows, columns, inside = frame.camera.pixels_of(transform(invert(pose_of(frame)), surface.points))
         box = np.array([[[columns.min(), rows.min()], [columns.max(), rows.max()]]])
         for region in regions_in_boxes(frame, Backdrop().planes_in(frame), box, sam.FINE)[:1]:
-            if region.quality > _GOOD_MASK and np.mean(inside & region.mask[rows, columns]) > _COVERED:
+            if region.quality > GOOD_MASK and np.mean(inside & region.mask[rows, columns]) > _COVERED:
                 regions.append(region)
     if not regions:
         return []

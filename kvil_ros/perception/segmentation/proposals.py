@@ -17,7 +17,7 @@ from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.planes import MAX_RANGE, Plane
 from kvil_ros.perception.segmentation.clusters import cluster_labels, largest_labels, off_planes
 from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, regions_in_boxes
-from kvil_ros.perception.segmentation.region import Region
+from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 from kvil_ros.recordings.frame import Frame
 
 SIZE_RATIO = 2.5  # by which things of one kind may differ
@@ -27,7 +27,6 @@ _RECOGNISED = 0.88  # the similarity that only the whole of a demonstrated objec
 _RIVAL = 0.7  # of the best box's similarity, below which a box is no second one
 _LEVELS = (0.85, 0.7)  # of the way from the usual similarity to the highest, at which blobs of patches are cut
 _CORRELATION = 0.7  # from which a template's match is looked into
-_BLOTCH = 0.6  # the quality below which a mask shows no thing
 _SAME_BOX = 0.15  # of its diagonal, by which the corners may differ
 
 
@@ -99,7 +98,7 @@ class Proposals:
             if known and (score < _RIVAL * best or any(_is_within(box.mean(0), one.box) for one in known)):
                 continue
             tried.append(box)
-            things = [one for one in self._segment(box) if one.quality > _BLOTCH and not one.is_backdrop]
+            things = [one for one in self._segment(box) if one.quality > GOOD_MASK and not one.is_backdrop]
             regions += [one for one in things if size / SIZE_RATIO < one.size < size * SIZE_RATIO]
         return regions
 

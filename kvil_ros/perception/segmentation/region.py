@@ -18,6 +18,7 @@ from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.segmentation.clusters import off_planes
 from kvil_ros.recordings.frame import Frame
 
+GOOD_MASK = 0.6  # the `Region.quality` below which a mask shows no thing
 FAR = np.float32(10)  # metres: the depth of a pixel that surely hides nothing of the region
 _SPILL = 0.012  # radians of the view by which depth and colour may disagree at an edge
 _STANDING_OUT = 0.3  # of its depth pixels lie off the planes, unless a region is flat
@@ -29,7 +30,7 @@ _BORDER = 3  # pixels
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """An (H, W) `mask` of a `frame` that has the large `planes`. `quality` is the IoU that its source predicts."""
+    """An (H, W) `mask` of a `frame` that has the large `planes`. Its source rates its `quality` from 0 to 1."""
 
     frame: Frame
     planes: Sequence[Plane]
