@@ -25,7 +25,7 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.cli.showing import show_one
-from kvil_ros.control.cell.cell import compile_cell
+from kvil_ros.planning.collision.cell import compile_cell
 from kvil_ros.sim.demonstrations import DEMONSTRATIONS
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS
 from kvil_ros.sim.whole.trial import WholeTrial

@@ -14,7 +14,7 @@ _HOMES = {
     "save_skill": "skill.file",
     "learn": "learning.learner",
     "update": "learning.learner",
-    "rollout": "control.rollout",
+    "rollout": "planning.rollout",
     "open_recording": "recordings.opening",
     "load_object_model": "perception.models.model",
     "track": "perception.tracking.recording",

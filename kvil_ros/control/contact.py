@@ -148,7 +148,7 @@ def feel(
     return _push(gains, feeling, stage, state, dt)
 
 
-class Feeler:
+class ContactDetector:
     """The sense of touch of one controller. `sensed_at` is the stamp of the sensor's newest force.
 
     The `Kinematics` of the `joints` must keep their momenta.

@@ -14,13 +14,11 @@ import numpy as np
 
 from kvil_ros.compiling import specialised
 from kvil_ros.control import law
-from kvil_ros.control.admission import Admitted, check_sight, check_skill, dry_run, held_object
-from kvil_ros.control.checks import worst_strain
-from kvil_ros.control.contact import Feeler
+from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.conventions import express
 from kvil_ros.control.drivers import DriverFacts
 from kvil_ros.control.joints import JointGuard
-from kvil_ros.control.planning import STEP, Plan
+from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.proving import Proof
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.scene import Observation, SceneFollower, compile_following
@@ -30,6 +28,8 @@ from kvil_ros.control.supervision import FAULTS, supervise
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
+from kvil_ros.planning.admission import Admitted, check_sight, check_skill, dry_run, held_object
+from kvil_ros.planning.checks import worst_strain
 from kvil_ros.skill.model import BACK, Skill
 
 _MAX_STEP = 0.005  # seconds that one late step may make up for
@@ -77,14 +77,14 @@ class Controller:
         joints: If there is a URDF, whoever reads it sets this.
         wrench_frame: In which the driver takes the wrench.
         proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
-        feeler: With one, stages may push, and any other contact stops the arm.
+        contact_detector: With one, stages may push, and any other contact stops the arm.
         waiting: Whether a goal in several plans has ended one, and holds the arm until it is told to `proceed`.
     """
 
     def __init__(self, settings: ControlSettings, driver: DriverFacts | None = None) -> None:
         self.mode = _IDLE
         self.joints: JointGuard | None = None
-        self.feeler: Feeler | None = None
+        self.contact_detector: ContactDetector | None = None
         self.waiting = self._more_follows = False
         self.driver = driver or DriverFacts()
         self.wrench_frame, self.proved = self.driver.frames[0], False
@@ -281,7 +281,7 @@ class Controller:
 
     def _feel(self, guarding: bool, dt: float) -> bool:
         """Whether a contact, or the lack of one, has stopped the arm."""
-        fault = self.feeler and self.feeler.fault(
+        fault = self.contact_detector and self.contact_detector.fault(
             self._gains, self.body, self.records, self.stage, self.state, guarding, dt
         )
         if fault:
@@ -350,7 +350,7 @@ class Controller:
 
     def _move(self, dt: float) -> None:
         settings, state = self.settings, self.states.newest
-        if self.feeler is not None and self._feel(True, dt):
+        if self.contact_detector is not None and self._feel(True, dt):
             return
         status = self._law_step(self._gains, self.body, self.records, self.stage, self.state, dt)
         if self._now - self._master_seen > settings.perception_timeout:

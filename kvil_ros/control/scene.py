@@ -21,7 +21,7 @@ from kvil_ros.control.algebra import (
     turn_between,
     vector,
 )
-from kvil_ros.control.planning import Plan
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import KEYPOINTS, STAGE
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.skill.model import BACK

@@ -9,12 +9,13 @@ from importlib.resources import files
 import numpy as np
 import plotly.graph_objects as go
 
-from kvil_ros.control.planning import EVERYWHERE, Plan
-from kvil_ros.control.rollout import plan_in_scene
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
+from kvil_ros.planning.rollout import plan_in_scene
+from kvil_ros.planning.skill_motion import EVERYWHERE
 from kvil_ros.report import space
 from kvil_ros.report.markup import element, plot
 from kvil_ros.report.surfaces import drawn_rows, triangles_of

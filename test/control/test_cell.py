@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.gripping import surface_of
 
-from kvil_ros.control.cell.grasps import grasps_on
-from kvil_ros.control.cell.jaws import Jaws
-from kvil_ros.control.cell.links import Cloud, Links, Silhouette
-from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.routine.timing import timed
-from kvil_ros.control.routine.turns import free_turns
-from kvil_ros.control.routine.ways import curved, straight
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
+from kvil_ros.planning.collision.jaws import Jaws
+from kvil_ros.planning.collision.links import Cloud, Links, Silhouette
+from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.grasps import grasps_on
+from kvil_ros.planning.paths import curved, straight
+from kvil_ros.planning.timing import timed
+from kvil_ros.planning.turns import free_turns
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.parts import Body, block
 from kvil_ros.sim.urdf import urdf_of
@@ -73,7 +73,7 @@ def test_a_joints_limit_is_named(arm):
     angles, frames = links.follow(poses, arm.angles.copy(), 0.05, 2.0)
     assert np.abs(frames[:, -1] @ links.tool_placement - poses).max() < 0.005
     links.guard.joints["upper"][0] = angles[:, 0].max() + 0.05
-    with pytest.raises(NoWayError, match="shoulder_pan_joint would reach the end of its range"):
+    with pytest.raises(NoPathError, match="shoulder_pan_joint would reach the end of its range"):
         links.follow(poses, arm.angles.copy(), 0.05, 2.0)
 
 

@@ -8,9 +8,9 @@ from support.synthetic import board, scene, tipping
 
 import kvil_ros as kvil
 from kvil_ros.control import scene as following
-from kvil_ros.control.planning import make_plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import pose_from, pose_from_quaternion, quaternion_of, rotation_from, transform
+from kvil_ros.planning.skill_motion import make_plan
 
 AT_ORIGIN = [0.0] * 6 + [1.0] + [0.0] * 6
 

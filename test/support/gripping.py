@@ -1,4 +1,4 @@
-"""A whole task in one process: the conductor and its controller on the simulated arm, with the Robotiq gripper."""
+"""A whole task in one process: the executor and its controller on the simulated arm, with the Robotiq gripper."""
 
 from concurrent.futures import Executor, Future
 from functools import cache
@@ -6,19 +6,19 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kvil_ros.control.cell.links import Links
-from kvil_ros.control.contact import Feeler
+from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.kinematics import Kinematics
-from kvil_ros.control.routine.conductor import Conductor
-from kvil_ros.control.routine.gripping import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.execution.executor import TaskExecutor
+from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.surveying import survey
+from kvil_ros.planning.collision.links import Links
 from kvil_ros.sim.drivers import Driver
 from kvil_ros.sim.parts import HIDDEN_GROUP, block, rod
 from kvil_ros.sim.robots import STEP
@@ -41,7 +41,7 @@ class AtOnce(Executor):
 
 
 class Fingers:
-    """The simulated gripper as the conductor drives it. `commands` are the widths that it was sent to."""
+    """The simulated gripper as the executor drives it. `commands` are the widths that it was sent to."""
 
     problem = ""
 
@@ -133,9 +133,12 @@ class WholeRig:
             Kinematics(urdf, "base_link", "tool0", momenta=True),
             joint_names(trial.arm.model),
         )
-        controller.joints, controller.feeler = self._kinematics.guard, Feeler(self._kinematics.guard, sensor)
-        self.conductor = Conductor(controller, self.fingers, AtOnce())
-        self.conductor.links = Links(urdf, "base_link", "tool0")
+        controller.joints, controller.contact_detector = (
+            self._kinematics.guard,
+            ContactDetector(self._kinematics.guard, sensor),
+        )
+        self.executor = TaskExecutor(controller, self.fingers, AtOnce())
+        self.executor.links = Links(urdf, "base_link", "tool0")
         self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
         self._period, self._steps, self._pending = period, 0, (None, None)
 
@@ -152,18 +155,18 @@ class WholeRig:
         trial, controller, now = self.trial, self.controller, self.trial.time
         controller.sense(now, self._kinematics.state(self._names, trial.arm.angles, trial.arm.rates))
         if self.sensing and self._steps % 2 == 0:
-            controller.feeler.sense(now, trial.sensed_force().tolist(), in_tool=True)
+            controller.contact_detector.sense(now, trial.sensed_force().tolist(), in_tool=True)
         if self._steps % self._period == 0:
             self._pending = self._look()
         elif self._steps % self._period == LATENCY_STEPS:
-            self.conductor.observe(self._pending[0])
+            self.executor.observe(self._pending[0])
             if self._pending[1] is not None:
-                self.conductor.survey(self._pending[1])
+                self.executor.survey(self._pending[1])
         if (wrench := controller.step(now)) is not None:
             self.driver.take_wrench(controller.for_driver(wrench).copy())
         if self._steps % UPDATE_STEPS == 0:
-            self.conductor.update()
-            self.phases += [self.conductor.phase] * (self.conductor.phase not in ("", *self.phases[-1:]))
+            self.executor.update()
+            self.phases += [self.executor.phase] * (self.executor.phase not in ("", *self.phases[-1:]))
         self.driver.cycle()
         trial.step()
         self._steps += 1
@@ -173,7 +176,7 @@ class WholeRig:
             self.step()
 
     def start(self, skill):
-        self.conductor.start(self.conductor.planner(skill)())
+        self.executor.start(self.executor.planner(skill)())
 
     def run_until(self, condition=lambda: False, limit=90.0):
         """Or until the goal ends. Returns its cause, if it has."""

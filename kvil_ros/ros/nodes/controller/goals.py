@@ -39,7 +39,7 @@ class Goals:
     """`check_node` raises a `KvilError` if the node could not move now. `on_start` and `on_end` are told of goals.
 
     Attributes:
-        director: What plans and starts a goal: the controller, or a conductor before it.
+        director: What plans and starts a goal: the controller, or a executor before it.
         worker: The thread for all that takes many periods, during which the arm may have to be held.
     """
 

@@ -14,8 +14,8 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.routine.gripping import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.errors import KvilError
+from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import polled, take
 

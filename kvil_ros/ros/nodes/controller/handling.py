@@ -1,4 +1,4 @@
-"""What the controller's node has with a gripper: the conductor, and its gripper, sensor and surroundings."""
+"""What the controller's node has with a gripper: the executor, and its gripper, sensor and surroundings."""
 
 from concurrent.futures import Executor
 
@@ -7,12 +7,12 @@ from rclpy.node import Node
 from std_msgs.msg import String
 
 from kvil_ros import msg
-from kvil_ros.control.cell.cell import compile_cell
-from kvil_ros.control.cell.links import Links
-from kvil_ros.control.contact import Feeler
+from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.controller import Controller
-from kvil_ros.control.routine.conductor import Conductor
 from kvil_ros.errors import KvilError
+from kvil_ros.execution.executor import TaskExecutor
+from kvil_ros.planning.collision.cell import compile_cell
+from kvil_ros.planning.collision.links import Links
 from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper, GripperLink
 from kvil_ros.ros.plumbing.messages import surroundings_of
 from kvil_ros.ros.plumbing.parameters import FIXED, FRANKA, ControllerParameters
@@ -33,7 +33,7 @@ class Handling:
                 node, parameters, controller
             )
         compile_cell()
-        self.conductor = Conductor(controller, self._gripper, worker)
+        self.executor = TaskExecutor(controller, self._gripper, worker)
         self._forces = parameters.force_topic and polled(node, WrenchStamped, parameters.force_topic, raw=True)
         self._surroundings, self._six = polled(node, msg.Surroundings, "kvil/surroundings", 1), Stamped(6)
         self._phases, self._phase = node.create_publisher(String, "kvil/phase", LATCHED), ""
@@ -42,17 +42,17 @@ class Handling:
         """Take the URDF, from which the controller has its joints already."""
         own, controller = self._parameters, self._controller
         assert controller.joints is not None
-        controller.feeler = Feeler(controller.joints, bool(own.force_topic))
+        controller.contact_detector = ContactDetector(controller.joints, bool(own.force_topic))
         try:
-            self.conductor.links = Links(urdf, own.base_frame, own.tool_frame)
+            self.executor.links = Links(urdf, own.base_frame, own.tool_frame)
         except KvilError as error:
-            self.conductor.links, self.conductor.links_problem = None, str(error)
+            self.executor.links, self.executor.links_problem = None, str(error)
 
     def feel(self) -> None:
         """Hand on the sensor's newest force. Unless it is in the base's frame, it is taken to be in the tool's."""
-        if self._forces and (feeler := self._controller.feeler) and (message := take(self._forces)):
+        if self._forces and (contact_detector := self._controller.contact_detector) and (message := take(self._forces)):
             _, frame, wrench = self._six.unpack(message)
-            feeler.sense(self._controller.now, wrench[:3], frame != self._parameters.base_frame)
+            contact_detector.sense(self._controller.now, wrench[:3], frame != self._parameters.base_frame)
 
     def listen_to_gripper(self) -> None:
         """Read its state and its answers."""
@@ -63,13 +63,13 @@ class Handling:
         """Hand on the newest surroundings."""
         message = take(self._surroundings)
         if message and message.header.frame_id == self._parameters.base_frame and (seen := surroundings_of(message)):
-            self.conductor.survey(seen)
+            self.executor.survey(seen)
 
     def conduct(self) -> None:
         """Take the routine one step on, and say in which phase it is."""
-        self.conductor.update()
-        if self.conductor.phase != self._phase:
-            self._phase = self.conductor.phase
+        self.executor.update()
+        if self.executor.phase != self._phase:
+            self._phase = self.executor.phase
             self._phases.publish(String(data=self._phase))
 
     def close(self) -> None:

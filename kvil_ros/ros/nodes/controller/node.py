@@ -21,7 +21,7 @@ from std_srvs.srv import Trigger
 from kvil_ros import msg
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.control.drivers import Link, facts_of
-from kvil_ros.control.planning import STEP, Plan
+from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
@@ -97,7 +97,7 @@ class ControllerNode(LifecycleNode):
             handling = Handling(self, parameters, self._controller, self._goals.worker)
         except ModuleNotFoundError as error:
             raise KvilError(f"a gripper needs {error.name}, which is not installed; see docs/deployment.md") from error
-        self._goals.director = handling.conductor
+        self._goals.director = handling.executor
         return handling
 
     def on_activate(self, state: State) -> TransitionCallbackReturn:

@@ -9,7 +9,7 @@ from std_msgs.msg import Header
 
 from kvil_ros import msg
 from kvil_ros.control.controller import Controller, Mode, Outcome
-from kvil_ros.control.planning import Plan
+from kvil_ros.control.plan import Plan
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.ros.plumbing.messages import points_message, stamp_of

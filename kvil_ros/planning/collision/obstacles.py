@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.compiling import compiled
-from kvil_ros.control.cell.links import Cloud
-from kvil_ros.control.cell.reach import place_words
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.rigid import unit
+from kvil_ros.planning.collision.links import Cloud
+from kvil_ros.planning.collision.reach import place_words
 from kvil_ros.surroundings import Surroundings
 
 _ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.control.cell.cell import SLACK, Burden, Cell
-from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.routine.detours import detour
-from kvil_ros.control.routine.ways import APPROACH, ARRIVING, GRASP, Way, progress, shifted, spaced
+from kvil_ros.planning.collision.cell import SLACK, Burden, Cell
+from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.detours import detour
+from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress, shifted, spaced
 from kvil_ros.skill.model import BACK
 
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
@@ -18,7 +18,7 @@ _POSES_A_TEST = 4  # that the arm follows in the time of one
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
 
-class Vetter:
+class TrajectoryValidator:
     """Tries one routine after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
 
     Attributes:
@@ -33,7 +33,7 @@ class Vetter:
         self._passed: list[int] = []  # tests, by each routine
         self.objection = ""
 
-    def vetted(self, ways: list[Way], variant: object) -> list[Way] | None:
+    def validated(self, ways: list[PathSegment], variant: object) -> list[PathSegment] | None:
         """Those ways, some of them bent, or None. With the same `variant`, the slave goes the same way."""
         if self._needs is None or variant is not self._variant:
             self._variant, self._needs = variant, self._load_needs(ways)
@@ -42,7 +42,7 @@ class Vetter:
         self._tests += len(ways)
         try:
             return self._vet(ways, self._needs)
-        except NoWayError as error:
+        except NoPathError as error:
             if self._passed[-1] > max(self._passed[:-1], default=-1):
                 self.objection = str(error)
             return None
@@ -58,10 +58,10 @@ class Vetter:
 
     def _require(self, objection: str) -> None:
         if objection:
-            raise NoWayError(objection)
+            raise NoPathError(objection)
         self._passed[-1] += 1
 
-    def _vet(self, ways: list[Way], load_needs: np.ndarray) -> list[Way]:
+    def _vet(self, ways: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
         """The cheapest tests come first."""
         cell, burdens = self._cell, []
         for way in ways:
@@ -85,7 +85,7 @@ class Vetter:
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._cell.links.follow(poses, angles, self._cell.settings.joint_margin, _CAUTION * self._cell.caution)
 
-    def _load_needs(self, ways: list[Way]) -> np.ndarray:
+    def _load_needs(self, ways: list[PathSegment]) -> np.ndarray:
         """(P,) metres. The slave may stay as near to things as it stood, and come as near as the task needs."""
         cell, carried = self._cell, [way for way in ways if way.grasped is not None]
         needs = np.where(cell.of_load, -np.inf, cell.usual_needs())
@@ -107,7 +107,7 @@ class Vetter:
                 allow(way.samples[along > along[-1] - ARRIVING], way.grasped, self._of_masters)
         return needs
 
-    def _burden(self, way: Way, load_needs: np.ndarray) -> Burden:
+    def _burden(self, way: PathSegment, load_needs: np.ndarray) -> Burden:
         cell = self._cell
         needs = np.minimum(cell.usual_needs(way.meets), cell.gaps_at_start - SLACK)
         if _has_moved(way):
@@ -120,10 +120,10 @@ class Vetter:
             lowest = min(cell.load_heights(way.poses[:1], way.grasped)[0] - SLACK, SLACK)
         return Burden(way.width, way.grasped, needs, load_needs, lowest)
 
-    def _objection(self, way: Way, burden: Burden, frames: np.ndarray) -> str:
+    def _objection(self, way: PathSegment, burden: Burden, frames: np.ndarray) -> str:
         return self._cell.against_tool(way.samples, burden) or self._cell.against_links(frames, _has_moved(way))
 
-    def _bent(self, way: Way, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> Way:
+    def _bent(self, way: PathSegment, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
         """The way as it is if that is free, and else with a detour."""
         (angles, frames), cell, poses = posture, self._cell, way.samples
         if not (objection := self._objection(way, burden, frames)):
@@ -136,13 +136,13 @@ class Vetter:
             try:
                 blocked = cell.against_tool(pose, burden, extra)
                 return not (blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(way), extra))
-            except NoWayError:
+            except NoPathError:
                 return False
 
         if self.is_spent or not len(
             hits := np.flatnonzero([not is_free(n, np.zeros(3), 0) for n in range(len(poses))])
         ):
-            raise NoWayError(objection)
+            raise NoPathError(objection)
         along = progress(poses)
         ends = along[hits[0]] - _AROUND, min(along[hits[-1]] + _AROUND, along[-1] - _LAST_STRETCH)
         first, last = np.searchsorted(along, ends)
@@ -151,13 +151,13 @@ class Vetter:
             poses[first : last + 1], lambda n, *rest: is_free(first + n, *rest), lambda: self._tests >= spent
         )
         if around is None:
-            raise NoWayError(objection)
+            raise NoPathError(objection)
         bent = replace(way, poses=spaced(np.concatenate([poses[:first], around, poses[last + 1 :]])))
         frames = self._follow(bent.samples, angles[0])[1]
         self._require(objection if self._objection(bent, burden, frames) or cell.against_itself(frames) else "")
         return bent
 
 
-def _has_moved(way: Way) -> bool:
+def _has_moved(way: PathSegment) -> bool:
     """Whether the slave has left the place where it was seen."""
     return way.phase not in (APPROACH, GRASP)

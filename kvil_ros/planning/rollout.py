@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.control.checks import objections
-from kvil_ros.control.planning import EVERYWHERE, Plan, check_laps, check_model, make_plan, whole_object
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.geometry.rigid import pose_from, transform
+from kvil_ros.planning.checks import objections
+from kvil_ros.planning.skill_motion import EVERYWHERE, check_laps, check_model, make_plan, whole_object
 from kvil_ros.settings import checked_values
 from kvil_ros.skill.model import Skill
 from kvil_ros.tracks import Tracks, without_placeholders

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.compiling import compiled
-from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
 from kvil_ros.geometry.rigid import pose_from, unit
+from kvil_ros.planning.collision.jaws import Jaws
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes

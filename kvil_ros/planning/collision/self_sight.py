@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kvil_ros.control.cell.links import Solid
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
+from kvil_ros.planning.collision.links import Solid
 
 _SHIFT, _TURN = 0.02, 0.02  # metres and radians by which a calibration may be off
 _FAR = 0.1  # metres

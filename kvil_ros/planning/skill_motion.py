@@ -1,57 +1,29 @@
 """A skill fitted to a scene: the stages for the control law, tried once on an ideal arm."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kvil_ros.control import law
-from kvil_ros.control.moves import Move, Mover
+from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
+from kvil_ros.planning.moves import Move, Mover
 from kvil_ros.settings import check_repeats
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
-from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
+from kvil_ros.skill.model import BACK, GOAL, Skill
 from kvil_ros.tracks import same_rows
 
-STEP = 0.001  # seconds
 SAMPLE_STEPS = 33  # between the poses that a plan keeps
 EVERYWHERE: dict[str, Any] = {"workspace_min": (-1e9,) * 3, "workspace_max": (1e9,) * 3}
 _SETTLING_TIME = 1.0  # seconds
 _MAX_SIZE_RATIO = 4.0
 _MAX_DURATION = 600.0  # seconds a stage
 _LEAST_SEEN = 0.1  # of an object's points
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """What the controller will run, and what that did on an ideal arm.
-
-    Attributes:
-        stages: One per move, with the constraints at which it ends. A stage of the skill makes one move or two.
-        records: One STAGE per move, not yet begun.
-        masters: (P, 3) each, in the base frame.
-        held: (P, 3), the slave in the tool's frame.
-        time, poses: (T,) and (T, 4, 4), the tool on an ideal arm.
-        ends: Per move, the index of its last pose.
-        strains: Per move, what was left of each constraint's error there.
-        fenced: Whether the tool met the workspace's edge, which ends the trial run.
-    """
-
-    skill: Skill
-    slave: str
-    stages: list[Stage]
-    records: np.ndarray
-    masters: dict[str, np.ndarray]
-    held: np.ndarray
-    time: np.ndarray
-    poses: np.ndarray
-    ends: list[int]
-    strains: list[np.ndarray]
-    fenced: bool
 
 
 def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarray:

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvil_ros.control.checks import objections
-from kvil_ros.control.gripper import gripper_as_hand
-from kvil_ros.control.planning import Plan, check_laps, check_model, make_plan, whole_object
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError, unknown
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.checks import objections
+from kvil_ros.planning.hand import gripper_as_hand
+from kvil_ros.planning.skill_motion import check_laps, check_model, make_plan, whole_object
 from kvil_ros.skill.model import Skill
 from kvil_ros.tracks import HAND, HEADING_UNSURE
 

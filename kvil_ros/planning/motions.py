@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.control.admission import Admitted
-from kvil_ros.control.moves import Move, Mover
-from kvil_ros.control.planning import Plan
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import STAGE
-from kvil_ros.control.routine.timing import timed
-from kvil_ros.control.routine.ways import APPROACH, ARRIVING, GRASP, Way, progress
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.moves import Move, Mover
+from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress
+from kvil_ros.planning.timing import timed
 from kvil_ros.skill.model import BACK
 from kvil_ros.tracks import HAND
 
@@ -18,7 +18,7 @@ _SPEED_SHARE = 0.75  # of the limits
 _BEYOND = 0.03  # metres past where a surface was seen, that it is sought
 
 
-def _move_along(way: Way, goal: Admitted, held: np.ndarray) -> Move:
+def _move_along(way: PathSegment, goal: Admitted, held: np.ndarray) -> Move:
     settings = goal.settings
     if way.move is None:  # like the way back, it needs no master and follows none
         stage, frame = replace(goal.skill.stages[goal.slave][0], role=BACK), np.eye(4)
@@ -33,7 +33,7 @@ def _move_along(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     return move
 
 
-def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
+def _move(way: PathSegment, goal: Admitted, held: np.ndarray) -> Move:
     move = way.move if way.verbatim and way.move else _move_along(way, goal, held)
     record = move.record.copy()
     record["home"], record["relative"], record["strained"] = way.poses[0, :3, 3], way.relative, way.strained
@@ -44,7 +44,7 @@ def _move(way: Way, goal: Admitted, held: np.ndarray) -> Move:
     return Move(move.stage, record)
 
 
-def piece(ways: list[Way], goal: Admitted, masters: dict[str, np.ndarray], held: np.ndarray | None) -> Plan:
+def piece(ways: list[PathSegment], goal: Admitted, masters: dict[str, np.ndarray], held: np.ndarray | None) -> Plan:
     """Of ways that follow each other. Without the `held` slave's (P, 3) points, the fingertips lead."""
     slave = HAND if held is None else goal.slave
     if held is None:

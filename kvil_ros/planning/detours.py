@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from ompl import base, geometric, util
 
-from kvil_ros.control.routine.timing import rounded
-from kvil_ros.control.routine.ways import progress, shifted
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import interpolate
+from kvil_ros.planning.paths import progress, shifted
+from kvil_ros.planning.timing import rounded
 
 _WIDEST = 0.25  # metres sideways or up
 _LOWEST = -0.05

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable
 from typing import Protocol
 
-from kvil_ros.control.admission import Admitted
-from kvil_ros.control.cell.grasps import Grasp
-from kvil_ros.control.cell.jaws import Jaws
 from kvil_ros.control.controller import Controller
-from kvil_ros.control.routine.planner import Posture, hand_touches
-from kvil_ros.control.routine.steps import FaultError, Steps, until
 from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.execution.steps import FaultError, Steps, until
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.collision.jaws import Jaws
+from kvil_ros.planning.grasps import Grasp
+from kvil_ros.planning.planner import Posture, hand_touches
 from kvil_ros.skill.model import PINCH
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND

@@ -8,10 +8,10 @@ import numpy as np
 import pinocchio
 from scipy.spatial import ConvexHull, KDTree
 
-from kvil_ros.control.cell.reach import Reach
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.collision.reach import Reach
 
 try:
     import coal

@@ -1,4 +1,4 @@
-"""Work that waits, written as generators: each `yield` lasts until the conductor's next update."""
+"""Work that waits, written as generators: each `yield` lasts until the executor's next update."""
 
 from collections.abc import Callable, Generator
 

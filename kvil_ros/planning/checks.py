@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.control.planning import Plan
+from kvil_ros.control.plan import Plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform

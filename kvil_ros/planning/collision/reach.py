@@ -16,7 +16,7 @@ _MOST_STEPS = 12
 _WORSENING = 0.9  # of the dexterity at the start, down to which an arm that starts with less may go
 
 
-class NoWayError(KvilError):
+class NoPathError(KvilError):
     """A motion cannot be made. Another grasp, turn or way may do."""
 
 
@@ -66,7 +66,7 @@ class Reach(Kinematics):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (T, N) angles and (T, N + 1, 4, 4) frames for (T, 4, 4) poses of the tool, which lie close together.
 
-        Raises a `NoWayError` beyond the arm's reach, near a singularity, and within `margin` of a joint's limit.
+        Raises a `NoPathError` beyond the arm's reach, near a singularity, and within `margin` of a joint's limit.
         `caution` multiplies the last two's thresholds.
         """
         self.state(self._names, start, self._rest)
@@ -74,17 +74,17 @@ class Reach(Kinematics):
         for pose in poses:
             target = pinocchio.SE3ToXYZQUAT(pinocchio.SE3(pose))  # SciPy's checks would take longer than the rest
             if not self._arrive(target, angles):
-                raise NoWayError(f"the arm cannot reach {place_words(target[:3])}")
+                raise NoPathError(f"the arm cannot reach {place_words(target[:3])}")
             path.append(angles.copy())
             frames.append(self._frames())
             jacobians.append(self.guard.jacobian.copy())
         dexterities = np.linalg.svd(np.array(jacobians) * WEIGHTS[:, None], compute_uv=False)[:, -1]
         if dexterities.min() < min(caution * MIN_DEXTERITY, _WORSENING * dexterities[0]):
-            raise NoWayError(
+            raise NoPathError(
                 f"the arm would near a singularity at {place_words(poses[dexterities.argmin() - 1, :3, 3])}"
             )
         joints, margin = self.guard.joints, caution * margin
         lower, upper = np.minimum(joints["lower"] + margin, start), np.maximum(joints["upper"] - margin, start)
         if (beyond := ((path < lower) | (path > upper)).any(0)).any():
-            raise NoWayError(f"{self._names[beyond.argmax()]} would reach the end of its range")
+            raise NoPathError(f"{self._names[beyond.argmax()]} would reach the end of its range")
         return np.array(path), np.array(frames)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kvil_ros.control.moves import Move
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import interpolate, invert, pose_from, rotation_from, turns_between
+from kvil_ros.planning.moves import Move
 from kvil_ros.skill.primitive import minimum_jerk
 
 PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
@@ -62,7 +62,7 @@ def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Way:
+class PathSegment:
     """From rest to rest.
 
     Attributes:
@@ -110,20 +110,20 @@ class Way:
         poses = np.concatenate([self.poses[:-1:_CHECKED], self.poses[-1:]])
         return shifted(poses, self.depth * self.strained)
 
-    def shifted(self, shift: np.ndarray) -> "Way":
+    def shifted(self, shift: np.ndarray) -> "PathSegment":
         """Moved by (3,) or (T, 3) metres."""
         return replace(self, poses=shifted(self.poses, shift))
 
 
-def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> Way:
+def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> PathSegment:
     """Seek a surface in a (3,) direction from the first pose, and press on it along the others, if there are any."""
     poses = poses if len(poses) > 1 else poses[[0, 0]]
-    return Way(
+    return PathSegment(
         TOUCH, spaced(poses), seconds=seconds, speed=_SLIDING, relative=True, strained=direction, depth=STAND_OFF
     )
 
 
-def backing_off(push: Way) -> Way:
+def backing_off(push: PathSegment) -> PathSegment:
     """From the surface at the end of a push."""
     poses = straight(push.samples[-1], -STAND_OFF * push.strained)
-    return Way(TOUCH, poses, speed=CAREFUL, relative=True, strained=push.strained)
+    return PathSegment(TOUCH, poses, speed=CAREFUL, relative=True, strained=push.strained)

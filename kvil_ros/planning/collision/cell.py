@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.control.cell.grasps import grasps_on
-from kvil_ros.control.cell.jaws import Jaws
-from kvil_ros.control.cell.links import Links, Silhouette, Solid
-from kvil_ros.control.cell.load import Load
-from kvil_ros.control.cell.obstacles import Obstacles, points_within
-from kvil_ros.control.cell.reach import place_words
-from kvil_ros.control.cell.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
+from kvil_ros.planning.collision.jaws import Jaws
+from kvil_ros.planning.collision.links import Links, Silhouette, Solid
+from kvil_ros.planning.collision.load import Load
+from kvil_ros.planning.collision.obstacles import Obstacles, points_within
+from kvil_ros.planning.collision.reach import place_words
+from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
+from kvil_ros.planning.grasps import grasps_on
 from kvil_ros.surroundings import Surroundings
 
 SLACK = 0.004  # metres by which a nearness that is allowed may be undercut
@@ -28,7 +28,7 @@ class Burden:
     """What is at the tool on one way.
 
     Attributes:
-        width, grasped: As in `routine.ways.Way`.
+        width, grasped: As in `routine.ways.PathSegment`.
         gripper_needs, load_needs: The (P,) metres that each must keep from the obstacles' points.
         lowest: Metres above the table that the load must keep.
     """

@@ -11,18 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from kvil_ros.control.admission import Admitted
-from kvil_ros.control.cell.links import Links
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.control.routine.carrying import LIFTING
-from kvil_ros.control.routine.gripping import Fingers, Gripper
-from kvil_ros.control.routine.planner import Piece, Posture, Routine
-from kvil_ros.control.routine.steps import FaultError, Steps, until
-from kvil_ros.control.routine.ways import APPROACH, CARRY, GRASP, LIFT, RELEASE, RETREAT
 from kvil_ros.control.scene import Observation
 from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.execution.gripper import Fingers, Gripper
+from kvil_ros.execution.steps import FaultError, Steps, until
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.carrying import LIFTING
+from kvil_ros.planning.collision.links import Links
+from kvil_ros.planning.paths import APPROACH, CARRY, GRASP, LIFT, RELEASE, RETREAT
+from kvil_ros.planning.planner import Piece, Posture, Routine
 from kvil_ros.skill.model import BACK, Skill
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
@@ -34,7 +34,7 @@ _SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other si
 _SENSOR_TIMEOUT, _PLANNING_TIMEOUT = 0.1, 30.0  # seconds
 
 
-class Conductor:
+class TaskExecutor:
     """Stands before a `Controller` for goals and sights. Call `update` some tens of times a second.
 
     Without `fingers`, the gripper cannot be driven. The `worker` makes the plans on the way.
@@ -96,8 +96,12 @@ class Conductor:
         return Posture(tool, angles.copy(), self._gripper.width)
 
     def _sensor_problem(self) -> str:
-        feeler = self._controller.feeler
-        stale = feeler and feeler.has_sensor and abs(self._controller.now - feeler.sensed_at) > _SENSOR_TIMEOUT
+        contact_detector = self._controller.contact_detector
+        stale = (
+            contact_detector
+            and contact_detector.has_sensor
+            and abs(self._controller.now - contact_detector.sensed_at) > _SENSOR_TIMEOUT
+        )
         return "the force sensor sends nothing fresh" if stale else ""
 
     def planner(

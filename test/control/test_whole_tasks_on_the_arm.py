@@ -10,13 +10,13 @@ from support.gripping import MISCALIBRATION, AtOnce, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.control.drivers import Link, agreed, facts_of
-from kvil_ros.control.routine.conductor import Conductor
-from kvil_ros.control.routine.planner import Posture
-from kvil_ros.control.routine.turns import free_tilt
-from kvil_ros.control.routine.vetting import Vetter
-from kvil_ros.control.routine.ways import PHASES, turned
+from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
+from kvil_ros.planning.paths import PHASES, turned
+from kvil_ros.planning.planner import Posture
+from kvil_ros.planning.turns import free_tilt
+from kvil_ros.planning.validation import TrajectoryValidator
 from kvil_ros.sim.drivers import FziCompliance, FziForce
 from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.demonstrations import whole_demonstrations
@@ -47,7 +47,7 @@ def ready():
 
 
 def run_into(rig, phase, seconds=0.0):
-    assert not rig.run_until(lambda: rig.conductor.phase == phase)
+    assert not rig.run_until(lambda: rig.executor.phase == phase)
     rig.run(seconds)
 
 
@@ -68,7 +68,7 @@ def test_a_cup_is_carried_round_a_bottle_and_put_down_without_a_sensor(ready):
     rig = ready(bottle=True, sensor=False)
     assert_does_the_task(rig, skill_of("place"))
     assert tuple(rig.phases) == PHASES and rig.trial.gauge.hardest_on("bottle") == 0
-    assert rig.fingers.width > 0.08 and rig.conductor.progress == 1
+    assert rig.fingers.width > 0.08 and rig.executor.progress == 1
 
 
 @pytest.mark.long
@@ -91,7 +91,7 @@ def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(read
         true, up = shown.true_tracks(), shown.setting.camera_to_world[2, :3]
         tracks.append(replace(true, points=true.points | {"saucer": true.points["saucer"] + 0.012 * up}))
     right, too_deep = (
-        ready().conductor.planner(skill)().option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
+        ready().executor.planner(skill)().option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
     )
     assert too_deep.bears and too_deep.poses[0, 2, 3] == pytest.approx(right.poses[0, 2, 3], abs=0.005)
 
@@ -106,7 +106,7 @@ def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
         drifted = true.points["stick"] + 0.025 * depth.clip(0)[:, None, None] * sideways
         tracks.append(replace(true, points=true.points | {"stick": drifted}))
     rig = ready("insert")
-    _, reaching, *_, push, _ = rig.conductor.planner(kvil.learn(tracks))().option.ways
+    _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().option.ways
     cell, tip = rig.trial.cell, rig.trial.setting.bodies["stick"].marks["tip"]
     arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
     assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
@@ -124,7 +124,7 @@ def test_a_hidden_tip_that_seems_to_drift_does_not_push_its_master_over(ready, m
         depth = (
             bodies["roll"].marks["hole"][2] - transform(trial.cell.pose_of("stick"), bodies["stick"].marks["tip"])[2]
         )
-        if rig.conductor.phase == "carry" and rig.controller.progress > 0.6 and depth > 0.05:
+        if rig.executor.phase == "carry" and rig.controller.progress > 0.6 and depth > 0.05:
             found["stick"] = replace(found["stick"], points=found["stick"].points + to_tip**2 * (0.04, 0, 0))
         return frame, found
 
@@ -135,8 +135,8 @@ def test_a_hidden_tip_that_seems_to_drift_does_not_push_its_master_over(ready, m
 
 def test_a_load_is_lifted_slowly_and_again_while_it_seems_to_rest_on_the_table(ready):
     rig = ready()
-    routine, arm = rig.conductor.planner(skill_of("place"))(), rig.trial.arm
-    rig.conductor.start(routine)
+    routine, arm = rig.executor.planner(skill_of("place"))(), rig.trial.arm
+    rig.executor.start(routine)
     run_into(rig, "lift")
     speeds = []
     rig.run_until(lambda: speeds.append(lengths(arm.state()[7:10])) or rig.controller.waiting)
@@ -162,16 +162,16 @@ def test_a_load_may_lean_only_as_far_as_was_shown(task, slave, least, most):
 @pytest.mark.long
 def test_a_lean_raises_the_wrist_and_the_hat_still_hangs(ready, monkeypatch):
     rig = ready("hang")
-    shown = rig.conductor.planner(skill_of("hang"))().option
-    vetted = Vetter.vetted
+    shown = rig.executor.planner(skill_of("hang"))().option
+    validated = TrajectoryValidator.validated
 
-    def only_leaning(vetter, ways, variant):
-        passed = vetted(vetter, ways, variant)
+    def only_leaning(validator, ways, variant):
+        passed = validated(validator, ways, variant)
         return None if variant.lean is None else passed
 
-    monkeypatch.setattr(Vetter, "vetted", only_leaning)
-    monkeypatch.setattr(Vetter, "is_spent", False)
-    leaning = rig.conductor.planner(skill_of("hang"))().option
+    monkeypatch.setattr(TrajectoryValidator, "validated", only_leaning)
+    monkeypatch.setattr(TrajectoryValidator, "is_spent", False)
+    leaning = rig.executor.planner(skill_of("hang"))().option
     assert leaning.ways[-1].poses[0, 2, 3] > shown.ways[-1].poses[0, 2, 3] + 0.015
     assert_does_the_task(rig, skill_of("hang"))
 
@@ -209,11 +209,11 @@ def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
     rig = ready()
     rig.start(skill_of("place"))
     run_into(rig, phase, {"lift": 0.9, "release": 0.1}.get(phase, 0.4))
-    assert rig.conductor.phase == phase
+    assert rig.executor.phase == phase
     place, commands = rig.trial.arm.state()[:3], list(rig.fingers.commands)
     rig.controller.stop("stopped", "")
     rig.run(1.0)
-    assert (rig.controller.mode, rig.controller.outcome.cause, rig.conductor.phase) == ("holding", "stopped", "")
+    assert (rig.controller.mode, rig.controller.outcome.cause, rig.executor.phase) == ("holding", "stopped", "")
     assert lengths(rig.trial.arm.state()[:3] - place) < 0.015 and lengths(rig.trial.arm.state()[7:10]) < 0.002
     assert rig.fingers.commands == commands and rig.trial.gauge.hardest < 20
     if phase in ("lift", "carry", "touch"):
@@ -241,7 +241,7 @@ def test_a_missed_grasp_ends_the_goal_and_the_next_one_tries_again(ready):
     shift(rig, "cup", (0, 0.15, 0))
     assert rig.run_until() == "missed_grasp" and rig.phases == ["approach", "grasp"]
     rig.run(1.3)
-    assert not rig.conductor.planner(skill_of("place"))().as_held
+    assert not rig.executor.planner(skill_of("place"))().as_held
 
 
 def test_a_dropped_object_stops_the_arm(ready):
@@ -328,7 +328,7 @@ def test_a_silent_sensor_and_a_failing_gripper_stop_the_arm(ready):
 def test_a_gripper_that_is_not_driven_presses_too(ready):
     rig = ready("press")
     rig.fingers.move(0.0)
-    links, rig.conductor = rig.conductor.links, Conductor(rig.controller, None, AtOnce())
-    rig.conductor.links = links
+    links, rig.executor = rig.executor.links, TaskExecutor(rig.controller, None, AtOnce())
+    rig.executor.links = links
     rig.run(1.8)
     assert_does_the_task(rig, skill_of("press"))

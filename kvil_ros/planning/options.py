@@ -7,29 +7,6 @@ from itertools import product
 
 import numpy as np
 
-from kvil_ros.control.admission import Admitted
-from kvil_ros.control.cell.cell import Cell
-from kvil_ros.control.cell.grasps import Grasp, grasps_on
-from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.checks import missed_constraints
-from kvil_ros.control.planning import EVERYWHERE, make_plan
-from kvil_ros.control.routine.carrying import LIFTING, carrying_ways, lifting
-from kvil_ros.control.routine.turns import free_tilt, free_turns
-from kvil_ros.control.routine.ways import (
-    CAREFUL,
-    CARRY,
-    GRASP,
-    RETREAT,
-    STAND_OFF,
-    TOUCH,
-    UP,
-    Way,
-    backing_off,
-    curved,
-    pushing,
-    shifted,
-    straight,
-)
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import (
     invert,
@@ -40,6 +17,29 @@ from kvil_ros.geometry.rigid import (
     transform,
     unit,
 )
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.carrying import LIFTING, carrying_ways, lifting
+from kvil_ros.planning.checks import missed_constraints
+from kvil_ros.planning.collision.cell import Cell
+from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.grasps import Grasp, grasps_on
+from kvil_ros.planning.paths import (
+    CAREFUL,
+    CARRY,
+    GRASP,
+    RETREAT,
+    STAND_OFF,
+    TOUCH,
+    UP,
+    PathSegment,
+    backing_off,
+    curved,
+    pushing,
+    shifted,
+    straight,
+)
+from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan
+from kvil_ros.planning.turns import free_tilt, free_turns
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import GOAL, Stage
 
@@ -75,15 +75,15 @@ AS_SHOWN = Variant()
 class Option:
     """The `ways`, the `grasp` if there is one, and the `variant` of the skill."""
 
-    ways: list[Way]
+    ways: list[PathSegment]
     grasp: Grasp | None = None
     variant: Variant = AS_SHOWN
 
 
 def skill_ways(
     goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, variant: Variant, puts_down: bool
-) -> list[Way]:
-    """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `Way`."""
+) -> list[PathSegment]:
+    """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `PathSegment`."""
     skill, slave = goal.skill, goal.slave
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
     if variant.turn is not None:
@@ -94,7 +94,7 @@ def skill_ways(
     home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None
     plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats, home)
     if missed := missed_constraints(plan, goal.settings):
-        raise NoWayError(missed[0])
+        raise NoPathError(missed[0])
     return carrying_ways(plan, cell, grasped, puts_down, variant.lean)
 
 
@@ -109,15 +109,15 @@ def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
     return [Variant(turn) for turn in free_turns(surfaces[stage.master], place)] if stage.master in surfaces else []
 
 
-def leaving(last: Way, opening: float) -> list[Way]:
+def leaving(last: PathSegment, opening: float) -> list[PathSegment]:
     """Backwards from where the slave is put down."""
     there = last.samples[-1]
-    return [Way(RETREAT, straight(there, -_HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
+    return [PathSegment(RETREAT, straight(there, -_HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
 
 
-def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> Way:
+def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
     poses = straight(shifted(tool, -_HOVER * tool[:3, 2]), _HOVER * tool[:3, 2])
-    return Way(GRASP, poses, grasp.opening, meets=name, speed=CAREFUL)
+    return PathSegment(GRASP, poses, grasp.opening, meets=name, speed=CAREFUL)
 
 
 def _grasps(
@@ -136,7 +136,7 @@ def _grasps(
     return sorted(costed, key=lambda one: one[1].cost)
 
 
-def _burdens(ways: list[Way], held: np.ndarray, force: float) -> np.ndarray:
+def _burdens(ways: list[PathSegment], held: np.ndarray, force: float) -> np.ndarray:
     """(B, 2, 3) places and forces on a slave whose middle is the tool: its weight, and what its touches need."""
     burdens = [(np.zeros(3), -_WEIGHT * UP @ pose[:3, :3]) for way in ways for pose in way.samples]
     for way in ways:
@@ -162,7 +162,7 @@ def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
     return [tilt * (unit(np.cross(UP, tool[:3, 2])) + side * UP) for side in _SIDES if tilt]
 
 
-def _taken(tool: np.ndarray, grasp: Grasp, carried: list[Way], goal: Admitted, cell: Cell) -> list[Way]:
+def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Admitted, cell: Cell) -> list[PathSegment]:
     """All ways with one grasp, from those that were `carried` with the tool at the slave's middle."""
     grasped = cell.as_seen(tool)
     assert carried[0].grasped is not None
@@ -181,12 +181,12 @@ class Taking:
         centre = points.mean(0)
         grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
         if not grasps:
-            raise NoWayError(f"the {goal.slave} has no place that the gripper can close on")
+            raise NoPathError(f"the {goal.slave} has no place that the gripper can close on")
         middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
         lifted = replace(goal, tool=shifted(middle, LIFTING * UP))
 
         @cache
-        def carried(variant: Variant) -> list[Way]:
+        def carried(variant: Variant) -> list[PathSegment]:
             return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
 
         self._carried, force = carried, goal.settings.grip_force
@@ -223,14 +223,16 @@ def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage:
     frame = _frame(goal, stage)
     place, direction = transform(frame, stage.touch.place), frame[:3, :3] @ stage.touch.direction
     if not (grasps := _grasps(goal, cell, surfaces[stage.master], place, _NEAR_THE_PINCH)):
-        raise NoWayError(f"the {stage.master} has no place that the gripper can close on, near where the hand did")
+        raise NoPathError(f"the {stage.master} has no place that the gripper can close on, near where the hand did")
     for tool, grasp in grasps[:_GRASPS]:
         poses = straight(tool, stage.touch.length * direction)
-        pull = Way(CARRY, poses, grasp.width, meets=stage.master, speed=2 * CAREFUL, relative=True, strained=direction)
+        pull = PathSegment(
+            CARRY, poses, grasp.width, meets=stage.master, speed=2 * CAREFUL, relative=True, strained=direction
+        )
         yield Option([_reaching(tool, grasp, stage.master), pull], grasp)
 
 
-def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[Way]:
+def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[PathSegment]:
     """With the closed fingers in a (3, 3) attitude from the one nearest to the present that points along the press."""
     assert stage.touch is not None
     frame, jaws, now = _frame(goal, stage), cell.jaws, (goal.tool @ cell.jaws.placement)[:3, :3]
@@ -242,7 +244,7 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
     before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
     coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
     push = pushing(before[None], direction, stage.dwell)
-    ways = [Way(TOUCH, coming, speed=CAREFUL), push, backing_off(push), Way(TOUCH, coming[::-1])]
+    ways = [PathSegment(TOUCH, coming, speed=CAREFUL), push, backing_off(push), PathSegment(TOUCH, coming[::-1])]
     return [replace(way, meets=stage.master) for way in ways]
 
 
@@ -250,9 +252,11 @@ def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages
     """Press each place in turn. How the hand was turned does not matter."""
     for tilt, roll in product(_TILTS, _ROLLS):
         for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
-            attitude, ways = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[Way]()
+            attitude, ways = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()
             for stage in stages:
                 press = _press(goal, cell, surfaces[stage.master], stage, attitude)
-                ways += [Way(CARRY, curved(way.poses[-1], press[0].poses[0]), flexible=True) for way in ways[-1:]]
+                ways += [
+                    PathSegment(CARRY, curved(way.poses[-1], press[0].poses[0]), flexible=True) for way in ways[-1:]
+                ]
                 ways += press
             yield Option(ways)

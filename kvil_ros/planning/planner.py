@@ -7,32 +7,32 @@ from itertools import groupby
 
 import numpy as np
 
-from kvil_ros.control.admission import Admitted
-from kvil_ros.control.cell.cell import Cell
-from kvil_ros.control.cell.links import Links
-from kvil_ros.control.cell.reach import NoWayError
-from kvil_ros.control.planning import Plan
-from kvil_ros.control.routine import options
-from kvil_ros.control.routine.carrying import lifting
-from kvil_ros.control.routine.options import AS_SHOWN, Option, Variant
-from kvil_ros.control.routine.pieces import piece
-from kvil_ros.control.routine.vetting import Vetter
-from kvil_ros.control.routine.ways import (
+from kvil_ros.control.plan import Plan
+from kvil_ros.control.scene import Observation
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import fit_pose
+from kvil_ros.geometry.rigid import invert, rotation_vector_of, transform
+from kvil_ros.planning import options
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.carrying import lifting
+from kvil_ros.planning.collision.cell import Cell
+from kvil_ros.planning.collision.links import Links
+from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.motions import piece
+from kvil_ros.planning.options import AS_SHOWN, Option, Variant
+from kvil_ros.planning.paths import (
     APPROACH,
     CAREFUL,
     CARRY,
     RELEASE,
     STAND_OFF,
     TOUCH,
-    Way,
+    PathSegment,
     curved,
     progress,
     turned,
 )
-from kvil_ros.control.scene import Observation
-from kvil_ros.errors import KvilError
-from kvil_ros.geometry.fit import fit_pose
-from kvil_ros.geometry.rigid import invert, rotation_vector_of, transform
+from kvil_ros.planning.validation import TrajectoryValidator
 from kvil_ros.skill.model import BACK, GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
@@ -88,10 +88,10 @@ class Routine:
         if as_held:
             held, grasped = self.goal.held(), None if goal.slave == HAND else cell.as_seen(goal.tool)
             variants = [AS_SHOWN, *options.turns_of(self.goal, self._surfaces)]
-            self._choose(self._carrying(now, held, grasped, variants), self._vetter(now), held)
+            self._choose(self._carrying(now, held, grasped, variants), self._validator(now), held)
         else:
-            vetter = self._vetter(now)
-            self._choose((self._approached(option, now) for option in self._options(vetter)), vetter)
+            validator = self._validator(now)
+            self._choose((self._approached(option, now) for option in self._options(validator)), validator)
         cell.caution = _ON_THE_WAY
 
     @property
@@ -103,13 +103,13 @@ class Routine:
         points = {name: transform(self._cell.correction, points) for name, points in seen.points.items()}
         return replace(seen, points=points)
 
-    def _options(self, vetter: Vetter) -> Iterator[Option]:
-        """The best first. Which ones come later depends on how the earlier ones fared with the `vetter`."""
+    def _options(self, validator: TrajectoryValidator) -> Iterator[Option]:
+        """The best first. Which ones come later depends on how the earlier ones fared with the `validator`."""
         scene = self.goal, self._cell, self._surfaces
         if self.goal.slave != HAND:
             taking = options.Taking(*scene)
             yield from taking.likeliest()
-            yield from taking.leaning(vetter.near_misses())
+            yield from taking.leaning(validator.near_misses())
             yield from taking.others()
             return
         stages = hand_touches(self.goal.skill)
@@ -118,7 +118,7 @@ class Routine:
 
     @staticmethod
     def _approached(option: Option, now: Posture) -> Option:
-        travel = Way(APPROACH, curved(now.tool, option.ways[0].poses[0]), now.width, flexible=True)
+        travel = PathSegment(APPROACH, curved(now.tool, option.ways[0].poses[0]), now.width, flexible=True)
         return replace(option, ways=[travel, *option.ways])
 
     def _carrying(
@@ -136,24 +136,26 @@ class Routine:
             away = options.leaving(ways[-1], grasp.opening) if grasp and puts_down else []
             yield Option([replace(way, width=now.width) for way in ways] + away, grasp, variant)
 
-    def _vetter(self, now: Posture) -> Vetter:
-        return Vetter(self._cell, now.angles, self._masters)
+    def _validator(self, now: Posture) -> TrajectoryValidator:
+        return TrajectoryValidator(self._cell, now.angles, self._masters)
 
-    def _choose(self, candidates: Iterable[Option], vetter: Vetter, held: np.ndarray | None = None) -> None:
+    def _choose(
+        self, candidates: Iterable[Option], validator: TrajectoryValidator, held: np.ndarray | None = None
+    ) -> None:
         for option in candidates:
-            if ways := vetter.vetted(option.ways, option.variant):
+            if ways := validator.validated(option.ways, option.variant):
                 self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
                 return
-            if vetter.is_spent:
+            if validator.is_spent:
                 break
-        raise NoWayError(vetter.objection)
+        raise NoPathError(validator.objection)
 
-    def _piece_of(self, way: Way) -> str:
+    def _piece_of(self, way: PathSegment) -> str:
         if way.bears and not self.as_held:
             return RELEASE
         return CARRY if way.phase == TOUCH else way.phase
 
-    def _pieces(self, ways: list[Way], held: np.ndarray | None) -> dict[str, Piece]:
+    def _pieces(self, ways: list[PathSegment], held: np.ndarray | None) -> dict[str, Piece]:
         masters, pieces = {name: self.goal.points_of(name) for name in self._masters}, {}
         for phase, group in groupby(ways, self._piece_of):
             own = list(group)
@@ -167,7 +169,7 @@ class Routine:
         self._cell.correct(now.angles, seen)
         change = self._cell.correction @ invert(before)
         ways = [replace(way, poses=change @ way.poses) for way in self.option.ways[1:]]
-        self._choose([self._approached(replace(self.option, ways=ways), now)], self._vetter(now))
+        self._choose([self._approached(replace(self.option, ways=ways), now)], self._validator(now))
         if progress(self.option.ways[0].poses)[-1] < _NEAR_ENOUGH:
             del self.pieces[APPROACH]
 
@@ -190,11 +192,11 @@ class Routine:
         grasped, held = invert(self._move_of_slave(seen)) @ now.tool, goal.held()
         if self._lifts < _MOST_LIFTS and self._cell.load_heights(now.tool[None], grasped)[0] < _HANGING:
             self._lifts += 1
-            with suppress(NoWayError):
-                self._choose([replace(self.option, ways=[lifting(now.tool, now.width, grasped)])], self._vetter(now))
+            with suppress(NoPathError):
+                self._choose([replace(self.option, ways=[lifting(now.tool, now.width, grasped)])], self._validator(now))
                 return
         variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
-        self._choose(self._carrying(now, held, grasped, variants), self._vetter(now), held)
+        self._choose(self._carrying(now, held, grasped, variants), self._validator(now), held)
 
     def set_upright(self, now: Posture, seen: Observation) -> None:
         """The slave hovers over where it stood: undo its creep in the grip, or it would land on an edge and fall flat.
@@ -209,10 +211,10 @@ class Routine:
             return
         *_, push, away = self.option.ways
         poses, grasped = turned(now.tool, fingers @ jaws.middle, -angle), invert(move) @ now.tool
-        turn = Way(TOUCH, poses, now.width, grasped, speed=CAREFUL, bears=True)
+        turn = PathSegment(TOUCH, poses, now.width, grasped, speed=CAREFUL, bears=True)
         height = float(poses[-1, 2, 3] - (self._cell.correction @ grasped)[2, 3])  # a sagging load was carried higher
         push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped, depth=max(height, STAND_OFF))
-        with suppress(NoWayError):
+        with suppress(NoPathError):
             self._choose(
-                [replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], self._vetter(now)
+                [replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], self._validator(now)
             )

@@ -4,17 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.control.cell.cell import SLACK, Cell
-from kvil_ros.control.moves import Move
-from kvil_ros.control.planning import Plan
-from kvil_ros.control.routine.ways import (
+from kvil_ros.control.plan import Plan
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, pose_from, pose_from_quaternion, rotation_from, transform
+from kvil_ros.planning.collision.cell import SLACK, Cell
+from kvil_ros.planning.moves import Move
+from kvil_ros.planning.paths import (
     ARRIVING,
     CARRY,
     LIFT,
     STAND_OFF,
     TOUCH,
     UP,
-    Way,
+    PathSegment,
     backing_off,
     progress,
     pushing,
@@ -22,8 +24,6 @@ from kvil_ros.control.routine.ways import (
     spaced,
     straight,
 )
-from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import invert, pose_from, pose_from_quaternion, rotation_from, transform
 from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
@@ -37,33 +37,35 @@ _NUDGES = 0.002 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])  # metres
 _NUDGES_A_POSE = 4
 
 
-def lifting(tool: np.ndarray, width: float, grasped: np.ndarray) -> Way:
-    """Straight up from a (4, 4) pose. The other two are as in `Way`."""
-    return Way(LIFT, straight(tool, LIFTING * UP), width, grasped, speed=_LIFTING_SPEED, relative=True, strained=UP)
+def lifting(tool: np.ndarray, width: float, grasped: np.ndarray) -> PathSegment:
+    """Straight up from a (4, 4) pose. The other two are as in `PathSegment`."""
+    return PathSegment(
+        LIFT, straight(tool, LIFTING * UP), width, grasped, speed=_LIFTING_SPEED, relative=True, strained=UP
+    )
 
 
-def _stage(way: Way) -> Stage:
+def _stage(way: PathSegment) -> Stage:
     assert way.move is not None
     return way.move.stage
 
 
-def _passes_on(before: Way, after: Way) -> bool:
+def _passes_on(before: PathSegment, after: PathSegment) -> bool:
     """Whether a via-point lies between them at which nothing happens, so that a detour may miss it."""
     first, second = _stage(before), _stage(after)
     same_frame = first.master == second.master and second.role != BACK
     return first.role == VIA and first.touch is None and before.flexible and after.flexible and same_frame
 
 
-def _legs(plan: Plan, puts_down: bool) -> list[Way]:
+def _legs(plan: Plan, puts_down: bool) -> list[PathSegment]:
     """One for each move. Touching or putting down takes the place of staying at its goal."""
-    ways: list[Way] = []
+    ways: list[PathSegment] = []
     for number, (stage, begins, ends) in enumerate(zip(plan.stages, [0, *plan.ends], plan.ends)):
         there = number > 0 and stage.shown is plan.stages[number - 1].shown  # its laps, or its stay
         if there and stage.cycle is None and (stage.touch is not None or (puts_down and ends == plan.ends[-1])):
             continue
         free = not there and all(hold.kind != PIVOT for hold in stage.holds)
         move, poses = Move(stage, plan.records[number, ...]), spaced(plan.poses[begins : ends + 1])
-        way = Way(CARRY, poses, seconds=stage.duration, flexible=free, move=move, verbatim=there)
+        way = PathSegment(CARRY, poses, seconds=stage.duration, flexible=free, move=move, verbatim=there)
         if ways and _passes_on(ways[-1], way):
             before = ways.pop()
             way = replace(way, poses=np.concatenate([before.poses, poses[1:]]), seconds=before.seconds + way.seconds)
@@ -71,7 +73,7 @@ def _legs(plan: Plan, puts_down: bool) -> list[Way]:
     return ways
 
 
-def _touch_of(way: Way, held: np.ndarray) -> tuple[np.ndarray, int] | None:
+def _touch_of(way: PathSegment, held: np.ndarray) -> tuple[np.ndarray, int] | None:
     """The direction into what a leg touches, and the index of its first pose in contact."""
     assert way.move is not None
     stage = way.move.stage
@@ -85,7 +87,7 @@ def _touch_of(way: Way, held: np.ndarray) -> tuple[np.ndarray, int] | None:
     return direction, int(np.argmax(left <= stage.touch.length * (stage.touch.kind == SLIDE)))
 
 
-def _raised(ways: list[Way], wanted: np.ndarray) -> list[Way]:
+def _raised(ways: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
     """Moved by at least the (T, 3) metres that are wanted for each of their poses, and smoothly around those."""
     along, sizes = progress(np.concatenate([way.poses for way in ways])), lengths(wanted)
     rows = np.r_[0, np.flatnonzero(sizes)]
@@ -94,7 +96,7 @@ def _raised(ways: list[Way], wanted: np.ndarray) -> list[Way]:
     return _moved(ways, shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]])
 
 
-def _moved(ways: list[Way], shifts: np.ndarray) -> list[Way]:
+def _moved(ways: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
     """By (T, 3) metres, one row for each of their poses."""
     moved = []
     for way, own in zip(ways, np.split(shifts, np.cumsum([len(way.poses) for way in ways[:-1]]))):
@@ -106,7 +108,7 @@ def _moved(ways: list[Way], shifts: np.ndarray) -> list[Way]:
     return moved
 
 
-def _leaning(way: Way, keypoint: np.ndarray, lean: np.ndarray) -> Way:
+def _leaning(way: PathSegment, keypoint: np.ndarray, lean: np.ndarray) -> PathSegment:
     """Turned on its last stretch by a (3,) rotation vector, about a (3,) point in the tool's frame."""
     along, pivots = progress(way.poses), pose_from(None, transform(way.poses, keypoint))
     shares = minimum_jerk((1 - (along[-1] - along) / min(ARRIVING, along[-1])).clip(0))
@@ -114,7 +116,7 @@ def _leaning(way: Way, keypoint: np.ndarray, lean: np.ndarray) -> Way:
     return replace(way, poses=spaced(turns @ way.poses))
 
 
-def _clear_of_master(ways: list[Way], cell: Cell, grasped: np.ndarray) -> list[Way]:
+def _clear_of_master(ways: list[PathSegment], cell: Cell, grasped: np.ndarray) -> list[PathSegment]:
     """What goes into something is hidden, so its tracks can end in a wall. It then glides along that wall instead."""
     poses = np.concatenate([way.poses for way in ways])
     along, shifts = progress(poses), np.zeros((len(poses), 3))
@@ -131,7 +133,7 @@ def _clear_of_master(ways: list[Way], cell: Cell, grasped: np.ndarray) -> list[W
     return _moved(ways, shifts) if lengths(shifts).max() < _MOST_AVOIDED else ways
 
 
-def _with_touch(way: Way, direction: np.ndarray, first: int) -> list[Way]:
+def _with_touch(way: PathSegment, direction: np.ndarray, first: int) -> list[PathSegment]:
     if way.verbatim:
         push = replace(way, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
@@ -173,8 +175,8 @@ def _hover(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
 
 def carrying_ways(
     plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
-) -> list[Way]:
-    """From a plan that begins with a lifted slave. `grasped` is as in `Way`, and `lean` as in `options.Variant`."""
+) -> list[PathSegment]:
+    """From a plan that begins with a lifted slave. `grasped` is as in `PathSegment`, and `lean` as in `options.Variant`."""
     ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
     leaves_at_goal = puts_down and not goes_back
     if lean is not None:

@@ -1,0 +1,1 @@
+"""Running a task in a closed loop: the executor, its monitors, verification and recovery."""
