@@ -52,6 +52,13 @@ def teach(task: str, seed: int) -> kvil.Skill:
         return kvil.learn([kvil.load_tracks(file) for file in files])
 
 
+def kept_skill(folder: Path, task: str, seed: int) -> kvil.Skill:
+    path = folder / f"{task}-{seed}.kvil"
+    if not path.exists():
+        kvil.save_skill(teach(task, seed), path)
+    return kvil.load_skill(path)
+
+
 def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool) -> Trial:
     with closing(WholeTrial(task, seed, meshes, bottle, MISCALIBRATION)) as trial:
         rig = WholeRig(trial, CameraEyes, sensor=seed % 2 == 0, period=IMAGE_STEPS)
@@ -66,9 +73,12 @@ def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool)
             cause = rig.run_until()
             rig.run(trial.judge.settling_time)
             misses = [f"{name}: {error:.1f}" for name, (error, limit) in trial.score().items() if error > limit]
-            failure = ", ".join(misses) if cause == "done" else f"in {rig.phases[-1]}: {rig.controller.outcome}"
+            failure = ", ".join(
+                misses if cause == "done" else [f"in {rig.phases[-1]}: {rig.controller.outcome}", *misses]
+            )
         on_bottle = trial.gauge.hardest_on("bottle") if bottle else 0.0
         figures = f"{trial.gauge.hardest:.0f} N on {trial.gauge.victim}, dry run {dry_run:.1f} s"
+        figures += "".join(f"; {event.text}" for event in rig.executor.events if event.kind == "fault")
         print(f"{task} {seed}{' bottle' * bottle}: {failure or 'done'} ({figures})", file=sys.stderr, flush=True)
         return Trial(task, bottle, refused, failure, trial.gauge.hardest, on_bottle, dry_run)
 
@@ -79,12 +89,10 @@ def series(options: argparse.Namespace, job: tuple[str, int]) -> list[Trial]:
     compile_cell()  # as the node does before its first goal
     bottles = [False] * options.trials + [True] * options.bottles * (task in LOW_WAYS)
     try:
-        skill = teach(task, seed)
+        skill = kept_skill(options.keep, task, seed) if options.keep else teach(task, seed)
     except kvil.KvilError as error:
         print(f"{task} {seed}: nothing learned: {error}", file=sys.stderr, flush=True)
         return [Trial(task, bottle, True, str(error), 0.0, 0.0, 0.0) for bottle in bottles]
-    if options.keep:
-        kvil.save_skill(skill, options.keep / f"{task}-{seed}.kvil")
     return [attempt(skill, task, seed + number, bottle, options.meshes) for number, bottle in enumerate(bottles)]
 
 
@@ -102,7 +110,9 @@ def main() -> None:
     parser.add_argument("--bottles", type=int, default=2, help="more trials a skill, with a bottle in the way")
     parser.add_argument("--tasks", nargs="+", choices=WHOLE_TASKS, default=list(WHOLE_TASKS))
     parser.add_argument("--meshes", action="store_true", help="draw the arm as it looks, unlike its collision shapes")
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="for the skills")
+    parser.add_argument(
+        "--keep", type=Path, metavar="DIR", help="for the skills, which are taken from there if they exist"
+    )
     options = parser.parse_args()
     jobs = [(task, options.first_seed + 100 * number) for number in range(options.skills) for task in options.tasks]
     with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:

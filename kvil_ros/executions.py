@@ -1,7 +1,7 @@
 """The record of one execution, its file, and the bounded folder of those files (docs/formats.md)."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from pathlib import Path
 
@@ -11,8 +11,21 @@ from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import is_name, write_bytes
 
-FORMAT, VERSION, SUFFIX = "kvil execution", 1, ".run"
+FORMAT, VERSION, SUFFIX = "kvil execution", 2, ".run"
 _OWN_FILE = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}_[\w-]+\.run")
+
+
+_REFUSALS_SHARE = 0.1  # of the folder's bytes
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedEvent:
+    """A check, fault, retry or verdict, as its `kind` says. `image` is as in `Execution`, and empty if there was none."""
+
+    time: float
+    kind: str
+    text: str
+    image: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +44,7 @@ class Execution:
         wrench: (T, 6), the strongest command since the sample before, in N and N m.
         confidence: Per object (T,); 0 while it was not seen.
         image_times, images: Of perception's overlay; each image is the uint8 of a JPEG file.
+        events: In their order. A record of format 1 has none.
     """
 
     skill: str
@@ -48,6 +62,7 @@ class Execution:
     confidence: dict[str, np.ndarray]
     image_times: list[float]
     images: list[np.ndarray]
+    events: list[RecordedEvent] = field(default_factory=list)
 
 
 def _own_files(folder: Path) -> list[Path]:
@@ -57,17 +72,39 @@ def _own_files(folder: Path) -> list[Path]:
 
 
 def keep(execution: Execution, folder: Path, max_bytes: int) -> Path:
-    """Write its file, and delete the oldest others until all fit into `max_bytes`. Files with other names stay."""
+    """Write its file, and delete the oldest others until all fit into `max_bytes`. Files with other names stay.
+
+    Refusals go first, have a tenth of the room at most, and never take the place of a run.
+    """
     moment = datetime.fromisoformat(execution.date).strftime("%Y-%m-%dT%H-%M-%S.%f")[:-3]
     path = folder / f"{'_'.join([moment, *filter(is_name, (execution.skill, execution.cause))])}{SUFFIX}"
     write_bytes(path, pack_document(FORMAT, VERSION, asdict(execution), compress=True))
     with concerning(folder):
         others = [file for file in _own_files(folder) if file != path]
-        total = sum(file.stat().st_size for file in (path, *others))
-        while others and total > max_bytes:
-            total -= others[0].stat().st_size
-            others.pop(0).unlink()
+        refusals, runs = ([file for file in others if _is_refusal(file) == kind] for kind in (True, False))
+        room = max_bytes - path.stat().st_size
+        if _is_refusal(path):
+            _trim(refusals, min(_REFUSALS_SHARE * max_bytes - path.stat().st_size, room - _size(runs)))
+        else:
+            _trim(refusals + runs, room)
     return path
+
+
+def _is_refusal(file: Path) -> bool:
+    return file.name.endswith(f"_refused{SUFFIX}")
+
+
+def _size(files: list[Path]) -> int:
+    return sum(file.stat().st_size for file in files)
+
+
+def _trim(files: list[Path], max_bytes: float) -> None:
+    """Delete the first ones until the rest fit."""
+    total = _size(files)
+    for file in files:
+        if total > max_bytes:
+            total -= file.stat().st_size
+            file.unlink()
 
 
 def load_execution(path: Path) -> Execution:
@@ -78,7 +115,8 @@ def load_execution(path: Path) -> Execution:
                 raise KvilError("holds no record of an execution")
             return load_execution(files[-1])
         with parsing(f"a {FORMAT} file"):
-            execution = Execution(**read_document(path, FORMAT, VERSION))
+            content = read_document(path, FORMAT, VERSION)
+            execution = Execution(**content | {"events": [RecordedEvent(**one) for one in content.get("events", [])]})
             count = len(execution.time)
             series = (execution.errors, execution.wrench, execution.lead, *execution.confidence.values())
             shapes = [(count, 3), (count, 6), *[(count,)] * (1 + len(execution.confidence))]

@@ -156,6 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--force", action="store_true", help="run a skill that failed its own check")
     command("robot", "stop", "stop the arm and hold it there")
     command("robot", "release", "stop holding the arm, which then floats")
+    command("robot", "recover", "after a stop or a fault: set down what is held, open, and back away")
     command("robot", "doctor", "name what is missing from the running graph")
 
     add = command("graph", "replay", "play a recording onto a camera's topics, with /clock", camera=True)

@@ -1,4 +1,4 @@
-"""kvil record, discard, execute, stop and doctor: clients of the running nodes."""
+"""kvil record, discard, execute, stop, release, recover and doctor: clients of the running nodes."""
 
 import signal
 import sys
@@ -81,6 +81,12 @@ def release(options: Namespace) -> None:
     avoid_shared_memory()
     with Client(options.namespace) as client:
         print(client.release())
+
+
+def recover(options: Namespace) -> None:
+    """Set down what is held, open, and back away."""
+    with Client(options.namespace) as client:
+        print(client.recover())
 
 
 def doctor(options: Namespace) -> int:

@@ -136,8 +136,8 @@ def rollout(options: Namespace) -> None:
     """Write the tracks of a dry run."""
     check_writable(options.output, options.skill, options.scene)
     skill, scene = load_skill(options.skill), load_tracks(options.scene)
-    from kvil_ros.control import rollout as dry_run
     from kvil_ros.control.settings import ControlSettings
+    from kvil_ros.planning import rollout as dry_run
 
     tracks = dry_run.rollout(skill, scene, read_overrides(ControlSettings, options.config), repeats=options.repeats)
     save_tracks(tracks, options.output)

@@ -91,7 +91,7 @@ def _friction_along(push: np.ndarray, joints: np.ndarray, jacobian: np.ndarray) 
 
 
 @compiled
-def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: float) -> int:
+def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, override: float, dt: float) -> int:
     """Set the speed along the stage's push, and keep its time from passing until the force is reached."""
     push = vector(stage.push, 0)
     sensed, commanded = -dot(vector(feeling.felt[_SENSOR], 0), push), -dot(vector(feeling.felt[_WRENCH], 0), push)
@@ -108,7 +108,7 @@ def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, dt: 
     # Drivers differ in the sign of what they sense.
     pressing = abs(sensed - feeling.tares[_SENSOR]) if feeling.has_sensor else effort * feeling.tared
     speed = min(_YIELDING / gains.stiffness, _MAX_YIELD) * (wanted - pressing)
-    stage.push_speed = min(max(speed, -_BACKING * gains.touch_speed), gains.touch_speed)
+    stage.push_speed = min(max(speed, -_BACKING * gains.touch_speed), override * gains.touch_speed)
     if feeling.reached < _STEADY:
         feeling.reached = feeling.reached + dt if pressing > _REACHED * wanted else 0.0
         stage.share = min(stage.share, _BEGUN)
@@ -145,11 +145,11 @@ def feel(
         return CLEAR
     share = min(dt / _SMOOTHING[_WRENCH], 1.0) if stage.share > 0 else 1.0
     feeling.friction += share * (_friction_along(stage.push, joints, jacobian) - feeling.friction)
-    return _push(gains, feeling, stage, state, dt)
+    return _push(gains, feeling, stage, state, body.override, dt)
 
 
 class ContactDetector:
-    """The sense of touch of one controller. `sensed_at` is the stamp of the sensor's newest force.
+    """Detects contact by a force sensor and a momentum observer. `sensed_at` is the stamp of the sensor's newest force.
 
     The `Kinematics` of the `joints` must keep their momenta.
     """
@@ -160,6 +160,16 @@ class ContactDetector:
         self._own = self._feeling, joints.joints, joints.jacobian
         examples = np.zeros(1, BODY), np.zeros(1, STAGE), 0, np.zeros(13), True, 0.0
         self._feel = specialised(feel, gains_of(ControlSettings()), *self._own, *examples)
+        self.vertical_force()  # compiles now
+
+    def vertical_force(self) -> float:
+        """Newtons along the base's z: the sensor's, with its offset and sign. Without one, the wrench's less friction.
+
+        The joints' friction is known only while they turn, so without a sensor this holds only for an arm that moves.
+        """
+        feeling, joints, jacobian = self._own
+        friction = _friction_along(np.array([0, 0, 1.0]), joints, jacobian)
+        return float(feeling["felt"][0, _SENSOR, 2] if self.has_sensor else -feeling["felt"][0, _WRENCH, 2] - friction)
 
     def sense(self, time: float, force: list[float], in_tool: bool) -> None:
         """Take the sensor's three newtons, in the tool's axes or else in the base's. It need not be zeroed."""

@@ -5,10 +5,8 @@ A fault either stops the arm and holds it, or, when its state or the feedback ca
 
 import math
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import partial
 
 import numpy as np
 
@@ -18,24 +16,19 @@ from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.conventions import express
 from kvil_ros.control.drivers import DriverFacts
 from kvil_ros.control.joints import JointGuard
-from kvil_ros.control.plan import STEP, Plan
+from kvil_ros.control.plan import STEP, Plan, constraint_errors, worst_strain
 from kvil_ros.control.proving import Proof
 from kvil_ros.control.records import STAGE, body_at, gains_of
-from kvil_ros.control.scene import Observation, SceneFollower, compile_following
 from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
 from kvil_ros.control.states import ArmStates
 from kvil_ros.control.supervision import FAULTS, supervise
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
-from kvil_ros.planning.admission import Admitted, check_sight, check_skill, dry_run, held_object
-from kvil_ros.planning.checks import worst_strain
-from kvil_ros.skill.model import BACK, Skill
 
 _MAX_STEP = 0.005  # seconds that one late step may make up for
 _CLOCK_JUMP, _ROUNDING = 0.25, 1e-6  # seconds
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
-_ASTRAY = 0.35  # seconds for which the slave must be seen out of the grasp, since one wrong fit proves nothing
 _BRAKING_TIME, _RELAXING_TIME = 0.25, 1.0  # seconds
 _PRESSING_FORCE, _PRESSING_TORQUE = 6.0, 1.5  # N and N m, from which an arm that has stopped eases off
 _LIMP_TRAVEL = 0.02  # metres
@@ -62,15 +55,15 @@ _IDLE, _MOVING, _HOLDING, _LIMP = Mode  # looking them up in the class would tak
 
 @dataclass(frozen=True)
 class Outcome:
-    """Why a motion ended or the arm went limp. `errors` are the goal's, in metres."""
+    """Why a motion ended or the arm went limp. `errors` has the metres from each of the goal's constraints."""
 
     cause: str
     message: str
-    errors: list[float] = field(default_factory=list)
+    errors: dict[str, float] = field(default_factory=dict)
 
 
 class Controller:
-    """Give it states with `sense` and sights with `observe`, and call `step` every millisecond.
+    """Runs one plan at a time. Give it states with `sense`, and call `step` every millisecond.
 
     Attributes:
         state: (13,), the newest of `states`.
@@ -78,14 +71,16 @@ class Controller:
         wrench_frame: In which the driver takes the wrench.
         proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
         contact_detector: With one, stages may push, and any other contact stops the arm.
-        waiting: Whether a goal in several plans has ended one, and holds the arm until it is told to `proceed`.
+        waiting: Whether a goal holds the arm between two plans, until it is told to `proceed`.
+        interruption: The cause and the message, if the last plan ended early and the goal may yet go on.
     """
 
     def __init__(self, settings: ControlSettings, driver: DriverFacts | None = None) -> None:
         self.mode = _IDLE
         self.joints: JointGuard | None = None
         self.contact_detector: ContactDetector | None = None
-        self.waiting = self._more_follows = False
+        self.waiting = self._reports_errors = False
+        self.interruption: tuple[str, str] | None = None
         self.driver = driver or DriverFacts()
         self.wrench_frame, self.proved = self.driver.frames[0], False
         self._proof: Proof | None = None
@@ -98,10 +93,7 @@ class Controller:
         self._state_bytes = self.state.data
         self.body, self.records, self.stage = body_at(self.state), np.zeros(1, STAGE), 0
         self._wrench, self._leading, self._fenced = self.body["wrench"][0], self.body["leading"], self.body["fenced"]
-        self._observation: Observation | None = None
-        self._follower: SceneFollower | None = None
-        self._now = self._master_seen = -math.inf
-        self._model_id, self._astray_since = "", math.inf
+        self._override, self._now = self.body["override"], -math.inf
         self.configure(settings)
         # Compiles or loads the law now, so that no step ever does.
         self.records["duration"] = 1.0
@@ -111,7 +103,8 @@ class Controller:
         self._supervise = specialised(supervise, self._gains, self.body, self.state, STEP, False)
         Proof(settings, self._gains, self.body.copy(), self.state, self.driver.frames).step(STEP)
         self.for_driver(self._command)
-        compile_following()
+        self.compensate(0.0)
+        law.laps_done(self.records, 0)
 
     def configure(self, settings: ControlSettings) -> None:
         """Take other settings, between goals. The set-up must then be proved again."""
@@ -153,13 +146,16 @@ class Controller:
             self._limp_at, self.proved = self.state[:3].tolist(), False
             self._end(_LIMP, cause, message)
 
-    def stop(self, cause: str, message: str) -> None:
-        """Brake and hold, if moving. An arm that then presses on something eases off."""
+    def stop(self, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
+        """End the goal, brake and hold. An arm that then presses on something eases off.
+
+        `errors` take the place of those that the arm's own pose gives.
+        """
         if self._proof is not None:  # feedback that has not been proved must not hold the arm
             self._go_limp(cause, message)
         elif self.mode is _MOVING:
-            self._end(_HOLDING, cause, message)
-        if cause != "done":
+            self._end(_HOLDING, cause, message, errors)
+        if cause not in ("done", "recovered"):
             self._relax_at = self._now + _BRAKING_TIME
 
     def release(self) -> None:
@@ -168,36 +164,22 @@ class Controller:
         self.mode, self.body[:], self.proved = _IDLE, body_at(self.state), False
         self._load[:] = 0
 
-    def _end(self, mode: Mode, cause: str, message: str) -> None:
-        self.mode, self.outcome = mode, Outcome(cause, message, [] if self._proof else self._goal_errors())
+    def _end(self, mode: Mode, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
+        self.mode, self.outcome = mode, Outcome(cause, message, errors or self._goal_errors())
         self._proof, self.waiting = None, False
 
-    def _goal_errors(self) -> list[float]:
-        if self.plan is None or self._more_follows or self.records["relative"][-1]:
-            return []
+    def _goal_errors(self) -> dict[str, float]:
+        if self.plan is None or self._proof or not self._reports_errors or self.records["relative"][-1]:
+            return {}
         record, constraints = self.records[-1], self.plan.stages[-1].constraints
         frame = pose_from_quaternion(record["frame"][:3], record["frame"][3:])
-        points = transform(invert(frame) @ pose_from_quaternion(self.state[:3], self.state[3:7]), record["offsets"])
-        return [float(c.manifold.distances(point[None])[0]) for c, point in zip(constraints, points)]
+        points = transform(invert(frame) @ self.tool, record["offsets"])
+        return constraint_errors(self.plan.slave, constraints, points)
 
-    def observe(self, observation: Observation) -> None:
-        """Take a sight of the objects. A running motion follows it, or stops if the slave has been dropped."""
-        self._observation, plan, follower = observation, self.plan, self._follower
-        if self.mode is not _MOVING or self.waiting or plan is None or follower is None:
-            return
-        if observation.time > self._now + _CLOCK_JUMP or observation.model_id != self._model_id:
-            return
-        for name in plan.masters.keys() & observation.points.keys():
-            believed = follower.see_master(name, observation.points[name], self.stage, self.settings.follow_scene)
-            if believed and name == plan.stages[self.stage].master and self._master_seen < math.inf:
-                self._master_seen = observation.time
-        slave = observation.points.get(plan.slave)
-        state = self.states.at(observation.time, self.settings.state_timeout)
-        if self.settings.follow_scene and slave is not None and state:
-            in_hand = follower.see_slave(slave, state, observation.time, self.stage)
-            self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
-            if observation.time - self._astray_since > _ASTRAY:
-                self.stop("dropped", f"the {plan.slave} does not move with the gripper")
+    @property
+    def tool(self) -> np.ndarray:
+        """The tool's (4, 4) pose in the base frame."""
+        return pose_from_quaternion(self.state[:3], self.state[3:7])
 
     def state_problem(self) -> str:
         """Why the arm's state cannot be started from, or ""."""
@@ -218,7 +200,8 @@ class Controller:
         """Whether the goal is still at the proof of the set-up."""
         return self._proof is not None
 
-    def _check_ready(self) -> None:
+    def check_ready(self) -> None:
+        """Refuse, unless the arm is at rest, with a sound state and no goal."""
         if self.mode is _MOVING:
             raise KvilError("another goal is running")
         if problem := self.state_problem():
@@ -226,36 +209,14 @@ class Controller:
         if math.hypot(*self.state[7:10]) > _REST_SPEED or math.hypot(*self.state[10:]) > _REST_SPIN:
             raise KvilError("the arm is moving")
 
-    def admit(self, skill: Skill, slave: str, speed_scale: float, repeats: int, force: bool) -> Admitted:
-        """Check a goal's inputs. Refuses with a `KvilError`, which is a `NotReadyError` if waiting may help."""
-        settings, seen = self.settings, self._observation
-        if not 0 < speed_scale <= 1:
-            raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
-        slave = held_object(skill, slave)
-        check_skill(skill, repeats, force)
-        self._check_ready()
-        if seen is None or not -_CLOCK_JUMP < self._now - seen.time < settings.perception_timeout:
-            raise NotReadyError("no recent observation from perception")
-        check_sight(skill, slave, seen, settings.min_confidence)
-        if (then := self.states.at(seen.time, settings.state_timeout)) is None:
-            raise NotReadyError("no arm state from when the last image was taken")
-        tool, tool_then = (pose_from_quaternion(state[:3], state[3:7]) for state in (self.state, then))
-        self._model_id = seen.model_id
-        return Admitted(skill, slave, seen, tool, tool_then, settings, speed_scale, repeats)
-
-    def planner(
-        self, skill: Skill, slave: str = "", speed_scale: float = 1.0, repeats: int = 0, force: bool = False
-    ) -> Callable[[], Plan]:
-        """Check the inputs now, and return the dry run, which takes long enough to want another thread."""
-        return partial(dry_run, self.admit(skill, slave, speed_scale, repeats, force))
-
-    def start(self, plan: Plan, more_follows: bool = False) -> None:
-        """Begin a plan from `planner`, after the proof if one is due. Refuses if the arm has moved since."""
-        self._check_ready()
-        if np.abs(pose_from_quaternion(self.state[:3], self.state[3:7]) - plan.poses[0]).max() > _MOVED:
+    def start(self, tool: np.ndarray) -> None:
+        """Begin a goal that was planned from a (4, 4) pose: prove the set-up if that is due, and wait for a plan."""
+        self.check_ready()
+        if np.abs(self.tool - tool).max() > _MOVED:
             raise KvilError("the arm moved during the dry run")
         if not self.settings.prove_setup and len(self.driver.frames) > 1:
             raise KvilError("the driver does not tell its frame: set wrench_frame, or prove_setup")
+        self.compensate(0.0)
         if self.mode is not _HOLDING:  # while holding, the lead carries a load that must not be dropped
             self._drop_lead()
         self._leading[:], self.body["relaxing"], self._relax_at = 0, 0, math.inf
@@ -265,15 +226,39 @@ class Controller:
             # The frame that is in use goes first: a load may hang on it.
             frames = sorted(self.driver.frames, key=lambda frame: frame != self.wrench_frame)
             self._proof = Proof(self.settings, self._gains, self.body, self.state, frames)
-        self.mode, self.outcome, self._more_follows = _MOVING, None, more_follows
-        self.proceed(plan)
+        self.mode, self.outcome, self.waiting, self.interruption = _MOVING, None, True, None
+        self._reports_errors = False
 
-    def proceed(self, plan: Plan) -> None:
-        """Take up the running goal's next plan."""
+    def proceed(self, plan: Plan, reports_errors: bool = False) -> None:
+        """Take up the goal's next plan. With `reports_errors`, an outcome has the errors of its last constraints."""
         self.plan, self.records, self.stage, self.waiting = plan, plan.records.copy(), 0, False
-        self._follower, self._astray_since, self.body["relaxing"] = SceneFollower(plan, self.records), math.inf, 0
-        self._master_seen = math.inf if plan.stages[0].role == BACK else self._now
+        self.interruption, self._reports_errors, self._relax_at = None, reports_errors, math.inf
+        self.body["relaxing"], self.body["override"] = 0, 1.0
         self._feel(False, 0.0)
+
+    def pause(self) -> None:
+        """Give up the plan and brake, but go on with the goal. An arm that then presses on something eases off."""
+        if not self.waiting:
+            self.waiting, self._relax_at = True, self._now + _BRAKING_TIME
+
+    def _interrupt(self, cause: str, message: str) -> None:
+        self.interruption = cause, message
+        self.pause()
+
+    def override(self, share: float) -> None:
+        """Go at a share of the planned speed, from 0 to 1. At 0 the arm waits on its path."""
+        self._override[0] = share
+
+    def compensate(self, weight: float, centre: np.ndarray | None = None) -> None:
+        """Feed forward the weight of a load, and follow it as it empties. The wrench does not jump.
+
+        Args:
+            weight: Newtons, or 0 for no load.
+            centre: (3,) metres, its centre of mass in the tool's frame.
+        """
+        law.set_weight(self._gains, self.body, self.state, 0.0)
+        self.body["load_centre"], self.body["most_weight"] = 0.0 if centre is None else centre, weight
+        law.set_weight(self._gains, self.body, self.state, min(weight, max(self._wrench.item(2), 0.0)))
 
     def give_way(self) -> None:
         """Let a held arm ease off whatever pulls on it now, such as fingers that close on an object."""
@@ -285,14 +270,16 @@ class Controller:
             self._gains, self.body, self.records, self.stage, self.state, guarding, dt
         )
         if fault:
-            self.stop(*fault)
+            self._interrupt(*fault)
             self.body["velocity"] = self.body["spin"] = 0  # braking would press on
         return bool(fault)
 
     def _drop_lead(self) -> None:
         """Put the virtual pose at rest where the arm is. The wrench goes on from its last value."""
-        wrench = self._wrench.copy()
-        self.body[:], self._wrench[:] = body_at(self.state), wrench
+        kept = {name: self.body[name].copy() for name in ("wrench", "weight", "most_weight", "load_centre")}
+        self.body[:] = body_at(self.state)
+        for name, value in kept.items():
+            self.body[name] = value
 
     @property
     def progress(self) -> float:
@@ -353,9 +340,7 @@ class Controller:
         if self.contact_detector is not None and self._feel(True, dt):
             return
         status = self._law_step(self._gains, self.body, self.records, self.stage, self.state, dt)
-        if self._now - self._master_seen > settings.perception_timeout:
-            self.stop("lost_perception", f"the master was not seen for {settings.perception_timeout:g} s")
-        elif (
+        if (
             math.hypot(*state[7:10]) > _TOO_FAST * settings.max_speed
             or math.hypot(*state[10:]) > _TOO_FAST_TURNING * settings.max_angular_speed
         ):
@@ -374,17 +359,11 @@ class Controller:
         assert self.plan is not None
         strain = worst_strain(self.plan.stages[self.stage], self.records["strains"][self.stage])[1]
         if strain > self.settings.max_residual:
-            self.stop("missed", f"a constraint is missed by {1000 * strain:.0f} mm")
-        elif self.stage == len(self.records) - 1 and self._more_follows:
-            self.waiting = True
+            self._interrupt("missed", f"a constraint is missed by {1000 * strain:.0f} mm")
         elif self.stage == len(self.records) - 1:
-            self.stop("done", "the goal was reached")
+            self.waiting = True
         else:
             self.stage += 1
-            before, after = self.plan.stages[self.stage - 1 : self.stage + 1]
-            if after.role == BACK:
-                self._master_seen = math.inf  # it needs no master
-            elif after.master != before.master or before.role == BACK:
-                self._master_seen = self._now
+            self.records["pace"][self.stage] = self._override.item()
             for name in ("frame", "offsets"):  # what was seen to change meanwhile applies from the start
                 self.records[name][self.stage] = self.records[f"seen_{name}"][self.stage]

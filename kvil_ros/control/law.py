@@ -51,6 +51,7 @@ _FORGIVING = 4  # times as fast as the time at that limit adds up, it is forgott
 _NEARLY = 1.1  # times the light wrench, at which easing off ends
 _PACING = 10  # 1/s at which a stage's pace follows the one that the arm allows
 _PUSHING = 100.0  # 1/s at which the virtual pose takes up the speed of a push
+_WEIGHING = 1.0  # 1/s at which the weight that is fed forward follows a load that empties
 _PASSING = 10  # times the spin that counts as calm, with which a via-point may be passed
 
 
@@ -73,6 +74,12 @@ def _progress(stage: Record, share: float) -> tuple[float, float, float]:
     speeding, braking = min(share, ramp), max(share - 1 + ramp, 0.0)
     done = (share - speeding + (speeding**2 - braking**2) / (2 * ramp)) / (1 - ramp)
     return stage.laps * done % 1.0, done, entry
+
+
+@compiled
+def laps_done(stages: np.ndarray, index: int) -> float:
+    """How many of its laps `stages[index]` has made."""
+    return stages[index].laps * _progress(stages[index], stages[index].share)[1]
 
 
 @compiled
@@ -335,6 +342,28 @@ def _relax(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
 
 
 @compiled
+def _weight_moment(body: Record, state: np.ndarray, weight: float) -> Vector:
+    """The moment about the tool with which the arm carries so many newtons at the load's centre."""
+    return cross(rotate(quaternion(state, 3), vector(body.load_centre, 0)), (0.0, 0.0, weight))
+
+
+@compiled
+def _set_weight(gains: Record, body: Record, state: np.ndarray, weight: float) -> None:
+    """Bumpless transfer: the springs give up what the feedforward takes over, so the wrench stays the same."""
+    change = weight - body.weight
+    turn = times(-1 / gains.angular_stiffness, _weight_moment(body, state, change))
+    store(body.orientation, turned(quaternion(body.orientation, 0), turn))
+    body.position[2] -= change / gains.stiffness
+    body.weight = weight
+
+
+@compiled
+def set_weight(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, weight: float) -> None:
+    """Feed so many newtons forward from now on, without a step in the wrench."""
+    _set_weight(all_gains[0], bodies[0], state, weight)
+
+
+@compiled
 def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
     """The wrench that pulls the arm after the virtual pose, within the limits on its size and rate."""
     lead = minus(vector(body.position, 0), vector(state, 0))
@@ -344,6 +373,7 @@ def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
         minus(vector(body.spin, 0), vector(state, 10)),
     )
     torque = add(times(gains.angular_stiffness, twist), times(gains.angular_damping, spin))
+    force, torque = add(force, (0.0, 0.0, body.weight)), add(torque, _weight_moment(body, state, body.weight))
     last_force, last_torque = vector(body.wrench, 0), vector(body.wrench, 3)
     force = add(last_force, limited(minus(limited(force, gains.max_force), last_force), gains.max_force_rate * dt))
     torque = add(
@@ -354,7 +384,7 @@ def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
 
 @compiled
 def _advance(body: Record, stage: Record, last: bool, dt: float) -> int:
-    wanted_pace = 0.0 if body.leading > 0 else 0.5 if body.throttled else 1.0
+    wanted_pace = min(0.0 if body.leading > 0 else 0.5 if body.throttled else 1.0, body.override)
     stage.pace += (wanted_pace - stage.pace) * min(_PACING * dt, 1.0)
     stage.share = min(stage.share + stage.pace * dt / stage.duration, 1.0)
     if stage.share < 1:
@@ -379,6 +409,9 @@ def step(
     _keypoint_forces(gains, body, stage, state)
     centre, linear, angular = _accelerations(gains, body, stage, state)
     _admit(gains, body, centre, _pushing(body, stage, linear) if stage.push_reach > 0 else linear, angular, dt)
+    if body.most_weight > 0 and stage.push_reach == 0:
+        needed = min(max(body.wrench[2], 0.0), body.most_weight)
+        _set_weight(gains, body, state, body.weight + _WEIGHING * dt * (needed - body.weight))
     _fence(gains, body)
     _restrain(gains, body, state, dt)
     _impede(gains, body, state, dt)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvil_ros.skill.model import Skill, Stage
+from kvil_ros.skill.model import Constraint, Stage
+from kvil_ros.skill.parts import point_name
 
 STEP = 0.001  # seconds
 
@@ -24,7 +25,6 @@ class Plan:
         fenced: Whether the tool met the workspace's edge, which ends the trial run.
     """
 
-    skill: Skill
     slave: str
     stages: list[Stage]
     records: np.ndarray
@@ -35,3 +35,17 @@ class Plan:
     ends: list[int]
     strains: list[np.ndarray]
     fenced: bool
+
+
+def worst_strain(stage: Stage, strains: np.ndarray) -> tuple[int, float]:
+    """The constraint that is missed most. One demonstration cannot know other shapes, so only its first counts."""
+    counted = strains[: 1 if len(stage.constraints[0].positions) == 1 else len(stage.constraints)]
+    return int(counted.argmax()), float(counted.max())
+
+
+def constraint_errors(slave: str, constraints: list[Constraint], keypoints: np.ndarray) -> dict[str, float]:
+    """The metres from each constraint, by its name, for the (K, 3) keypoints in the stage's local frame."""
+    return {
+        f"{one.type} of {point_name(slave, one.keypoint)}": float(one.manifold.distances(point[None])[0])
+        for one, point in zip(constraints, keypoints)
+    }

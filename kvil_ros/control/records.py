@@ -30,6 +30,10 @@ BODY = _record(
     fenced=(),  # 1 if the last step met the workspace's edge
     throttled=(),  # 1 if it met a speed limit
     relaxing=(),  # seconds for which a held arm is still to ease off
+    override=(),  # the share of its pace that a stage may have: 0 waits on the path
+    weight=(),  # newtons of a load, which are fed forward
+    most_weight=(),  # up to which that follows what the arm needs
+    load_centre=(3,),  # in the tool's frame
     stopped_at=(7,),  # where the arm was when that began
     # For `supervision`; pairs are for shifts and for turns:
     least_stray=(2,),
@@ -120,4 +124,5 @@ def body_at(state: np.ndarray) -> np.ndarray:
     body = np.zeros(1, BODY)
     body["position"], body["orientation"] = state[:3], state[3:7]
     body["least_stray"] = body["least_outside"] = np.inf
+    body["override"] = 1.0
     return body

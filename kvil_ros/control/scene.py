@@ -54,8 +54,11 @@ class SceneFollower:
         self._records, self._frames = records, records["frame"].copy()
         self._masters = {name: _plain(points) for name, points in plan.masters.items()}
         self._held_shape = None if plan.slave == HAND else plan.held.shape
-        origins = zip(plan.stages, self._frames[:, :3])
-        self._near = [np.argsort(lengths(plan.masters[stage.master] - origin))[:_NEAR] for stage, origin in origins]
+        self._near = {
+            n: np.argsort(lengths(plan.masters[stage.master] - self._frames[n, :3]))[:_NEAR]
+            for n, stage in enumerate(plan.stages)
+            if stage.role != BACK
+        }
         # The way back ends on the table, which does not move with a master.
         self._riders = {
             name: np.array([n for n, stage in enumerate(plan.stages) if stage.master == name and stage.role != BACK])
@@ -67,7 +70,7 @@ class SceneFollower:
         for rows, stage in zip(self._rows, plan.stages):
             rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
-    def _is_blind(self, stage: int) -> bool:
+    def is_blind(self, stage: int) -> bool:
         """A master that the slave touches hides it, and moves when it is pushed. Following either pushes harder."""
         blind = self._records["blind"][stage]
         return bool(blind and self._records["share"][stage] >= 1 - blind)
@@ -75,7 +78,7 @@ class SceneFollower:
     def see_master(self, name: str, points: np.ndarray, stage: int, follow: bool) -> bool:
         """Whether the sight of its (P, 3) points is believable, and of use to that stage or a later one."""
         riders, before = self._riders[name], self._masters[name]
-        riders, follow = riders[riders >= stage], bool(follow) and not self._is_blind(stage)
+        riders, follow = riders[riders >= stage], bool(follow) and not self.is_blind(stage)
         return (
             points.shape == before.shape
             and len(riders) > 0
@@ -91,7 +94,7 @@ class SceneFollower:
         offsets = _keypoints_in_tool(self._records, self._rows, _plain(points), _plain(state))
         if _farthest(offsets, self._grasped) > _MAX_SLIP:
             return False
-        if self._is_blind(stage) or _farthest(offsets, self._slip) > _AGREEMENT:
+        if self.is_blind(stage) or _farthest(offsets, self._slip) > _AGREEMENT:
             self._slip, self._slip_since = offsets, time
         elif time - self._slip_since >= _AGREEMENT_TIME and _farthest(offsets, self._followed) > _NOISE:
             self._records["seen_offsets"] = self._followed = offsets

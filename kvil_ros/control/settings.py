@@ -81,6 +81,11 @@ class ControlSettings:
     joint_friction: float = setting(
         3.0, "N m by which a joint's torque may change without a contact. Only a sensor feels less.", 0.0, 100.0
     )
+    max_payload: float = setting(1.5, "Kilograms. A heavier object is put down again.", 0.0, 20.0)
+    retries: int = setting(3, "With a gripper: how often a goal starts over after a fault that it can mend.", 0, 20)
+    patience: float = setting(
+        5.0, "With a gripper: seconds that the arm waits for a hidden target, or for its path to clear.", 0.0, 120.0
+    )
     cell_margin: float = setting(
         0.02, "Metres that the dry run keeps from what the camera shows. Half of it from tracked objects.", 0.005, 0.2
     )

@@ -40,7 +40,8 @@ def _stray(actual: Vector, wanted: Vector) -> Vector:
 
 @compiled
 def _escapes(body: Record, half: int, actual: Vector, wanted: Vector, most: float) -> bool:
-    effort, stray = vector(body.wrench, 3 * half), _stray(actual, wanted)
+    effort = minus(vector(body.wrench, 3 * half), (0.0, 0.0, 0.0 if half else body.weight))
+    stray = _stray(actual, wanted)
     against = dot(effort, actual) < -_AGAINST * length(effort) * length(actual)
     if length(effort) < _STRAINING * most or not against:
         body.least_stray[half] = math.inf

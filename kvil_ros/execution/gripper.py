@@ -1,19 +1,16 @@
 """Opening and closing the gripper, and knowing whether there is something in it."""
 
 import math
-from collections.abc import Iterable
 from typing import Protocol
 
 from kvil_ros.control.controller import Controller
 from kvil_ros.errors import KvilError, NotReadyError
-from kvil_ros.execution.steps import FaultError, Steps, until
+from kvil_ros.execution.steps import FaultError, Remedy, Steps, until
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.admission import Admitted, hand_touches
 from kvil_ros.planning.collision.jaws import Jaws
-from kvil_ros.planning.grasps import Grasp
-from kvil_ros.planning.planner import Posture, hand_touches
+from kvil_ros.planning.situation import Situation
 from kvil_ros.skill.model import PINCH
-from kvil_ros.surroundings import Surroundings
 from kvil_ros.tracks import HAND
 
 MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
@@ -22,6 +19,10 @@ _OPEN = 0.9  # of the largest opening
 _NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
 _SAME_WIDTH = 0.004  # metres
 _AT_THE_FINGERS = 0.03  # metres from their middle, within which an object may be held
+_SAME_LOAD = 0.01  # metres by which the fingers may be wider than what they were to hold
+_MAY_HOLD = (
+    "the gripper may hold something: try `kvil recover`, or take that out, open it, and move it clear of the objects"
+)
 _TIMEOUT = 8.0  # seconds
 
 
@@ -69,6 +70,31 @@ class Gripper:
         """Whether opening it is known to drop nothing."""
         return not math.isnan(self._empty_at)
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether it takes commands."""
+        return self._fingers is not None
+
+    def is_known_empty(self) -> None:
+        """The load was seen or felt to be gone."""
+        self.holds, self._empty_at = False, self.width
+
+    def still_holds(self, width: float) -> bool:
+        """Whether a load of so many metres is between the fingers yet, after a stop or a restart."""
+        if self._fingers is None:
+            return True
+        self.holds = _NOTHING < self.width < width + _SAME_LOAD
+        if self.width <= _NOTHING and width > _THIN:
+            self.is_known_empty()
+        return self.holds or (self.width <= _NOTHING and width <= _THIN)
+
+    def require_empty(self) -> None:
+        """Refuse, unless opening it is known to drop nothing."""
+        is_open = self.width > _OPEN * self._controller.settings.gripper_opening
+        if not (abs(self.width - self._empty_at) < _SAME_WIDTH or is_open):
+            raise KvilError("the gripper may hold something that it does not know: take that out by hand, and open it")
+        self.is_known_empty()
+
     def require_ready(self) -> None:
         """Refuse, unless it can take a command."""
         if self._fingers is not None and self._fingers.problem:
@@ -76,7 +102,7 @@ class Gripper:
         if self._fingers is not None and self._fingers.busy:
             raise NotReadyError("the gripper is moving")
 
-    def stays_as_it_is(self, goal: Admitted, now: Posture, seen: Surroundings) -> bool:
+    def stays_as_it_is(self, goal: Admitted, now: Situation) -> bool:
         """Whether the skill is done without driving it. Refuses if opening it might drop something."""
         touches = hand_touches(goal.skill) if goal.slave == HAND else []
         if self._fingers is None and any(stage.touch and stage.touch.kind == PINCH for stage in touches):
@@ -85,49 +111,51 @@ class Gripper:
             return not touches
         if abs(now.width - self._empty_at) < _SAME_WIDTH:
             return False
-        jaws = Jaws(goal.settings)
+        jaws, seen = Jaws(goal.settings), now.seen
+        assert seen is not None
         middle = (now.tool @ jaws.placement @ jaws.middle)[:3, 3]
         near = (
             goal.slave != HAND and lengths(seen.surfaces[goal.slave] - middle).min() < _AT_THE_FINGERS + now.width / 2
         )
         if near == (now.width > _OPEN * jaws.opening):
-            raise KvilError("the gripper may hold something: take that out, open it, and move it clear of the objects")
+            raise KvilError(_MAY_HOLD)
         return bool(near)
 
     def begin(self, as_held: bool) -> None:
-        """A routine begins, for which `stays_as_it_is` gave `as_held`."""
+        """A task begins, for which `stays_as_it_is` gave `as_held`."""
         self.holds = as_held and self.width > _THIN
         self._empty_at = math.nan if as_held else self.width
 
     def watch(self) -> None:
-        """Raise a fault if the driver has failed, or the load is gone."""
+        """Raise a fault if the driver has failed."""
         if self._fingers is not None and self._fingers.problem:
             raise FaultError("gripper", self._fingers.problem)
-        if self._fingers is not None and self.holds and self.width < _NOTHING:
-            raise FaultError("dropped", "the fingers have closed: what they held is gone")
 
-    def move(self, width: float, meanwhile: Iterable[None] = ()) -> Steps:
+    def watch_load(self) -> None:
+        """Raise a fault if the fingers have lost what they held."""
+        if self._fingers is not None and self.holds and self.width < _NOTHING:
+            self.holds = False
+            raise FaultError("dropped", "the fingers have closed: what they held is gone", Remedy.RETRY)
+
+    def move(self, width: float) -> Steps:
         """Set the fingers so many metres apart, which lets go of what they hold."""
         if self._fingers is None:
-            yield from meanwhile
             return
         held, self.holds, self._empty_at = self.holds, False, width
         self._fingers.move(width, GRIPPING_SPEED if held else MOVING_SPEED)
-        yield from meanwhile
         yield from self._finish(self._fingers, giving_way=held)
         if abs(self.width - width) > 2 * _SAME_WIDTH:
             raise FaultError("gripper", f"the fingers are {1000 * self.width:.0f} mm apart, not {1000 * width:.0f}")
 
-    def close(self, grasp: Grasp, force: float) -> Steps:
-        """Grip with so many newtons. Meeting nothing is a fault, unless the grasp is on something too thin to tell."""
+    def close(self, width: float, force: float) -> Steps:
+        """Grip with so many newtons. Then it `is_empty` if it has met nothing, unless `width` metres are too thin to tell."""
         assert self._fingers is not None
         self._empty_at = math.nan
         self._fingers.grip(force)
         yield from self._finish(self._fingers, giving_way=True)
         self.holds = self.width > _NOTHING
-        if not self.holds and grasp.width > _THIN:
+        if not self.holds and width > _THIN:
             self._empty_at = self.width
-            raise FaultError("missed_grasp", "the fingers have closed on nothing")
 
     def _finish(self, fingers: Fingers, giving_way: bool) -> Steps:
         """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""

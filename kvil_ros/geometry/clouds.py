@@ -17,3 +17,23 @@ def clusters(points: np.ndarray, gap: float) -> np.ndarray:
     """A label per point; points nearer than `gap` share theirs."""
     pairs = KDTree(points).query_pairs(gap, output_type="ndarray")
     return connected_components(coo_matrix((np.ones(len(pairs)), pairs.T), (len(points),) * 2), directed=False)[1]
+
+
+def points_on(triangles: np.ndarray, spacing: float, radius: float = np.inf) -> np.ndarray:
+    """(P, 3) points about `spacing` metres apart on (F, 3, 3) triangles, within `radius` metres of the origin.
+
+    Triangles are halved along their longest edge until they are small, so that a floor costs only what lies near.
+    """
+    found = [np.zeros((0, 3))]
+    while len(triangles):
+        edges = np.linalg.norm(triangles - np.roll(triangles, -1, 1), axis=2)
+        centres, sizes = triangles.mean(1), edges.max(1)
+        distances = np.linalg.norm(centres, axis=1)
+        found.append(centres[(sizes < spacing) & (distances < radius)])
+        large = (sizes >= spacing) & (distances < radius + sizes)
+        order = (edges[large].argmax(1)[:, None] + np.arange(3)) % 3
+        first, second, apex = np.take_along_axis(triangles[large], order[..., None], 1).swapaxes(0, 1)
+        middle = (first + second) / 2
+        triangles = np.concatenate([np.stack([first, middle, apex], 1), np.stack([middle, second, apex], 1)])
+    points = np.vstack(found)
+    return voxel_means(points, spacing) if len(points) else points

@@ -1,8 +1,10 @@
 """A frame as the arm's surroundings: the table, and all that stands out from it."""
 
+import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
@@ -11,9 +13,10 @@ from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.picture import depth_tolerance
 from kvil_ros.perception.planes import in_one_piece, large_planes
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.surroundings import NO_TABLE, Surroundings
+from kvil_ros.surroundings import NO_TABLE, DepthView, Surroundings
 
 _SAMPLES = 80_000  # pixels that are looked at, about
+_VIEW_WIDTH, _FARTHEST = 160, 100.0  # pixels of the coarse depth image, and metres that stand for no depth
 _VOXEL = 0.008  # metres
 _REACH = 1.6  # metres from the base, beyond which no arm gets
 _LEVEL = 0.94  # the cosine of a table's slope
@@ -32,6 +35,16 @@ def _table(frame: Frame, camera_to_base: np.ndarray, objects: list[np.ndarray]) 
     return min(tables, key=lambda table: table[3], default=NO_TABLE)
 
 
+def _view(frame: Frame, camera_to_base: np.ndarray) -> DepthView:
+    """The nearest depth of each block of pixels, so that no thin thing is seen through."""
+    block, camera = max(frame.camera.width // _VIEW_WIDTH, 1), frame.camera
+    depth = np.where(frame.depth > 0, frame.depth, np.float32(np.inf))
+    depth = cv2.erode(depth, np.ones((block, block), np.uint8), anchor=(0, 0))[::block, ::block]
+    centre = (np.array([camera.cx, camera.cy]) + 0.5) / block - 0.5
+    coarse = Camera(depth.shape[1], depth.shape[0], camera.fx / block, camera.fy / block, *centre.tolist())
+    return DepthView(np.where(depth < _FARTHEST, depth, np.float32(0)), coarse, camera_to_base)
+
+
 def survey(frame: Frame, camera_to_base: np.ndarray, found: dict[str, Detection]) -> Surroundings:
     """From a frame, its camera's (4, 4) pose, and the objects that were found in it."""
     surfaces = {name: one.surface() for name, one in found.items() if one.surface is not None}
@@ -43,6 +56,7 @@ def survey(frame: Frame, camera_to_base: np.ndarray, found: dict[str, Detection]
     points = points[stands_out & (lengths(points) < _REACH)]
     if len(points):
         points = voxel_means(points, _VOXEL)
-        points = points[KDTree(points).query_ball_point(points, 3 * _VOXEL, return_length=True) > _COMPANY]
+        tree = KDTree(points, balanced_tree=False)
+        points = points[np.isfinite(tree.query(points, [_COMPANY + 1], distance_upper_bound=3 * _VOXEL)[0][:, 0])]
     surfaces = {name: transform(camera_to_base, surface) for name, surface in surfaces.items()}
-    return Surroundings(frame.time, camera_to_base[:3, 3], table, points, surfaces)
+    return Surroundings(frame.time, camera_to_base[:3, 3], table, points, surfaces, _view(frame, camera_to_base))

@@ -1,6 +1,6 @@
 """What a goal needs before the arm may move: a skill that suits, a sure sight of its objects, and a clean dry run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.checks import objections
 from kvil_ros.planning.hand import gripper_as_hand
 from kvil_ros.planning.skill_motion import check_laps, check_model, make_plan, whole_object
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.frames import centred, stretched_onto
+from kvil_ros.skill.model import DEPARTURE, GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.tracks import HAND, HEADING_UNSURE
+
+_MOST_MISFIT = 0.35  # of an object's mean radius
 
 
 def held_object(skill: Skill, slave: str) -> str:
@@ -29,6 +32,15 @@ def held_object(skill: Skill, slave: str) -> str:
     return slave
 
 
+def hand_touches(skill: Skill) -> list[Stage]:
+    """A hand's goals, if it presses at all of them, or pinches at the only one. Otherwise its way is the task."""
+    goals = [stage for stage in skill.stages[HAND] if stage.role == GOAL]
+    kinds = [stage.touch and stage.touch.kind for stage in goals]
+    if PINCH in kinds and len(kinds) > 1:
+        raise KvilError("the hand pinches and also does something else: teach the pinch as a skill of its own")
+    return goals if all(kind in (PRESS, PINCH) for kind in kinds) else []
+
+
 def check_skill(skill: Skill, repeats: int, force: bool) -> None:
     """Refuse a skill that failed its own check, unless forced, or that has no laps to repeat."""
     check_laps(skill, repeats)
@@ -36,16 +48,34 @@ def check_skill(skill: Skill, repeats: int, force: bool) -> None:
         raise KvilError(f"it failed its own check; show the task again, or use --force. {skill.doubts[0]}")
 
 
-def check_sight(skill: Skill, slave: str, seen: Observation, min_confidence: float) -> None:
-    """Raise a `NotReadyError` unless perception is sure of every object that moving this slave needs."""
+def check_shape(skill: Skill, name: str, points: np.ndarray) -> None:
+    """Refuse (P, 3) points whose rows are other places than the skill's. Without a model's id, only shape tells.
+
+    Another instance is the skill's shape stretched, nearly. The rows of another model fit no affine map.
+    """
+    points = whole_object(skill, name, points)
+    misfit = lengths(points - stretched_onto(skill.shapes[name], points)).mean() / lengths(centred(points)).mean()
+    if misfit > _MOST_MISFIT:
+        raise KvilError(f"the {name}'s points are not those that the skill was learned on: use its own object model")
+
+
+def objects_of(skill: Skill, slave: str) -> list[str]:
+    """The names of the objects that moving this slave needs."""
+    return skill.masters_of(slave) + ([] if slave == HAND else [slave])
+
+
+def check_sight(skill: Skill, names: list[str], seen: Observation, min_confidence: float) -> None:
+    """Raise a `NotReadyError` unless perception is sure of each of those objects."""
     check_model(skill, seen.model_id)
-    for name in skill.masters_of(slave) + [slave] * (slave != HAND):
+    for name in names:
         if name not in seen.points:
             raise NotReadyError(f"perception does not see the {name}")
         if not seen.confidence[name] >= min_confidence:
             if seen.confidence[name] == HEADING_UNSURE:
                 raise NotReadyError(f"perception cannot tell which way round the {name} is; turn it a little")
             raise NotReadyError(f"perception is unsure of the {name}: confidence {seen.confidence[name]:.2f}")
+        if not (skill.model_id and seen.model_id):
+            check_shape(skill, name, seen.points[name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +90,21 @@ class Admitted:
     settings: ControlSettings
     speed_scale: float
     repeats: int
+
+    @property
+    def goal_count(self) -> int:
+        """At how many places the slave does something."""
+        return sum(stage.role == GOAL for stage in self.skill.stages[self.slave])
+
+    def remaining(self, reached: int, laps: int) -> "Admitted":
+        """What is left when so many of the skill's goals are done, and so many laps at the next. One must be left."""
+        stages = self.skill.stages[self.slave]
+        goals = [number for number, stage in enumerate(stages) if stage.role == GOAL]
+        first = goals[reached - 1] + 1 if reached else 0
+        first += reached > 0 and stages[first].role == DEPARTURE
+        cycle = stages[goals[reached]].cycle
+        repeats = max((self.repeats or cycle.count) - laps, 1) if cycle and laps else self.repeats
+        return replace(self, skill=replace(self.skill, stages={self.slave: stages[first:]}), repeats=repeats)
 
     def points_of(self, name: str) -> np.ndarray:
         """An object's whole (P, 3) points in the base frame."""
@@ -80,6 +125,6 @@ def dry_run(goal: Admitted) -> Plan:
     skill, slave, settings = goal.skill, goal.slave, goal.settings
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
     plan = make_plan(skill, slave, masters, goal.held(), goal.tool, settings, goal.speed_scale, goal.repeats)
-    if found := objections(plan, settings):
+    if found := objections(skill, plan, settings):
         raise KvilError(found[0])
     return plan

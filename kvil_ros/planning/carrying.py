@@ -13,6 +13,7 @@ from kvil_ros.planning.paths import (
     ARRIVING,
     CARRY,
     LIFT,
+    LIFTING,
     STAND_OFF,
     TOUCH,
     UP,
@@ -24,10 +25,9 @@ from kvil_ros.planning.paths import (
     spaced,
     straight,
 )
-from kvil_ros.skill.model import BACK, PIVOT, SLIDE, VIA, Stage
+from kvil_ros.skill.model import BACK, GOAL, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
-LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 _LIFTING_SPEED = 0.02  # m/s: the load may still rub on what it stood in
 _FADING = 0.08  # metres of the way, over which a stand-off builds up
 _DEEPEST = 0.1  # metres below a goal, that a load may be put down
@@ -138,8 +138,8 @@ def _with_touch(way: PathSegment, direction: np.ndarray, first: int) -> list[Pat
         push = replace(way, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
         push = pushing(way.poses[first:], direction, _stage(way).dwell)
-    push = replace(push, slides=way.verbatim or first < len(way.poses) - 1)
-    before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0)] if first else []
+    push = replace(push, reaches=way.reaches, slides=way.verbatim or first < len(way.poses) - 1)
+    before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0, reaches=False)] if first else []
     return [*before, push, backing_off(push)]
 
 
@@ -194,6 +194,8 @@ def carrying_ways(
             ways = _clear_of_master(ways, cell, grasped)
         heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
         ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
+    onward = [not after.verbatim for after in ways[1:]] + [not leaves_at_goal]
+    ways = [replace(way, reaches=_stage(way).role == GOAL and is_left) for way, is_left in zip(ways, onward)]
     ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]
     if puts_down:  # all the way by force, since it may have sagged in the gripper
         assert grasped is not None

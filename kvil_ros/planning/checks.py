@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.control.plan import Plan
+from kvil_ros.control.plan import Plan, worst_strain
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.skill.model import GOAL, Stage
+from kvil_ros.skill.model import GOAL, Skill
 from kvil_ros.skill.parts import part_name
 
 _ARRIVING = 0.015  # metres from a goal, within which the slave may touch the master
@@ -15,21 +15,15 @@ _DEMONSTRATED_SHARE = 0.4  # of the demonstrated clearance, which the plan must 
 _SLIDING = 0.0005  # metres; with less, the person slid the objects along each other, and points meet by chance
 
 
-def worst_strain(stage: Stage, strains: np.ndarray) -> tuple[int, float]:
-    """The constraint that is missed most. One demonstration cannot know other shapes, so only its first counts."""
-    counted = strains[: 1 if len(stage.constraints[0].positions) == 1 else len(stage.constraints)]
-    return int(counted.argmax()), float(counted.max())
-
-
-def objections(plan: Plan, settings: ControlSettings) -> list[str]:
+def objections(skill: Skill, plan: Plan, settings: ControlSettings) -> list[str]:
     """In words: leaving the workspace, missing a constraint, and coming too near a master. Empty if none holds."""
     if plan.fenced:
         return [f"the tool would leave the workspace near {plan.poses[-1, :3, 3].round(2).tolist()}"]
     collisions = [line for name in plan.masters for line in _collisions(plan, name, settings)]
-    return missed_constraints(plan, settings) + collisions
+    return missed_constraints(skill, plan, settings) + collisions
 
 
-def missed_constraints(plan: Plan, settings: ControlSettings) -> list[str]:
+def missed_constraints(skill: Skill, plan: Plan, settings: ControlSettings) -> list[str]:
     """In words, one for each move that misses any."""
     found = []
     for stage, strains in zip(plan.stages, plan.strains):
@@ -37,7 +31,7 @@ def missed_constraints(plan: Plan, settings: ControlSettings) -> list[str]:
         if strain > settings.max_residual:
             constraint = stage.constraints[index]
             found.append(
-                f"{part_name(plan.skill, plan.slave, constraint.keypoint)} would miss its {constraint.type} "
+                f"{part_name(skill, plan.slave, constraint.keypoint)} would miss its {constraint.type} "
                 f"by {1000 * strain:.0f} mm"
             )
     return found

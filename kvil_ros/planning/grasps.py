@@ -37,6 +37,7 @@ class Grasp:
     Attributes:
         support: Metres along which both fingers touch.
         cost: Metres from the place that was wished for, plus what its faults are worth.
+        twist: The task's largest moment about the line between the fingers, over their force times their support.
     """
 
     pose: np.ndarray
@@ -44,6 +45,7 @@ class Grasp:
     opening: float
     support: float
     cost: float
+    twist: float = 0.0
 
 
 @compiled

@@ -1,66 +1,81 @@
-"""Ways as plans for the controller. A routine has one for each stretch between two acts of the gripper."""
+"""Path segments as one plan for the controller."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import STAGE
+from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
-from kvil_ros.planning.admission import Admitted
-from kvil_ros.planning.moves import Move, Mover
+from kvil_ros.planning.moves import Move, Mover, stage_without_skill
 from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress
 from kvil_ros.planning.timing import timed
-from kvil_ros.skill.model import BACK
 from kvil_ros.tracks import HAND
 
 _SPEED_SHARE = 0.75  # of the limits
 _BEYOND = 0.03  # metres past where a surface was seen, that it is sought
 
 
-def _move_along(way: PathSegment, goal: Admitted, held: np.ndarray) -> Move:
-    settings = goal.settings
-    if way.move is None:  # like the way back, it needs no master and follows none
-        stage, frame = replace(goal.skill.stages[goal.slave][0], role=BACK), np.eye(4)
-    else:
-        stage, frame = way.move.stage, pose_from_quaternion(*np.split(way.move.record["frame"], [3]))
-    mover, point = Mover(stage, frame, held, np.eye(3), settings, goal.speed_scale), held[stage.constraints[0].keypoint]
-    speed = min(way.speed, _SPEED_SHARE * settings.max_speed)
-    poses, seconds = timed(mover.local(way.poses), point, speed, _SPEED_SHARE * settings.max_angular_speed)
-    path = transform(poses, point)
-    move, along = mover.along(path, poses[:, :3, :3], path[-1], max(seconds, way.seconds)), progress(poses)
-    move.record["blind"] = np.mean(along > along[-1] - ARRIVING) if way.arrives else 0.0
-    return move
+@dataclass(frozen=True, eq=False)
+class MotionBuilder:
+    """Times paths, and writes them as the control law's records.
 
+    Attributes:
+        slave: The name of what is held. With `HAND`, nothing is watched for slip.
+        held: Its (P, 3) points in the tool's frame. Without them, the fingertips lead.
+        keypoint: The row of the point that leads where the skill names none.
+        masters: The (P, 3) points in the base frame of those that the skill's moves follow.
+    """
 
-def _move(way: PathSegment, goal: Admitted, held: np.ndarray) -> Move:
-    move = way.move if way.verbatim and way.move else _move_along(way, goal, held)
-    record = move.record.copy()
-    record["home"], record["relative"], record["strained"] = way.poses[0, :3, 3], way.relative, way.strained
-    record["unloaded"] = way.phase in (APPROACH, GRASP)
-    if way.pushes:
-        record["push"], record["push_reach"] = way.strained, way.depth + _BEYOND
-        record["bears"], record["slides"], record["blind"] = way.bears, way.slides, 1.0
-    return Move(move.stage, record)
+    settings: ControlSettings
+    speed_scale: float = 1.0
+    slave: str = HAND
+    held: np.ndarray | None = None
+    keypoint: int = 0
+    masters: dict[str, np.ndarray] = field(default_factory=dict)
 
+    @property
+    def _points(self) -> np.ndarray:
+        return np.array([[0, 0, self.settings.gripper_reach]]) if self.held is None else self.held
 
-def piece(ways: list[PathSegment], goal: Admitted, masters: dict[str, np.ndarray], held: np.ndarray | None) -> Plan:
-    """Of ways that follow each other. Without the `held` slave's (P, 3) points, the fingertips lead."""
-    slave = HAND if held is None else goal.slave
-    if held is None:
-        held = np.tile([0, 0, goal.settings.gripper_reach], (len(goal.skill.shapes[goal.slave]), 1))
-    moves = [_move(way, goal, held) for way in ways]
-    records, counts = np.array([move.record for move in moves], STAGE), [len(way.poses) for way in ways]
-    return Plan(
-        goal.skill,
-        slave,
-        [move.stage for move in moves],
-        records,
-        masters,
-        held,
-        np.cumsum(np.repeat(records["duration"] / counts, counts)),
-        np.concatenate([way.poses for way in ways]),
-        (np.cumsum(counts) - 1).tolist(),
-        [np.zeros(len(move.stage.constraints)) for move in moves],
-        fenced=False,
-    )
+    def _move_along(self, path: PathSegment) -> Move:
+        settings, held = self.settings, self._points
+        if path.move is None:
+            stage, frame = stage_without_skill(self.keypoint), np.eye(4)
+        else:
+            stage, frame = path.move.stage, pose_from_quaternion(*np.split(path.move.record["frame"], [3]))
+        mover = Mover(stage, frame, held, np.eye(3), settings, self.speed_scale)
+        point, speed = held[stage.constraints[0].keypoint], min(path.speed, _SPEED_SHARE * settings.max_speed)
+        poses, seconds = timed(mover.local(path.poses), point, speed, _SPEED_SHARE * settings.max_angular_speed)
+        places, along = transform(poses, point), progress(poses)
+        move = mover.along(places, poses[:, :3, :3], places[-1], max(seconds, path.seconds))
+        move.record["blind"] = np.mean(along > along[-1] - ARRIVING) if path.arrives else 0.0
+        return move
+
+    def _move(self, path: PathSegment) -> Move:
+        move = path.move if path.verbatim and path.move else self._move_along(path)
+        record = move.record.copy()
+        record["home"], record["relative"], record["strained"] = path.poses[0, :3, 3], path.relative, path.strained
+        record["unloaded"] = path.phase in (APPROACH, GRASP)
+        if path.pushes:
+            record["push"], record["push_reach"] = path.strained, path.depth + _BEYOND
+            record["bears"], record["slides"], record["blind"] = path.bears, path.slides, 1.0
+        return Move(move.stage, record)
+
+    def plan(self, paths: list[PathSegment]) -> Plan:
+        """Of paths that follow each other, with one move for each."""
+        moves = [self._move(path) for path in paths]
+        records, counts = np.array([move.record for move in moves], STAGE), [len(path.poses) for path in paths]
+        return Plan(
+            self.slave,
+            [move.stage for move in moves],
+            records,
+            self.masters,
+            self._points,
+            np.cumsum(np.repeat(records["duration"] / counts, counts)),
+            np.concatenate([path.poses for path in paths]),
+            (np.cumsum(counts) - 1).tolist(),
+            [np.zeros(len(move.stage.constraints)) for move in moves],
+            fenced=False,
+        )

@@ -22,8 +22,9 @@ from kvil_ros.geometry.rigid import (
 )
 from kvil_ros.skill.guide import turn_sizes
 from kvil_ros.skill.manifold import Manifold
-from kvil_ros.skill.model import Constraint, Stage
-from kvil_ros.skill.primitive import minimum_jerk
+from kvil_ros.skill.model import BACK, Constraint, Stage
+from kvil_ros.skill.posture import Posture
+from kvil_ros.skill.primitive import KERNELS, Primitive, minimum_jerk
 
 _ONE_SHOT_WEIGHTS = (1.0, 0.2, 0.1)
 _MARGIN = 0.8  # of the limits on speed and acceleration, that a move may ask for
@@ -39,6 +40,15 @@ class Move:
 
     stage: Stage
     record: np.ndarray
+
+
+def stage_without_skill(keypoint: int) -> Stage:
+    """For a motion that no skill shows: the point at that row of what is held leads, and no master is followed."""
+    nowhere, level = np.zeros((1, 3)), Posture.of(np.eye(3)[None])
+    place = Constraint(
+        "p2p", keypoint, Manifold(nowhere[None]), nowhere, 0.0, 1.0, Primitive(np.zeros((KERNELS, 3)), 0.0)
+    )
+    return Stage(1.0, 0.0, 0, [place], level, np.ones(1), np.zeros(1), 0.0, "", BACK, nowhere)
 
 
 def _set_manifold(record: np.ndarray, k: int, constraint: Constraint, start: np.ndarray, phase: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from kvil_ros.geometry.rigid import (
     unit,
 )
 from kvil_ros.planning.admission import Admitted
-from kvil_ros.planning.carrying import LIFTING, carrying_ways, lifting
+from kvil_ros.planning.carrying import carrying_ways, lifting
 from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
@@ -27,6 +27,7 @@ from kvil_ros.planning.paths import (
     CAREFUL,
     CARRY,
     GRASP,
+    LIFTING,
     RETREAT,
     STAND_OFF,
     TOUCH,
@@ -47,7 +48,7 @@ _HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _NEAR_THE_PINCH = 0.04  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
 _TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
-_WEIGHT, _RUBBING = 2.0, 0.5  # newtons and a coefficient of friction that are assumed for that
+_RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
 _GRASPS, _GRASPS_A_TURN = 80, 8  # that are tried as the skill was shown, and with each turn of the master
 _FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
 _SIDES = (-0.7, 0.7)  # radians about the vertical, for a radian of a lean's tilt
@@ -93,7 +94,7 @@ def skill_ways(
     # However it has come to sit in the gripper, it is put down as it stood.
     home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None
     plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats, home)
-    if missed := missed_constraints(plan, goal.settings):
+    if missed := missed_constraints(skill, plan, goal.settings):
         raise NoPathError(missed[0])
     return carrying_ways(plan, cell, grasped, puts_down, variant.lean)
 
@@ -136,9 +137,9 @@ def _grasps(
     return sorted(costed, key=lambda one: one[1].cost)
 
 
-def _burdens(ways: list[PathSegment], held: np.ndarray, force: float) -> np.ndarray:
+def _burdens(ways: list[PathSegment], held: np.ndarray, force: float, weight: float) -> np.ndarray:
     """(B, 2, 3) places and forces on a slave whose middle is the tool: its weight, and what its touches need."""
-    burdens = [(np.zeros(3), -_WEIGHT * UP @ pose[:3, :3]) for way in ways for pose in way.samples]
+    burdens = [(np.zeros(3), -weight * UP @ pose[:3, :3]) for way in ways for pose in way.samples]
     for way in ways:
         if way.pushes and not way.bears:
             first, last = way.poses[[0, -1]]
@@ -173,9 +174,12 @@ def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Adm
 
 
 class Taking:
-    """Take the slave near where the person did, or else near its middle, and do the skill with it."""
+    """Take the slave near where the person did, or else near its middle, and do the skill with it.
 
-    def __init__(self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> None:
+    The more newtons of `weight` it has, the more a grasp near its centre of mass counts against the person's place.
+    """
+
+    def __init__(self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], weight: float) -> None:
         self._goal, self._cell, self._surfaces = goal, cell, surfaces
         points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
         centre = points.mean(0)
@@ -190,10 +194,9 @@ class Taking:
             return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
 
         self._carried, force = carried, goal.settings.grip_force
-        burdens = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force)
-        self._grasps = sorted(
-            grasps, key=lambda one: one[1].cost + _TWISTING_COST * _twist(one[1], centre, burdens) / force
-        )
+        burdens = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force, weight)
+        grasps = [(tool, replace(grasp, twist=_twist(grasp, centre, burdens) / force)) for tool, grasp in grasps]
+        self._grasps = sorted(grasps, key=lambda one: one[1].cost + _TWISTING_COST * one[1].twist)
 
     def _options(self, variant: Variant, grasps: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
         for tool, grasp in grasps:
@@ -243,7 +246,7 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
     ahead = depths[(np.abs(x) < jaws.finger[0]) & (np.abs(y) < jaws.finger[1] / 2) & (np.abs(depths) < 2 * STAND_OFF)]
     before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
     coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
-    push = pushing(before[None], direction, stage.dwell)
+    push = replace(pushing(before[None], direction, stage.dwell), reaches=True)
     ways = [PathSegment(TOUCH, coming, speed=CAREFUL), push, backing_off(push), PathSegment(TOUCH, coming[::-1])]
     return [replace(way, meets=stage.master) for way in ways]
 

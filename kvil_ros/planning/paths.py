@@ -1,4 +1,4 @@
-"""The stretches of a routine, as the poses that the tool passes. Poses are (T, 4, 4) in the base frame."""
+"""The stretches of a task, as the poses that the tool passes. Poses are (T, 4, 4) in the base frame."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,6 +15,7 @@ PHASES = APPROACH, GRASP, LIFT, CARRY, TOUCH, RELEASE, RETREAT = (
 UP = np.array([0, 0, 1.0])
 STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
 ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
+LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 CAREFUL = 0.04  # m/s, near what may be nearer than it seems
 _SLIDING = 0.035  # m/s
 _SPACING = 0.005  # metres of `progress` between a way's poses
@@ -27,6 +28,12 @@ def progress(poses: np.ndarray) -> np.ndarray:
     """(T,) metres from the first pose, with turns counted in."""
     steps = lengths(np.diff(poses[:, :3, 3], axis=0)) + _LEVER * lengths(turns_between(poses))
     return np.r_[0, np.cumsum(steps + 1e-9)]
+
+
+def pose_distances(poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """(T,) metres from (T, 4, 4) poses to one, with turns counted in."""
+    cosines = ((poses[:, :3, :3] * pose[:3, :3]).sum((1, 2)) - 1) / 2
+    return lengths(poses[:, :3, 3] - pose[:3, 3]) + _LEVER * np.arccos(cosines.clip(-1, 1))
 
 
 def spaced(poses: np.ndarray) -> np.ndarray:
@@ -80,6 +87,7 @@ class PathSegment:
         strained: A direction in which the force is meant to change, or zero.
         depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
         bears, slides: Whether it is to put the slave down, or to move it along the surface.
+        reaches: Whether one of the skill's goals is done at its end.
     """
 
     phase: str
@@ -98,6 +106,7 @@ class PathSegment:
     depth: float = 0.0
     bears: bool = False
     slides: bool = False
+    reaches: bool = False
 
     @property
     def pushes(self) -> bool:

@@ -1,220 +1,243 @@
-"""The dry run of a whole task, and its corrections on the way. All of it takes long enough for another thread."""
+"""From a goal and a situation to segments, for an arm with a gripper. Each plan takes long enough for another thread.
+
+A task is planned whole before the arm moves, and again from wherever the arm is: at the grasp, after the lift, after
+a disturbance and after a stop.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.control.plan import Plan
-from kvil_ros.control.scene import Observation
-from kvil_ros.errors import KvilError
-from kvil_ros.geometry.fit import fit_pose
-from kvil_ros.geometry.rigid import invert, rotation_vector_of, transform
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning import options
-from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.admission import Admitted, hand_touches
 from kvil_ros.planning.carrying import lifting
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.links import Links
+from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
-from kvil_ros.planning.motions import piece
+from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.options import AS_SHOWN, Option, Variant
-from kvil_ros.planning.paths import (
-    APPROACH,
-    CAREFUL,
-    CARRY,
-    RELEASE,
-    STAND_OFF,
-    TOUCH,
-    PathSegment,
-    curved,
-    progress,
-    turned,
+from kvil_ros.planning.paths import APPROACH, GRASP, RELEASE, RETREAT, TOUCH, PathSegment, curved, progress
+from kvil_ros.planning.segments import (
+    Condition,
+    Grip,
+    Monitor,
+    Motion,
+    MoveFingers,
+    MoveRole,
+    Release,
+    Replan,
+    Rest,
+    Segment,
+    TaskPlan,
+    Verify,
 )
-from kvil_ros.planning.validation import TrajectoryValidator
-from kvil_ros.skill.model import BACK, GOAL, PINCH, PRESS, Skill, Stage
-from kvil_ros.surroundings import Surroundings
+from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
+from kvil_ros.skill.model import BACK, PINCH
 from kvil_ros.tracks import HAND
 
-_NEAR_ENOUGH = 0.004  # metres, which the next way makes up for
-_UPRIGHT = np.radians(3), np.radians(35)  # of a load that is put back: less does no harm, and more is a wrong fit
-_HANGING, _MOST_LIFTS = 0.01, 3  # metres above the table from which a load hangs free, and lifts to get it there
-_ON_THE_WAY = 0.6  # of the margins, which a routine that has begun must keep: a close call is not refused half done
+_NEAR_ENOUGH = 0.004  # metres, which the next path makes up for
+_HANGING = 0.01  # metres above the table from which a load hangs free
+_AROUND, _PINCHED = 0.1, 0.03  # metres: round an object that are remembered, and round a pinch that come along
+_ALL = Monitor.TARGET | Monitor.LOAD | Monitor.PATH
 
 
-@dataclass(frozen=True, eq=False)
-class Posture:
-    """The arm now: the tool's (4, 4) pose, the joints' (N,) angles, and the metres between the fingers."""
-
-    tool: np.ndarray
-    angles: np.ndarray
-    width: float
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A `plan`, and the phase of each of its moves."""
-
-    plan: Plan
-    phases: list[str]
+def _roles(paths: list[PathSegment], needs_sight: bool, is_for_a_goal: bool) -> list[MoveRole]:
+    """A path that names no object goes to the last one named. After the last goal, none is needed."""
+    names = [path.move.stage.master if path.move else path.meets for path in paths]
+    last = len(paths) if is_for_a_goal else max((n for n, path in enumerate(paths) if path.reaches), default=len(paths))
+    roles, target = [], next(filter(None, names), "")
+    for number, (path, name) in enumerate(zip(paths, names)):
+        target = name or target if number <= last else ""
+        roles.append(MoveRole(path.phase, target, needs_sight, path.reaches))
+    return roles
 
 
-def hand_touches(skill: Skill) -> list[Stage]:
-    """A hand's goals, if it presses at all of them, or pinches at the only one. Otherwise its way is the task."""
-    goals = [stage for stage in skill.stages[HAND] if stage.role == GOAL]
-    kinds = [stage.touch and stage.touch.kind for stage in goals]
-    if PINCH in kinds and len(kinds) > 1:
-        raise KvilError("the hand pinches and also does something else: teach the pinch as a skill of its own")
-    return goals if all(kind in (PRESS, PINCH) for kind in kinds) else []
+class TaskPlanner:
+    """Plans one goal from one situation. With `has_begun`, a close call is not refused half done."""
 
+    def __init__(self, links: Links, goal: Admitted, now: Situation, has_begun: bool) -> None:
+        self._scene, self._now, self._as_seen = mapped(links, goal.settings, now), now, goal
+        self._goal = replace(goal, seen=self._scene.corrected(goal.seen), tool=now.tool)
+        self._masters = goal.skill.masters_of(goal.slave)
+        if unknown := {*self._masters, goal.slave} - {HAND, *self._scene.surroundings.surfaces}:
+            raise NoPathError(f"perception does not know the surface of the {min(unknown)}")
+        self._cell = Cell(links, now, self._scene, goal.slave, goal.settings)
+        self._cell.caution = ON_THE_WAY if has_begun else 1.0
+        self._surfaces = {
+            name: transform(self._scene.correction, points)
+            for name, points in self._scene.surroundings.surfaces.items()
+        }
+        self._empty = MotionBuilder(goal.settings, goal.speed_scale)
 
-class Routine:
-    """Making one is the dry run. With `as_held`, the gripper is left as it is, and the skill begins where the arm is.
+    def _validator(self) -> TrajectoryValidator:
+        return TrajectoryValidator(self._cell, self._now.angles, self._masters)
 
-    Attributes:
-        option: The one that was chosen, with its ways as they were last corrected.
-        pieces: What is left to do, by the first phase of each. Touches belong to CARRY, but for the one that ends
-            in letting go, which is RELEASE.
-        goal: With the newest sight that a plan was made from, corrected.
-        first_sight: That of the dry run, as the camera showed it.
-    """
-
-    def __init__(self, goal: Admitted, links: Links, now: Posture, seen: Surroundings, as_held: bool) -> None:
-        self.as_held, self.first_sight, self._seen = as_held, goal.seen, seen
-        self._masters, self._lifts = goal.skill.masters_of(goal.slave), 1
-        self._cell = cell = Cell(links, now.angles, now.width, seen, goal.slave, goal.settings)
-        self.goal = replace(goal, seen=self.corrected(goal.seen))
-        if as_held:
-            held, grasped = self.goal.held(), None if goal.slave == HAND else cell.as_seen(goal.tool)
-            variants = [AS_SHOWN, *options.turns_of(self.goal, self._surfaces)]
-            self._choose(self._carrying(now, held, grasped, variants), self._validator(now), held)
-        else:
-            validator = self._validator(now)
-            self._choose((self._approached(option, now) for option in self._options(validator)), validator)
-        cell.caution = _ON_THE_WAY
-
-    @property
-    def _surfaces(self) -> dict[str, np.ndarray]:
-        return {name: transform(self._cell.correction, points) for name, points in self._seen.surfaces.items()}
-
-    def corrected(self, seen: Observation) -> Observation:
-        """With its objects where they are, as far as the sight of the arm tells."""
-        points = {name: transform(self._cell.correction, points) for name, points in seen.points.items()}
-        return replace(seen, points=points)
-
-    def _options(self, validator: TrajectoryValidator) -> Iterator[Option]:
-        """The best first. Which ones come later depends on how the earlier ones fared with the `validator`."""
-        scene = self.goal, self._cell, self._surfaces
-        if self.goal.slave != HAND:
-            taking = options.Taking(*scene)
-            yield from taking.likeliest()
-            yield from taking.leaning(validator.near_misses())
-            yield from taking.others()
-            return
-        stages = hand_touches(self.goal.skill)
-        pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
-        yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
-
-    @staticmethod
-    def _approached(option: Option, now: Posture) -> Option:
-        travel = PathSegment(APPROACH, curved(now.tool, option.ways[0].poses[0]), now.width, flexible=True)
-        return replace(option, ways=[travel, *option.ways])
-
-    def _carrying(
-        self, now: Posture, held: np.ndarray, grasped: np.ndarray | None, variants: Iterable[Variant]
-    ) -> Iterator[Option]:
-        """What was held at the start is never let go, and its way back ends where it was then."""
-        grasp, skill, slave = None if self.as_held else self.option.grasp, self.goal.skill, self.goal.slave
-        puts_down = (
-            slave != HAND
-            and skill.grip_of(slave).lets_go
-            and not (self.as_held and skill.stages[slave][-1].role == BACK)
-        )
-        for variant in variants:
-            ways = options.skill_ways(self.goal, self._cell, held, grasped, variant, puts_down)
-            away = options.leaving(ways[-1], grasp.opening) if grasp and puts_down else []
-            yield Option([replace(way, width=now.width) for way in ways] + away, grasp, variant)
-
-    def _validator(self, now: Posture) -> TrajectoryValidator:
-        return TrajectoryValidator(self._cell, now.angles, self._masters)
-
-    def _choose(
-        self, candidates: Iterable[Option], validator: TrajectoryValidator, held: np.ndarray | None = None
-    ) -> None:
+    def _first_valid(self, candidates: Iterable[Option], validator: TrajectoryValidator | None = None) -> Option:
+        validator = validator or self._validator()
         for option in candidates:
             if ways := validator.validated(option.ways, option.variant):
-                self.option, self.pieces = replace(option, ways=ways), self._pieces(ways, held)
-                return
+                return replace(option, ways=ways)
             if validator.is_spent:
                 break
         raise NoPathError(validator.objection)
 
-    def _piece_of(self, way: PathSegment) -> str:
-        if way.bears and not self.as_held:
-            return RELEASE
-        return CARRY if way.phase == TOUCH else way.phase
+    def _plan(self, segments: list[Segment], option: Option, held: Held | None = None) -> TaskPlan:
+        planned = {id(path) for segment in segments if isinstance(segment, Motion) for path in segment.paths}
+        later = [replace(path, move=None, verbatim=False) for path in option.ways if id(path) not in planned]
+        seconds = float(self._empty.plan(later).time[-1]) if later else 0.0
+        return TaskPlan(segments, self._now.tool, self._as_seen, self._scene, self._cell, option, held, seconds)
 
-    def _pieces(self, ways: list[PathSegment], held: np.ndarray | None) -> dict[str, Piece]:
-        masters, pieces = {name: self.goal.points_of(name) for name in self._masters}, {}
-        for phase, group in groupby(ways, self._piece_of):
-            own = list(group)
-            plan = piece(own, self.goal, masters, held if phase == CARRY else None)
-            pieces[phase] = Piece(plan, [way.phase for way in own])
-        return pieces
+    def _motion(self, paths: list[PathSegment], monitors: Monitor, target: str = "") -> Motion:
+        """With an empty gripper, or with a load that it does not steer."""
+        roles = [MoveRole(path.phase, target) for path in paths]
+        return Motion(plan=self._empty.plan(paths), roles=roles, paths=paths, monitors=monitors)
 
-    def correct(self, now: Posture, seen: Surroundings) -> None:
-        """The gripper hovers, and `seen` shows it: move the rest by what the camera is off there."""
-        before = self._cell.correction
-        self._cell.correct(now.angles, seen)
-        change = self._cell.correction @ invert(before)
-        ways = [replace(way, poses=change @ way.poses) for way in self.option.ways[1:]]
-        self._choose([self._approached(replace(self.option, ways=ways), now)], self._validator(now))
-        if progress(self.option.ways[0].poses)[-1] < _NEAR_ENOUGH:
-            del self.pieces[APPROACH]
-
-    def expected_points(self, tool: np.ndarray) -> np.ndarray:
-        """The slave's (P, 3), if it sits in the gripper as planned and the tool is at a (4, 4) pose."""
-        grasped = next(way.grasped for way in self.option.ways if way.grasped is not None)
-        return transform(tool @ invert(grasped), self.first_sight.points[self.goal.slave])
-
-    def _move_of_slave(self, seen: Observation) -> np.ndarray:
-        """(4, 4), from the first sight to this one."""
-        before, after = (replace(self.goal, seen=one).points_of(self.goal.slave) for one in (self.first_sight, seen))
-        return fit_pose(before, after)
-
-    def carry(self, now: Posture, seen: Observation) -> None:
-        """The slave is lifted, and `seen` has it and its masters: make the skill's ways for how it really sits.
-
-        One that has sagged onto the table will sag further. Then the only piece is another LIFT.
-        """
-        self.goal = goal = replace(self.goal, seen=seen, tool=now.tool, tool_when_seen=now.tool)
-        grasped, held = invert(self._move_of_slave(seen)) @ now.tool, goal.held()
-        if self._lifts < _MOST_LIFTS and self._cell.load_heights(now.tool[None], grasped)[0] < _HANGING:
-            self._lifts += 1
-            with suppress(NoPathError):
-                self._choose([replace(self.option, ways=[lifting(now.tool, now.width, grasped)])], self._validator(now))
-                return
-        variants = [*dict.fromkeys([self.option.variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
-        self._choose(self._carrying(now, held, grasped, variants), self._validator(now), held)
-
-    def set_upright(self, now: Posture, seen: Observation) -> None:
-        """The slave hovers over where it stood: undo its creep in the grip, or it would land on an edge and fall flat.
-
-        If the arm cannot do that, the slave is put down as it is.
-        """
-        jaws = self._cell.jaws
-        move, fingers = self._move_of_slave(seen), now.tool @ jaws.placement
-        # Between two fingers it turns about one axis only, which also leaves out what a round shape hides.
-        angle = float(rotation_vector_of(move @ invert(self._cell.correction)) @ fingers[:3, 0])
-        if not _UPRIGHT[0] < abs(angle) < _UPRIGHT[1]:
+    def _options(self, validator: TrajectoryValidator, weight: float) -> Iterator[Option]:
+        """The best first. Which ones come later depends on how the earlier ones fared with the `validator`."""
+        scene = self._goal, self._cell, self._surfaces
+        if self._goal.slave != HAND:
+            taking = options.Taking(*scene, weight)
+            yield from taking.likeliest()
+            yield from taking.leaning(validator.near_misses())
+            yield from taking.others()
             return
-        *_, push, away = self.option.ways
-        poses, grasped = turned(now.tool, fingers @ jaws.middle, -angle), invert(move) @ now.tool
-        turn = PathSegment(TOUCH, poses, now.width, grasped, speed=CAREFUL, bears=True)
-        height = float(poses[-1, 2, 3] - (self._cell.correction @ grasped)[2, 3])  # a sagging load was carried higher
-        push = replace(push, poses=poses[[-1] * len(push.poses)], grasped=grasped, depth=max(height, STAND_OFF))
-        with suppress(NoPathError):
-            self._choose(
-                [replace(self.option, ways=[turn, push, *options.leaving(push, away.width)])], self._validator(now)
-            )
+        stages = hand_touches(self._goal.skill)
+        pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
+        yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
+
+    def _approached(self, option: Option) -> Option:
+        travel = PathSegment(APPROACH, curved(self._now.tool, option.ways[0].poses[0]), self._now.width, flexible=True)
+        return replace(option, ways=[travel, *option.ways])
+
+    def approach(self, weight: float) -> TaskPlan:
+        """From an empty gripper to where it hovers. The whole task is checked, for a load of `weight` newtons."""
+        validator = self._validator()
+        option = self._first_valid(map(self._approached, self._options(validator, weight)), validator)
+        travel, first, *_ = option.ways
+        segments = [
+            self._motion([travel], Monitor.TARGET | Monitor.PATH, first.meets),
+            MoveFingers(width=first.width),
+            Replan(rest=Rest.CORRECTION, target=first.meets, precondition=Condition.TARGET_IN_PLACE),
+        ]
+        return self._plan(segments, option)
+
+    def correction(self, before: TaskPlan, weight: float) -> TaskPlan:
+        """The gripper hovers, and the camera sees it: move the rest by what the camera is off there."""
+        assert before.option is not None and before.scene is not None
+        change = self._scene.correction @ invert(before.scene.correction)
+        ways = [replace(way, poses=change @ way.poses) for way in before.option.ways[1:]]
+        option = self._first_valid([self._approached(replace(before.option, ways=ways))])
+        travel, first, *rest = option.ways
+        watching = Monitor.TARGET | Monitor.PATH
+        segments: list[Segment] = []
+        if progress(travel.poses)[-1] >= _NEAR_ENOUGH:
+            segments.append(self._motion([travel], watching, first.meets))
+        if option.grasp is None:
+            presses = [first, *rest]
+            segments += [
+                replace(self._motion(presses, watching), roles=_roles(presses, False, False)),
+                MoveFingers(width=self._goal.settings.gripper_opening),
+                Verify(),
+            ]
+            return self._plan(segments, option)
+        segments.append(self._motion([first], watching, first.meets))
+        segments += self._pinch(option) if self._goal.slave == HAND else self._lift(option, weight)
+        return self._plan(segments, option)
+
+    def _pinch(self, option: Option) -> list[Segment]:
+        pull, cell = option.ways[-1], self._cell
+        grasped = cell.as_seen(pull.poses[0])
+        surface, middle = (
+            self._scene.surroundings.surfaces[pull.meets],
+            grasped @ cell.jaws.placement @ cell.jaws.middle,
+        )
+        part = surface[lengths(surface - middle[:3, 3]) < _PINCHED]
+        held = Held(pull.meets, part, grasped, pull.width, pulled_to=pull.poses[-1])
+        grip = Grip(phase=GRASP, held=held, target=pull.meets, precondition=Condition.TARGET_IN_PLACE)
+        return [replace(grip, postcondition=Condition.GRIPPED), self._motion([pull], Monitor.LOAD), Verify()]
+
+    def _lift(self, option: Option, weight: float) -> list[Segment]:
+        lift, grasp, slave, seen = option.ways[2], option.grasp, self._goal.slave, self._scene.surroundings
+        assert grasp is not None and lift.grasped is not None and self._cell.load is not None
+        around = seen.points[lengths(seen.points - self._cell.load.centre) < self._cell.load.radius + _AROUND]
+        points = self._as_seen.points_of(slave)
+        held = Held(slave, points, lift.grasped, grasp.width, grasp.opening, weight, grasp.twist, around)
+        return [
+            Grip(phase=GRASP, held=held, postcondition=Condition.GRIPPED),
+            replace(self._motion([lift], Monitor.LOAD), postcondition=Condition.LIFTED),
+            Replan(rest=Rest.TASK, monitors=Monitor.LOAD),
+        ]
+
+    def further_lift(self) -> TaskPlan | None:
+        """If the load has sagged onto the table. It would sag further on the way."""
+        now, held = self._now, self._now.held
+        assert held is not None
+        if self._cell.load_heights(now.tool[None], held.grasped)[0] < _HANGING:
+            with suppress(NoPathError):
+                option = self._first_valid([Option([lifting(now.tool, now.width, held.grasped)])])
+                lift = replace(self._motion(option.ways, Monitor.LOAD), postcondition=Condition.LIFTED)
+                return self._plan([lift, Replan(rest=Rest.TASK, monitors=Monitor.LOAD)], option, held)
+        return None
+
+    def _carrying(self, points: np.ndarray, held: Held | None, variants: Iterable[Variant]) -> Iterator[Option]:
+        """What was held at the start is never let go, and its way back ends where it was then."""
+        goal, opening = self._goal, held.opening if held else 0.0
+        goes_back = goal.skill.stages[goal.slave][-1].role == BACK
+        puts_down = held is not None and goal.skill.grip_of(goal.slave).lets_go and (opening > 0 or not goes_back)
+        for variant in variants:
+            ways = options.skill_ways(goal, self._cell, points, held and held.grasped, variant, puts_down)
+            away = options.leaving(ways[-1], opening) if opening and puts_down else []
+            yield Option([replace(way, width=self._now.width) for way in ways] + away, None, variant)
+
+    def carrying(self, variant: Variant = AS_SHOWN) -> TaskPlan:
+        """The skill's own motion, for a load as it sits in the gripper, or for the gripper as a hand.
+
+        The `variant` of an earlier plan is tried first.
+        """
+        goal, held = self._goal, self._now.held
+        if held is None and goal.slave != HAND:  # somebody has put it there
+            grasped = self._cell.as_seen(goal.tool_when_seen)
+            held = Held(goal.slave, transform(grasped, goal.held()), grasped, self._now.width)
+        points = goal.held() if held is None else held.in_tool
+        variants = [*dict.fromkeys([variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
+        option = self._first_valid(self._carrying(points, held, variants))
+        lets_go, stages = option.ways[-1].phase == RETREAT, goal.skill.stages[goal.slave]
+        paths = option.ways[:-2] if lets_go else option.ways
+        builder = replace(
+            self._empty,
+            slave=goal.slave,
+            held=points,
+            keypoint=stages[0].constraints[0].keypoint,
+            masters={name: goal.points_of(name) for name in self._masters},
+        )
+        roles = _roles(paths, True, stages[-1].role != BACK)
+        segments: list[Segment] = [
+            Motion(plan=builder.plan(paths), roles=roles, paths=paths, monitors=_ALL, is_last=not lets_go)
+        ]
+        if lets_go and stages[-1].role == BACK:
+            segments.append(Replan(rest=Rest.SETTING_DOWN, monitors=Monitor.LOAD))
+        elif lets_go:
+            segments += letting_go(self._empty, option.ways[-2:], stages[-1].master)
+        return self._plan([*segments, Verify()], option, held)
+
+
+def letting_go(builder: MotionBuilder, paths: list[PathSegment], target: str = "") -> list[Segment]:
+    """Lower the load until something bears it, open, and back away along the last of the `paths`.
+
+    With a `target` that it is left on, the camera must first show that in place.
+    """
+    *lowering, away = paths
+    roles, monitors = [MoveRole(TOUCH, target)] * len(lowering), Monitor.TARGET | Monitor.LOAD
+    looks = Condition.TARGET_IN_PLACE if target else Condition.NONE
+    return [
+        Motion(plan=builder.plan(lowering), roles=roles, paths=lowering, monitors=monitors),
+        Release(phase=RELEASE, width=away.width, retreat=away.poses, target=target, precondition=looks),
+        Motion(plan=builder.plan([away]), roles=[MoveRole(RETREAT)], paths=[away], retraces=True),
+        MoveFingers(width=builder.settings.gripper_opening),
+    ]

@@ -50,7 +50,7 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
             centre = whole[slave].mean(0)
             plan = plan_in_scene(skill, slave, whole, gains, repeats)
             whole[slave] = transform(plan.poses[-1], plan.held)  # the next may be brought to it
-            for objection in objections(plan, gains):
+            for objection in objections(skill, plan, gains):
                 logger.warning("a robot would refuse: %s", objection)
             time = np.r_[time, time[-1] + plan.time[1:]]
             for name, points in tracks.items():

@@ -140,7 +140,6 @@ def make_plan(
             run.make(move, last=stage is stages[-1] and move is moves[-1])
     states = np.array(run.states)
     return Plan(
-        skill,
         slave,
         [move.stage for move in run.moves],
         np.array([move.record for move in run.moves], STAGE),

@@ -1,4 +1,4 @@
-"""Whether the arm can make a routine's ways in its cell, with detours where they may bend."""
+"""Whether the arm can make a task's paths in its cell, with detours where they may bend."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from kvil_ros.planning.detours import detour
 from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress, shifted, spaced
 from kvil_ros.skill.model import BACK
 
+ON_THE_WAY = 0.6  # of the margins, which a task that has begun must keep
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
 _TESTS_A_DETOUR, _TESTS = 500, 1000  # of poses, which bounds the dry run's time
@@ -19,18 +20,18 @@ _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singular
 
 
 class TrajectoryValidator:
-    """Tries one routine after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
+    """Tries one option after the other, from the arm's (N,) `angles`. `masters` are the names of the slave's.
 
     Attributes:
-        objection: The one to the routine that got farthest.
+        objection: The one to the option that got farthest.
     """
 
     def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
         self._cell, self._angles, self._tests = cell, angles, 0
-        self._of_masters = np.any([cell.obstacles.of(name) for name in masters], 0)
+        self._of_masters = np.any([np.zeros_like(cell.of_load), *map(cell.obstacles.of, masters)], 0)
         self._variant: object = None
         self._needs: np.ndarray | None = None
-        self._passed: list[int] = []  # tests, by each routine
+        self._passed: list[int] = []  # tests, by each option
         self.objection = ""
 
     def validated(self, ways: list[PathSegment], variant: object) -> list[PathSegment] | None:
@@ -48,7 +49,7 @@ class TrajectoryValidator:
             return None
 
     def near_misses(self) -> list[int]:
-        """The indices of the routines that were tried, with those first that got farthest."""
+        """The indices of the options that were tried, with those first that got farthest."""
         return sorted(range(len(self._passed)), key=lambda index: -self._passed[index])
 
     @property
@@ -67,6 +68,8 @@ class TrajectoryValidator:
         for way in ways:
             burdens.append(self._burden(way, load_needs))
             self._require(cell.against_tool(way.samples[-1:], burdens[-1]))
+            if way.bears and way.grasped is not None:
+                self._require(cell.against_edge(way.samples[-1], way.grasped))
         for way, burden in zip(ways, burdens):
             self._require("" if way.flexible else cell.against_tool(way.samples, burden))
         angles, postures = self._angles, []
@@ -75,6 +78,8 @@ class TrajectoryValidator:
             postures.append(self._follow(way.samples, angles))
             angles = postures[-1][0][-1]
             self._require(cell.against_itself(postures[-1][1]))
+            if way.grasped is not None:
+                self._require(cell.against_own_load(postures[-1][1], way.grasped))
         for way, (_, frames) in zip(ways, postures):
             self._require(cell.against_links(frames[-1:] if way.flexible else frames, _has_moved(way)))
         return [

@@ -50,6 +50,16 @@ def _images(execution: Execution) -> str:
     return f'<div class="strip">{"".join(figures)}</div>' if figures else element("p", "No image arrived.")
 
 
+def _events(execution: Execution) -> str:
+    figures = []
+    for event in execution.events:
+        image = f'<img alt="What perception saw" src="{image_url("jpeg", event.image.tobytes())}">'
+        style = "doubt" if event.kind == "fault" else "hint"
+        caption = element("figcaption", f"{event.time:.1f} s, {event.kind}: {event.text}", style)
+        figures.append(f"<figure>{image if len(event.image) else ''}{caption}</figure>")
+    return f'<div class="strip" id="events">{"".join(figures)}</div>'
+
+
 def write_execution(execution: Execution, path: PathLike) -> None:
     """Write its page, atomically."""
     date, arm = execution.date.replace("T", " "), "a simulated arm" if execution.simulated else "the arm"
@@ -58,7 +68,10 @@ def write_execution(execution: Execution, path: PathLike) -> None:
         f"Afterwards the arm was {mode}." for mode in execution.modes[-1:] if execution.time[-1] > execution.ended
     ]
     facts += [f"{name}: {1000 * error:.1f} mm from its constraint" for name, error in execution.final_errors.items()]
-    parts = [element("p", execution.message, "" if execution.cause == "done" else "doubt"), listing(facts)]
+    is_good = execution.cause in ("done", "recovered")
+    parts = [element("p", execution.message, "" if is_good else "doubt"), listing(facts)]
+    if execution.events:
+        parts += [element("h2", "Checks, retries and the verdict"), _events(execution)]
     parts += [element("h2", "What perception saw"), _images(execution)]
     if len(execution.time):
         parts += [element("h2", "Errors and forces"), plot(_charts(execution), "charts")]

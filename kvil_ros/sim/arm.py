@@ -18,6 +18,11 @@ _CENTRING_STEPS = 200  # in which a seventh joint takes the others away from the
 _LIMIT_MARGIN = 0.3  # radians that a start keeps from the joints' limits
 
 
+def moment_of_weight(lever: np.ndarray, force: float) -> tuple[float, float, float]:
+    """Of a force along z at a (3,) lever. NumPy's cross product takes as long as a step of the physics."""
+    return lever[1] * force, -lever[0] * force, 0.0
+
+
 class Arm:
     """Applies the last command for ever, as drivers do, on top of its own imperfect gravity compensation.
 
@@ -89,7 +94,7 @@ class Arm:
     def sensed_wrench(self) -> np.ndarray:
         """(6,): what a force sensor reads of contacts, pushes and the unknown payload. It feels no inertia."""
         weight, origin = np.array([0, 0, -9.81 * self.payload_error]), self.data.xpos[self._tool]
-        wrench = self.disturbance + np.r_[weight, np.cross(self.data.xipos[self._held] - origin, weight)]
+        wrench = self.disturbance + np.r_[weight, moment_of_weight(self.data.xipos[self._held] - origin, weight[2])]
         return wrench + self._contact_wrench()
 
     def _contact_wrench(self) -> np.ndarray:

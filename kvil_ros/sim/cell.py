@@ -18,6 +18,7 @@ from kvil_ros.sim.sensor import degrade
 CAMERA = Camera(640, 480, 610.0, 610.0, 319.5, 239.5)
 # MuJoCo's (contype, conaffinity): the arm and its load touch the furniture, and neither group touches itself.
 FURNITURE, MOVING = (2, 0), (0, 2 | 8)  # 8 is for `whole.props`
+_TABLE_HEIGHT = 0.75  # metres
 
 
 def standing(x: float, y: float, heading: float = 0.0) -> np.ndarray:
@@ -37,7 +38,7 @@ def scatter(
     return poses
 
 
-def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator) -> None:
+def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator, edges: np.ndarray | None) -> None:
     grain = cv2.resize(rng.normal(0, 1, (rng.integers(20, 200), rng.integers(4, 60))), (256, 256))
     tint = 0.35 + 0.5 * np.array(paint(rng))
     pixels = (255 * tint * (1 + rng.uniform(0.03, 0.12) * grain[..., None])).clip(0, 255).astype(np.uint8)
@@ -47,6 +48,13 @@ def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator) -> None:
     material.textures[mujoco.mjtTextureRole.mjTEXROLE_RGB] = "table"
     kind, affinity = FURNITURE
     table = {"type": mujoco.mjtGeom.mjGEOM_PLANE, "size": [1.0, 0.9, 2.0], "pos": [0.5, 0, 0]}
+    if edges is not None:
+        floor = table | {"size": [2.5, 2.5, 2.0], "pos": [0.5, 0, -_TABLE_HEIGHT]}
+        spec.worldbody.add_body(name="floor").add_geom(
+            **floor, rgba=[0.4, 0.4, 0.42, 1], contype=kind, conaffinity=affinity
+        )
+        half = [*np.ptp(edges, axis=0) / 2, 0.02]
+        table = {"type": mujoco.mjtGeom.mjGEOM_BOX, "size": half, "pos": [*edges.mean(0), -half[2]]}
     spec.worldbody.add_geom(**table, material="table", contype=kind, conaffinity=affinity)
     sky = {"type": mujoco.mjtTexture.mjTEXTURE_SKYBOX, "builtin": mujoco.mjtBuiltin.mjBUILTIN_GRADIENT}
     spec.add_texture(
@@ -67,7 +75,10 @@ def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator) -> None:
 
 
 class Cell:
-    """`bodies` are moved by `place`. `spec` is a MuJoCo model to build on, such as the arm's."""
+    """`bodies` are moved by `place`. `spec` is a MuJoCo model to build on, such as the arm's.
+
+    With `edges`, the (2, 2) lowest and highest x and y, the table ends there. Otherwise it only seems to end.
+    """
 
     def __init__(
         self,
@@ -75,9 +86,10 @@ class Cell:
         clutter_poses: Sequence[np.ndarray],
         rng: np.random.Generator,
         spec: mujoco.MjSpec | None = None,
+        edges: np.ndarray | None = None,
     ) -> None:
         spec = spec or mujoco.MjSpec()
-        _furnish(spec, rng)
+        _furnish(spec, rng, edges)
         for name, body in bodies.items():
             attach(spec, spec.worldbody.add_body(name=name, mocap=True), body, FURNITURE)
         for pose in clutter_poses:

@@ -40,14 +40,14 @@ def test_a_mistake_is_named_before_the_arm_has_moved_5_mm(true_skill, mistake, a
 def test_a_right_set_up_is_proved_within_3_mm_and_only_once(true_skill, preset, task):
     rig = rig_of(preset, task, 1)
     controller, start = rig.controller, rig.trial.arm.state()[:3]
-    controller.start(controller.planner(true_skill(task))())
+    rig.executor.start(rig.executor.planner(true_skill(task))())
     while controller.proving:
         rig.step()
         assert lengths(rig.trial.arm.state()[:3] - start) < 0.003
     assert controller.proved
     controller.stop("stopped", "")
     rig.run(0.3)
-    controller.start(controller.planner(true_skill(task))())
+    rig.executor.start(rig.executor.planner(true_skill(task))())
     assert not controller.proving
 
 
@@ -84,7 +84,7 @@ def test_stiff_gains_are_refused_on_a_slow_link(true_skill):
 def test_a_stop_during_the_proof_ends_all_feedback_and_keeps_carrying_a_load(true_skill):
     rig = rig_of()
     rig.trial.arm.payload_error, height = 0.8, rig.trial.arm.state()[2]
-    rig.controller.start(rig.controller.planner(true_skill("pour"))())
+    rig.executor.start(rig.executor.planner(true_skill("pour"))())
     rig.run(0.8)
     assert rig.controller.proving
     rig.controller.stop("stopped", "")

@@ -29,5 +29,5 @@ def test_the_way_back_ignores_that_the_cup_was_moved_and_is_then_hidden():
 def test_a_doubted_skill_runs_only_if_forced(true_skill):
     rig, skill = rig_of(prove_setup=False), replace(true_skill("pour"), doubts=["It misses the cup."])
     with pytest.raises(kvil.KvilError, match=r"failed its own check.*It misses the cup"):
-        rig.controller.planner(skill)
-    assert np.isfinite(rig.controller.planner(skill, force=True)().poses).all()
+        rig.executor.planner(skill)
+    assert np.isfinite(rig.executor.planner(skill, force=True)().poses).all()

@@ -67,7 +67,7 @@ def turned(rotation):
 def follow(rig, skill, afterwards=1.0, limit=12.0, each_step=lambda: None):
     """Run a goal from before its proof. Returns the wrenches with feedback, and how far the tool left the plan."""
     controller, wrenches, places = rig.controller, [], []
-    controller.start(controller.planner(skill)())
+    rig.executor.start(rig.executor.planner(skill)())
     end = rig.trial.time + limit
     while rig.trial.time < end:
         each_step()

@@ -1,6 +1,5 @@
 """A whole task in one process: the executor and its controller on the simulated arm, with the Robotiq gripper."""
 
-from concurrent.futures import Executor, Future
 from functools import cache
 
 import numpy as np
@@ -24,20 +23,11 @@ from kvil_ros.sim.parts import HIDDEN_GROUP, block, rod
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.sim.whole.robotiq import CLOSED, OPENING
+from support.rig import AtOnce
 
 LATENCY_STEPS = 60  # from an image to its observation
 MISCALIBRATION = 0.005, np.radians(1)
-UPDATE_STEPS, SURVEY_STEPS = 25, 600
-
-
-class AtOnce(Executor):
-    def submit(self, work):
-        future = Future()
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-        return future
+UPDATE_STEPS, SURVEY_STEPS = 25, 200
 
 
 class Fingers:
@@ -137,14 +127,14 @@ class WholeRig:
             self._kinematics.guard,
             ContactDetector(self._kinematics.guard, sensor),
         )
-        self.executor = TaskExecutor(controller, self.fingers, AtOnce())
+        self.executor = TaskExecutor(controller, AtOnce(), True, self.fingers)
         self.executor.links = Links(urdf, "base_link", "tool0")
         self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
+        self.camera_is_on = lambda: True
         self._period, self._steps, self._pending = period, 0, (None, None)
 
     def _look(self):
-        camera, awaited = self.trial.believed_camera, self.controller.mode is not Mode.MOVING or self.controller.waiting
-        surveying = awaited and self._steps % SURVEY_STEPS == 0
+        camera, surveying = self.trial.believed_camera, self._steps % SURVEY_STEPS == 0
         frame, found = self.eyes.look(surveying)
         points = {name: transform(camera, one.points) for name, one in found.items()}
         confidence = {name: one.confidence for name, one in found.items()}
@@ -157,8 +147,8 @@ class WholeRig:
         if self.sensing and self._steps % 2 == 0:
             controller.contact_detector.sense(now, trial.sensed_force().tolist(), in_tool=True)
         if self._steps % self._period == 0:
-            self._pending = self._look()
-        elif self._steps % self._period == LATENCY_STEPS:
+            self._pending = self._look() if self.camera_is_on() else (None, None)
+        elif self._steps % self._period == LATENCY_STEPS and self._pending[0] is not None:
             self.executor.observe(self._pending[0])
             if self._pending[1] is not None:
                 self.executor.survey(self._pending[1])

@@ -1,12 +1,14 @@
 """The controller on the simulated arm in one process, for tests and benchmarks."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.sim.drivers import Driver
 from kvil_ros.sim.robots import STEP
@@ -15,6 +17,16 @@ from kvil_ros.skill.model import Skill
 
 Eyes = Callable[[Trial], Observation | None]
 LATENCY_STEPS = 60  # from an image to its observation
+
+
+class AtOnce(Executor):
+    def submit(self, work, *arguments):
+        future = Future()
+        try:
+            future.set_result(work(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
 
 def true_eyes(trial: Trial) -> Observation:
@@ -46,6 +58,7 @@ class Rig:
         self, trial: Trial, settings: ControlSettings | None = None, eyes: Eyes = true_eyes, period: int = 100
     ) -> None:
         self.trial, self.controller, self.eyes = trial, Controller(settings or ControlSettings()), eyes
+        self.executor = TaskExecutor(self.controller, AtOnce())
         self.wire: Callable[[list[float]], list[float] | None] = lambda state: state
         self.clock_offset, self.driver, self.sends_target = 0.0, Driver(trial.arm), False
         self._period, self._steps = period, 0
@@ -59,12 +72,14 @@ class Rig:
         if self._steps % self._period == 0:
             self._pending = self.eyes(trial)
         elif self._steps % self._period == LATENCY_STEPS and self._pending is not None:
-            self.controller.observe(self._pending)
+            self.executor.observe(self._pending)
         if (wrench := self.controller.step(now)) is not None:
             wrench, body = wrench.copy(), self.controller.body[0]
             self.driver.take_wrench(self.controller.for_driver(wrench).copy())
             if self.sends_target and self.controller.mode is not Mode.LIMP:
                 self.driver.take_target(pose_from_quaternion(body["position"], body["orientation"]))
+        if self._steps % 25 == 0:
+            self.executor.update()
         if self._steps % self.driver.period == 0:
             self.driver.cycle()
         trial.arm.step()
@@ -76,9 +91,10 @@ class Rig:
 
     def start(self, skill: Skill, speed_scale: float = 1.0) -> None:
         """Returns when the set-up has been proved, or refused."""
-        self.controller.start(self.controller.planner(skill, "", speed_scale)())
+        self.executor.start(self.executor.planner(skill, "", speed_scale)())
         while self.controller.proving:
             self.step()
+        self.executor.update()
 
     def finish(self, limit: float = 40.0) -> str:
         """Run until the motion ends, and return the cause."""

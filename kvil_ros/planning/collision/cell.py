@@ -1,6 +1,6 @@
 """The arm, its gripper and its load among the obstacles. Poses are the tool's, (T, 4, 4) in the base frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,13 +13,15 @@ from kvil_ros.planning.collision.links import Links, Silhouette, Solid
 from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.obstacles import Obstacles, points_within
 from kvil_ros.planning.collision.reach import place_words
-from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.planning.grasps import grasps_on
-from kvil_ros.surroundings import Surroundings
+from kvil_ros.planning.situation import SceneMap, Situation
+from kvil_ros.surroundings import SEEN_THROUGH
 
 SLACK = 0.004  # metres by which a nearness that is allowed may be undercut
 _FINGERS_PLAY = 0.002  # metres from the object that they are meant for
 _ABOVE_TABLE = 0.4  # of the margin, for the gripper
+_WRIST = 3  # joints, whose links keep their distance from a load
+_OVER_THE_EDGE = 0.2  # of a load's footprint, under which the camera may see no table
 _MOUNT = 1  # the last joint whose links may stand on the table
 
 
@@ -28,7 +30,7 @@ class Burden:
     """What is at the tool on one way.
 
     Attributes:
-        width, grasped: As in `routine.ways.PathSegment`.
+        width, grasped: As in `PathSegment`.
         gripper_needs, load_needs: The (P,) metres that each must keep from the obstacles' points.
         lowest: Metres above the table that the load must keep.
     """
@@ -41,7 +43,7 @@ class Burden:
 
 
 class Cell:
-    """From surroundings that were seen with the arm at `angles`, and the fingers `width` apart.
+    """The collision checker, for a map and an arm that starts as in a situation. `slave` is what it will carry.
 
     Attributes:
         load: The slave, unless that is the hand.
@@ -51,16 +53,12 @@ class Cell:
         caution: The share of all margins that is kept.
     """
 
-    def __init__(
-        self, links: Links, angles: np.ndarray, width: float, seen: Surroundings, slave: str, settings: ControlSettings
-    ) -> None:
-        self.links, self.jaws, self.settings = links, Jaws(settings), settings
-        self.correction, self.caution, self._calibrated = np.eye(4), 1.0, False
-        self.correct(angles, seen)
-        frames = self.as_seen(links.frames_at(angles))
+    def __init__(self, links: Links, now: Situation, scene: SceneMap, slave: str, settings: ControlSettings) -> None:
+        self.links, self.jaws, self.settings, self.scene = links, Jaws(settings), settings, scene
+        self.correction, self.caution, self._to_seen = scene.correction, 1.0, invert(scene.correction)
+        seen, width, frames = scene.surroundings, now.width, self.as_seen(links.frames_at(now.angles))
         tool = frames[-1:] @ links.tool_placement
-        own = np.minimum(gaps_to(links.solids, frames, seen.points)[0], self.jaws.gaps(tool, width, seen.points))
-        self.obstacles = Obstacles(replace(seen, points=seen.points[own > largest_errors(seen.points, seen.eye)]))
+        self.obstacles = Obstacles(seen, transform(self._to_seen, links.fixtures))
         self.load = Load(slave, seen.surfaces[slave], 2 * self.margin) if slave in seen.surfaces else None
         self.of_load = self.obstacles.of(slave)
         self.gaps_at_start = self.jaws.gaps(tool, width, self.obstacles.points)
@@ -70,6 +68,7 @@ class Cell:
         self._raised = Silhouette([solid for solid in arm if solid.joint > _MOUNT])
         self._whole = Silhouette([*arm, body])
         self._overlapping = self._whole.meeting_pairs(frames[None])
+        self._upper_arm = [solid for solid in arm if solid.joint <= len(links.guard.names) - _WRIST]
 
     @property
     def margin(self) -> float:
@@ -86,12 +85,6 @@ class Cell:
             if solid.joint < last or transform(to_own, solid.centre)[2] < centre[2] - half[2]
         ]
         return arm, Solid.box("the gripper", last, 2 * half, to_jaws @ pose_from(None, centre))
-
-    def correct(self, angles: np.ndarray, seen: Surroundings) -> None:
-        """Take the correction from a sight of the arm at those angles, if it tells one."""
-        found = sight_correction(self.links.solids, self.links.frames_at(angles), seen.points, seen.eye)
-        self.correction = self.correction if found is None else found
-        self._to_seen, self._calibrated = invert(self.correction), self._calibrated or found is not None
 
     def as_seen(self, poses: np.ndarray) -> np.ndarray:
         """(..., 4, 4) poses where the camera would show them."""
@@ -146,7 +139,7 @@ class Cell:
         """The same for the links, at the joints' (T, N + 1, 4, 4) frames. A `moved` slave is not where it was seen."""
         frames, margin = self.as_seen(frames), self.margin + extra
         # The table is seen near the objects, and an error of the camera's angle grows from there to the arm.
-        if name := self._raised.meets_table(frames, self.obstacles.table, margin * (1 if self._calibrated else 2)):
+        if name := self._raised.meets_table(frames, self.obstacles.table, margin * (1 if self.scene.calibrated else 2)):
             return f"{name} would hit the table"
         cloud, rows = self.obstacles.cloud_without(self.load.name if moved and self.load else None)
         if len(rows) and (met := self._moving.meets_cloud(frames, cloud, margin)):
@@ -157,6 +150,33 @@ class Cell:
         """In words, two links that would meet, other than those whose shapes overlap anyway."""
         pairs = self._whole.meeting_pairs(frames) - self._overlapping
         return "{} would hit {}".format(*min(pairs)) if pairs else ""
+
+    def against_own_load(self, frames: np.ndarray, grasped: np.ndarray) -> str:
+        """In words, a link that the load would meet. `grasped` is as in `PathSegment`."""
+        assert self.load is not None
+        moves = frames[:, -1] @ self.links.tool_placement @ invert(grasped)
+        for solid in self._upper_arm:
+            centres = transform(frames[:, solid.joint], solid.centre)
+            for n in np.flatnonzero(
+                lengths(centres - transform(moves, self.load.centre)) < solid.radius + self.load.radius
+            ):
+                if solid.gaps(frames[n], transform(moves[n], self.load.outline))[0].min() < SLACK:
+                    return f"the {self.load.name} would hit {solid.name}"
+        return ""
+
+    def footprint(self, tool: np.ndarray, grasped: np.ndarray) -> np.ndarray:
+        """The (F, 3) places on the table's plane beneath the load, with the tool at a (4, 4) pose."""
+        assert self.load is not None
+        points, table = transform(self.as_seen(tool) @ invert(grasped), self.load.outline), self.obstacles.table
+        return points - np.outer(points @ table[:3] + table[3], table[:3])
+
+    def against_edge(self, tool: np.ndarray, grasped: np.ndarray) -> str:
+        """In words, that the camera sees no table where the load would stand on it."""
+        view = self.scene.surroundings.view
+        if self.load is None or view is None or self.load_heights(tool[None], grasped)[0] > SEEN_THROUGH:
+            return ""
+        is_over = view.shares(self.footprint(tool, grasped))[1] > _OVER_THE_EDGE
+        return f"the {self.load.name} would stand over the table's edge" if is_over else ""
 
 
 def compile_cell() -> None:

@@ -9,6 +9,7 @@ import pinocchio
 from scipy.spatial import ConvexHull, KDTree
 
 from kvil_ros.errors import KvilError
+from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.reach import Reach
@@ -19,6 +20,7 @@ except ImportError:  # its name until Pinocchio 3.3
     import hppfcl as coal
 
 _VOXEL = 0.008  # metres
+_FIXTURE_SPACING, _REACH, _AT_THE_MOUNT = 0.02, 1.6, 0.05  # metres
 _APART = 3  # joints between two links, with fewer of which they cannot meet
 
 
@@ -34,6 +36,20 @@ def _corners(shape: Any) -> np.ndarray:
         return np.vstack([ring + (0, 0, side * shape.halfLength) for side in (-1, 1)])
     latitudes = np.linspace(-np.pi / 2, np.pi / 2, 11)
     return np.vstack([np.cos(angle) * ring + (0, 0, np.sin(angle) * shape.radius) for angle in latitudes])
+
+
+def _triangles(shape: Any) -> np.ndarray:
+    """(F, 3, 3) corners. A mesh need not be convex: a table and a wall may be one."""
+    if isinstance(shape, coal.BVHModelBase):
+        faces = [[shape.tri_indices(face)[corner] for corner in range(3)] for face in range(shape.num_tris)]
+        return np.array(shape.vertices())[faces]
+    hull = ConvexHull(_corners(shape), qhull_options="QJ")
+    return hull.points[hull.simplices]
+
+
+def _parent_of(frame: pinocchio.Frame) -> int:
+    """The index of the frame before it. Pinocchio 3 renamed the attribute."""
+    return frame.parentFrame if hasattr(frame, "parentFrame") else frame.previousFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +112,12 @@ class Cloud:
 
 
 class Links(Reach):
-    """`solids` are those of the base and of the joints up to the tool. A gripper's fingers are not among them."""
+    """An arm's collision shapes.
+
+    Attributes:
+        solids: Those of the base and of the joints up to the tool. A gripper's fingers are not among them.
+        fixtures: (F, 3) points in the base frame on the URDF's other fixed shapes, such as a table or a wall.
+    """
 
     def __init__(self, urdf: str, base: str, tool: str) -> None:
         super().__init__(urdf, base, tool)
@@ -104,7 +125,8 @@ class Links(Reach):
             shapes = pinocchio.buildGeomFromUrdfString(self._model, urdf, pinocchio.COLLISION).geometryObjects
         except (ValueError, RuntimeError) as error:
             raise KvilError(f"the URDF's collision shapes cannot be read: {str(error).splitlines()[0]}") from error
-        joints = [0, *self._chain]
+        joints, own_base = [0, *self._chain], self._base_link()
+        fixed = [one for one in shapes if one.parentJoint == 0 and one.parentFrame != own_base]
         self.solids = [
             Solid.of(
                 one.name.rpartition("_")[0],
@@ -113,11 +135,28 @@ class Links(Reach):
                 one.placement.homogeneous,
             )
             for one in shapes
-            if one.parentJoint in joints
+            if one.parentJoint in self._chain or one.parentFrame == own_base
         ]
         if not any(solid.joint for solid in self.solids):
             raise KvilError("the URDF has no collision shapes, so the dry run cannot know the arm's links")
         self.tool_placement = self._model.frames[self._tool].placement.homogeneous  # in the last joint's frame
+        self.fixtures = self._fixture_points(fixed)
+
+    def _base_link(self) -> int:
+        """The frame of the link that carries the first joint."""
+        return _parent_of(self._model.frames[self._model.getFrameId(self._names[0], pinocchio.FrameType.JOINT)])
+
+    def _fixture_points(self, shapes: list[Any]) -> np.ndarray:
+        """Within the arm's reach, but not at its mount, which stands on them."""
+        clouds = [np.zeros((0, 3))]
+        for one in shapes:
+            triangles = transform(self._base_pose @ one.placement.homogeneous, _triangles(one.geometry))
+            clouds.append(points_on(triangles, _FIXTURE_SPACING, _REACH))
+        points, frames = np.vstack(clouds), self.frames_at(self._rest)
+        for solid in self.solids:
+            if solid.joint <= 1 and len(points):
+                points = points[solid.gaps(frames, points)[0] > _AT_THE_MOUNT]
+        return points
 
 
 class Silhouette:

@@ -29,7 +29,8 @@ def _least_distances(to_grid: np.ndarray, grid: np.ndarray, points: np.ndarray) 
 class Load:
     """An object's (M, 3) `surface` where it was first seen. Moves are (T, 4, 4), from there to where it is carried.
 
-    Distances beyond `farthest` metres may come out as infinite. `centre` and `radius` give a sphere around it.
+    Distances beyond `farthest` metres may come out as infinite. `centre` and `radius` give a sphere around it,
+    and `outline` is its surface with a point for each centimetre.
     """
 
     def __init__(self, name: str, surface: np.ndarray, farthest: float) -> None:
@@ -37,7 +38,7 @@ class Load:
         voxel = max(_VOXEL, (size.prod() / _MOST_VOXELS) ** (1 / 3))
         empty = np.ones((size // voxel).astype(int) + 1, bool)
         empty[tuple(((surface - corner) // voxel).astype(int).T)] = False
-        self.name, self._coarse, self._grid = name, voxel_means(surface, _COARSE), voxel * distance_transform_edt(empty)
+        self.name, self.outline, self._grid = name, voxel_means(surface, _COARSE), voxel * distance_transform_edt(empty)
         self.centre = corner + size / 2
         self.radius = float(lengths(surface - self.centre).max())
         self._to_grid = np.diag([1 / voxel] * 3 + [1.0])
@@ -50,4 +51,4 @@ class Load:
     def heights(self, moves: np.ndarray, table: np.ndarray) -> np.ndarray:
         """The (T,) metres of its lowest point above a (4,) plane."""
         planes = table @ moves
-        return (planes[:, :3] @ self._coarse.T + planes[:, 3:]).min(1)
+        return (planes[:, :3] @ self.outline.T + planes[:, 3:]).min(1)

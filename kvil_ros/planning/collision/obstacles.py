@@ -7,10 +7,11 @@ from kvil_ros.compiling import compiled
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.planning.collision.links import Cloud
+from kvil_ros.planning.collision.mapping import ITS_OWN
 from kvil_ros.planning.collision.reach import place_words
 from kvil_ros.surroundings import Surroundings
 
-_ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
+_ON_THE_TABLE = 0.03  # metres. What is lower of a fixture is the table itself, for which the plane stands
 _HIDDEN = (0.02, 0.04, 0.06)  # metres behind what is seen, which may be solid too
 _SURFACE_VOXEL, _HIDDEN_VOXEL = 0.005, 0.012  # metres
 
@@ -26,7 +27,7 @@ def points_within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.n
 
 
 class Obstacles:
-    """From surroundings that show no arm.
+    """From surroundings that show no arm, and the (F, 3) points of the URDF's `fixtures`.
 
     Attributes:
         points: (P, 3) in the base frame.
@@ -34,17 +35,18 @@ class Obstacles:
         table: As in `Surroundings`.
     """
 
-    def __init__(self, seen: Surroundings) -> None:
+    def __init__(self, seen: Surroundings, fixtures: np.ndarray) -> None:
         surfaces = {name: voxel_means(points, _SURFACE_VOXEL) for name, points in seen.surfaces.items()}
         known = KDTree(np.vstack([np.zeros((0, 3)), *surfaces.values()]))
 
         def strange(points: np.ndarray) -> np.ndarray:
-            return points[np.isinf(known.query(points, distance_upper_bound=_ITS_OWN)[0]) & (seen.heights(points) > 0)]
+            return points[np.isinf(known.query(points, distance_upper_bound=ITS_OWN)[0]) & (seen.heights(points) > 0)]
 
         others = strange(seen.points)
         if len(others):
             hidden = np.vstack([others + depth * unit(others - seen.eye) for depth in _HIDDEN])
             others = np.vstack([others, strange(voxel_means(hidden, _HIDDEN_VOXEL))])
+        others = np.vstack([others, fixtures[seen.heights(fixtures) > _ON_THE_TABLE]])
         self.table, self.points, self._names = seen.table, np.vstack([known.data, others]), [*surfaces, ""]
         self._owners = np.repeat(np.arange(len(self._names)), [*map(len, surfaces.values()), len(others)])
         self.unknown, self._clouds = self.of(""), dict[str, tuple[Cloud, np.ndarray]]()

@@ -169,6 +169,10 @@ def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
     # Apart, so that rehearsals never push the records of a real arm out.
     skills = merged["learner"].get("skills", LearnerParameters.skills)
     merged["recorder"].setdefault("folder", str(Path(skills, "simulated-runs" if file == "sim" else "runs")))
+    if merged["controller"].get("gripper", NONE) != NONE:
+        words = ["simulated"] if values["use_sim_time"] == "true" else []
+        words += [*filter(None, values["namespace"].split("/")), "gripper.load"]
+        merged["controller"].setdefault("memory_file", str(Path(skills, "-".join(words))))
     return merged
 
 

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from kvil_ros.srv import ListSkills, SkillCommand
 
 _SILENCE = 12.0  # seconds without feedback after which the controller is taken for gone; a goal may first wait for 5
 _STOPPING_TIME = 120.0  # seconds
+_RECOVERING_TIME = 900.0  # seconds, at the lowest speeds
 _LAUNCHED = {"kvil_perception", "kvil_learner", "kvil_controller", "kvil_watchdog"}
 _IMPORTING_TIME = 30.0  # seconds by which one of those may join the graph after another, on a busy computer
 _COMPILING_TIME = 180.0  # seconds that the controller's first start may take on a busy computer
@@ -163,6 +165,23 @@ class Client:
     def release(self) -> str:
         """End any goal, and command nothing more. The arm floats, and sinks with a load unknown to its driver."""
         return self._ask("release")
+
+    def recover(self) -> str:
+        """After a stop or a fault: set down what is held, open the gripper, and back away.
+
+        Any exception meanwhile, Ctrl-C too, stops the arm.
+        """
+        try:
+            response = self._connection.call(
+                Trigger, "kvil/recover", self._timeout, _RECOVERING_TIME, "kvil_controller"
+            )
+        except BaseException:
+            with suppress(KvilError):
+                self._connection.call(Trigger, "kvil/stop", 2.0)
+            raise
+        if not response.success:
+            raise KvilError(response.message)
+        return str(response.message)
 
     def execute(
         self,

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -11,9 +12,10 @@ from geometry_msgs.msg import Point, TransformStamped
 
 from kvil_ros import msg
 from kvil_ros.control.scene import Observation
+from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import quaternion_of
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.surroundings import Surroundings
+from kvil_ros.surroundings import DepthView, Surroundings
 
 
 def stamp_of(time: float) -> Time:
@@ -81,6 +83,26 @@ def surroundings_of(message: msg.Surroundings) -> Surroundings | None:
         return None
     named = {item.name: surface for item, surface in zip(message.surfaces, surfaces)}
     return Surroundings(seconds(message.header.stamp), np.array(message.eye), np.array(message.table), points, named)
+
+
+def survey_message(surroundings: msg.Surroundings, view: DepthView) -> msg.Survey:
+    """The surroundings' message with their depth image."""
+    camera, depth = view.camera, array("f", view.depth.astype(np.float32).tobytes())
+    intrinsics = np.array([camera.fx, camera.fy, camera.cx, camera.cy])
+    pose = view.camera_to_base.ravel()
+    return msg.Survey(
+        surroundings=surroundings, camera_pose=pose, intrinsics=intrinsics, width=camera.width, depth=depth
+    )
+
+
+def survey_of(message: msg.Survey) -> Surroundings | None:
+    """As `surroundings_of`. A depth image that is not whole rows, or has no sound camera, is left out."""
+    seen, depth, width = surroundings_of(message.surroundings), np.frombuffer(message.depth, np.float32), message.width
+    is_sound = width and len(depth) and not len(depth) % width and min(message.intrinsics[:2]) > 0
+    if seen is None or not is_sound or not math.isfinite(message.camera_pose.sum() + message.intrinsics.sum()):
+        return seen
+    camera = Camera(width, len(depth) // width, *message.intrinsics.tolist())
+    return replace(seen, view=DepthView(depth.reshape(-1, width), camera, message.camera_pose.reshape(4, 4)))
 
 
 def transform_message(parent: str, child: str, pose: np.ndarray, time: float = 0.0) -> TransformStamped:

@@ -83,6 +83,9 @@ class ControllerParameters:
     gripper_open_position: float = setting(0.0, "That joint's position when the gripper is open.", -100.0, 100.0)
     gripper_closed_position: float = setting(0.7929, "And when it is closed.", -100.0, 100.0)
     force_topic: str = setting("", "With a gripper: geometry_msgs/WrenchStamped of a sensor at the tool. Empty: none.")
+    memory_file: str = setting(
+        "", "With a gripper: where what it holds is remembered. The launch files put it into the folder of skills."
+    )
     require_watchdog: bool = setting(True, "Refuse goals while no watchdog runs.")
     realtime_priority: int = setting(40, f"{_PRIORITY} Keep it below the driver's.", 0, 98)
 

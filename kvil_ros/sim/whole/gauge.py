@@ -27,18 +27,27 @@ def _net_forces(
 
 
 class Gauge:
-    """Looks at every step, with no smoothing. The grip on the `load` does not count, but all that it meets does."""
+    """Looks at every step, with no smoothing. The grip on the `load` does not count, but all that it meets does.
+
+    Attributes:
+        counts_load: False while the load is out of the gripper, so that its fall is no hit of the arm's.
+    """
 
     def __init__(self, cell: Cell, load: str) -> None:
         self._model, self._data = cell.model, cell.data
         self._roots, self._ours = cell.model.body_rootid[cell.model.geom_bodyid], np.zeros(cell.model.nbody, bool)
         self._ours[[cell.model.body(name).rootid[0] for name in ("tool", load) if name != HAND]] = True
-        self._peaks = np.zeros(cell.model.nbody)
+        self._peaks, self.load, self.counts_load = np.zeros(cell.model.nbody), load, True
+        self._load_root = None if load == HAND else cell.model.body(load).rootid[0]
 
     def measure(self) -> None:
         """Take in the contacts of the step that was just solved."""
         data, contact = self._data, self._data.contact
+        if self._load_root is not None:
+            self._ours[self._load_root] = self.counts_load
         forces = _net_forces(contact.geom, contact.efc_address, contact.frame, data.efc_force, self._roots, self._ours)
+        if self._load_root is not None:
+            forces[self._load_root] = 0
         np.maximum(self._peaks, forces, out=self._peaks)
 
     @property

@@ -7,8 +7,9 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks import Check
+from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.props import BEADS, CLICK, CRUMBS, box_and_tissue
-from kvil_ros.sim.whole.scripts import LAPS
+from kvil_ros.sim.whole.scripts import LAPS, SWEPT
 
 _UPRIGHT = 8.0  # degrees
 _HANGING_TIME = 2.0  # seconds
@@ -49,6 +50,28 @@ class Judge:
         rests = support in touches and touches <= {support, *allowed} and "base" not in touches
         return {f"{name} not left on the {support.replace('world', 'table')}": (float(not rests), 0.0)}
 
+    def is_gripped(self, name: str) -> bool:
+        """Whether the robot touches a body."""
+        return "base" in self._touches(name)
+
+    def stands(self, name: str) -> bool:
+        """Whether an object is upright as at first, or leans on or hangs from another, and is free of the robot."""
+        touches, pose = self._touches(name), self._pose(name)
+        tilt = np.degrees(np.arccos(np.clip(pose[2, :3] @ self._first[name][2, :3], -1, 1)))
+        is_kept = passed(self.verdict()) and bool(touches & set(self._bodies))
+        return bool(touches) and not touches & {"base", "floor"} and (tilt < _UPRIGHT or is_kept)
+
+    def excuse(self, name: str) -> None:
+        """Somebody else has moved an object to where it is now."""
+        self._first[name] = self._pose(name)
+
+    def can_be_finished(self) -> bool:
+        """Whether nothing has been knocked over, has fallen to the floor, or is lost in another way."""
+        return all(self.is_gripped(name) or self.stands(name) or self._is_in_the_air(name) for name in self._bodies)
+
+    def _is_in_the_air(self, name: str) -> bool:
+        return not self._touches(name)
+
     def watch(self) -> None:
         """Take note of what a verdict needs from the past."""
 
@@ -69,6 +92,11 @@ class Pouring(Judge):
         beads_left = (f"bead{number}" for number in range(BEADS))
         errors |= self._left_on("kettle", "world", *beads_left)
         return errors | {"kettle's tilt (degrees)": (self._tilt("kettle"), _UPRIGHT)}
+
+    def can_be_finished(self) -> bool:
+        """Also, no more beads lie on the table than may."""
+        spilled = sum(bool(self._touches(f"bead{number}") & {"world", "floor"}) for number in range(BEADS))
+        return spilled <= BEADS // 10 and super().can_be_finished()
 
 
 class Pressing(Judge):
@@ -138,6 +166,13 @@ class Sweeping(Judge):
         crumbs = np.array([self._in("dustpan", f"crumb{number}") for number in range(CRUMBS)]) - floor["pos"]
         inside = (np.abs(crumbs[:, :2]) < floor["size"][:2]).all(1) & (crumbs[:, 2] > floor["size"][2])
         return {"crumbs outside the pan (%)": (float(100 - 100 * inside.sum() / CRUMBS), 20.0)}
+
+    def can_be_finished(self) -> bool:
+        """Also, the crumbs lie in the pan, or in the strip before it that the brush was shown to sweep."""
+        front, width = self._bodies["dustpan"].marks["edge"][0], self._bodies["brush"].parts[0].geoms[0]["size"][1]
+        crumbs = np.array([self._in("dustpan", f"crumb{number}") for number in range(CRUMBS)])
+        within = (crumbs[:, 0] < front) | ((crumbs[:, 0] < front + SWEPT) & (np.abs(crumbs[:, 1]) < width))
+        return within.mean() >= 0.8 and super().can_be_finished()
 
 
 class Placing(Judge):

@@ -13,6 +13,7 @@ from kvil_ros.sim.tasks import turn
 from kvil_ros.sim.whole.props import CLICK
 
 LAPS = 3  # of stirring
+SWEPT = 0.16  # metres before a pan's edge
 _LAP_TIME, _LAP_RADIUS = 1.3, 0.028  # seconds and metres
 _UNDER_SKIN = 0.007  # metres from a fingertip's centre to what it touches
 _UP = np.array([0, 0, 1.0])
@@ -141,7 +142,7 @@ def insert(show: Performance, cue: Cue) -> None:
 def sweep(show: Performance, cue: Cue) -> None:
     """Set the brush down behind the crumbs, push them up the lip, and put it back."""
     edge, side = cue.master.marks["edge"], np.array([0, 0.02 * cue.style, 0])
-    behind = show.aim(edge * (1, 1, 0) + (0.16, 0, 0)) + side
+    behind = show.aim(edge * (1, 1, 0) + (SWEPT, 0, 0)) + side
     show.to(show.place + 0.06 * _UP, 0.6)
     show.to(behind + 0.05 * _UP, 1.0, turn("y", 3 * np.cos(np.pi * cue.style)), early=0.3)
     show.to(behind, 0.6, early=0.3)

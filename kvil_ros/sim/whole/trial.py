@@ -1,5 +1,6 @@
 """The arm with an empty gripper, before a table on which a whole task's objects stand."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import mujoco
@@ -8,6 +9,7 @@ import numpy as np
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.cell import Cell
+from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import bottle
 from kvil_ros.sim.parts import Body
@@ -19,6 +21,8 @@ from kvil_ros.sim.whole.robotiq import Robotiq, SensingArm, arm_with_gripper
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
 
 HARDEST_HIT = 20.0  # newtons
+OUTSIDE = (0.0, 0.0, 5.0)  # where props wait
+_BEYOND_THE_OBJECTS = (0.3, 0.15), (0.05, 0.05)  # metres in x and y, at which a small table begins and ends
 _HOME = pose_from(turn("xy", 180, -25), (0.25, 0.0, 0.52))  # of the flange, which points down and ahead
 _LEVEL_HOME, _FLIPPED = pose_from(turn("y", 90), (0.36, 0.0, 0.55)), (2.8, -1.9, 2.0, -0.1, 1.57, 0.0)
 _ROOM_FOR_A_BOTTLE = 0.17  # metres
@@ -31,6 +35,15 @@ class WholeTrial:
     """New objects in new places. With `obstacle`, a bottle stands between them.
 
     `miscalibration` is the metres and radians by which `believed_camera`, its (4, 4) pose in the world, is off.
+
+    Args:
+        with_props: Whether a bottle and a hand wait outside the cell, for `disturbances`.
+        apart: Whether the objects leave room for a bottle between them.
+        contents: More kilograms in the moved object.
+        small_table: Whether the table ends just beyond the objects.
+
+    Attributes:
+        script: A disturbance that is under way.
     """
 
     def __init__(
@@ -40,16 +53,27 @@ class WholeTrial:
         detailed: bool = False,
         obstacle: bool = False,
         miscalibration: tuple[float, float] = (0.0, 0.0),
+        with_props: bool = False,
+        apart: bool = False,
+        contents: float = 0.0,
+        small_table: bool = False,
     ) -> None:
         self.task, self._rng = WHOLE_TASKS[task_name], stream("whole trial", task_name, seed)
-        self.setting = draw_setting(self.task, self._rng, apart=_ROOM_FOR_A_BOTTLE * obstacle)
+        self.setting = draw_setting(self.task, self._rng, apart=_ROOM_FOR_A_BOTTLE * (obstacle or apart))
+        self._edges = self._cut_table() if small_table else None
+        self.script: Iterator[None] | None = None
         shift, tilt = unit(self._rng.normal(size=(2, 3))) * np.array(miscalibration)[:, None]
         self.believed_camera = self.setting.camera_to_world @ pose_from(rotation_from(tilt), shift)
         self._bias = self._rng.normal(0, _SENSOR_BIAS, 3)
 
         self.fixtures = self._fixtures(obstacle)
+        if with_props:
+            rng, outside = stream("props", seed), pose_from(None, OUTSIDE)
+            self.fixtures |= {"intruder": (bottle(rng), outside), "visitor": (hand(rng), outside)}
         bodies = {name: body for name, (body, _) in self.fixtures.items()}
-        self.cell = Cell(bodies, self.setting.clutter, self._rng, self._spec(task_name, detailed))
+        self.cell = Cell(
+            bodies, self.setting.clutter, self._rng, self._spec(task_name, detailed, contents), self._edges
+        )
         for name, (_, pose) in self.fixtures.items():
             self.cell.place(name, pose)
         if task_name == "pour":
@@ -63,6 +87,21 @@ class WholeTrial:
         self.judge = self.task.judge(self.cell.model, self.cell.data, self.setting.bodies)
         self._steps = 0
         self.gauge = Gauge(self.cell, "tissue" if task_name == "fetch" else self.task.slave)
+        self._may_drop = with_props and task_name != "press"
+
+    def _cut_table(self) -> np.ndarray:
+        """Its (2, 2) edges. The clutter beyond them is left out."""
+        points = np.vstack(
+            [transform(self.setting.poses[name], body.points) for name, body in self.setting.bodies.items()]
+        )
+        edges = np.array([points[:, :2].min(0) - _BEYOND_THE_OBJECTS[0], points[:, :2].max(0) + _BEYOND_THE_OBJECTS[1]])
+        clutter = [pose for pose in self.setting.clutter if ((pose[:2, 3] > edges[0]) & (pose[:2, 3] < edges[1])).all()]
+        self.setting = replace(self.setting, clutter=clutter)
+        return edges
+
+    def is_on_the_table(self, points: np.ndarray) -> bool:
+        """Whether all of (P, 3) points are above it."""
+        return self._edges is None or bool(((points[:, :2] > self._edges[0]) & (points[:, :2] < self._edges[1])).all())
 
     def _fixtures(self, obstacle: bool) -> dict[str, tuple[Body, np.ndarray]]:
         """What is fixed to the table, with its pose."""
@@ -76,10 +115,16 @@ class WholeTrial:
             fixtures["bottle"] = bottle(self._rng), pose_from(None, place)
         return fixtures
 
-    def _spec(self, task_name: str, detailed: bool) -> mujoco.MjSpec:
+    def _spec(self, task_name: str, detailed: bool, contents: float) -> mujoco.MjSpec:
         spec, bodies, poses = arm_with_gripper(detailed), self.setting.bodies, self.setting.poses
         for name, body in bodies.items():
-            props.add_object(spec, name, body, poses[name], props.WATER * (task_name == "press"))
+            props.add_object(
+                spec,
+                name,
+                body,
+                poses[name],
+                contents if name == self.task.slave else props.WATER * (task_name == "press"),
+            )
         if task_name == "pour":
             props.add_beads(spec, bodies["kettle"], poses["kettle"])
         if task_name == "sweep":
@@ -96,11 +141,14 @@ class WholeTrial:
 
     def step(self) -> None:
         """One millisecond of physics."""
+        if self.script is not None and next(self.script, True):
+            self.script = None
         self.gripper.step()
         self.arm.step(self.gauge.measure)
         self._steps += 1
         if self._steps % _WATCH_PERIOD == 0:
             self.judge.watch()
+            self.gauge.counts_load = not self._may_drop or self.judge.is_gripped(self.gauge.load)
 
     def sensed_force(self) -> np.ndarray:
         """(3,) newtons in the tool's axes, as the sensor in the flange reports them."""

@@ -1,4 +1,4 @@
-"""The execute action: one goal at a time, from its dry run to its result."""
+"""The execute action and the recover service: one goal at a time, from its dry run to its result."""
 
 import time
 from collections.abc import Callable
@@ -9,18 +9,19 @@ from typing import Any
 
 from rclpy.action import ActionServer, CancelResponse
 from rclpy.action.server import ServerGoalHandle
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.task import Future
+from std_srvs.srv import Trigger
 
 from kvil_ros import msg
 from kvil_ros.action import Execute
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.execution.executor import Job, TaskExecutor
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.ros.plumbing.scheduling import give_way
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.model import Skill
-from kvil_ros.skill.parts import point_name
 
 # Seconds that a goal waits for inputs that are still arriving. Any longer, and the arm would start by surprise.
 _INPUT_WAIT = 5.0
@@ -28,18 +29,17 @@ _INPUT_WAIT = 5.0
 
 @dataclass
 class _Goal:
-    handle: Any
+    handle: Any  # None for a recovery
     ended: Any  # a future of the Outcome
     deadline: float
-    planning: ThreadFuture[object] | None = None
+    planning: ThreadFuture[Job] | None = None
     started: bool = False
 
 
 class Goals:
     """`check_node` raises a `KvilError` if the node could not move now. `on_start` and `on_end` are told of goals.
 
-    Attributes:
-        director: What plans and starts a goal: the controller, or a executor before it.
+    Args:
         worker: The thread for all that takes many periods, during which the arm may have to be held.
     """
 
@@ -47,6 +47,8 @@ class Goals:
         self,
         node: Node,
         controller: Controller,
+        tasks: TaskExecutor,
+        worker: ThreadPoolExecutor,
         check_node: Callable[[], None],
         on_start: Callable[[], None],
         on_end: Callable[[Outcome], None],
@@ -54,8 +56,9 @@ class Goals:
         self._controller, self._check_node, self._on_start, self._on_end = controller, check_node, on_start, on_end
         self._goal: _Goal | None = None
         self._logger = node.get_logger()
-        self.director: Any = controller
-        self.worker = ThreadPoolExecutor(1, initializer=give_way)
+        self._tasks, self.worker = tasks, worker
+        # In a group of its own, or a stop would wait until it has answered.
+        node.create_service(Trigger, "kvil/recover", self._recover, callback_group=ReentrantCallbackGroup())
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
         self._server = ActionServer(
@@ -82,25 +85,25 @@ class Goals:
             (message.name, self.worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
         )
 
-    async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
+    async def _outcome_of(self, handle: ServerGoalHandle | None) -> Outcome:
         if self._goal is not None:
             outcome = Outcome("busy", "another goal is running, and goes on")
             self.announce(outcome)
-        else:
-            self._goal = goal = _Goal(handle, Future(), time.monotonic() + _INPUT_WAIT)
-            outcome = await goal.ended
-        result = Execute.Result(
-            success=outcome.cause == "done", cause=outcome.cause, message=outcome.message, errors=outcome.errors
-        )
-        result.constraints = self.constraint_names(outcome)
+            return outcome
+        self._goal = goal = _Goal(handle, Future(), time.monotonic() + _INPUT_WAIT)
+        return await goal.ended
+
+    async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
+        outcome = await self._outcome_of(handle)
+        result = Execute.Result(success=outcome.cause == "done", cause=outcome.cause, message=outcome.message)
+        result.constraints, result.errors = list(outcome.errors), list(outcome.errors.values())
         (handle.succeed if result.success else handle.canceled if handle.is_cancel_requested else handle.abort)()
         return result
 
-    def constraint_names(self, outcome: Outcome) -> list[str]:
-        """One for each of its errors."""
-        if not outcome.errors or (plan := self._controller.plan) is None:
-            return []
-        return [f"{c.type} of {point_name(plan.slave, c.keypoint)}" for c in plan.stages[-1].constraints]
+    async def _recover(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        outcome = await self._outcome_of(None)
+        response.success, response.message = outcome.cause == "recovered", f"{outcome.cause}: {outcome.message}"
+        return response
 
     def stop(self, cause: str, message: str) -> None:
         """End the goal, whether the arm moves yet or not."""
@@ -124,7 +127,7 @@ class Goals:
         goal = self._goal
         if goal is None:
             return
-        if goal.handle.is_cancel_requested:
+        if goal.handle is not None and goal.handle.is_cancel_requested:
             self.stop("cancelled", "the goal was cancelled")
         elif not goal.started:
             try:
@@ -139,27 +142,32 @@ class Goals:
             self._end(self._controller.outcome)
 
     def _prepare(self, goal: _Goal) -> None:
-        request = goal.handle.request
         self._check_node()
-        if goal.planning is not None:
+        request = goal.handle and goal.handle.request
+        if request is None:
+            self._start(goal, self._tasks.recovery())
+        elif goal.planning is not None:
             if goal.planning.done():
                 if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
                     raise KvilError(str(error))
-                self.director.start(goal.planning.result())
-                goal.started = True
-                self._on_start()
+                self._start(goal, goal.planning.result())
         elif self._skill is None or request.skill not in ("", self._skill[0]):
             raise NotReadyError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
         elif self._skill[1].done():
             wishes = request.object, request.speed_scale, request.repeats, request.force
-            goal.planning = self.worker.submit(self.director.planner(self._skill[1].result(), *wishes))
+            goal.planning = self.worker.submit(self._tasks.planner(self._skill[1].result(), *wishes))
+
+    def _start(self, goal: _Goal, job: Job) -> None:
+        self._tasks.start(job)
+        goal.started = True
+        self._on_start()
 
     def publish_feedback(self) -> None:
         """Of the goal, if it is running."""
-        if self._goal is not None and self._goal.started:
+        if self._goal is not None and self._goal.started and self._goal.handle is not None:
             record = self._controller.records[self._controller.stage]
             errors = record["errors"][: record["count"]].tolist()
-            self._goal.handle.publish_feedback(Execute.Feedback(progress=self.director.progress, errors=errors))
+            self._goal.handle.publish_feedback(Execute.Feedback(progress=self._tasks.progress, errors=errors))
 
     def close(self) -> None:
         """Wait for the dry run's thread, and stop serving."""

@@ -1,6 +1,9 @@
 """What the controller's node has with a gripper: the executor, and its gripper, sensor and surroundings."""
 
+import math
 from concurrent.futures import Executor
+from importlib import import_module
+from pathlib import Path
 
 from geometry_msgs.msg import WrenchStamped
 from rclpy.node import Node
@@ -14,10 +17,12 @@ from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.planning.collision.cell import compile_cell
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper, GripperLink
-from kvil_ros.ros.plumbing.messages import surroundings_of
+from kvil_ros.ros.plumbing.messages import surroundings_of, survey_of
 from kvil_ros.ros.plumbing.parameters import FIXED, FRANKA, ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.wire import Stamped
+
+_SURVEYS_SILENCE = 1.0  # seconds
 
 
 class Handling:
@@ -33,9 +38,13 @@ class Handling:
                 node, parameters, controller
             )
         compile_cell()
-        self.executor = TaskExecutor(controller, self._gripper, worker)
+        for module in ("path_monitor", "replanning"):  # now, since an import would stall the loop
+            import_module(f"kvil_ros.execution.{module}")
+        memory_file = Path(parameters.memory_file).expanduser() if parameters.memory_file else None
+        self.executor = TaskExecutor(controller, worker, True, self._gripper, memory_file)
         self._forces = parameters.force_topic and polled(node, WrenchStamped, parameters.force_topic, raw=True)
         self._surroundings, self._six = polled(node, msg.Surroundings, "kvil/surroundings", 1), Stamped(6)
+        self._surveys, self._surveyed = polled(node, msg.Survey, "kvil/survey", 1), -math.inf
         self._phases, self._phase = node.create_publisher(String, "kvil/phase", LATCHED), ""
 
     def describe(self, urdf: str) -> None:
@@ -60,14 +69,18 @@ class Handling:
             self._gripper.update()
 
     def look(self) -> None:
-        """Hand on the newest surroundings."""
-        message = take(self._surroundings)
-        if message and message.header.frame_id == self._parameters.base_frame and (seen := surroundings_of(message)):
+        """Hand on the newest survey. A perception of one's own may give only the surroundings."""
+        if survey := take(self._surveys):
+            frame, seen, self._surveyed = survey.surroundings.header.frame_id, survey_of(survey), self._controller.now
+        elif abs(self._controller.now - self._surveyed) > _SURVEYS_SILENCE and (message := take(self._surroundings)):
+            frame, seen = message.header.frame_id, surroundings_of(message)
+        else:
+            return
+        if seen is not None and frame == self._parameters.base_frame:
             self.executor.survey(seen)
 
-    def conduct(self) -> None:
-        """Take the routine one step on, and say in which phase it is."""
-        self.executor.update()
+    def tell_phase(self) -> None:
+        """Publish it, if it has changed."""
         if self.executor.phase != self._phase:
             self._phase = self.executor.phase
             self._phases.publish(String(data=self._phase))

@@ -9,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,7 @@ from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.ros.nodes.controller.arm import ArmLink
 from kvil_ros.ros.nodes.controller.goals import Goals
 from kvil_ros.ros.nodes.controller.survey import Survey
@@ -57,8 +59,10 @@ class ControllerNode(LifecycleNode):
         parameters = self._parameters_at_start
         self._controller = Controller(settings, facts_of({}, Link(parameters.wrench_frame, "", "")))
         self._survey, self._surveyed_for_goal = Survey(self, parameters, self._controller), False
-        self._goals = Goals(self, self._controller, self._check_node, self._on_start, self._on_end)
-        self._handling = None if parameters.gripper == NONE else self._with_gripper(parameters)
+        worker = ThreadPoolExecutor(1, initializer=give_way)
+        self._handling = None if parameters.gripper == NONE else self._with_gripper(parameters, worker)
+        self._tasks = self._handling.executor if self._handling else TaskExecutor(self._controller, worker)
+        self._goals = Goals(self, self._controller, self._tasks, worker, self._check_node, self._on_start, self._on_end)
         self._arm = ArmLink(self, parameters, self._controller, self._handling.describe if self._handling else None)
         self._observations = polled(self, msg.Observation, "kvil/observation")
         # The graph will not do: it lists a frozen node for ever, and a dead one for long.
@@ -90,15 +94,13 @@ class ControllerNode(LifecycleNode):
             self.trigger_configure()
             self.trigger_activate()
 
-    def _with_gripper(self, parameters: ControllerParameters) -> "Handling":
+    def _with_gripper(self, parameters: ControllerParameters, worker: ThreadPoolExecutor) -> "Handling":
         try:
             from kvil_ros.ros.nodes.controller.handling import Handling
 
-            handling = Handling(self, parameters, self._controller, self._goals.worker)
+            return Handling(self, parameters, self._controller, worker)
         except ModuleNotFoundError as error:
             raise KvilError(f"a gripper needs {error.name}, which is not installed; see docs/deployment.md") from error
-        self._goals.director = handling.executor
-        return handling
 
     def on_activate(self, state: State) -> TransitionCallbackReturn:
         """Take goals from now on."""
@@ -140,6 +142,7 @@ class ControllerNode(LifecycleNode):
             executor.spin_once(0.01)
         if self._handling is not None:
             self._handling.close()
+        self._tasks.update()  # which has what is held remembered
         self._goals.close()
         gc.unfreeze()  # or OMPL reports its types as leaked
 
@@ -195,7 +198,7 @@ class ControllerNode(LifecycleNode):
         if turn == 0 and (message := take(self._observations)):
             self._read(message)
         elif turn == 4 and self._unseen is not None:
-            self._goals.director.observe(self._unseen)
+            self._tasks.observe(self._unseen)
             self._unseen = None
         elif turn == 7:
             self._hear_watchdog()
@@ -210,8 +213,12 @@ class ControllerNode(LifecycleNode):
             self._diagnostics.update()
         elif turn == 2 and self._handling is not None:
             self._handling.listen_to_gripper()
-        elif turn == 6 and self._handling is not None:
-            self._handling.conduct()
+        elif turn == 6:
+            self._tasks.update()
+        elif turn == 8 and self._tasks.events:
+            self._telemetry.publish_event(self._tasks.events.popleft())
+        elif turn == 16 and self._handling is not None:
+            self._handling.tell_phase()
         elif turn == 12 and self._handling is not None:
             self._handling.look()
         elif turn == 21 and self._controller.plan is not self._shown:
@@ -220,7 +227,7 @@ class ControllerNode(LifecycleNode):
             self._arm.check_listeners()
             self._goals.publish_feedback()
         elif self._ticks % _DISPLAY == 68:
-            self._telemetry.publish_state(self._now, self._goals.skill_name, self._goals.director.progress)
+            self._telemetry.publish_state(self._now, self._goals.skill_name, self._tasks.progress)
 
     def _hear_watchdog(self) -> None:
         if take(self._heartbeats):
@@ -286,9 +293,7 @@ class ControllerNode(LifecycleNode):
 
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome
-        self._telemetry.publish_outcome(
-            self._now, self._goals.skill_name, outcome, self._goals.constraint_names(outcome)
-        )
+        self._telemetry.publish_outcome(self._now, self._goals.skill_name, outcome)
         self._diagnostics.update(now=True)
         if self.executor is not None:
             self.executor.wake()  # to send the result
@@ -315,7 +320,7 @@ class ControllerNode(LifecycleNode):
                 "rate (Hz)": float(1 / periods.mean()),
                 "period p99 (ms)": float(1e3 * periods[int(0.99 * len(periods))]),
             }
-        if last is not None and last.cause != "done":
+        if last is not None and last.cause not in ("done", "recovered"):
             asked_for = last.cause in ("cancelled", "stopped", "released", "deactivated", "refused", "busy")
             return WARN if asked_for else ERROR, f"{last.cause}: {last.message}", figures
         return (WARN, problem, figures) if problem else (OK, str(mode), figures)

@@ -10,6 +10,7 @@ from std_msgs.msg import Header
 from kvil_ros import msg
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.control.plan import Plan
+from kvil_ros.execution.steps import Event
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.ros.plumbing.messages import points_message, stamp_of
@@ -24,7 +25,7 @@ def _vector(values: np.ndarray) -> Vector3:
 
 
 class Telemetry:
-    """kvil/state, kvil/path and kvil/outcome.
+    """kvil/state, kvil/path, kvil/event and kvil/outcome.
 
     Attributes:
         wrenches: (periods, 6). The loop writes each command here, so that a peak between two states is not lost.
@@ -34,6 +35,7 @@ class Telemetry:
         self.wrenches = np.zeros((periods, 6))
         self._controller, self._base_frame = controller, base_frame
         self._outcomes = node.create_publisher(msg.Outcome, "kvil/outcome", 10)
+        self._events = node.create_publisher(msg.Event, "kvil/event", 20)
         self._paths = node.create_publisher(msg.PlannedPath, "kvil/path", LATCHED)
         self._states = node.create_publisher(msg.ControlState, "kvil/state", 1)
 
@@ -46,11 +48,15 @@ class Telemetry:
         path = transform(plan.poses[:: 1 + len(plan.poses) // _PATH_POINTS], keypoint)
         self._paths.publish(msg.PlannedPath(header=self._header(now), points=points_message(path)))
 
-    def publish_outcome(self, now: float, skill: str, outcome: Outcome, constraints: list[str]) -> None:
-        """`constraints` name its errors."""
+    def publish_outcome(self, now: float, skill: str, outcome: Outcome) -> None:
+        """Of a goal, or of a held arm."""
         message = msg.Outcome(header=self._header(now), skill=skill, cause=outcome.cause, message=outcome.message)
-        message.constraints, message.errors = constraints, outcome.errors
+        message.constraints, message.errors = list(outcome.errors), list(outcome.errors.values())
         self._outcomes.publish(message)
+
+    def publish_event(self, event: Event) -> None:
+        """For the goal's record."""
+        self._events.publish(msg.Event(header=self._header(max(event.time, 0.0)), kind=event.kind, text=event.text))
 
     def publish_state(self, now: float, skill: str, progress: float) -> None:
         """If anyone listens."""
@@ -66,7 +72,7 @@ class Telemetry:
             state.wrench.force = _vector(forces[lengths(forces).argmax()])
             state.wrench.torque = _vector(torques[lengths(torques).argmax()])
             state.lead = math.dist(controller.body["position"][0], controller.state[:3])
-        if controller.mode is Mode.MOVING:
+        if controller.mode is Mode.MOVING and controller.plan is not None:
             record = controller.records[controller.stage]
             keypoints, attractors, forces, errors = (
                 record[name][: record["count"]] for name in ("keypoints", "attractors", "forces", "errors")

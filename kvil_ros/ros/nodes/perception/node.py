@@ -24,12 +24,12 @@ from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import OK, WARN, Diagnostics, Rate
 from kvil_ros.ros.plumbing.finding import CameraFinder
-from kvil_ros.ros.plumbing.messages import object_message, stamp_of, surroundings_message
+from kvil_ros.ros.plumbing.messages import object_message, stamp_of, surroundings_message, survey_message
 from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.tracks import HAND, HEADING_UNSURE
 
-_SURVEY_PERIOD = 0.55  # seconds
+_SURVEY_PERIOD = 0.19  # seconds; just under a whole number of any camera's periods
 
 
 class PerceptionNode(Node):
@@ -53,6 +53,7 @@ class PerceptionNode(Node):
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
         self._surroundings, self._surveyed = self.create_publisher(msg.Surroundings, "kvil/surroundings", 1), -np.inf
+        self._surveys = self.create_publisher(msg.Survey, "kvil/survey", 1)
         self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
         self._rate, self._latency, self._problem = Rate(), 0.0, ""
@@ -131,10 +132,13 @@ class PerceptionNode(Node):
             self._observations.publish(message)
             self._rate.tick()
             self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
-        is_due = abs(frame.time - self._surveyed) > _SURVEY_PERIOD and self._surroundings.get_subscription_count()
-        if is_due and to_base is not None:
-            self._surveyed = frame.time
-            self._surroundings.publish(surroundings_message(survey(frame, to_base, found), self._base))
+        is_wanted = self._surroundings.get_subscription_count() or self._surveys.get_subscription_count()
+        if is_wanted and abs(frame.time - self._surveyed) > _SURVEY_PERIOD and to_base is not None:
+            self._surveyed, seen = frame.time, survey(frame, to_base, found)
+            assert seen.view is not None
+            surroundings = surroundings_message(seen, self._base)
+            self._surveys.publish(survey_message(surroundings, seen.view))
+            self._surroundings.publish(surroundings)
         self._displays.show(frame, header, found)
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:

@@ -7,11 +7,12 @@ from datetime import datetime
 import numpy as np
 
 from kvil_ros import msg
-from kvil_ros.executions import Execution
+from kvil_ros.executions import Execution, RecordedEvent
 from kvil_ros.geometry.tree import seconds
 
 _MAX_SAMPLES = 18_000  # half an hour; of a longer execution the last are kept, since they show how it ended
 _IMAGES = 8  # in a record: spread over it, and the last two before its end and the one after
+_MOST_EVENTS, _SAME_MOMENT = 60, 0.6  # and seconds; snapshots come twice a second
 _SPREAD_IMAGES = 64  # that are held meanwhile, at most
 
 
@@ -48,6 +49,7 @@ class Episode:
         self.outcome: msg.Outcome | None = None
         self._start, self._date = start, datetime.now().astimezone().isoformat(timespec="milliseconds")
         self._samples, self._images = list(samples), list(images)
+        self._events: list[RecordedEvent] = []
 
     def add_sample(self, sample: Sample) -> None:
         """Take a newer one."""
@@ -60,6 +62,14 @@ class Episode:
         if len(self._images) > _SPREAD_IMAGES:
             times = np.array([time for time, _ in self._images[:-_IMAGES]])
             del self._images[1 + int(np.argmin(times[2:] - times[:-2]))]
+
+    def add_event(self, event: msg.Event) -> None:
+        """Take a newer one, with the snapshot that is nearest to the image behind it."""
+        time = seconds(event.header.stamp)
+        then, image = min(self._images, key=lambda one: abs(one[0] - time), default=(np.inf, b""))
+        image = image if abs(then - time) < _SAME_MOMENT else b""
+        self._events.append(RecordedEvent(time - self._start, event.kind, event.text, np.frombuffer(image, np.uint8)))
+        del self._events[:-_MOST_EVENTS]
 
     def _chosen_images(self, end: float) -> list[Image]:
         times = np.array([time for time, _ in self._images])
@@ -92,4 +102,5 @@ class Episode:
             confidence={name: np.array([one.confidence.get(name, 0.0) for one in samples]) for name in names},
             image_times=[time - self._start for time, _ in images],
             images=[np.frombuffer(data, np.uint8) for _, data in images],
+            events=self._events,
         )

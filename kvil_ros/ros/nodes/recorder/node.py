@@ -35,6 +35,7 @@ class RecorderNode(Node):
         self._folder, self._max_bytes = Path(parameters.folder).expanduser(), int(1e6 * parameters.max_megabytes)
         self._states = polled(self, msg.ControlState, "kvil/state", 50)
         self._outcomes = polled(self, msg.Outcome, "kvil/outcome", 50)
+        self._events, self._early_events = polled(self, msg.Event, "kvil/event", 50), deque[msg.Event](maxlen=20)
         self._observations = polled(self, msg.Observation, "kvil/observation", NEWEST)
         self._snapshots = polled(self, CompressedImage, "kvil/snapshot", 5)
         self._samples: deque[Sample] = deque(maxlen=_SAMPLES_BEFORE)
@@ -69,6 +70,12 @@ class RecorderNode(Node):
         news = [one for source in (self._states, self._outcomes) for one in iter(partial(take, source), None)]
         for message in sorted(news, key=lambda one: seconds(one.header.stamp)):
             (self._take_outcome if isinstance(message, msg.Outcome) else self._take_state)(message)
+        # A goal's first event may come before its first state, and its last ones after its outcome.
+        self._early_events.extend(iter(partial(take, self._events), None))
+        while self._early_events and self._episode is not None:
+            if self._episode.outcome is not None and seconds(self._early_events[0].header.stamp) > self._last_end:
+                break
+            self._episode.add_event(self._early_events.popleft())
 
     def _take_state(self, state: msg.ControlState) -> None:
         now, self._skill = seconds(state.header.stamp), state.skill

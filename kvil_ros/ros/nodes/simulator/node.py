@@ -26,6 +26,7 @@ from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.trial import Trial, passed
+from kvil_ros.sim.whole.disturbances import Disturber
 from kvil_ros.sim.whole.trial import WholeTrial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
@@ -76,6 +77,8 @@ class SimulatorNode(Node):
         self._static = self.create_publisher(TFMessage, "/tf_static", LATCHED)
         self._static.publish(TFMessage(transforms=[transform_message(bring_up.base_frame, OPTICAL_FRAME, camera)]))
         self.create_service(Trigger, "kvil/sim/score", self._score)
+        self.create_service(Trigger, "kvil/sim/disturb", self._disturb)
+        self._seed = parameters.seed
         self._steps, self._due = 0, time.monotonic()
         self._commanded = self._image_is_out = False
 
@@ -133,6 +136,14 @@ class SimulatorNode(Node):
     def _score(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         score = self._trial.score()
         response.success, response.message = passed(score), json.dumps(score)
+        return response
+
+    def _disturb(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.message = "only the objects of a whole task are loose: add gripper:=robotiq_2f85"
+        if isinstance(self._trial, WholeTrial):
+            self._seed += 1
+            self._trial.script = Disturber(self._trial, self._seed).move_target()
+            response.success, response.message = True, f"Somebody moves the {self._trial.task.master}."
         return response
 
     def close(self, executor: Executor) -> None:

@@ -1,0 +1,116 @@
+"""What the parts of the executor share during one goal."""
+
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from kvil_ros.control.controller import Controller
+from kvil_ros.control.scene import Observation
+from kvil_ros.execution.gripper import Gripper
+from kvil_ros.execution.monitors import TargetMonitor
+from kvil_ros.execution.senses import Senses
+from kvil_ros.execution.steps import Event, FaultError, until
+from kvil_ros.execution.task_state import TaskState
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.situation import Situation
+from kvil_ros.skill.model import GOAL, Stage
+from kvil_ros.tracks import HAND
+
+if TYPE_CHECKING:
+    from kvil_ros.planning.collision.cell import Cell
+    from kvil_ros.planning.collision.links import Links
+
+_PLANNING_TIMEOUT = 30.0  # seconds
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Context:
+    """The arm, its senses and its task.
+
+    Attributes:
+        worker: The thread for all that takes longer than a period of the control loop.
+        remember: Has what is held written to its file.
+        goal: None for a recovery.
+        links, cell: None without a gripper. The cell is that of the last plan.
+        keeps_gripper: Whether the goal leaves the gripper as it is.
+        target: The monitor of the object that the arm last went to.
+        phase: One of `paths.PHASES`.
+    """
+
+    controller: Controller
+    gripper: Gripper
+    senses: Senses
+    worker: Executor
+    events: deque[Event]
+    remember: Callable[[], None]
+    state: TaskState
+    goal: Admitted | None
+    links: "Links | None"
+    keeps_gripper: bool = False
+    cell: "Cell | None" = None
+    target: TargetMonitor | None = None
+    phase: str = ""
+
+    def note(self, kind: str, text: str) -> None:
+        """Put an `Event` into the goal's record, with the newest image."""
+        sight = self.senses.sight
+        self.events.append(Event(self.controller.now if sight is None else sight.time, kind, text))
+
+    def situation(self, since: float = np.inf, with_trail: bool = True) -> Situation:
+        """The arm now, with the newest depth image if that is from after a time."""
+        joints, state = self.controller.joints, self.state
+        angles = np.zeros(0) if joints is None else joints.joints["angle"].copy()
+        seen, trail = self.senses.surveyed_since(since), state.trail.trail() if with_trail else None
+        return Situation(self.controller.tool, angles, self.gripper.width, seen, state.scene, state.held, trail)
+
+    def work(self, job: Callable[[], T]) -> Generator[None, None, T]:
+        """Have the worker do it. Whatever it raises is a fault, since the arm must go on being held."""
+        future = self.worker.submit(job)
+        yield from until(self.controller, future.done, _PLANNING_TIMEOUT, "no_way", "planning the rest takes too long")
+        if error := future.exception():
+            raise FaultError("no_way", str(error)) from error
+        return future.result()
+
+    def corrected(self, sight: Observation) -> Observation:
+        """With its objects where they are, as far as the sight of the arm tells."""
+        return sight if self.state.scene is None else self.state.scene.corrected(sight)
+
+    def points_of(self, name: str, since: float, is_sure: bool = True) -> np.ndarray | None:
+        """An object's (P, 3) as the camera shows them, if an image from after that time does."""
+        if self.goal is None:
+            return None
+        confidence = self.controller.settings.min_confidence if is_sure else 0.0
+        points = self.senses.points_of(name, self.goal.seen.model_id, since, confidence)
+        return points if points is not None and points.shape == self.goal.skill.shapes[name].shape else None
+
+    @property
+    def carries(self) -> bool:
+        """Whether an object is in the gripper, which might be a vessel."""
+        if self.links is None:
+            return self.goal is not None and self.goal.slave != HAND
+        return self.state.held is not None
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether none of the skill's goals is left."""
+        return self.goal is None or self.state.reached >= self.goal.goal_count
+
+    def goal_stage(self, number: int) -> Stage:
+        """The skill's goal with that number, from 1."""
+        assert self.goal is not None
+        return [stage for stage in self.goal.skill.stages[self.goal.slave] if stage.role == GOAL][number - 1]
+
+    def shows_result(self, number: int) -> bool:
+        """Whether the slave stays at the goal with that number, so that the camera can check it afterwards."""
+        if self.goal is None or number < self.goal.goal_count:
+            return False
+        last = self.goal.skill.stages[self.goal.slave][-1]
+        is_let_go = self.goal.slave != HAND and self.goal.skill.grip_of(self.goal.slave).lets_go
+        touches = last.touch is not None and self.links is not None
+        return last.role == GOAL and last.cycle is None and (is_let_go or not touches)

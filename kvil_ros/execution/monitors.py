@@ -1,0 +1,105 @@
+"""The monitors of a target and of a load. They run between two steps of the control loop, so each call is short."""
+
+import math
+
+import numpy as np
+
+from kvil_ros.control.controller import Controller
+from kvil_ros.control.scene import Observation, SceneFollower
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.execution.senses import displacement
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.skill.model import BACK
+from kvil_ros.surroundings import Surroundings
+
+FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
+_MOVED_FOR, _ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing
+_GONE = 0.5  # of an object's points, through which the camera must see
+_SLID = 0.012  # metres
+
+
+class TargetMonitor:
+    """Whether an object stays where the arm takes it to be.
+
+    Args:
+        points: Its (P, 3) when the plan was made.
+        time: From which it counts as unseen.
+
+    Attributes:
+        expected: (P, 3), where the arm takes it to be now.
+        confirmed_at: The time of the last image that showed it there.
+        has_moved, is_gone: Whether images have shown it elsewhere, or its place empty.
+    """
+
+    def __init__(self, name: str, points: np.ndarray, time: float, settings: ControlSettings) -> None:
+        self.name, self.expected, self.confirmed_at = name, points, time
+        self.has_moved = self.is_gone = False
+        self._planned, self._settings, self._astray_since = points, settings, math.inf
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the last sight of it was elsewhere."""
+        return self._astray_since < math.inf
+
+    def see(self, sight: Observation, leeway: float = 0.0, is_followed: bool = False) -> None:
+        """Take an observation.
+
+        Args:
+            leeway: Metres from its planned place that it may be. With 0, it must keep within `max_residual` of where
+                it is expected.
+            is_followed: Whether the arm's motion takes up what it has moved.
+        """
+        if (points := sight.points.get(self.name)) is None:
+            return
+        shift = displacement(self._planned if leeway else self.expected, points)
+        if shift <= (leeway or self._settings.max_residual):
+            self.confirmed_at, self._astray_since, self.is_gone = sight.time, math.inf, False
+            self.expected = points if is_followed else self.expected
+        elif shift < math.inf and sight.confidence[self.name] >= self._settings.min_confidence:
+            self._astray_since = min(self._astray_since, sight.time)
+            self.has_moved |= sight.time - self._astray_since > _MOVED_FOR
+
+    def survey(self, seen: Surroundings) -> None:
+        """Take a depth image. It tells an object that is gone from one that is hidden."""
+        if seen.view is not None and seen.time > self.confirmed_at:
+            self.is_gone = seen.view.shares(self.expected[np.isfinite(self.expected[:, 0])])[1] > _GONE
+
+
+class LoadMonitor:
+    """Whether the camera shows the load in the gripper. Small slips are passed on to the running plan."""
+
+    def __init__(self, controller: Controller, follower: SceneFollower) -> None:
+        self._controller, self._follower, self._astray_since = controller, follower, math.inf
+        self.has_slipped = False
+
+    def see(self, sight: Observation, fingers_hold: bool) -> None:
+        """Take an observation with its objects where they are. `fingers_hold` if something keeps them apart."""
+        controller, plan = self._controller, self._controller.plan
+        assert plan is not None
+        points, state = (
+            sight.points.get(plan.slave),
+            controller.states.at(sight.time, controller.settings.state_timeout),
+        )
+        if points is None or state is None or points.shape != plan.held.shape or not controller.settings.follow_scene:
+            return
+        if fingers_hold and (self._is_putting_down() or self._is_off_the_fingers(points, state)):
+            return
+        in_hand = self._follower.see_slave(points, state, sight.time, controller.stage)
+        self._astray_since = math.inf if in_hand else min(self._astray_since, sight.time)
+        self.has_slipped |= sight.time - self._astray_since > _ASTRAY_FOR
+
+    def _is_putting_down(self) -> bool:
+        """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""
+        controller = self._controller
+        record, plan = controller.records[controller.stage], controller.plan
+        is_back = plan is not None and plan.stages[controller.stage].role == BACK and record["share"] >= 1
+        return bool(record["bears"] or is_back)
+
+    def _is_off_the_fingers(self, points: np.ndarray, state: list[float]) -> bool:
+        """A load turns about the fingers. Points that seem to have moved at the very fingers are a track that slides."""
+        controller = self._controller
+        assert controller.plan is not None
+        held = controller.plan.held
+        row = lengths(held - (0, 0, controller.settings.gripper_reach)).argmin()
+        return math.dist(points[row], transform(pose_from_quaternion(state[:3], state[3:7]), held[row])) > _SLID

@@ -1,0 +1,223 @@
+"""One motion under its monitors: the controller runs the plan, and this sets its speed, or raises a fault."""
+
+import math
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kvil_ros.control.law import laps_done
+from kvil_ros.control.scene import Observation, SceneFollower
+from kvil_ros.execution.context import Context
+from kvil_ros.execution.monitors import FOLLOWED, LoadMonitor, TargetMonitor
+from kvil_ros.execution.senses import displacement
+from kvil_ros.execution.steps import FaultError, Remedy, Steps
+from kvil_ros.geometry.rigid import pose_from_quaternion
+from kvil_ros.planning.paths import CAREFUL, LIFT, UP
+from kvil_ros.planning.segments import Monitor, Motion, MoveRole
+from kvil_ros.surroundings import Surroundings
+from kvil_ros.tracks import HAND
+
+if TYPE_CHECKING:
+    from kvil_ros.execution.path_monitor import Clearance, PathMonitor
+
+_TIPPED = math.cos(math.radians(20))  # from which a vessel may spill
+_AT_THE_TARGET = 0.04  # metres round the box about its points
+_FRESH = 1 / 3  # of `perception_timeout`: with no newer sight, the arm waits on its path
+_WAITING = 0.4  # of `patience`, after which the arm goes round what stays in its way
+_PRESSING = 1e-6  # of a push's time, which begins to pass when the force is reached
+
+
+class MotionRun:
+    """Hand it each new observation and depth image, while `run` is under way.
+
+    Attributes:
+        lifting_forces: Newtons along the vertical, as `ContactDetector` gave them in the middle of a lift.
+    """
+
+    def __init__(self, context: Context, motion: Motion) -> None:
+        self._context, self._motion, self._controller = context, motion, context.controller
+        self._settings, self._state = context.controller.settings, context.state
+        self._controller.proceed(motion.plan, motion.is_last)
+        self._follower = SceneFollower(motion.plan, self._controller.records)
+        self._load = LoadMonitor(self._controller, self._follower)
+        self._target: TargetMonitor | None = None
+        self._box = np.zeros((2, 3))
+        self._move, self._has_reached, self._is_leaving = -1, False, False
+        self._laps, self._lap_began = 0, 0
+        self._path: PathMonitor | None = None
+        self._checking: Future[Clearance] | None = None
+        self._allowed, self._obstacle, self._blocked_since = math.inf, "", math.inf
+        if Monitor.PATH in motion.monitors and context.cell is not None:
+            from kvil_ros.execution import path_monitor  # an arm without a gripper has no Pinocchio
+
+            self._path = path_monitor.PathMonitor(context.cell, motion.paths, self._state.held)
+        self.lifting_forces: list[float] = []
+
+    @property
+    def _role(self) -> MoveRole:
+        return self._motion.roles[self._controller.stage]
+
+    def observe(self, sight: Observation) -> None:
+        """Follow the masters and the load's slip, and tell the monitors."""
+        context, plan, stage = self._context, self._motion.plan, self._controller.stage
+        seen, believed = context.corrected(sight), True
+        is_engaged = context.cell is not None and (self._state.trail.is_engaged or self._follower.is_blind(stage))
+        for name in plan.masters.keys() & seen.points.keys() if self._role.target else ():
+            is_near = context.cell is None or displacement(plan.masters[name], seen.points[name]) < FOLLOWED
+            follows = self._settings.follow_scene and is_near and not is_engaged
+            if not self._follower.see_master(name, seen.points[name], stage, follows) and name == self._role.target:
+                believed = context.cell is not None
+        if self._target is not None and believed:
+            leeway = math.inf if context.cell is None else 0.0 if is_engaged and plan.masters else FOLLOWED
+            self._target.see(sight, leeway, bool(leeway and plan.masters and self._settings.follow_scene))
+        if Monitor.LOAD in self._motion.monitors and plan.slave != HAND:
+            self._load.see(seen, context.gripper.holds)
+
+    def survey(self, seen: Surroundings) -> None:
+        """Tell the target's monitor, and have the rest of the path checked."""
+        controller = self._controller
+        if self._target is not None:
+            self._target.survey(seen)
+        state = controller.states.at(seen.time, self._settings.state_timeout)
+        if self._path is not None and self._checking is None and state is not None:
+            tool = pose_from_quaternion(state[:3], state[3:7])
+            then = replace(self._context.situation(with_trail=False), tool=tool, seen=seen)
+            self._checking = self._context.worker.submit(self._path.check, then, controller.stage)
+
+    def run(self) -> Steps:
+        """Until the plan has ended."""
+        controller = self._controller
+        while not controller.waiting:
+            self._keep_up()
+            self._keep_trail()
+            self._context.gripper.watch_load()
+            if self._load.has_slipped:
+                raise FaultError(
+                    "dropped", f"the {self._motion.plan.slave} does not move with the gripper", Remedy.RETRY
+                )
+            controller.override(min(self._watch_target(), self._watch_path()))
+            yield
+        self._keep_up()
+        if controller.interruption is not None:
+            cause, message = controller.interruption
+            raise FaultError(cause, message, Remedy.NONE if cause in ("contact", "missed") else Remedy.BACK_OFF)
+        self._reach()
+        if self._motion.retraces:
+            self._state.trail.shorten(controller.tool)
+            self._state.trail.is_engaged, self._state.trail.pressed = False, np.zeros(3)
+
+    def _keep_up(self) -> None:
+        """With the controller, which goes from one move to the next by itself."""
+        context = self._context
+        while self._move < self._controller.stage:
+            self._reach()
+            self._move, self._has_reached = self._move + 1, False
+            role, self._laps, self._lap_began = self._motion.roles[self._move], 0, len(self._state.trail)
+            context.phase = role.phase
+            if role.target and (self._target is None or self._target.name != role.target):
+                points = self._state.points[role.target]
+                self._target = TargetMonitor(role.target, points, self._controller.now, self._settings)
+                self._box = np.array([np.nanmin(points, 0) - _AT_THE_TARGET, np.nanmax(points, 0) + _AT_THE_TARGET])
+                context.target = self._target
+
+    def _reach(self) -> None:
+        """The present move is over, or its press is felt. If it is for a goal, that is done, and is never redone."""
+        if self._move < 0 or self._has_reached or not self._motion.roles[self._move].reaches:
+            return
+        state, plan, context = self._state, self._motion.plan, self._context
+        self._has_reached = self._is_leaving = True
+        state.reached, state.laps, record = state.reached + 1, 0, self._controller.records[self._move]
+        assert self._target is not None
+        name, sight = self._target.name, context.senses.sight
+        context.note("check", f"the arm has {'felt' if record['push_reach'] else 'reached'} its goal at the {name}")
+        if record["slides"] and displacement(state.first[name], self._target.expected) > self._settings.max_residual:
+            state.doubts.append(f"the {name} was moved, and what was to be pushed to it may have stayed behind")
+        stays = (
+            not (record["push_reach"] or record["laps"])
+            and plan.slave != HAND
+            and not context.shows_result(state.reached)
+        )
+        if stays and sight is not None and context.points_of(plan.slave, self._controller.now - 1.0) is not None:
+            points = {plan.slave: sight.points[plan.slave], name: self._target.expected}
+            state.at_goals.append((context.goal_stage(state.reached), replace(sight, points=points)))
+
+    def _keep_trail(self) -> None:
+        """Also note what cannot be undone, and weigh a load that is lifted."""
+        controller, state, context = self._controller, self._state, self._context
+        record, tool, trail = controller.records[controller.stage], controller.tool, state.trail
+        pushes, laps, share = bool(record["push_reach"]), bool(record["laps"]), float(record["share"])
+        is_tipped = context.carries and float(tool[2, :3] @ trail.first[2, :3]) < _TIPPED
+        presses = pushes and share > _PRESSING and not record["bears"]
+        if presses and not record["slides"]:
+            self._reach()
+        if not (is_tipped or presses or laps):
+            state.note_act(None, controller.now, self._settings)
+        elif self._role.target and not context.shows_result(state.reached + (not self._has_reached)):
+            state.note_act(self._target, controller.now, self._settings)
+
+        if self._motion.retraces:
+            trail.is_engaged = trail.shorten(tool) or is_tipped
+            return
+        if self._role.phase == LIFT:
+            trail.is_engaged, trail.pressed = True, UP
+            if controller.contact_detector is not None and 0.5 < share < 0.85:
+                self.lifting_forces.append(controller.contact_detector.vertical_force())
+            return
+        leading = record["keypoints"][0]
+        is_inside = bool((leading > self._box[0]).all() and (leading < self._box[1]).all())
+        trail.is_engaged = is_tipped or pushes or laps or (is_inside if share > 0 else trail.is_engaged)
+        trail.pressed = record["strained"].copy()
+        self._is_leaving &= trail.is_engaged or not self._role.target
+        if self._is_leaving or context.is_finished:
+            trail.shorten(tool)
+        elif laps and (done := int(laps_done(controller.records, controller.stage))) > self._laps:
+            state.laps, self._laps = state.laps + done - self._laps, done
+            trail.cut(self._lap_began)  # going back undoes only the lap that is under way
+        else:
+            trail.extend(tool)
+
+    def _watch_target(self) -> float:
+        """The share of its speed at which the arm may go on."""
+        target, context, settings = self._target, self._context, self._settings
+        if Monitor.TARGET not in self._motion.monitors or target is None or not self._role.target:
+            return 1.0
+        if target.has_moved:
+            raise FaultError("no_way", f"the {target.name} has been moved", Remedy.RETRY)
+        is_engaged, needs_sight = self._state.trail.is_engaged, self._role.needs_sight
+        if (
+            target.is_gone
+            and is_engaged
+            and self._controller.now - target.confirmed_at > _FRESH * settings.perception_timeout
+        ):
+            raise FaultError("lost_perception", f"the {target.name} is gone", Remedy.RETRY)
+        sight = context.senses.sight
+        unseen = self._controller.now - (target.confirmed_at if needs_sight or sight is None else sight.time)
+        limit = settings.perception_timeout + (0.0 if is_engaged or context.cell is None else settings.patience)
+        if unseen > limit or (
+            target.is_gone and self._controller.now - target.confirmed_at > settings.perception_timeout
+        ):
+            what = f"the {target.name} is gone" if target.is_gone else f"the {target.name} was not seen for {limit:g} s"
+            raise FaultError("lost_perception", what, Remedy.RETRY)
+        return float(not (target.is_in_doubt or target.is_gone or unseen > _FRESH * settings.perception_timeout))
+
+    def _watch_path(self) -> float:
+        """The same."""
+        if self._path is None:
+            return 1.0
+        now, context = self._controller.now, self._context
+        if self._checking is not None and self._checking.done():
+            if error := self._checking.exception():  # whatever it is, the arm must go on being held
+                raise FaultError("no_way", f"the path cannot be checked: {error}")
+            clearance, self._checking = self._checking.result(), None
+            if clearance.obstacle and not self._obstacle:
+                context.note("check", f"something is in the way at {clearance.obstacle}, so the arm waits")
+            self._allowed, self._obstacle = clearance.speed, clearance.obstacle
+            self._blocked_since = min(self._blocked_since, now) if clearance.obstacle else math.inf
+        is_acting = bool(self._state.acts) and self._state.acts[-1].ended == math.inf
+        if self._obstacle and (is_acting or now - self._blocked_since > _WAITING * self._settings.patience):
+            raise FaultError("no_way", f"something is in the way at {self._obstacle}", Remedy.RETRY)
+        is_blind = context.senses.surveyed_since(now - self._settings.perception_timeout / 2) is None
+        allowed = min(self._allowed, CAREFUL) if is_blind else self._allowed
+        return min(allowed / self._motion.top_speeds[self._controller.stage], 1.0)

@@ -1,0 +1,100 @@
+"""Speed and separation monitoring: the rest of a path against each new depth image. It is no safety-rated function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.collision.cell import Cell
+from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_load, without_robot
+from kvil_ros.planning.collision.reach import NoPathError, place_words
+from kvil_ros.planning.collision.self_sight import gaps_to
+from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progress
+from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.surroundings import Surroundings
+
+UNSEEN_SPEED = 0.08  # m/s, at which a rigid thing is met with about 35 N
+_STOPPING, _SLOWING = 0.15, 0.3  # metres ahead. At full speed the arm goes 8 cm before an image can stop it
+_BLOCKING, _NEAR = 0.03, 0.15  # metres from the path
+_A_THING = 6  # points within three voxels of each other; fewer are the camera's noise
+_COMPANY = 0.025  # metres
+_OCCUPIED = 0.1  # metres of the path's beginning, where the camera saw the gripper and not free space
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """The m/s at which the arm may go on. If that is 0, `obstacle` says where something is in the way."""
+
+    speed: float = np.inf
+    obstacle: str = ""
+
+
+class PathMonitor:
+    """For the `paths` of one motion, which was planned in a `cell`. `check` takes long enough for another thread."""
+
+    def __init__(self, cell: Cell, paths: list[PathSegment], held: Held | None) -> None:
+        self._cell, self._paths, self._held = cell, paths, held
+        self._poses = np.zeros((0, 4, 4))
+
+    def _prepare(self) -> None:
+        cell, samples = self._cell, [path.samples for path in self._paths]
+        self._poses, self._moves = np.concatenate(samples), np.repeat(range(len(samples)), list(map(len, samples)))
+        self._along = progress(self._poses)
+        self._tips = (cell.as_seen(self._poses) @ cell.jaws.placement)[:, :3, 3]
+        # Where the task is done, the target hides the fingertips, and the arm is slow or expects to touch.
+        is_free = np.array([path.flexible for path in self._paths])[self._moves]
+        self._seen = ~is_free | (self._along < _OCCUPIED) | (self._along > self._along[-1] - _OCCUPIED)
+        self._known = KDTree(np.vstack([cell.obstacles.points, cell.scene.surroundings.points]))
+        self._look(cell.scene.surroundings)
+
+    def _look(self, seen: Surroundings) -> None:
+        self._seen |= True if seen.view is None else seen.view.beyond(self._tips) > 0
+
+    def _newcomers(self, then: Situation, seen: Surroundings) -> np.ndarray:
+        """The (P, 3) points of what has entered the cell, or has come into view, since the plan was made."""
+        cell = self._cell
+        points = seen.points[np.isinf(self._known.query(seen.points, distance_upper_bound=ITS_OWN)[0])]
+        angles = cell.links.follow(then.tool[None], then.angles, 0.0, 0.0)[0][0]
+        frames = cell.as_seen(cell.links.frames_at(angles))
+        points = without_robot(points, seen.eye, cell.links, cell.jaws, frames, then.width)
+        if self._held is not None:
+            points = without_load(points, seen, cell.scene, self._held, then.tool)
+        if met := [seen.surfaces[name] for name in self._targets if name in seen.surfaces]:
+            points = points[apart_from(points, np.vstack(met), ITS_OWN)]  # the target has a monitor of its own
+        return points[KDTree(points).query_ball_point(points, _COMPANY, return_length=True) >= _A_THING]
+
+    @property
+    def _targets(self) -> set[str]:
+        return {path.move.stage.master if path.move else path.meets for path in self._paths}
+
+    def _gaps(self, poses: np.ndarray, then: Situation, points: np.ndarray) -> np.ndarray:
+        """The (P,) least metres from (P, 3) points to the gripper and its load, at (T, 4, 4) poses of the tool."""
+        cell, held = self._cell, self._held
+        gaps = cell.jaws.gaps(cell.as_seen(poses), then.width, points)
+        if held is not None and cell.load is not None:
+            outlines = transform(cell.as_seen(poses) @ invert(held.grasped), cell.load.outline).reshape(-1, 3)
+            gaps = np.minimum(gaps, KDTree(outlines, balanced_tree=False).query(points, distance_upper_bound=_NEAR)[0])
+        for frames in cell.links.follow(poses, then.angles, 0.0, 0.0)[1][::2]:
+            gaps = np.minimum(gaps, gaps_to(cell.links.solids, cell.as_seen(frames), points)[0])
+        return gaps
+
+    def check(self, then: Situation, move: int) -> Clearance:
+        """For a depth image with the tool's pose at its time, while the arm is at the path with the index `move`."""
+        assert then.seen is not None
+        if not len(self._poses):
+            self._prepare()
+        self._look(then.seen)
+        here = np.where(self._moves == move, pose_distances(self._poses, then.tool), np.inf).argmin()
+        ahead = self._along - self._along[here]
+        soon, later = (ahead >= 0) & (ahead <= _STOPPING), (ahead >= 0) & (ahead <= _SLOWING)
+        try:
+            if len(points := self._newcomers(then, then.seen)):
+                gaps = self._gaps(self._poses[soon], then, points)
+                if np.count_nonzero(gaps < _BLOCKING) >= _A_THING // 2:
+                    return Clearance(0.0, place_words(points[gaps.argmin()]))
+                if min(gaps.min(), self._gaps(self._poses[later][::3], then, points).min()) < _NEAR:
+                    return Clearance(CAREFUL)
+        except NoPathError:  # the arm is at the edge of what it can do, where its links are not known well
+            return Clearance(CAREFUL)
+        return Clearance(np.inf if self._seen[soon].all() else UNSEEN_SPEED)

@@ -1,0 +1,219 @@
+"""Look, and plan again from wherever the arm is. The same steps follow a lift, a disturbance and a stop."""
+
+import math
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kvil_ros.control.scene import Observation
+from kvil_ros.execution.context import Context
+from kvil_ros.execution.senses import displacement
+from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
+from kvil_ros.execution.verification import FALLEN, tilt_between
+from kvil_ros.geometry.fit import fit_pose, lengths
+from kvil_ros.geometry.rigid import invert, transform, unit
+from kvil_ros.planning.admission import Admitted, objects_of
+from kvil_ros.planning.motions import MotionBuilder
+from kvil_ros.planning.options import AS_SHOWN
+from kvil_ros.planning.paths import CAREFUL, CARRY, PathSegment, spaced
+from kvil_ros.planning.planner import TaskPlanner
+from kvil_ros.planning.recovery import RecoveryPlanner
+from kvil_ros.planning.segments import Monitor, Motion, MoveFingers, MoveRole, Replan, Rest, Segment, TaskPlan, Verify
+from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.planning.skill_motion import whole_object
+from kvil_ros.tracks import HAND
+
+Planning = Generator[None, None, TaskPlan]
+
+_BETWEEN_TRIES = 1.5  # seconds
+_MOST_LIFTS = 3
+_AT_THE_FINGERS = 0.03  # metres by which a load that is held may seem to have moved there
+
+
+class Replanner:
+    """Runs the `Replan` segments of one goal, for an arm with a gripper. `plan` is the last that it has made."""
+
+    def __init__(self, context: Context, plan: TaskPlan) -> None:
+        assert context.links is not None
+        self._context, self._links, self.plan = context, context.links, plan
+        self._controller, self._state, self._settings = context.controller, context.state, context.controller.settings
+        self._variant, self._lifts = plan.option.variant if plan.option else AS_SHOWN, 1
+        self._speed_scale = context.goal.speed_scale if context.goal else 1.0
+        self._has_stepped_back = False
+
+    def replan(self, segment: Replan, sets_down: bool) -> Planning:
+        """What takes the segment's place. With `sets_down`, a return ends above a free support."""
+        if segment.rest is Rest.CORRECTION:
+            self.plan = yield from self._correction()
+        elif segment.rest is Rest.RETURN:
+            self.plan = yield from self._patiently(lambda now: self._recovery(now).returning(sets_down))
+        elif segment.rest is Rest.SETTING_DOWN:
+            yield from self.measure(self._controller.now)
+            self.plan = yield from self._patiently(lambda now: self._recovery(now).setting_down(), tries_again=False)
+        else:
+            self.plan = yield from self._task()
+        self._variant = self.plan.option.variant if self.plan.option else self._variant
+        return self.plan
+
+    def stepping_back(self) -> Planning:
+        """To where the arm was when the camera saw the objects."""
+        return self._patiently(lambda now: self._recovery(now).stepping_back(self._state.start), tries_again=False)
+
+    def _recovery(self, now: Situation) -> RecoveryPlanner:
+        return RecoveryPlanner(self._links, self._settings, now, self._speed_scale)
+
+    def _patiently(
+        self, plan: Callable[[Situation], TaskPlan], tries_again: bool = True, since: float = 0.0
+    ) -> Planning:
+        """With a new depth image if there is one. What is in the way may leave, so it is tried for a while."""
+        context, controller = self._context, self._controller
+        deadline = controller.now + self._settings.patience * tries_again
+        while True:
+            since = since or controller.now
+            yield from wait_for(
+                controller, partial(context.senses.surveyed_since, since), self._settings.perception_timeout
+            )
+            try:
+                return (yield from context.work(partial(plan, context.situation(since))))
+            except FaultError:
+                if controller.now > deadline:
+                    raise
+            yield from sleep(controller, _BETWEEN_TRIES)
+            since = 0.0
+
+    def _goal(self) -> Admitted:
+        """What is left of it, with the objects where they were last seen."""
+        goal, state, tool = self._context.goal, self._state, self._controller.tool
+        assert goal is not None
+        seen = Observation(self._controller.now, dict(state.points), {}, goal.seen.model_id)
+        return replace(goal.remaining(state.reached, state.laps), seen=seen, tool=tool, tool_when_seen=tool)
+
+    def _correction(self) -> Planning:
+        goal, before, weight = self._goal(), self.plan, self._state.weight
+        try:
+            return (
+                yield from self._patiently(
+                    lambda now: TaskPlanner(self._links, goal, now, True).correction(before, weight), tries_again=False
+                )
+            )
+        except FaultError as fault:  # something has entered the cell, so another grasp may do
+            raise FaultError(fault.cause, fault.message, Remedy.RETRY) from fault
+
+    def _look_for(self, names: list[str], since: float) -> Steps:
+        """Wait until a new image shows each object at rest. One that has been moved must be seen with confidence."""
+        context, state, settings = self._context, self._state, self._settings
+
+        def missing() -> list[str]:
+            found = {name: context.points_of(name, since) for name in names}
+            for name in [name for name in names if found[name] is None]:
+                points = context.points_of(name, since, is_sure=False)
+                if points is not None and displacement(state.points[name], points) < settings.max_residual:
+                    found[name] = state.points[name]
+            at_rest = {
+                name: points for name, points in found.items() if points is not None and context.senses.is_still(name)
+            }
+            state.points |= at_rest if len(at_rest) == len(names) else {}
+            return [name for name in names if name not in at_rest]
+
+        def is_over() -> bool:
+            return not missing() and context.senses.surveyed_since(since) is not None
+
+        if not (yield from wait_for(self._controller, is_over, settings.perception_timeout + settings.patience)):
+            what = f"the {lost[0]} is not seen" if (lost := missing()) else "no surroundings from perception"
+            raise FaultError("lost_perception", what)
+
+    def measure(self, since: float) -> Generator[None, None, bool]:
+        """How the load sits in the gripper. Returns whether an image after that time has shown it there."""
+        context, held = self._context, self._state.held
+        if held is None or context.goal is None or context.goal.slave != held.name:
+            return False
+        patience = self._settings.perception_timeout
+        if not (
+            yield from wait_for(self._controller, lambda: context.points_of(held.name, since) is not None, patience)
+        ):
+            return False
+        assert context.senses.sight is not None
+        points, tool = context.corrected(context.senses.sight).points[held.name], self._controller.tool
+        measured = yield from context.work(partial(self._as_it_sits, held, points, tool))
+        self._state.held = measured or held
+        return measured is not None
+
+    def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
+        """From its (P, 3) points now, unless they have left the fingers: then it is the track that has slid."""
+        assert self._context.goal is not None
+        points = whole_object(self._context.goal.skill, held.name, points)
+        row = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
+        if math.dist(points[row], transform(tool, held.in_tool[row])) > _AT_THE_FINGERS:
+            return None
+        move = fit_pose(held.points, points)
+        return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)
+
+    def _given(self, *segments: Segment) -> TaskPlan:
+        return TaskPlan(list(segments), self._controller.tool, scene=self._state.scene, held=self._state.held)
+
+    def _task(self) -> Planning:
+        context, state, held = self._context, self._state, self._state.held
+        assert context.goal is not None
+        if held is not None and held.pulled_to is not None:
+            return self._given(self._pull(held.pulled_to), Verify())
+        if context.is_finished or state.left is not None:
+            if held is not None and held.opening and context.goal.skill.grip_of(held.name).lets_go:
+                return self._given(Replan(rest=Rest.SETTING_DOWN, monitors=Monitor.LOAD), Verify())
+            opening = [MoveFingers(width=self._settings.gripper_opening)] if context.gripper.is_empty else []
+            return self._given(*opening, Verify())
+        if held is not None or context.keeps_gripper:
+            return (yield from self._carrying())
+        return (yield from self._taking())
+
+    def _pull(self, end: np.ndarray) -> Motion:
+        tool = self._controller.tool
+        direction = unit(end[:3, 3] - tool[:3, 3])
+        path = PathSegment(CARRY, spaced(np.array([tool, end])), speed=2 * CAREFUL, strained=direction)
+        plan = MotionBuilder(self._settings, self._speed_scale).plan([path])
+        return Motion(plan=plan, roles=[MoveRole(CARRY)], monitors=Monitor.LOAD)
+
+    def _taking(self) -> Planning:
+        context, state, since = self._context, self._state, self._controller.now
+        goal = self._goal()
+        names = objects_of(goal.skill, goal.slave)
+        if not (
+            yield from wait_for(
+                self._controller,
+                lambda: all(context.points_of(n, since) is not None for n in names),
+                self._settings.perception_timeout,
+            )
+        ):
+            if (
+                lengths(self._controller.tool[:3, 3] - state.start[:3, 3]) > _AT_THE_FINGERS
+                and not self._has_stepped_back
+            ):
+                self._has_stepped_back = True  # the arm itself may hide them
+                with suppress(FaultError):
+                    plan = yield from self.stepping_back()
+                    return replace(plan, segments=[*plan.segments, Replan(rest=Rest.TASK)])
+        yield from self._look_for(names, since)
+        if goal.slave != HAND and tilt_between(state.first[goal.slave], state.points[goal.slave]) > FALLEN:
+            raise FaultError("dropped", f"the {goal.slave} has fallen over")
+        goal, weight = self._goal(), state.weight
+        self._lifts, self._has_stepped_back = 1, False
+        return (
+            yield from self._patiently(
+                lambda now: TaskPlanner(self._links, goal, now, True).approach(weight), since=since
+            )
+        )
+
+    def _carrying(self) -> Planning:
+        state, since, goal = self._state, self._controller.now, self._goal()
+        yield from self._look_for(goal.skill.masters_of(goal.slave), since)
+        yield from self.measure(since)
+        goal, variant, may_lift = self._goal(), self._variant, self._lifts < _MOST_LIFTS and state.held is not None
+        self._lifts += 1
+
+        def plan(now: Situation) -> TaskPlan:
+            planner = TaskPlanner(self._links, goal, now, True)
+            return (planner.further_lift() if may_lift else None) or planner.carrying(variant)
+
+        return (yield from self._patiently(plan, since=since))

@@ -1,0 +1,55 @@
+"""What perception has said lately. Points are as the camera shows them, in the base frame."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from kvil_ros.control.scene import Observation
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.surroundings import Surroundings
+
+_KEPT = 40  # observations
+_STILL, _STILL_FOR = 0.008, 0.3  # metres and seconds
+
+
+def displacement(before: np.ndarray, after: np.ndarray) -> float:
+    """The median metres between an object's (P, 3) points at two times, or NaN if they cannot be compared."""
+    if before.shape != after.shape:
+        return math.nan
+    distances = lengths(after - before)
+    distances = np.sort(distances[np.isfinite(distances)])
+    return float(distances[len(distances) // 2]) if len(distances) else math.nan
+
+
+class Senses:
+    """`sight` and `surroundings` are the newest of each."""
+
+    def __init__(self) -> None:
+        self.sight: Observation | None = None
+        self.surroundings: Surroundings | None = None
+        self._sights: deque[Observation] = deque(maxlen=_KEPT)
+
+    def observe(self, sight: Observation) -> None:
+        """Take a newer one."""
+        self.sight = sight
+        self._sights.append(sight)
+
+    def surveyed_since(self, time: float) -> Surroundings | None:
+        """The newest depth image, if it was taken after that time."""
+        return self.surroundings if self.surroundings is not None and self.surroundings.time > time else None
+
+    def points_of(self, name: str, model_id: str, since: float, confidence: float = 0.0) -> np.ndarray | None:
+        """An object's (P, 3), if the newest image is from after a time and shows it with that confidence."""
+        sight = self.sight
+        if sight is None or sight.time <= since or sight.model_id != model_id or name not in sight.points:
+            return None
+        return sight.points[name] if sight.confidence[name] >= confidence else None
+
+    def is_still(self, name: str) -> bool:
+        """Whether an object has been seen in one place for a moment."""
+        newest = self.sight
+        if newest is None or name not in newest.points:
+            return False
+        earlier = next((one for one in reversed(self._sights) if newest.time - one.time > _STILL_FOR), self._sights[0])
+        return name in earlier.points and displacement(earlier.points[name], newest.points[name]) < _STILL

@@ -1,0 +1,128 @@
+"""Whether a task is done: what the camera shows afterwards, against the skill's last constraints.
+
+Pouring, pressing, sliding and stirring leave nothing that perception tracks. They count as done if the arm met their
+constraints, and the target was seen to stay in place from their beginning until after their end.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kvil_ros.control.plan import constraint_errors
+from kvil_ros.control.scene import Observation
+from kvil_ros.execution.task_state import TaskState
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.paths import UP
+from kvil_ros.planning.skill_motion import whole_object
+from kvil_ros.skill.frames import local_frames, orientation
+from kvil_ros.skill.model import Skill, Stage
+from kvil_ros.surroundings import DepthView
+
+FALLEN = np.radians(30)  # by which an object that has toppled has tilted at least
+_SETTLING = np.linspace(-0.03, 0.03, 13)  # metres along the vertical: a support is found by touch, and not by sight
+_THERE, _NOT_THERE = 0.1, 0.3  # shares of an object's points at which depth shows a surface, and sees through
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A goal's `cause` and `message`, and the metres from each constraint if the camera measured them."""
+
+    cause: str
+    message: str
+    errors: dict[str, float] = field(default_factory=dict)
+
+
+def tilt_between(before: np.ndarray, after: np.ndarray) -> float:
+    """Radians by which an object's vertical has turned between two sets of its (P, 3) points."""
+    seen = np.isfinite(before[:, 0] + after[:, 0])
+    return float(np.arccos(np.clip(orientation(before[seen], after[seen])[2, 2], -1, 1)))
+
+
+def _frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
+    whole = whole_object(skill, stage.master, master)
+    return local_frames(skill.shapes[stage.master], whole, np.array([stage.frame]))[0]
+
+
+def _miss(stage: Stage, frame: np.ndarray, keypoint: np.ndarray, rises: np.ndarray) -> float:
+    """Metres from a (3,) keypoint to its stage's first constraint, at the best of those metres above it."""
+    return float(
+        stage.constraints[0].manifold.distances(transform(invert(frame), keypoint + np.outer(rises, UP))).min()
+    )
+
+
+def _depth_shows(view: DepthView | None, points: np.ndarray) -> bool | None:
+    """Whether there is something at an object's (P, 3) points, or None if that place is hidden."""
+    if view is None:
+        return None
+    there, through = view.shares(points[np.isfinite(points[:, 0])])
+    return False if through > _NOT_THERE else True if there > _THERE else None
+
+
+def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
+    """What speaks against the acts that cannot be seen afterwards, if anything does."""
+    skill, doubts = goal.skill, list(state.doubts)
+    for act in state.acts:
+        if act.monitor.has_moved:
+            doubts.append(f"the {act.monitor.name} was moved while the arm worked on it")
+        elif not act.is_confirmed:
+            doubts.append(f"the {act.monitor.name} was not seen again after the arm had worked on it")
+    for stage, sight in state.at_goals:
+        keypoint = whole_object(skill, goal.slave, sight.points[goal.slave])[stage.constraints[0].keypoint]
+        miss = _miss(stage, _frame(skill, stage, sight.points[stage.master]), keypoint, np.zeros(1))
+        if miss > 2 * goal.settings.max_residual:
+            doubts.append(f"the {goal.slave} was seen {1000 * miss:.0f} mm from its place at the {stage.master}")
+    return Verdict("unverified", doubts[0]) if doubts else None
+
+
+def check_held_at_goal(goal: Admitted, keypoint: np.ndarray, master: np.ndarray | None, was_borne: bool) -> Verdict:
+    """For a slave that stays in the gripper, with its first keypoint at a (3,) place. `master` is a new sight."""
+    stage = goal.skill.stages[goal.slave][-1]
+    if master is None:
+        return Verdict("unverified", f"the {stage.master} was not seen at the end")
+    miss = _miss(stage, _frame(goal.skill, stage, master), keypoint, _SETTLING if was_borne else np.zeros(1))
+    if miss > goal.settings.max_residual:
+        return Verdict("missed", f"a constraint is missed by {1000 * miss:.0f} mm")
+    return Verdict("done", "the goal was reached")
+
+
+def check_left_at_goal(goal: Admitted, state: TaskState, sight: Observation, view: DepthView | None) -> Verdict:
+    """For a slave that was let go at its goal. `sight` has those of the two objects that a new image shows.
+
+    One hides the other more often than not. If it is not tracked, the depth must show it where it was left.
+    """
+    skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(sight.points)
+    assert state.left is not None
+    for name, expected in ((slave, state.left), (stage.master, state.points[stage.master])):
+        if name not in points:
+            if (is_there := _depth_shows(view, expected)) is None or not sight.points:
+                return Verdict("unverified", f"the {name} was not seen after the {slave} was let go")
+            if not is_there:
+                return Verdict("missed", f"the {name} has not stayed where it was")
+            points[name] = expected
+    frame = _frame(skill, stage, points[stage.master])
+    keypoints = whole_object(skill, slave, points[slave])[[one.keypoint for one in stage.constraints]]
+    errors = constraint_errors(slave, stage.constraints, transform(invert(frame), keypoints))
+    if (tilt := tilt_between(state.left, points[slave])) > FALLEN:
+        return Verdict("missed", f"the {slave} has tipped by {np.degrees(tilt):.0f} degrees", errors)
+    if (miss := _miss(stage, frame, keypoints[0], _SETTLING)) > goal.settings.max_residual + stage.constraints[
+        0
+    ].spread:
+        return Verdict("missed", f"the {slave} is {1000 * miss:.0f} mm from its place at the {stage.master}", errors)
+    return Verdict("done", f"the {slave} was seen in its place at the {stage.master}", errors)
+
+
+def check_put_back(goal: Admitted, stood: np.ndarray, points: np.ndarray | None) -> Verdict:
+    """For a slave that was felt to stand again. `points` are its (P, 3) in a new image, and `stood` those at first."""
+    if points is not None and (tilt := tilt_between(stood, points)) > FALLEN:
+        return Verdict("missed", f"the {goal.slave} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
+    return Verdict("done", "the goal was reached")
+
+
+def check_pinched(name: str, part: np.ndarray, view: DepthView | None) -> Verdict:
+    """For a part of an object that was pinched and pulled, and should now have those (P, 3) points."""
+    if (is_there := _depth_shows(view, part)) is None:
+        return Verdict("unverified", f"the camera cannot see whether a part of the {name} is in the gripper")
+    if not is_there:
+        return Verdict("missed_grasp", f"nothing of the {name} has come along with the gripper")
+    return Verdict("done", f"a part of the {name} was seen in the gripper")

@@ -1,0 +1,144 @@
+"""Plans that need no skill: take the load back, set it down upright on a free support, and step back."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, rotation_vector_of
+from kvil_ros.planning import options
+from kvil_ros.planning.collision.cell import Cell
+from kvil_ros.planning.collision.links import Links
+from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, mapped
+from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.motions import MotionBuilder
+from kvil_ros.planning.paths import (
+    CAREFUL,
+    LIFTING,
+    RETREAT,
+    STAND_OFF,
+    TOUCH,
+    UP,
+    PathSegment,
+    pushing,
+    shifted,
+    spaced,
+    turned,
+)
+from kvil_ros.planning.planner import letting_go
+from kvil_ros.planning.retracing import way_back
+from kvil_ros.planning.segments import Monitor, Motion, MoveRole, Segment, TaskPlan
+from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
+
+# Radians by which a load has crept in the grip: less does no harm, and more is a wrong fit or cannot be undone.
+_LEAST_CREEP, _MOST_CREEP = np.radians([3, 35])
+_SPOT_STEP, _SPOT_REACH, _SPOTS = 0.05, 0.3, 12  # metres between other places and from its own, and how many are tried
+_SUPPORTED = 0.95  # of a footprint, in which the camera must see the table
+_OCCUPIED = 8  # points of the cloud
+
+
+class RecoveryPlanner:
+    """Plans from one situation, at a `speed_scale` of the usual pace."""
+
+    def __init__(self, links: Links, settings: ControlSettings, now: Situation, speed_scale: float = 1.0) -> None:
+        self._now, self._scene = now, mapped(links, settings, now)
+        self._cell = Cell(links, now, self._scene, now.held.name if now.held else "", settings)
+        self._cell.caution, self._builder = ON_THE_WAY, MotionBuilder(settings, speed_scale)
+
+    def _plan(self, segments: list[Segment], held: Held | None) -> TaskPlan:
+        return TaskPlan(segments, self._now.tool, scene=self._scene, cell=self._cell, held=held)
+
+    def _validated(self, paths: list[PathSegment]) -> list[PathSegment]:
+        validator = TrajectoryValidator(self._cell, self._now.angles, [])
+        if (valid := validator.validated(paths, None)) is None:
+            raise NoPathError(validator.objection)
+        return valid
+
+    def _going_back(self, path: PathSegment) -> Motion:
+        plan, monitors = self._builder.plan([path]), Monitor.LOAD | Monitor.PATH
+        return Motion(plan=plan, roles=[MoveRole(RETREAT)], paths=[path], monitors=monitors, retraces=True)
+
+    def _is_taken(self, held: Held, stands: np.ndarray) -> bool:
+        """Whether something new is on the table where the load would stand, with the tool at that (4, 4) pose."""
+        seen, cell = self._scene.surroundings, self._cell
+        if cell.load_heights(stands[None], held.grasped)[0] > ITS_OWN:  # on a stand, which the load has hidden
+            return False
+        points = seen.points[apart_from(seen.points, held.around, ITS_OWN / 2)]
+        points = points[seen.heights(points) < 2 * LIFTING]
+        beneath = points - np.outer(seen.heights(points), seen.table[:3])
+        return np.count_nonzero(~apart_from(beneath, cell.footprint(stands, held.grasped), ITS_OWN / 2)) > _OCCUPIED
+
+    def _other_places(self, held: Held, stands: np.ndarray) -> Iterator[np.ndarray]:
+        """(3,) offsets from where the load stood to places in which the camera sees bare table, the nearest first."""
+        view, steps = self._scene.surroundings.view, np.arange(-_SPOT_REACH, _SPOT_REACH + 1e-6, _SPOT_STEP)
+        offsets = np.array([(x, y, 0.0) for x in steps for y in steps])
+        for offset in offsets[np.argsort(lengths(offsets))][1:] if view else ():
+            there = shifted(stands, offset)
+            if view and view.shares(self._cell.footprint(there, held.grasped))[0] > _SUPPORTED:
+                yield offset - self._cell.load_heights(there[None], held.grasped)[0] * UP
+
+    def returning(self, to_set_down: bool) -> TaskPlan:
+        """Back along the trail, round whatever has entered it.
+
+        With `to_set_down`, it ends above a support: where the load stood or, if that is taken, a free place beside it.
+        """
+        now, held = self._now, self._now.held
+        assert now.trail is not None
+        path = way_back(now.trail, now.tool)
+        path = path and replace(path, width=now.width, grasped=held and held.grasped)
+        stands = shifted(now.trail.poses[0], -LIFTING * UP)
+        try:
+            if held is not None and to_set_down and self._is_taken(held, stands):
+                raise NoPathError(f"something stands where the {held.name} stood")
+            segments: list[Segment] = [self._going_back(self._validated([path])[0])] if path else []
+            return self._plan(segments, held and replace(held, offset=np.zeros(3)))
+        except NoPathError:
+            if held is None or not to_set_down or (plan := self._elsewhere(held, stands)) is None:
+                raise
+            return plan
+
+    def _elsewhere(self, held: Held, stands: np.ndarray) -> TaskPlan | None:
+        now = self._now
+        for _, offset in zip(range(_SPOTS), self._other_places(held, stands)):
+            hovers = shifted(stands, offset + LIFTING * UP)
+            above = shifted(hovers, max(now.tool[2, 3] - hovers[2, 3], 0.0) * UP)
+            travel = PathSegment(RETREAT, spaced(np.array([now.tool, above, hovers])), now.width, held.grasped)
+            with suppress(NoPathError):
+                paths = self._validated([replace(travel, flexible=True), *self._lowering(held, hovers, LIFTING)])
+                return self._plan([self._going_back(paths[0])], replace(held, offset=offset))
+        return None
+
+    def _lowering(self, held: Held, tool: np.ndarray, depth: float) -> list[PathSegment]:
+        push = replace(pushing(tool[None], -UP), width=self._now.width, grasped=held.grasped, bears=True)
+        push = replace(push, depth=max(depth, STAND_OFF))
+        return [push, *options.leaving(push, held.opening)]
+
+    def setting_down(self) -> TaskPlan:
+        """The load hovers over its support. Its creep in the grip is undone first, or it would land on an edge.
+
+        If the arm cannot do that, the load is put down as it is.
+        """
+        now, held, cell = self._now, self._now.held, self._cell
+        assert held is not None
+        stands, fingers = shifted(cell.correction @ held.grasped, held.offset), now.tool @ cell.jaws.placement
+        # Between two fingers it turns about one axis only, which also leaves out what a round shape hides.
+        creep = float(rotation_vector_of(now.tool @ invert(stands)) @ fingers[:3, 0])
+        if abs(creep) > _MOST_CREEP:
+            raise NoPathError(f"the {held.name} has turned too far in the grip to be set down upright")
+        paths = self._lowering(held, now.tool, float(now.tool[2, 3] - stands[2, 3]))
+        if abs(creep) > _LEAST_CREEP:
+            poses = turned(now.tool, fingers @ cell.jaws.middle, -creep)
+            turn = PathSegment(TOUCH, poses, now.width, held.grasped, speed=CAREFUL, bears=True)
+            with suppress(NoPathError):
+                paths = self._validated([turn, *self._lowering(held, poses[-1], float(poses[-1, 2, 3] - stands[2, 3]))])
+        return self._plan(letting_go(self._builder, paths), held)
+
+    def stepping_back(self, pose: np.ndarray) -> TaskPlan:
+        """With the empty gripper to a (4, 4) pose from which the camera saw the objects."""
+        poses = spaced(np.array([self._now.tool, shifted(self._now.tool, 2 * LIFTING * UP), pose]))
+        path = PathSegment(RETREAT, poses, self._now.width, flexible=True)
+        return self._plan([self._going_back(self._validated([path])[0])], None)
