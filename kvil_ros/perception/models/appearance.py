@@ -1,6 +1,6 @@
 """How an object looked in one view."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class Appearance:
     rotation: np.ndarray
     up: np.ndarray
     height: float | None
+
+    def moved(self, pose: np.ndarray) -> "Appearance":
+        """For the same shape in another frame. The (4, 4) `pose` leads from the present frame to that one."""
+        rotation = self.rotation @ pose[:3, :3].T
+        height = None if self.height is None else self.height - float(self.up @ rotation @ pose[:3, 3])
+        return replace(self, rotation=rotation, height=height)
 
     @property
     def is_sound(self) -> bool:

@@ -139,8 +139,11 @@ def join_category(shape: Shape, surface: Surface) -> tuple[Shape, Member]:
     return replace(shape, modes=modes), Member(surface, bent, pose)
 
 
-def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member]]:
-    """A scanned category and its members, whose tracked points are now those of a whole demonstrated instance."""
+def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member], np.ndarray]:
+    """A scanned category and its members, whose tracked points are now those of a whole demonstrated instance.
+
+    Also returns the (4, 4) pose from that instance's frame to the category's.
+    """
     middle = _middle(shown.points)
     count = min(len(shown.points), DENSE_POINTS)
     points = np.vstack([shown.points[:count], shown.tracked]) - middle
@@ -153,4 +156,5 @@ def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tu
     rows, offsets = np.r_[nearest, np.arange(len(shape.points))], np.zeros((len(lent) + len(shape.points), 3))
     offsets[: len(lent)] = lent - shape.points[nearest]
     renumbered = Shape(shape.points[rows] + offsets, shape.normals[rows], shape.modes[rows], shape.round)
-    return renumbered, [Member(member.scan, member.bent[rows] + offsets, member.pose) for member in members]
+    members = [Member(member.scan, member.bent[rows] + offsets, member.pose) for member in members]
+    return renumbered, members, pose @ pose_from(None, -middle)

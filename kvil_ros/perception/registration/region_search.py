@@ -89,7 +89,11 @@ def _least_turned(ranked: Sequence[FitMetrics], rotation: np.ndarray) -> FitMetr
 
 
 class RegionSearch:
-    """For one name. `instances` are the demonstrated or scanned objects, each with its rigid model."""
+    """For one name. `instances` are the demonstrated or scanned objects, each with its rigid model.
+
+    With `has_guessed_instances`, the category was scanned after some of them were demonstrated. It then knows the sides
+    that they only guess, and fits even themselves better. But a skill was learned on their points, so they go first.
+    """
 
     def __init__(
         self,
@@ -97,7 +101,9 @@ class RegionSearch:
         instances: Sequence[tuple[Instance, ShapeModel]],
         appearances: Sequence[Appearance],
         features: FeatureMatcher,
+        has_guessed_instances: bool = False,
     ) -> None:
+        self._itself = 2 * _ITSELF if has_guessed_instances else _ITSELF
         self._category, self._instances, self._appearances, self._features = category, instances, appearances, features
 
     def similarity(self, region: Region) -> float:
@@ -179,7 +185,7 @@ class RegionSearch:
             bent += _ranked([Fit.guess(self._category, _least_turned(known, usual).fit.pose)], known[0].cloud)
             bent.sort(key=lambda one: one.misfit)
 
-        itself = rigid or known[0].misfit < bent[0].misfit + _ITSELF
+        itself = rigid or known[0].misfit < bent[0].misfit + self._itself
         first, *rivals = known if itself else bent
         rivals = [rival for rival in rivals if differs(first, rival)]
         decided = all(rival.misfit > first.misfit + _DECISIVE for rival in rivals) and shows_its_heading(first)

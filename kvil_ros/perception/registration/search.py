@@ -46,15 +46,25 @@ class Search:
         instances: The objects that were scanned or demonstrated, in the shape's frame.
         features: The trained network or the user's models. Without a matcher, only `instances` are found in clutter.
         appearances: From demonstrations. With any, objects are first sought in masks; see `RegionSearch`.
+        has_guessed_instances: As there.
     """
 
     def __init__(
-        self, shape: Shape, instances: Sequence[Instance], features: FeatureMatcher, appearances: Sequence[Appearance]
+        self,
+        shape: Shape,
+        instances: Sequence[Instance],
+        features: FeatureMatcher,
+        appearances: Sequence[Appearance],
+        has_guessed_instances: bool = False,
     ) -> None:
         self._features, self.category = features, ShapeModel.of_category(shape)
         self._instances = [(one, ShapeModel.of_instance(one, shape.round)) for one in instances]
         self.density = SAMPLES / self.category.area
-        self.in_regions = RegionSearch(self.category, self._instances, appearances, features) if appearances else None
+        self.in_regions = (
+            RegionSearch(self.category, self._instances, appearances, features, has_guessed_instances)
+            if appearances
+            else None
+        )
         self._rng = np.random.default_rng(0)
 
     def _proposals(self, scene: Scene, turns: int) -> Iterator[Fit]:

@@ -76,7 +76,8 @@ class Tracker:
             own_matcher = (matcher or vision) if name in model.scanned else None
             features = FeatureMatcher(name, model.shapes[name], self._segmenter, own_matcher, segmenter is not None)
             instances = [*map(whole_instance, model.instances.get(name, [])), *model.scans.get(name, [])]
-            search = Search(model.shapes[name], instances, features, model.appearances.get(name, []))
+            is_mixed = name in model.scanned and bool(model.instances.get(name))
+            search = Search(model.shapes[name], instances, features, model.appearances.get(name, []), is_mixed)
             self._targets[name] = Target(name, search)
         if segmenter is None and any(name in model.appearances for name in objects):
             dino.load()
