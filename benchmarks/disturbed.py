@@ -1,4 +1,4 @@
-"""Whole tasks from pixels, each with one disturbance at a random moment. Physics judges, and the executor sees no truth.
+"""Whole tasks from pixels, each with one disturbance at a random moment. Physics judges; the executor sees no truth.
 
     python benchmarks/disturbed.py tasks [--rounds 2]       every disturbance in every task that it applies to
     python benchmarks/disturbed.py recovery [--trials 40]   a stop, and then what `kvil recover` does
@@ -18,12 +18,10 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", LP_NUM_THREADS="1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
-import numpy as np
 from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 from whole import FIRST_LOOK, IMAGE_STEPS, kept_skill
 
 import kvil_ros as kvil
-from kvil_ros.geometry.rigid import transform
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.disturbances import Disturber
@@ -78,14 +76,6 @@ def started(rig: WholeRig, start) -> str:
     return refusal
 
 
-def path_ahead(rig: WholeRig) -> np.ndarray:
-    controller = rig.controller
-    if controller.waiting or (rig.trial.task.slave != "hand" and rig.executor.phase != "carry"):
-        return np.zeros((0, 3))
-    poses = controller.plan.poses[controller.plan.time > controller.progress * controller.plan.time[-1]]
-    return transform(poses[::4], np.array([0, 0, controller.settings.gripper_reach]))
-
-
 def script_of(kind: str, task: str, disturber: Disturber):
     return {
         "target moved": disturber.move_target,
@@ -121,7 +111,7 @@ def disturbed(options: argparse.Namespace, job: tuple[str, str, int]) -> Trial:
     with closing(trial):
         rig, skill = begun(options, trial, task, seed)
         disturber, refusal, could_finish = Disturber(trial, seed), started(rig, partial(rig.start, skill)), True
-        disturber.path, rig.camera_is_on = partial(path_ahead, rig), lambda: disturber.camera_is_on
+        disturber.path, rig.camera_is_on = rig.path_ahead, lambda: disturber.camera_is_on
         if not refusal and not rig.run_until(lambda: rig.executor.progress >= moment):
             when = f"{rig.executor.phase} at {trial.time:.1f} s"
             trial.script = script_of(kind, task, disturber)
@@ -157,7 +147,7 @@ def recovered(options: argparse.Namespace, job: tuple[str, int]) -> Trial:
         when = rig.executor.phase or f"no goal ({refusal or rig.controller.outcome.message})"
         rig.controller.stop("stopped", "")
         rig.run(1.5)
-        refusal = started(rig, lambda: rig.executor.start(rig.executor.recovery()))
+        refusal = started(rig, rig.recover)
         cause = "refused" if refusal else rig.run_until(limit=LONGEST) or "timeout"
         rig.run(trial.judge.settling_time)
         name = trial.task.slave

@@ -10,7 +10,6 @@ import argparse
 import multiprocessing
 import os
 import sys
-import tempfile
 import time
 from contextlib import closing
 from dataclasses import dataclass
@@ -21,12 +20,11 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", LP_NUM_THREADS=
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
 import numpy as np
+from support.gripped_tasks import teach
 from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 
 import kvil_ros as kvil
-from kvil_ros.cli.showing import show_one
 from kvil_ros.planning.collision.cell import compile_cell
-from kvil_ros.sim.demonstrations import DEMONSTRATIONS
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS
 from kvil_ros.sim.whole.trial import WholeTrial
 
@@ -44,12 +42,6 @@ class Trial:
     hardest: float
     on_bottle: float
     dry_run: float
-
-
-def teach(task: str, seed: int) -> kvil.Skill:
-    with tempfile.TemporaryDirectory() as folder:
-        files = [show_one(task, seed, n, Path(folder, f"{n}"), Path(folder, f"{n}.npz")) for n in range(DEMONSTRATIONS)]
-        return kvil.learn([kvil.load_tracks(file) for file in files])
 
 
 def kept_skill(folder: Path, task: str, seed: int) -> kvil.Skill:

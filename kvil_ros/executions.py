@@ -20,7 +20,7 @@ _REFUSALS_SHARE = 0.1  # of the folder's bytes
 
 @dataclass(frozen=True, eq=False)
 class RecordedEvent:
-    """A check, fault, retry or verdict, as its `kind` says. `image` is as in `Execution`, and empty if there was none."""
+    """A check, fault, retry or verdict, as its `kind` says. `image` is as in `Execution`, or empty."""
 
     time: float
     kind: str
@@ -116,7 +116,8 @@ def load_execution(path: Path) -> Execution:
             return load_execution(files[-1])
         with parsing(f"a {FORMAT} file"):
             content = read_document(path, FORMAT, VERSION)
-            execution = Execution(**content | {"events": [RecordedEvent(**one) for one in content.get("events", [])]})
+            content["events"] = [RecordedEvent(**one) for one in content.get("events", [])]
+            execution = Execution(**content)
             count = len(execution.time)
             series = (execution.errors, execution.wrench, execution.lead, *execution.confidence.values())
             shapes = [(count, 3), (count, 6), *[(count,)] * (1 + len(execution.confidence))]

@@ -36,7 +36,11 @@ def test_the_python_api_is_documented_and_importable():
 
 def test_every_cause_is_in_the_safety_page():
     source = "".join(
-        file.read_text() for folder in ("control", "ros") for file in (ROOT / "kvil_ros" / folder).rglob("*.py")
+        file.read_text()
+        for folder in ("control", "execution", "ros")
+        for file in (ROOT / "kvil_ros" / folder).rglob("*.py")
     )
-    causes = set(re.findall(r'(?:(?:stop|distrust|Outcome|_release|_FaultError)\(|[A-Z]: \()\s*"(\w+)",', source))
+    causes = set(
+        re.findall(r'(?:(?:stop|distrust|Outcome|_release|FaultError|Verdict)\(|[A-Z]: \()\s*"(\w+)",', source)
+    )
     assert len(causes) > 10 and [c for c in causes if f"`{c}`" not in (ROOT / "docs/safety.md").read_text()] == []

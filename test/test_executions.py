@@ -5,7 +5,7 @@ import pytest
 from support.executions import blocked
 
 from kvil_ros.archive import pack_document
-from kvil_ros.executions import FORMAT, keep, load_execution
+from kvil_ros.executions import FORMAT, VERSION, keep, load_execution
 
 
 def test_the_folder_is_bounded_and_only_old_records_go(tmp_path):
@@ -21,6 +21,20 @@ def test_the_folder_is_bounded_and_only_old_records_go(tmp_path):
     assert keep(blocked(), tmp_path, 0).exists() and len(list(tmp_path.iterdir())) == 2
 
 
+def test_refusals_never_take_the_place_of_runs(tmp_path):
+    def kept(cause, second):
+        record = replace(blocked(), cause=cause, date=f"2020-01-01T10:00:{second:02}.000+00:00")
+        return keep(record, tmp_path, 30 * size)
+
+    size = keep(blocked(), tmp_path / "one", 0).stat().st_size + 20
+    runs = [kept("done", second) for second in range(20)]
+    refusals = [kept("refused", second) for second in range(20, 50)]
+    assert set(tmp_path.glob("*.run")) == {*runs, *refusals[-3:]}
+    runs += [kept("done", second) for second in range(50, 60)]
+    assert set(tmp_path.glob("*.run")) == set(runs)
+    assert {kept("refused", 0), *runs} == set(tmp_path.glob("*.run"))
+
+
 def test_a_skills_name_cannot_lead_out_of_the_folder(tmp_path):
     assert keep(replace(blocked(), skill="../../x"), tmp_path / "runs", 0).parent == tmp_path / "runs"
     assert load_execution(tmp_path / "runs").skill == "../../x"
@@ -31,8 +45,8 @@ def test_a_skills_name_cannot_lead_out_of_the_folder(tmp_path):
     [
         (b"text", "no .npz archive"),
         (pack_document(FORMAT, 1, {"skill": "pour"}), "damaged"),
-        (pack_document(FORMAT, 1, vars(replace(blocked(), lead=np.zeros(1)))), "do not fit together"),
-        (pack_document(FORMAT, 2, {}), "upgrade"),
+        (pack_document(FORMAT, 1, vars(replace(blocked(), lead=np.zeros(1), events=[]))), "do not fit together"),
+        (pack_document(FORMAT, VERSION + 1, {}), "upgrade"),
     ],
     ids=["text", "incomplete", "uneven", "newer"],
 )

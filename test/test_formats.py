@@ -9,6 +9,7 @@ import pytest
 import kvil_ros as kvil
 from kvil_ros import executions
 from kvil_ros.archive import read_arrays
+from kvil_ros.execution import memory
 from kvil_ros.perception.models import model
 from kvil_ros.skill import file
 
@@ -55,6 +56,15 @@ def test_executions(version):
     record = executions.load_execution(path)
     assert version_of(path) == version and (record.cause, record.ended, len(record.images)) == ("blocked", 3.0, 2)
     assert np.linalg.norm(record.wrench[:, :3], axis=1).max() == 50
+    assert [event.kind for event in record.events] == ([] if version == 1 else ["check", "retry"])
+
+
+@pytest.mark.parametrize("version", range(1, memory.VERSION + 1))
+def test_what_a_gripper_holds(version):
+    path = FIXTURES / f"gripper-v{version}.load"
+    state = memory.recall(path)
+    assert version_of(path) == version and (state.held.name, state.held.opening, len(state.trail)) == ("cup", 0.05, 2)
+    assert state.scene.surroundings.surfaces["cup"].shape == (3, 3)
 
 
 def test_tracks():

@@ -105,7 +105,11 @@ def test_the_page_of_an_execution_has_its_cause_images_and_forces(browser, tmp_p
     opened(browser, run, tmp_path / "runs", tmp_path)
     assert browser.title == f"{HOSTILE}: blocked" and "Afterwards the arm was holding" in browser.page_source
     assert browser.find_element("class name", "doubt").text == f"the arm does not follow the {HOSTILE}"
-    assert browser.execute_script("return [...document.images].map(image => image.naturalWidth)") == [64, 64]
+    assert browser.execute_script("return [...document.images].map(image => image.naturalWidth)") == [32, 64, 64]
+    assert browser.find_element("id", "events").text.splitlines() == [
+        f"0.5 s, check: the {HOSTILE} is in place",
+        "3.0 s, retry: retry 1 of 3",
+    ]
     peaks = browser.execute_script("return document.getElementById('charts').data.map(t => Math.max(...t.y))")
     assert peaks == pytest.approx([200, 10, 50, 1, 1]) and HOSTILE in browser.find_element("id", "charts").text
     assert browser.get_log("browser") == []

@@ -162,6 +162,11 @@ class ContactDetector:
         self._feel = specialised(feel, gains_of(ControlSettings()), *self._own, *examples)
         self.vertical_force()  # compiles now
 
+    @property
+    def is_pressing(self) -> bool:
+        """Whether the last push has reached its force."""
+        return bool(self._feeling["reached"][0] >= _STEADY)
+
     def vertical_force(self) -> float:
         """Newtons along the base's z: the sensor's, with its offset and sign. Without one, the wrench's less friction.
 

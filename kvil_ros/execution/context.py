@@ -13,9 +13,10 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.execution.gripper import Gripper
 from kvil_ros.execution.monitors import TargetMonitor
 from kvil_ros.execution.senses import Senses
-from kvil_ros.execution.steps import Event, FaultError, until
+from kvil_ros.execution.steps import Event, FaultError, until, wait_for
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.situation import Situation
 from kvil_ros.skill.model import GOAL, Stage
 from kvil_ros.tracks import HAND
@@ -88,6 +89,17 @@ class Context:
         confidence = self.controller.settings.min_confidence if is_sure else 0.0
         points = self.senses.points_of(name, self.goal.seen.model_id, since, confidence)
         return points if points is not None and points.shape == self.goal.skill.shapes[name].shape else None
+
+    def sight_of(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
+        """As `points_of`, waiting for as long as perception may take."""
+        patience = self.controller.settings.perception_timeout
+        yield from wait_for(self.controller, lambda: self.points_of(name, since) is not None, patience)
+        return self.points_of(name, since)
+
+    @property
+    def builder(self) -> MotionBuilder:
+        """For motions that the fingertips lead, at the goal's speed."""
+        return MotionBuilder(self.controller.settings, self.goal.speed_scale if self.goal else 1.0)
 
     @property
     def carries(self) -> bool:

@@ -8,7 +8,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -48,6 +48,11 @@ _UNMOVED = 0.04  # metres, with turns counted in, within which an arm is still w
 _SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other sights
 _SENSOR_TIMEOUT = 0.1  # seconds
 _MOST_EVENTS = 100
+
+
+def _warn_of_failure(job: Future[None]) -> None:
+    if error := job.exception():
+        logger.warning("%s. What the gripper holds will not be known after a restart", error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +114,7 @@ class TaskExecutor:
             state = self._state
             held = state.held if state.held is not None and state.held.opening else None
             job = self._worker.submit(memory.remember, self._memory_file, held, state.scene, state.trail.trail())
-            job.add_done_callback(lambda done: done.exception() and logger.warning("%s", done.exception()))
+            job.add_done_callback(_warn_of_failure)
 
     @property
     def phase(self) -> str:
@@ -272,6 +277,9 @@ class TaskExecutor:
             self._controller.stop(run.verdict.cause, run.verdict.message, run.verdict.errors)
         except FaultError as fault:
             self._controller.stop(fault.cause, fault.message)
+        except Exception as error:  # a controller that exits lets go of the arm, and its load
+            logger.exception("the executor has failed")
+            self._controller.stop("no_way", f"the executor has failed: {error!r}")
         if self._controller.mode is not Mode.MOVING:
             steps.close()
             self._running, self._stopped_at = None, self._controller.tool

@@ -148,7 +148,7 @@ class Gripper:
             raise FaultError("gripper", f"the fingers are {1000 * self.width:.0f} mm apart, not {1000 * width:.0f}")
 
     def close(self, width: float, force: float) -> Steps:
-        """Grip with so many newtons. Then it `is_empty` if it has met nothing, unless `width` metres are too thin to tell."""
+        """Grip with so many newtons. If it meets nothing it `is_empty`, unless `width` metres are too thin to tell."""
         assert self._fingers is not None
         self._empty_at = math.nan
         self._fingers.grip(force)

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from kvil_ros.execution.context import Context
-from kvil_ros.execution.steps import FaultError, Remedy, Steps, wait_for
+from kvil_ros.execution.steps import FaultError, Remedy, Steps
 from kvil_ros.planning.paths import LIFTING
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 
-GRAVITY = 9.81
-_SCALES_ERROR = 1.0, 4.0  # newtons by which a weight may be off: with a force sensor, and without
-_MOST_TWIST = 1.0  # as in `Grasp`
+_GRAVITY = 9.81
+_SENSOR_ERROR, _WRENCH_ERROR = 0.5, 3.0  # newtons by which a weight may be off, with a force sensor and without
+# As in `Grasp`. Between the simulated Robotiq's pads, a kettle creeps by 10 degrees at 0.2, and swings down at 0.45.
+_MOST_TWIST = 0.35
 
 
 def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
@@ -21,42 +22,33 @@ def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
         forces: The vertical newtons during the lift, as `ContactDetector` gives them.
         tare: The same before the grasp, or 0 without a sensor.
     """
-    controller, state, since = context.controller, context.state, context.controller.now
-    settings, held, detector = controller.settings, state.held, controller.contact_detector
-    assert held is not None and detector is not None
+    controller, state, holds = context.controller, context.state, context.gripper.holds
+    assert state.held is not None and controller.contact_detector is not None
+    name, has_sensor = state.held.name, controller.contact_detector.has_sensor
     state.trail.is_engaged, state.trail.pressed = False, np.zeros(3)
-    yield from wait_for(
-        controller, lambda: context.points_of(held.name, since) is not None, settings.perception_timeout
-    )
-    if (points := context.points_of(held.name, since)) is not None:
-        if np.nanmean(points[:, 2] - held.points[:, 2]) < LIFTING / 3 and not _is_felt(context, forces, tare):
-            remedy = Remedy.SET_DOWN if context.gripper.holds else Remedy.RETRY
-            raise FaultError("missed_grasp", f"the {held.name} has not come along with the gripper", remedy)
-    elif not context.gripper.holds:
-        message = f"neither the camera nor the fingers can tell that the {held.name} is held"
-        raise FaultError("missed_grasp", message)
-    if not forces:
-        return
-    error = _SCALES_ERROR[not detector.has_sensor]
-    weight = abs(float(np.median(forces)) - tare) if detector.has_sensor else max(float(np.median(forces)), 0.0)
-    least, planned = max(weight - error, ASSUMED_WEIGHT), state.weight
-    state.held = held = replace(held, weight=weight, twist=held.twist * max(least / planned, 1.0))
-    state.weight = max(least, planned)
-    context.note(
-        "check", f"the {held.name} has come along, and weighs {weight / GRAVITY:.2f} kg (twist {held.twist:.2f})"
-    )
-    if least > GRAVITY * settings.max_payload:
-        message = f"the {held.name} weighs {weight / GRAVITY:.1f} kg, and max_payload is {settings.max_payload:g}"
+    force = float(np.median(forces)) - tare if forces else 0.0
+    weight = abs(force) if has_sensor else max(force, 0.0)  # drivers differ in the sign of what they sense
+    points = yield from context.sight_of(name, controller.now)
+    if points is None and not holds:
+        raise FaultError("missed_grasp", f"neither the camera nor the fingers can tell that the {name} is held")
+    # The track of a long thing may stay behind, where the fingers and the sensor agree that it hangs there.
+    is_felt = holds and has_sensor and weight > _SENSOR_ERROR
+    if points is not None and np.nanmean(points[:, 2] - state.held.points[:, 2]) < LIFTING / 3 and not is_felt:
+        remedy = Remedy.REGRASP if holds else Remedy.RETRY
+        raise FaultError("missed_grasp", f"the {name} has not come along with the gripper", remedy)
+    context.note("check", f"the {name} has come along, and weighs {weight / _GRAVITY:.2f} kg")
+    _check_weight(context, weight, _SENSOR_ERROR if has_sensor else _WRENCH_ERROR)
+
+
+def _check_weight(context: Context, weight: float, error: float) -> None:
+    """A grasp that was chosen for a much lighter load is made again, if it would let this one turn."""
+    state, limit = context.state, context.controller.settings.max_payload
+    assert state.held is not None
+    name, planned, kilograms = state.held.name, state.weight, weight / _GRAVITY
+    state.held = replace(state.held, weight=weight)
+    if weight - error > _GRAVITY * limit:
+        message = f"the {name} weighs {kilograms:.1f} kg, and max_payload is {limit:g}"
         raise FaultError("too_heavy", message, Remedy.SET_DOWN)
-    if held.twist > _MOST_TWIST and least > ASSUMED_WEIGHT:
-        message = f"at {weight / GRAVITY:.1f} kg, the {held.name} would turn in the grip"
-        raise FaultError("too_heavy", message, Remedy.REGRASP if least > planned + error else Remedy.SET_DOWN)
-
-
-def _is_felt(context: Context, forces: list[float], tare: float) -> bool:
-    """Whether the fingers and the force sensor agree that something hangs there. A long thing's track may stay behind."""
-    detector = context.controller.contact_detector
-    has_sensor = detector is not None and detector.has_sensor
-    return bool(
-        context.gripper.holds and has_sensor and forces and abs(np.median(forces) - tare) > _SCALES_ERROR[0] / 2
-    )
+    if weight - error > 1.5 * ASSUMED_WEIGHT and state.held.twist * max(weight / planned, 1.0) > _MOST_TWIST:
+        message, state.weight = f"at {kilograms:.1f} kg the {name} would turn in the grip: raise grip_force", weight
+        raise FaultError("too_heavy", message, Remedy.REGRASP if planned == ASSUMED_WEIGHT else Remedy.SET_DOWN)

@@ -97,7 +97,7 @@ class LoadMonitor:
         return bool(record["bears"] or is_back)
 
     def _is_off_the_fingers(self, points: np.ndarray, state: list[float]) -> bool:
-        """A load turns about the fingers. Points that seem to have moved at the very fingers are a track that slides."""
+        """A load turns about the fingers. If it seems to have moved at the very fingers, its track has slid."""
         controller = self._controller
         assert controller.plan is not None
         held = controller.plan.held

@@ -26,7 +26,6 @@ _TIPPED = math.cos(math.radians(20))  # from which a vessel may spill
 _AT_THE_TARGET = 0.04  # metres round the box about its points
 _FRESH = 1 / 3  # of `perception_timeout`: with no newer sight, the arm waits on its path
 _WAITING = 0.4  # of `patience`, after which the arm goes round what stays in its way
-_PRESSING = 1e-6  # of a push's time, which begins to pass when the force is reached
 
 
 class MotionRun:
@@ -134,12 +133,9 @@ class MotionRun:
         context.note("check", f"the arm has {'felt' if record['push_reach'] else 'reached'} its goal at the {name}")
         if record["slides"] and displacement(state.first[name], self._target.expected) > self._settings.max_residual:
             state.doubts.append(f"the {name} was moved, and what was to be pushed to it may have stayed behind")
-        stays = (
-            not (record["push_reach"] or record["laps"])
-            and plan.slave != HAND
-            and not context.shows_result(state.reached)
-        )
-        if stays and sight is not None and context.points_of(plan.slave, self._controller.now - 1.0) is not None:
+        stays = not (record["push_reach"] or record["laps"] or plan.slave == HAND)
+        is_seen = context.points_of(plan.slave, self._controller.now - 1.0) is not None
+        if stays and is_seen and sight is not None and not context.shows_result(state.reached):
             points = {plan.slave: sight.points[plan.slave], name: self._target.expected}
             state.at_goals.append((context.goal_stage(state.reached), replace(sight, points=points)))
 
@@ -149,7 +145,8 @@ class MotionRun:
         record, tool, trail = controller.records[controller.stage], controller.tool, state.trail
         pushes, laps, share = bool(record["push_reach"]), bool(record["laps"]), float(record["share"])
         is_tipped = context.carries and float(tool[2, :3] @ trail.first[2, :3]) < _TIPPED
-        presses = pushes and share > _PRESSING and not record["bears"]
+        detector = controller.contact_detector
+        presses = pushes and share > 0 and not record["bears"] and detector is not None and detector.is_pressing
         if presses and not record["slides"]:
             self._reach()
         if not (is_tipped or presses or laps):
@@ -162,8 +159,8 @@ class MotionRun:
             return
         if self._role.phase == LIFT:
             trail.is_engaged, trail.pressed = True, UP
-            if controller.contact_detector is not None and 0.5 < share < 0.85:
-                self.lifting_forces.append(controller.contact_detector.vertical_force())
+            if detector is not None and 0.5 < share < 0.85:
+                self.lifting_forces.append(detector.vertical_force())
             return
         leading = record["keypoints"][0]
         is_inside = bool((leading > self._box[0]).all() and (leading < self._box[1]).all())
@@ -185,22 +182,15 @@ class MotionRun:
             return 1.0
         if target.has_moved:
             raise FaultError("no_way", f"the {target.name} has been moved", Remedy.RETRY)
-        is_engaged, needs_sight = self._state.trail.is_engaged, self._role.needs_sight
-        if (
-            target.is_gone
-            and is_engaged
-            and self._controller.now - target.confirmed_at > _FRESH * settings.perception_timeout
-        ):
+        now, sight, is_engaged = self._controller.now, context.senses.sight, self._state.trail.is_engaged
+        timeout, fresh = settings.perception_timeout, _FRESH * settings.perception_timeout
+        if target.is_gone and now - target.confirmed_at > (fresh if is_engaged else timeout):
             raise FaultError("lost_perception", f"the {target.name} is gone", Remedy.RETRY)
-        sight = context.senses.sight
-        unseen = self._controller.now - (target.confirmed_at if needs_sight or sight is None else sight.time)
-        limit = settings.perception_timeout + (0.0 if is_engaged or context.cell is None else settings.patience)
-        if unseen > limit or (
-            target.is_gone and self._controller.now - target.confirmed_at > settings.perception_timeout
-        ):
-            what = f"the {target.name} is gone" if target.is_gone else f"the {target.name} was not seen for {limit:g} s"
-            raise FaultError("lost_perception", what, Remedy.RETRY)
-        return float(not (target.is_in_doubt or target.is_gone or unseen > _FRESH * settings.perception_timeout))
+        unseen = now - (target.confirmed_at if self._role.needs_sight or sight is None else sight.time)
+        limit = timeout if is_engaged or context.cell is None else timeout + settings.patience
+        if unseen > limit:
+            raise FaultError("lost_perception", f"the {target.name} was not seen for {limit:g} s", Remedy.RETRY)
+        return float(not (target.is_in_doubt or target.is_gone or unseen > fresh))
 
     def _watch_path(self) -> float:
         """The same."""
@@ -215,8 +205,7 @@ class MotionRun:
                 context.note("check", f"something is in the way at {clearance.obstacle}, so the arm waits")
             self._allowed, self._obstacle = clearance.speed, clearance.obstacle
             self._blocked_since = min(self._blocked_since, now) if clearance.obstacle else math.inf
-        is_acting = bool(self._state.acts) and self._state.acts[-1].ended == math.inf
-        if self._obstacle and (is_acting or now - self._blocked_since > _WAITING * self._settings.patience):
+        if self._obstacle and (self._state.is_acting or now - self._blocked_since > _WAITING * self._settings.patience):
             raise FaultError("no_way", f"something is in the way at {self._obstacle}", Remedy.RETRY)
         is_blind = context.senses.surveyed_since(now - self._settings.perception_timeout / 2) is None
         allowed = min(self._allowed, CAREFUL) if is_blind else self._allowed

@@ -1,13 +1,13 @@
 """Speed and separation monitoring: the rest of a path against each new depth image. It is no safety-rated function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.cell import Cell
-from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_load, without_robot
+from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_robot
 from kvil_ros.planning.collision.reach import NoPathError, place_words
 from kvil_ros.planning.collision.self_sight import gaps_to
 from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progress
@@ -56,10 +56,7 @@ class PathMonitor:
         cell = self._cell
         points = seen.points[np.isinf(self._known.query(seen.points, distance_upper_bound=ITS_OWN)[0])]
         angles = cell.links.follow(then.tool[None], then.angles, 0.0, 0.0)[0][0]
-        frames = cell.as_seen(cell.links.frames_at(angles))
-        points = without_robot(points, seen.eye, cell.links, cell.jaws, frames, then.width)
-        if self._held is not None:
-            points = without_load(points, seen, cell.scene, self._held, then.tool)
+        points = without_robot(points, cell.links, cell.jaws, replace(then, angles=angles), cell.scene)
         if met := [seen.surfaces[name] for name in self._targets if name in seen.surfaces]:
             points = points[apart_from(points, np.vstack(met), ITS_OWN)]  # the target has a monitor of its own
         return points[KDTree(points).query_ball_point(points, _COMPANY, return_length=True) >= _A_THING]

@@ -16,7 +16,6 @@ from kvil_ros.execution.verification import FALLEN, tilt_between
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.planning.admission import Admitted, objects_of
-from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.options import AS_SHOWN
 from kvil_ros.planning.paths import CAREFUL, CARRY, PathSegment, spaced
 from kvil_ros.planning.planner import TaskPlanner
@@ -41,7 +40,6 @@ class Replanner:
         self._context, self._links, self.plan = context, context.links, plan
         self._controller, self._state, self._settings = context.controller, context.state, context.controller.settings
         self._variant, self._lifts = plan.option.variant if plan.option else AS_SHOWN, 1
-        self._speed_scale = context.goal.speed_scale if context.goal else 1.0
         self._has_stepped_back = False
 
     def replan(self, segment: Replan, sets_down: bool) -> Planning:
@@ -63,7 +61,7 @@ class Replanner:
         return self._patiently(lambda now: self._recovery(now).stepping_back(self._state.start), tries_again=False)
 
     def _recovery(self, now: Situation) -> RecoveryPlanner:
-        return RecoveryPlanner(self._links, self._settings, now, self._speed_scale)
+        return RecoveryPlanner(self._links, self._settings, now, self._context.builder.speed_scale)
 
     def _patiently(
         self, plan: Callable[[Situation], TaskPlan], tries_again: bool = True, since: float = 0.0
@@ -125,21 +123,14 @@ class Replanner:
             what = f"the {lost[0]} is not seen" if (lost := missing()) else "no surroundings from perception"
             raise FaultError("lost_perception", what)
 
-    def measure(self, since: float) -> Generator[None, None, bool]:
-        """How the load sits in the gripper. Returns whether an image after that time has shown it there."""
+    def measure(self, since: float) -> Steps:
+        """How the load sits in the gripper. If no image after that time shows it there, it sits as it did."""
         context, held = self._context, self._state.held
-        if held is None or context.goal is None or context.goal.slave != held.name:
-            return False
-        patience = self._settings.perception_timeout
-        if not (
-            yield from wait_for(self._controller, lambda: context.points_of(held.name, since) is not None, patience)
-        ):
-            return False
+        if held is None or context.goal is None or (yield from context.sight_of(held.name, since)) is None:
+            return
         assert context.senses.sight is not None
         points, tool = context.corrected(context.senses.sight).points[held.name], self._controller.tool
-        measured = yield from context.work(partial(self._as_it_sits, held, points, tool))
-        self._state.held = measured or held
-        return measured is not None
+        self._state.held = (yield from context.work(partial(self._as_it_sits, held, points, tool))) or held
 
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
         """From its (P, 3) points now, unless they have left the fingers: then it is the track that has slid."""
@@ -172,28 +163,21 @@ class Replanner:
         tool = self._controller.tool
         direction = unit(end[:3, 3] - tool[:3, 3])
         path = PathSegment(CARRY, spaced(np.array([tool, end])), speed=2 * CAREFUL, strained=direction)
-        plan = MotionBuilder(self._settings, self._speed_scale).plan([path])
+        plan = self._context.builder.plan([path])
         return Motion(plan=plan, roles=[MoveRole(CARRY)], monitors=Monitor.LOAD)
 
     def _taking(self) -> Planning:
         context, state, since = self._context, self._state, self._controller.now
         goal = self._goal()
         names = objects_of(goal.skill, goal.slave)
-        if not (
-            yield from wait_for(
-                self._controller,
-                lambda: all(context.points_of(n, since) is not None for n in names),
-                self._settings.perception_timeout,
-            )
-        ):
-            if (
-                lengths(self._controller.tool[:3, 3] - state.start[:3, 3]) > _AT_THE_FINGERS
-                and not self._has_stepped_back
-            ):
-                self._has_stepped_back = True  # the arm itself may hide them
-                with suppress(FaultError):
-                    plan = yield from self.stepping_back()
-                    return replace(plan, segments=[*plan.segments, Replan(rest=Rest.TASK)])
+        is_hidden = False
+        for name in names:
+            is_hidden = is_hidden or (yield from context.sight_of(name, since)) is None
+        if is_hidden and not self._has_stepped_back:
+            self._has_stepped_back = True  # the arm itself may hide them
+            with suppress(FaultError):
+                plan = yield from self.stepping_back()
+                return replace(plan, segments=[*plan.segments, Replan(rest=Rest.TASK)])
         yield from self._look_for(names, since)
         if goal.slave != HAND and tilt_between(state.first[goal.slave], state.points[goal.slave]) > FALLEN:
             raise FaultError("dropped", f"the {goal.slave} has fallen over")

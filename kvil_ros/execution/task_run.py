@@ -6,22 +6,18 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from kvil_ros.control.scene import Observation
-from kvil_ros.execution import verification
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.loads import check_lift
-from kvil_ros.execution.monitors import TargetMonitor
+from kvil_ros.execution.looking import look_at_result, require_in_place
 from kvil_ros.execution.motion import MotionRun
+from kvil_ros.execution.resuming import replan_in_gripper
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
 from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.planning.in_gripper import plan_in_gripper
-from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.paths import LIFTING, UP, shifted
-from kvil_ros.planning.retracing import retracing, way_back, way_out
+from kvil_ros.planning.retracing import retracing, way_out
 from kvil_ros.planning.segments import (
     Condition,
     Grip,
@@ -32,16 +28,13 @@ from kvil_ros.planning.segments import (
     Rest,
     Segment,
     TaskPlan,
-    Verify,
 )
 from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HAND
 
 if TYPE_CHECKING:
     from kvil_ros.execution.replanning import Replanner
 
 _BRAKING = 0.3  # seconds
-_A_GLANCE = 0.7  # seconds in which a target that is in view is seen to be in place, or not
 
 
 class TaskRun:
@@ -63,6 +56,7 @@ class TaskRun:
             self._replanner = replanning.Replanner(context, plan)
         self._retries, self._sets_down, self._tare = 0, context.goal is None, 0.0
         self._lifting_forces: list[float] = []
+        self._approach = self._state.trail  # kept while the fingers close, in case that they miss
         self.verdict, self.progress = Verdict("recovered", "the gripper is empty and open"), 0.0
         self._adopt(plan)
 
@@ -83,12 +77,8 @@ class TaskRun:
             self._context.target.survey(seen)
 
     def _adopt(self, plan: TaskPlan) -> None:
-        context, state = self._context, self._state
-        context.cell, state.scene, state.held = (
-            plan.cell or context.cell,
-            plan.scene or state.scene,
-            plan.held or state.held,
-        )
+        self._context.cell = plan.cell or self._context.cell
+        self._state.scene, self._state.held = plan.scene or self._state.scene, plan.held or self._state.held
         self._later = plan.seconds
 
     def run(self, resumes: bool) -> Steps:
@@ -108,7 +98,7 @@ class TaskRun:
         context = self._context
         context.phase = segment.phase or context.phase
         if segment.precondition is Condition.TARGET_IN_PLACE:
-            yield from self._require_in_place(segment.target)
+            yield from require_in_place(context, segment.target)
         if isinstance(segment, Motion):
             yield from self._move(segment)
         elif isinstance(segment, MoveFingers):
@@ -146,7 +136,7 @@ class TaskRun:
         """The load counts as held from the start, since a stop does not stop the fingers."""
         state, detector = self._state, self._controller.contact_detector
         self._tare = detector.vertical_force() if detector is not None and detector.has_sensor else 0.0
-        self._approach, state.held = state.trail, grip.held
+        self._approach, state.held, self._context.target = state.trail, grip.held, None
         self._begin_trail()
         self._context.remember()
         yield from self._context.gripper.close(grip.held.width, self._settings.grip_force)
@@ -183,123 +173,33 @@ class TaskRun:
         yield from self._context.gripper.move(release.width)
 
     def _replan(self, segment: Replan) -> Steps:
-        context = self._context
-        if self._replanner is not None:
-            plan = yield from self._replanner.replan(segment, self._sets_down or context.is_finished)
-        elif segment.rest is Rest.RETURN:
-            path = way_back(self._state.trail.trail(), self._controller.tool)
-            plan = TaskPlan(list(retracing(path, self._builder)), self._controller.tool)
+        if self._replanner is None:
+            plan = yield from replan_in_gripper(self._context, segment)
         else:
-            plan = yield from self._plan_in_gripper()
+            plan = yield from self._replanner.replan(segment, self._sets_down or self._context.is_finished)
         self._adopt(plan)
         self._segments = plan.segments + ([] if segment.rest in (Rest.TASK, Rest.CORRECTION) else self._segments)
 
-    def _plan_in_gripper(self) -> Generator[None, None, TaskPlan]:
-        """Of a task that is resumed without a gripper. The arm is back where it began."""
-        context, state, since = self._context, self._state, self._controller.now
-        assert context.goal is not None
-        if context.is_finished:
-            return TaskPlan([Verify()], self._controller.tool)
-        goal, names = (
-            context.goal.remaining(state.reached, state.laps),
-            list(context.goal.skill.masters_of(context.goal.slave)),
-        )
-        names += [] if goal.slave == HAND else [goal.slave]
-
-        def is_seen() -> bool:
-            return all(context.points_of(name, since) is not None for name in names)
-
-        if not (yield from wait_for(self._controller, is_seen, self._settings.perception_timeout)):
-            raise FaultError("lost_perception", "perception is unsure of the objects")
-        assert context.senses.sight is not None
-        state.points, tool = dict(context.senses.sight.points), self._controller.tool
-        goal = replace(goal, seen=context.senses.sight, tool=tool, tool_when_seen=tool)
-        return (yield from context.work(partial(plan_in_gripper, goal)))
-
-    def _require_in_place(self, name: str) -> Steps:
-        """Look before what cannot be undone. A target that the arm itself hides passes, unless its place is empty."""
-        context, settings, since = self._context, self._settings, self._controller.now
-        if context.target is None or context.target.name != name:
-            context.target = TargetMonitor(name, self._state.points[name], since, settings)
-        target = context.target
-        looked = partial(context.senses.surveyed_since, since)
-        if not (yield from wait_for(self._controller, looked, settings.perception_timeout + settings.patience)):
-            raise FaultError("lost_perception", "no surroundings from perception", Remedy.BACK_OFF)
-        yield from wait_for(self._controller, lambda: target.confirmed_at > since or target.has_moved, _A_GLANCE)
-        if target.has_moved or target.is_in_doubt:
-            raise FaultError("no_way", f"the {name} has been moved", Remedy.RETRY)
-        if target.is_gone:
-            raise FaultError("lost_perception", f"the {name} is gone", Remedy.RETRY)
-        context.note(
-            "check", f"the {name} is in place" if target.confirmed_at > since else f"the {name} is hidden, and not gone"
-        )
-
-    def _look_at_result(self, patience: float) -> Generator[None, None, Verdict]:
-        context, state, since, goal = self._context, self._state, self._controller.now, self._context.goal
-        assert goal is not None
-        state.note_act(None, since, self._settings)
-        held, master = state.held, goal.skill.goal_of(goal.slave).master
-        is_pinched = held is not None and held.pulled_to is not None
-        stays = context.shows_result(goal.goal_count)
-        names = [master] if stays else []
-        names += [goal.slave] if held is None and context.carries is False and goal.slave != HAND else []
-
-        def has_looked() -> bool:
-            has_depth = context.links is None or context.senses.surveyed_since(since) is not None
-            return has_depth and not any(act.is_open for act in state.acts)
-
-        def sees_all() -> bool:
-            return all(context.points_of(name, since, name == goal.slave) is not None for name in names)
-
-        yield from wait_for(self._controller, has_looked, patience)
-        yield from wait_for(self._controller, sees_all, patience if stays else _A_GLANCE)
-        found = {name: context.points_of(name, since, name == goal.slave) for name in names}
-        sight = Observation(since, {name: points for name, points in found.items() if points is not None}, {})
-        view = (seen := context.senses.surveyed_since(since)) and seen.view
-        to_seen = np.eye(4) if state.scene is None else invert(state.scene.correction)
-        record = self._controller.records[-1]
-        if held is not None and is_pinched:
-            part = transform(to_seen @ self._controller.tool, held.in_tool)
-            check = partial(verification.check_pinched, held.name, part, view)
-        elif state.left is not None:
-            check = partial(verification.check_left_at_goal, goal, state, sight, view)
-        elif stays:
-            keypoint = transform(to_seen, record["keypoints"][0])
-            check = partial(verification.check_held_at_goal, goal, keypoint, found[master], bool(record["bears"]))
-        else:
-            check = partial(verification.check_put_back, goal, state.first.get(goal.slave), found.get(goal.slave))
-
-        def judge() -> Verdict:
-            verdict = check()
-            return verification.check_acts(goal, state) or verdict if verdict.cause == "done" else verdict
-
-        return (yield from context.work(judge))
-
     def _require_goal_met(self) -> Steps:
+        """If the camera cannot tell, the arm steps back and looks again. What has visibly failed is tried again."""
         context, state, settings = self._context, self._state, self._settings
-        verdict = yield from self._look_at_result(settings.perception_timeout)
-        is_settled = state.doubts or any(act.monitor.has_moved for act in state.acts)
-        if verdict.cause == "unverified" and self._replanner is not None and not is_settled:
+        verdict = yield from look_at_result(context, settings.perception_timeout)
+        is_beyond_help = state.doubts or any(act.monitor.has_moved for act in state.acts)
+        if verdict.cause == "unverified" and self._replanner is not None and not is_beyond_help:
             context.note("check", verdict.message)
-            if context.gripper.is_empty:
-                with suppress(FaultError):  # then it looks from where it is
-                    plan = yield from self._replanner.stepping_back()
-                    self._adopt(plan)
+            with suppress(FaultError):  # then it looks from where it is
+                if context.gripper.is_empty:
+                    self._adopt(plan := (yield from self._replanner.stepping_back()))
                     yield from self._run(plan.segments[0])
-                self._controller.pause()
-            verdict = yield from self._look_at_result(settings.patience)
+            self._controller.pause()
+            verdict = yield from look_at_result(context, settings.patience)
         self.verdict = verdict
-        is_put_back = context.is_finished and not context.shows_result(state.reached)
-        if verdict.cause in ("missed", "missed_grasp") and not is_put_back and self._may_retry:
-            if verdict.cause == "missed_grasp":
-                state.held = None
+        cannot_be_redone = context.is_finished and not context.shows_result(state.reached)
+        if verdict.cause in ("missed", "missed_grasp") and not cannot_be_redone and self._may_retry:
+            if verdict.cause == "missed_grasp":  # the camera has shown the fingers empty
                 context.gripper.is_known_empty()
-            state.left, state.reached = None, min(state.reached, context.goal.goal_count - 1 if context.goal else 0)
+            state.left, state.reached = None, state.reached - context.is_finished
             raise FaultError(verdict.cause, verdict.message, Remedy.RETRY)
-
-    @property
-    def _builder(self) -> MotionBuilder:
-        return MotionBuilder(self._settings, self._context.goal.speed_scale if self._context.goal else 1.0)
 
     @property
     def _may_retry(self) -> bool:
@@ -307,32 +207,27 @@ class TaskRun:
 
     def _explained(self, fault: FaultError) -> Generator[None, None, FaultError]:
         """A contact, or the lack of one, may come from a target that was moved. Any other contact stops the arm."""
-        target, since = self._context.target, self._controller.now
+        target, since = self._context.target, self._controller.now + _BRAKING
         if fault.cause not in ("contact", "no_contact") or target is None or self._replanner is None:
             return fault
         patience = self._settings.perception_timeout
-        yield from wait_for(
-            self._controller, lambda: target.has_moved or target.confirmed_at > since + _BRAKING, patience
-        )
+        yield from wait_for(self._controller, lambda: target.has_moved or target.confirmed_at > since, patience)
         if target.has_moved or target.is_gone:
             return FaultError(fault.cause, f"the {target.name} has been moved: {fault.message}", Remedy.RETRY)
         return fault
 
     def _mend(self, fault: FaultError) -> Steps:
         """Apply a fault's remedy. Raises it if that is none, or if the retries are spent."""
-        context, state = self._context, self._state
+        context = self._context
         self._controller.pause()
-        self._check_load(fault)
         fault = yield from self._explained(fault)
         context.note("fault", fault.message)
-        if fault.remedy is Remedy.NONE or (self._replanner is None and not state.trail.is_engaged):
-            raise fault
-        if self._replanner is None and fault.cause == "dropped":
+        context.target, remedy = None, self._remedy(fault)
+        if remedy is Remedy.NONE:
             raise fault
         yield from sleep(self._controller, _BRAKING)
-        goes_on = fault.remedy in (Remedy.RETRY, Remedy.REGRASP) and self._may_retry
-        self._sets_down = context.goal is None or fault.remedy in (Remedy.SET_DOWN, Remedy.REGRASP)
-        if goes_on:
+        self._sets_down = context.goal is None or remedy in (Remedy.SET_DOWN, Remedy.REGRASP)
+        if remedy in (Remedy.RETRY, Remedy.REGRASP) and self._may_retry:
             self._retries += 1
             context.note("retry", f"retry {self._retries} of {self._settings.retries}")
             yield from self._back_off(then_goes_on=True)
@@ -343,34 +238,32 @@ class TaskRun:
                 yield from self._run(self._segments.pop(0))
         raise fault
 
-    def _check_load(self, fault: FaultError) -> None:
-        """Forget a load that is gone. What was put into the gripper by hand is never taken again."""
-        context, state = self._context, self._state
-        if fault.cause not in ("dropped", "missed_grasp") or state.held is None or context.gripper.holds:
-            return
+    def _remedy(self, fault: FaultError) -> Remedy:
+        """The fault's own, if the arm can apply it. A load that is gone is forgotten."""
+        context, state, held = self._context, self._state, self._state.held
+        is_lost = fault.cause in ("dropped", "missed_grasp") and not context.gripper.holds
+        if self._replanner is None:  # without a map, it only gets out of its target and rights its load
+            return fault.remedy if state.trail.is_engaged and not is_lost else Remedy.NONE
+        if not is_lost or held is None or fault.remedy is Remedy.NONE:
+            return fault.remedy
         self._controller.compensate(0.0)
-        is_ours, state.held = bool(state.held.opening or state.held.pulled_to is not None), None
+        state.held = None
         context.remember()
-        if not is_ours or context.is_finished:
-            fault.remedy = Remedy.NONE
-            return
+        if not held.opening and held.pulled_to is None:  # what was put into the gripper by hand is not taken again
+            return Remedy.NONE
         context.gripper.is_known_empty()
-        if any(act.ended == np.inf for act in state.acts):
-            state.doubts.append("the load was dropped while the arm worked with it")
+        if state.is_acting:
+            state.doubts.append(f"the {held.name} was dropped while the arm worked with it")
+        return Remedy.BACK_OFF if context.is_finished else fault.remedy
 
     def _back_off(self, then_goes_on: bool) -> Steps:
-        """Out of the target, with the load upright. Then put before the other segments the rest of the way back."""
-        context, state = self._context, self._state
-        path = way_out(state.trail.trail(), self._controller.tool)
-        for motion in (yield from context.work(partial(retracing, path, self._builder))):
+        """Get out of the target, with the load upright. The rest of the way back replaces all other segments."""
+        context, held, self._segments = self._context, self._state.held, []
+        path = way_out(self._state.trail.trail(), self._controller.tool)
+        for motion in (yield from context.work(partial(retracing, path, context.builder))):
             yield from self._move(motion)
-        held, self._segments = state.held, []
-        is_pinched = held is not None and held.pulled_to is not None
-        if (
-            (held is not None or context.keeps_gripper)
-            and not is_pinched
-            and (then_goes_on or context.links is not None)
-        ):
+        carries = context.keeps_gripper or (held is not None and held.pulled_to is None)
+        if carries and (then_goes_on or self._replanner is not None):
             self._segments.append(Replan(rest=Rest.RETURN))
         if held is not None and held.opening and self._sets_down:
             self._segments.append(Replan(rest=Rest.SETTING_DOWN))

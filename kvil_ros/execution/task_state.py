@@ -76,12 +76,16 @@ class TaskState:
         points, trail = goal.seen.points, TrailRecorder(goal.tool[None])
         return TaskState(trail, task_key(goal), start=goal.tool, first=dict(points), points=dict(points))
 
+    @property
+    def is_acting(self) -> bool:
+        """Whether an `Act` is under way."""
+        return bool(self.acts) and self.acts[-1].ended == math.inf
+
     def note_act(self, target: TargetMonitor | None, now: float, settings: ControlSettings) -> None:
         """Whether the arm does an `Act` now, and to which target."""
-        acting = self.acts[-1] if self.acts and self.acts[-1].ended == math.inf else None
-        if target is None and acting is not None:
-            acting.ended = now
-        elif target is not None and acting is None:
+        if target is None and self.is_acting:
+            self.acts[-1].ended = now
+        elif target is not None and not self.is_acting:
             self.acts.append(Act(TargetMonitor(target.name, target.expected, now, settings)))
 
     def observe(self, sight: Observation) -> None:

@@ -112,9 +112,9 @@ def check_left_at_goal(goal: Admitted, state: TaskState, sight: Observation, vie
     return Verdict("done", f"the {slave} was seen in its place at the {stage.master}", errors)
 
 
-def check_put_back(goal: Admitted, stood: np.ndarray, points: np.ndarray | None) -> Verdict:
-    """For a slave that was felt to stand again. `points` are its (P, 3) in a new image, and `stood` those at first."""
-    if points is not None and (tilt := tilt_between(stood, points)) > FALLEN:
+def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) -> Verdict:
+    """For a slave that was felt to stand again. `points` are its (P, 3) in a new image."""
+    if points is not None and (tilt := tilt_between(state.first[goal.slave], points)) > FALLEN:
         return Verdict("missed", f"the {goal.slave} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
     return Verdict("done", "the goal was reached")
 

@@ -176,7 +176,7 @@ def _hover(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
 def carrying_ways(
     plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
 ) -> list[PathSegment]:
-    """From a plan that begins with a lifted slave. `grasped` is as in `PathSegment`, and `lean` as in `options.Variant`."""
+    """From a plan that begins with a lifted slave. `grasped` is as in `PathSegment`, `lean` as in `Variant`."""
     ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
     leaves_at_goal = puts_down and not goes_back
     if lean is not None:

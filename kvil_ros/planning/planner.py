@@ -191,7 +191,7 @@ class TaskPlanner:
         goes_back = goal.skill.stages[goal.slave][-1].role == BACK
         puts_down = held is not None and goal.skill.grip_of(goal.slave).lets_go and (opening > 0 or not goes_back)
         for variant in variants:
-            ways = options.skill_ways(goal, self._cell, points, held and held.grasped, variant, puts_down)
+            ways = options.skill_ways(goal, self._cell, points, held.grasped if held else None, variant, puts_down)
             away = options.leaving(ways[-1], opening) if opening and puts_down else []
             yield Option([replace(way, width=self._now.width) for way in ways] + away, None, variant)
 

@@ -89,7 +89,7 @@ class RecoveryPlanner:
         now, held = self._now, self._now.held
         assert now.trail is not None
         path = way_back(now.trail, now.tool)
-        path = path and replace(path, width=now.width, grasped=held and held.grasped)
+        path = path and replace(path, width=now.width, grasped=held.grasped if held else None)
         stands = shifted(now.trail.poses[0], -LIFTING * UP)
         try:
             if held is not None and to_set_down and self._is_taken(held, stands):

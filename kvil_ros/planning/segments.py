@@ -123,7 +123,7 @@ class Release(Segment):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Replan(Segment):
-    """Look at the cell, and plan the `rest`. That takes this segment's place, and for the whole task all later ones'."""
+    """Look at the cell, and plan the `rest`. That takes this segment's place, or that of all that are left."""
 
     rest: Rest
 

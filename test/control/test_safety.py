@@ -261,7 +261,7 @@ def test_targets_follow_a_moved_master_and_a_slip_smoothly(pour, follow):
     shift_master(rig, (0.04, -0.05, 0), 0.25)
     rig.trial.arm.model.body("held").pos += (0.01, 0.012, 0)  # a slip in the gripper
     assert_within_limits(rig.run(1.5))
-    assert rig.finish() == "done"
+    assert rig.finish() == ("done" if follow else "missed")
     assert (next(iter(rig.trial.score().values()))[0] < 4) == follow
 
 
@@ -280,6 +280,7 @@ def test_an_image_is_matched_to_the_arm_at_its_stamp(moving):
         ("which way round the cup", {}, lambda trial: replace(true_eyes(trial), confidence={"cup": 0.25, "kettle": 1})),
         ("does not see the kettle", {}, changed(lambda points: {"cup": points["cup"]})),
         ("not in the gripper", {}, changed(lambda points: points | {"kettle": points["kettle"] + (0.5, 0, 0)})),
+        ("not those that the skill", {}, changed(lambda points: points | {"cup": np.roll(points["cup"], 77, 0)})),
         ("no recent observation", {}, lambda trial: replace(true_eyes(trial), time=-5.0)),
     ],
 )

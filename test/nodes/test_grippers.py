@@ -8,19 +8,71 @@ from control_msgs.action import GripperCommand, ParallelGripperCommand
 from franka_msgs.action import Grasp, Move
 from rclpy.action import ActionServer, GoalResponse
 from sensor_msgs.msg import JointState
-from support.ros import Probe, finish, kvil_process
+from std_msgs.msg import String
+from std_srvs.srv import Trigger
+from support.gripped_tasks import teach
+from support.ros import Probe, finish, in_thread, kvil_process, running, specs
 
+import kvil_ros as kvil
+from kvil_ros import msg
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.executions import load_execution
 from kvil_ros.ros.bringup import graph
+from kvil_ros.ros.bringup.runner import Runner
 from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.settings import fields_of
 
 OBJECT = 0.03  # metres wide
 
 
-@pytest.mark.parametrize("task", ["place", pytest.param("pour", marks=pytest.mark.long)])
+def test_a_recovery_after_a_restart_and_a_disturbed_task_that_is_stopped_and_resumed(tmp_path):
+    kvil.save_skill(teach("place", 0), tmp_path / "place.kvil")
+    arguments = {"task": "place", "gripper": "robotiq_2f85", "objects": "saucer,cup", "skills": tmp_path}
+    roles = ["watchdog", "perception", "learner", "recorder", "simulator"]
+    own = {"simulator": {"image_rate": 5.0}}
+    with running(tmp_path, specs("sim", roles, own, **arguments), 900) as (_, probe), kvil.Client(timeout=60) as client:
+        phases, events = probe.listen(String, "kvil/phase", LATCHED), probe.listen(msg.Event, "kvil/event")
+
+        def carrying():
+            phases.clear()
+            result = in_thread(lambda: client.execute("place"))
+            probe.wait(lambda: result or "carry" in [phase.data for phase in phases], 240)
+            assert not result
+            return result
+
+        def stop(result):
+            probe.call(Trigger, "kvil/stop", 10)
+            probe.wait(lambda: result)
+            assert result[0].cause == "stopped"
+
+        with (tmp_path / "nodes.log").open("a") as log:
+            with Runner(specs("sim", ["controller"], **arguments), log=log):
+                probe.wait(lambda: probe.status("perception").count(",") and probe.status("controller") == "idle", 180)
+                stop(carrying())
+            assert (tmp_path / "simulated-gripper.load").exists()
+            with Runner(specs("sim", ["controller"], **arguments), log=log):
+                probe.pause(1)
+                assert finish(kvil_process("recover"), 240) == (0, "recovered: the gripper is empty and open\n")
+                assert not (tmp_path / "simulated-gripper.load").exists()
+
+                result = carrying()
+                assert probe.call(Trigger, "kvil/sim/disturb", 10).success
+                probe.wait(lambda: result or any(event.kind == "retry" for event in events), 120)
+                stop(result)
+                result = in_thread(lambda: client.execute("place"))
+                probe.wait(lambda: result, 300)
+                assert result[0].success and probe.call(Trigger, "kvil/sim/score", 10).success, result
+                probe.wait(lambda: list(tmp_path.glob("simulated-runs/*_done.run")))
+    record = load_execution(tmp_path / "simulated-runs")
+    assert [record.events[0].text, record.events[-1].kind] == ["the task is resumed", "verdict"]
+    assert all(len(event.image) for event in record.events) and "saucer has been moved" in str([e.text for e in events])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("task", ["place", "pour"])
 def test_a_whole_task_from_pixels_through_the_nodes(task, tmp_path):
     status, output = finish(kvil_process("demo", task, "--whole", "-o", tmp_path), 600)
     assert status == 0 and "Take hold of" in output and "true hardest hit" in output, output

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from kvil_ros.executions import Execution
+from kvil_ros.executions import Execution, RecordedEvent
 
 
 def blocked(name="cup"):
@@ -25,4 +25,8 @@ def blocked(name="cup"):
         confidence={name: np.ones(len(time))},
         image_times=[0.0, 3.5],
         images=[cv2.imencode(".jpg", green)[1].ravel()] * 2,
+        events=[
+            RecordedEvent(0.5, "check", f"the {name} is in place", cv2.imencode(".jpg", green[:, :32])[1].ravel()),
+            RecordedEvent(3.0, "retry", "retry 1 of 3", np.zeros(0, np.uint8)),
+        ],
     )

@@ -27,7 +27,7 @@ from support.rig import AtOnce
 
 LATENCY_STEPS = 60  # from an image to its observation
 MISCALIBRATION = 0.005, np.radians(1)
-UPDATE_STEPS, SURVEY_STEPS = 25, 200
+UPDATE_STEPS = 25
 
 
 class Fingers:
@@ -113,9 +113,12 @@ class TrueEyes:
 
 
 class WholeRig:
-    """`eyes` look every `period` steps. Without a `sensor`, the controller feels by its own wrench alone."""
+    """`eyes` look every `period` steps. Without a `sensor`, the controller feels by its own wrench alone.
 
-    def __init__(self, trial, eyes=TrueEyes, sensor=True, period=100, **settings):
+    A moving arm gets a depth image every `survey_steps`. Perception gives one every 200; a test may save the time.
+    """
+
+    def __init__(self, trial, eyes=TrueEyes, sensor=True, period=100, survey_steps=200, memory_file=None, **settings):
         self.trial, self.eyes, self.fingers = trial, eyes(trial), Fingers(trial.gripper)
         self.controller = controller = Controller(ControlSettings(**settings))
         urdf = urdf_of(trial.arm.model, trial.arm.robot)
@@ -127,14 +130,15 @@ class WholeRig:
             self._kinematics.guard,
             ContactDetector(self._kinematics.guard, sensor),
         )
-        self.executor = TaskExecutor(controller, AtOnce(), True, self.fingers)
+        self.executor = TaskExecutor(controller, AtOnce(), True, self.fingers, memory_file)
         self.executor.links = Links(urdf, "base_link", "tool0")
         self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
-        self.camera_is_on = lambda: True
+        self.camera_is_on, self.survey_steps = lambda: True, survey_steps
         self._period, self._steps, self._pending = period, 0, (None, None)
 
     def _look(self):
-        camera, surveying = self.trial.believed_camera, self._steps % SURVEY_STEPS == 0
+        is_awaited = self.controller.mode is not Mode.MOVING or self.controller.waiting
+        camera, surveying = self.trial.believed_camera, self._steps % (200 if is_awaited else self.survey_steps) == 0
         frame, found = self.eyes.look(surveying)
         points = {name: transform(camera, one.points) for name, one in found.items()}
         confidence = {name: one.confidence for name, one in found.items()}
@@ -167,6 +171,20 @@ class WholeRig:
 
     def start(self, skill):
         self.executor.start(self.executor.planner(skill)())
+
+    def recover(self):
+        self.executor.start(self.executor.recovery())
+
+    def path_ahead(self):
+        """The places that the fingertips have yet to pass with their load, or in a task of the hand."""
+        controller = self.controller
+        if controller.waiting or (self.trial.task.slave != "hand" and self.executor.phase != "carry"):
+            return np.zeros((0, 3))
+        poses = controller.plan.poses[controller.plan.time > controller.progress * controller.plan.time[-1]]
+        return transform(poses[::4], np.array([0, 0, controller.settings.gripper_reach]))
+
+    def events(self, kind):
+        return [event.text for event in self.executor.events if event.kind == kind]
 
     def run_until(self, condition=lambda: False, limit=90.0):
         """Or until the goal ends. Returns its cause, if it has."""

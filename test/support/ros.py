@@ -56,14 +56,14 @@ def specs(file, roles=None, parameters=None, **arguments):
 
 
 @contextmanager
-def running(folder, node_specs):
+def running(folder, node_specs, deadline=400):
     """Yields the runner and a probe. Afterwards, no node may have left a traceback."""
     with (
         (folder / "nodes.log").open("a") as log,
         Runner(node_specs, log=log) as runner,
         closing(Probe(node_specs[0].namespace)) as probe,
     ):
-        timer = threading.Timer(400, lambda: [process.kill() for process in runner.processes.values()])
+        timer = threading.Timer(deadline, lambda: [process.kill() for process in runner.processes.values()])
         timer.start()
         try:
             yield runner, probe

@@ -6,15 +6,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.clouds import clusters
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
-from kvil_ros.planning.situation import Held, SceneMap, Situation
+from kvil_ros.planning.situation import SceneMap, Situation
 from kvil_ros.surroundings import SEEN_THROUGH, Surroundings
 
 ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
-_SAME_POINT = 0.008  # metres
+_SAME_POINT, _CONNECTED = 0.008, 0.015  # metres
+_ATTACHED = 0.1  # metres from a load, within which what is connected to it is taken for a part of it
 _GONE = 0.5  # of an object's surface, through which the camera must see
 
 
@@ -23,28 +25,35 @@ def apart_from(points: np.ndarray, others: np.ndarray, distance: float) -> np.nd
     return np.isinf(KDTree(others, balanced_tree=False).query(points, distance_upper_bound=distance)[0])
 
 
-def without_robot(
-    points: np.ndarray, eye: np.ndarray, links: Links, jaws: Jaws, frames: np.ndarray, width: float
-) -> np.ndarray:
-    """Those of (P, 3) points that show neither the arm nor the gripper.
-
-    Args:
-        eye: (3,), where the camera is. Its error grows with the distance.
-        frames: (N + 1, 4, 4), the joints' where the camera would show them.
-        width: Metres between the fingers.
-    """
-    tool = frames[-1:] @ links.tool_placement
-    gaps = np.minimum(gaps_to(links.solids, frames, points)[0], jaws.gaps(tool, width, points))
-    return points[gaps > largest_errors(points, eye)]
-
-
-def without_load(points: np.ndarray, seen: Surroundings, scene: SceneMap, held: Held, tool: np.ndarray) -> np.ndarray:
-    """Those of (P, 3) points of `seen` that do not show the load, with the tool at a (4, 4) pose."""
+def _load_gaps(points: np.ndarray, now: Situation, scene: SceneMap) -> np.ndarray:
+    """The (P,) metres from (P, 3) points to the load, up to `_ATTACHED`."""
+    held, seen = now.held, now.seen
+    if held is None or seen is None:
+        return np.full(len(points), np.inf)
     is_part = held.pulled_to is not None
     surface = held.points if is_part else scene.surroundings.surfaces.get(held.name, held.points)
-    surfaces = [transform(invert(scene.correction) @ tool @ invert(held.grasped), surface)]
-    surfaces += [seen.surfaces[held.name]] if held.name in seen.surfaces and not is_part else []  # it may have turned
-    return points[apart_from(points, np.vstack(surfaces), 1.5 * ITS_OWN)]
+    surfaces = [transform(invert(scene.correction) @ now.tool @ invert(held.grasped), surface[::4])]
+    if held.name in seen.surfaces and not is_part:  # it may have turned in the grip
+        surfaces.append(seen.surfaces[held.name][::4])
+    return KDTree(np.vstack(surfaces), balanced_tree=False).query(points, distance_upper_bound=_ATTACHED)[0]
+
+
+def without_robot(points: np.ndarray, links: Links, jaws: Jaws, now: Situation, scene: SceneMap) -> np.ndarray:
+    """Those of (P, 3) points of a situation's depth image that show neither the arm, its gripper, nor its load.
+
+    What hangs on the load counts as the load: its shape is known only as far as the camera has shown it.
+    """
+    assert now.seen is not None
+    frames = invert(scene.correction) @ links.frames_at(now.angles)
+    tool = frames[-1:] @ links.tool_placement
+    gaps = np.minimum(gaps_to(links.solids, frames, points)[0], jaws.gaps(tool, now.width, points))
+    points = points[gaps > largest_errors(points, now.seen.eye)]
+    gaps = _load_gaps(points, now, scene)
+    near, is_load = np.flatnonzero(np.isfinite(gaps)), np.zeros(len(points), bool)
+    if len(near):
+        labels = clusters(points[near], _CONNECTED)
+        is_load[near] = np.isin(labels, labels[gaps[near] < ITS_OWN])
+    return points[~is_load]
 
 
 def _merged(old: Surroundings, new: Surroundings, carried: str) -> Surroundings:
@@ -72,10 +81,7 @@ def mapped(links: Links, settings: ControlSettings, now: Situation) -> SceneMap:
     scene = scene or SceneMap(seen)
     if now.held is None and (found := sight_correction(links.solids, frames, seen.points, seen.eye)) is not None:
         scene = replace(scene, correction=found, calibrated=True)
-    points = without_robot(seen.points, seen.eye, links, Jaws(settings), invert(scene.correction) @ frames, now.width)
-    if now.held is not None:
-        points = without_load(points, seen, scene, now.held, now.tool)
-    seen = replace(seen, points=points)
+    seen = replace(seen, points=without_robot(seen.points, links, Jaws(settings), now, scene))
     if now.scene is not None:
         seen = _merged(now.scene.surroundings, seen, now.held.name if now.held else "")
     return replace(scene, surroundings=seen)

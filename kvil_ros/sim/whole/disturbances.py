@@ -1,4 +1,4 @@
-"""What goes wrong on a lab's bad day. A person's hand is a spring of limited force, and what enters the cell is rigid."""
+"""What goes wrong on a lab's bad day. A person's hand is a spring of limited force, and what enters is rigid."""
 
 from collections.abc import Callable, Iterator
 
@@ -114,7 +114,7 @@ class Disturber:
         return places[[lengths((outline + place)[:, None] - others).min() > gap for place in places]]
 
     def obstruct(self) -> Script:
-        """Put a bottle into the path ahead, as soon as there is room for it. Half of the time it is taken away again."""
+        """Put a bottle into the path ahead, as soon as there is room for it. One that stands may stay."""
         outline, side = self._trial.fixtures["intruder"][0].points[::3], np.array([1.0, 0, 0])
         height, places = outline[:, 2].max(), np.zeros((0, 3))
         while not len(places):

@@ -1,12 +1,12 @@
 """Whole tasks on the simulated arm, with true sights of the objects and the camera's depth for the surroundings."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support.gripping import MISCALIBRATION, AtOnce, WholeRig
+from support.gripped_tasks import assert_does_the_task, run_into, shift, skill_of
+from support.rig import AtOnce
 
 import kvil_ros as kvil
 from kvil_ros.control.drivers import Link, agreed, facts_of
@@ -14,54 +14,12 @@ from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.planning.paths import PHASES, turned
-from kvil_ros.planning.planner import Posture
 from kvil_ros.planning.turns import free_tilt
 from kvil_ros.planning.validation import TrajectoryValidator
 from kvil_ros.sim.drivers import FziCompliance, FziForce
-from kvil_ros.sim.trial import passed
 from kvil_ros.sim.whole.demonstrations import whole_demonstrations
-from kvil_ros.sim.whole.trial import WholeTrial
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Grip
-
-
-@cache
-def skill_of(task):
-    return kvil.learn([shown.true_tracks() for shown in whole_demonstrations(task, 4, 0)])
-
-
-@pytest.fixture
-def ready():
-    """Makes a rig that has seen its cell."""
-    trials = []
-
-    def ready(task="place", bottle=False, sensor=True, **settings):
-        trials.append(WholeTrial(task, 1, obstacle=bottle, miscalibration=MISCALIBRATION))
-        rig = WholeRig(trials[-1], sensor=sensor, period=200, prove_setup=False, **settings)
-        rig.run(0.1)
-        return rig
-
-    yield ready
-    for trial in trials:
-        trial.close()
-
-
-def run_into(rig, phase, seconds=0.0):
-    assert not rig.run_until(lambda: rig.executor.phase == phase)
-    rig.run(seconds)
-
-
-def shift(rig, name, metres):
-    data, model = rig.trial.cell.data, rig.trial.cell.model
-    first = model.jnt_qposadr[model.body(name).jntadr[0]]
-    data.qpos[first : first + 3] += metres
-
-
-def assert_does_the_task(rig, skill):
-    rig.start(skill)
-    assert rig.run_until() == "done", rig.controller.outcome
-    rig.run(rig.trial.judge.settling_time)
-    assert passed(rig.trial.score()), rig.trial.score()
 
 
 def test_a_cup_is_carried_round_a_bottle_and_put_down_without_a_sensor(ready):
@@ -91,7 +49,7 @@ def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(read
         true, up = shown.true_tracks(), shown.setting.camera_to_world[2, :3]
         tracks.append(replace(true, points=true.points | {"saucer": true.points["saucer"] + 0.012 * up}))
     right, too_deep = (
-        ready().executor.planner(skill)().option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
+        ready().executor.planner(skill)().plan.option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
     )
     assert too_deep.bears and too_deep.poses[0, 2, 3] == pytest.approx(right.poses[0, 2, 3], abs=0.005)
 
@@ -106,7 +64,7 @@ def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
         drifted = true.points["stick"] + 0.025 * depth.clip(0)[:, None, None] * sideways
         tracks.append(replace(true, points=true.points | {"stick": drifted}))
     rig = ready("insert")
-    _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().option.ways
+    _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().plan.option.ways
     cell, tip = rig.trial.cell, rig.trial.setting.bodies["stick"].marks["tip"]
     arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
     assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
@@ -135,20 +93,22 @@ def test_a_hidden_tip_that_seems_to_drift_does_not_push_its_master_over(ready, m
 
 def test_a_load_is_lifted_slowly_and_again_while_it_seems_to_rest_on_the_table(ready):
     rig = ready()
-    routine, arm = rig.executor.planner(skill_of("place"))(), rig.trial.arm
-    rig.executor.start(routine)
+    rig.start(skill_of("place"))
     run_into(rig, "lift")
-    speeds = []
+    speeds, arm = [], rig.trial.arm
     rig.run_until(lambda: speeds.append(lengths(arm.state()[7:10])) or rig.controller.waiting)
     assert max(speeds) < 0.03
+    look, lifted = rig.eyes.look, arm.state()[2]
 
-    def next_piece(risen):
-        seen = routine.corrected(routine.first_sight)
-        seen = replace(seen, points=seen.points | {"cup": seen.points["cup"] + (0, 0, risen)})
-        routine.carry(Posture(arm.tool_to_world, arm.angles, rig.fingers.width), seen)
-        return next(iter(routine.pieces))
+    def sagging(surveying):
+        """Its lower end stays where it is, and its upper end in the fingers."""
+        frame, found = look(surveying)
+        down = rig.trial.setting.camera_to_world[2, :3] * (lifted - arm.state()[2] - 0.028)
+        return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + down)}
 
-    assert [next_piece(risen) for risen in (0.03, 0.004, 0.004, 0.004)] == ["carry", "lift", "lift", "carry"]
+    rig.eyes.look = sagging
+    run_into(rig, "carry")
+    assert arm.state()[2] - lifted > 0.03
 
 
 @pytest.mark.parametrize("task, slave, least, most", [("place", "cup", 0, 0), ("hang", "hat", 4, 12)])
@@ -162,7 +122,7 @@ def test_a_load_may_lean_only_as_far_as_was_shown(task, slave, least, most):
 @pytest.mark.long
 def test_a_lean_raises_the_wrist_and_the_hat_still_hangs(ready, monkeypatch):
     rig = ready("hang")
-    shown = rig.executor.planner(skill_of("hang"))().option
+    shown = rig.executor.planner(skill_of("hang"))().plan.option
     validated = TrajectoryValidator.validated
 
     def only_leaning(validator, ways, variant):
@@ -171,7 +131,7 @@ def test_a_lean_raises_the_wrist_and_the_hat_still_hangs(ready, monkeypatch):
 
     monkeypatch.setattr(TrajectoryValidator, "validated", only_leaning)
     monkeypatch.setattr(TrajectoryValidator, "is_spent", False)
-    leaning = rig.executor.planner(skill_of("hang"))().option
+    leaning = rig.executor.planner(skill_of("hang"))().plan.option
     assert leaning.ways[-1].poses[0, 2, 3] > shown.ways[-1].poses[0, 2, 3] + 0.015
     assert_does_the_task(rig, skill_of("hang"))
 
@@ -204,7 +164,9 @@ def test_a_button_is_pressed_with_the_set_force(ready, sensor, force):
     assert 0.8 * force < rig.trial.gauge.hardest < force + 3
 
 
-@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize(
+    "phase", [p if p in ("grasp", "carry") else pytest.param(p, marks=pytest.mark.long) for p in PHASES]
+)
 def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
     rig = ready()
     rig.start(skill_of("place"))
@@ -220,57 +182,13 @@ def test_a_stop_holds_the_arm_and_leaves_the_gripper_alone(ready, phase):
         assert rig.trial.cell.pose_of("cup")[2, 3] > 0.005 and rig.fingers.width < 0.012
 
 
-@pytest.mark.long
-def test_after_a_stop_the_held_cup_is_put_down_and_kept(ready):
-    rig = ready()
-    rig.start(skill_of("place"))
-    run_into(rig, "carry", 0.5)
-    rig.controller.stop("stopped", "")
-    rig.run(1.5)
-    commands = list(rig.fingers.commands)
-    rig.start(skill_of("place"))
-    assert rig.run_until() == "done"
-    cup, saucer = (rig.trial.cell.pose_of(name)[:3, 3] for name in ("cup", "saucer"))
-    assert lengths(cup - saucer - (0, 0, 0.012)) < 0.008 and rig.fingers.commands == commands
-
-
-def test_a_missed_grasp_ends_the_goal_and_the_next_one_tries_again(ready):
-    rig = ready()
-    rig.start(skill_of("place"))
-    run_into(rig, "grasp")
-    shift(rig, "cup", (0, 0.15, 0))
-    assert rig.run_until() == "missed_grasp" and rig.phases == ["approach", "grasp"]
-    rig.run(1.3)
-    assert not rig.executor.planner(skill_of("place"))().as_held
-
-
-def test_a_dropped_object_stops_the_arm(ready):
-    rig = ready()
-    rig.start(skill_of("place"))
-    run_into(rig, "carry", 0.5)
-    commands = list(rig.fingers.commands)
-    shift(rig, "cup", (0.2, 0, 0))
-    assert rig.run_until(limit=1.0) == "dropped"
-    assert rig.controller.mode == "holding" and rig.fingers.commands == commands
-
-
-@pytest.mark.long
-def test_nothing_is_let_go_over_nothing(ready):
-    rig = ready("hang")
-    rig.start(skill_of("hang"))
-    run_into(rig, "touch")
-    commands = list(rig.fingers.commands)
-    shift(rig, "rack", (0, -0.4, 0))
-    assert rig.run_until() == "no_contact"
-    rig.run(1.0)
-    assert rig.fingers.commands == commands and rig.trial.cell.pose_of("hat")[2, 3] > 0.1
-
-
 @pytest.mark.parametrize("sensor, most", [(True, 20.0), (False, 30.0)])
 def test_something_that_was_put_in_the_way_stops_the_arm_gently(ready, sensor, most):
     rig = ready("press", sensor=sensor)
     rig.start(skill_of("press"))
     run_into(rig, "touch")
+    seen, look = rig.eyes.look(True), rig.eyes.look
+    rig.eyes.look = lambda surveying: (replace(seen[0], time=look(True)[0].time), seen[1])  # the camera misses it
     shift(rig, "kettle", (0, 0, 0.045))
     body = rig.trial.cell.model.body("kettle")
     rig.trial.cell.model.dof_armature[body.dofadr[0] : body.dofadr[0] + 6] = 1e4  # it stays where it is put
@@ -328,7 +246,7 @@ def test_a_silent_sensor_and_a_failing_gripper_stop_the_arm(ready):
 def test_a_gripper_that_is_not_driven_presses_too(ready):
     rig = ready("press")
     rig.fingers.move(0.0)
-    links, rig.executor = rig.executor.links, TaskExecutor(rig.controller, None, AtOnce())
+    links, rig.executor = rig.executor.links, TaskExecutor(rig.controller, AtOnce(), knows_cell=True)
     rig.executor.links = links
     rig.run(1.8)
     assert_does_the_task(rig, skill_of("press"))

@@ -8,19 +8,24 @@ from support.gripping import surface_of
 
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
+from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
+from kvil_ros.planning.collision.cell import Burden, Cell
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.links import Cloud, Links, Silhouette
+from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
 from kvil_ros.planning.grasps import grasps_on
 from kvil_ros.planning.paths import curved, straight
+from kvil_ros.planning.situation import SceneMap, Situation
 from kvil_ros.planning.timing import timed
 from kvil_ros.planning.turns import free_turns
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.parts import Body, block
 from kvil_ros.sim.urdf import urdf_of
 from kvil_ros.sim.whole.trial import WholeTrial
+from kvil_ros.surroundings import NO_TABLE, Surroundings
 
 JAWS = Jaws(ControlSettings())
 ONE_JOINT = """<robot name="r"><link name="base"/><link name="arm"><collision><origin xyz="0.5 0 0"/>
@@ -106,3 +111,53 @@ def test_a_links_mesh_keeps_its_margin_from_a_cloud(tmp_path, monkeypatch, schem
 def test_a_missing_mesh_is_refused():
     with pytest.raises(KvilError, match="collision shapes cannot be read"):
         Links(ONE_JOINT.format("package://absent/cube.stl"), "base", "arm")
+
+
+def with_table_and_wall(urdf, folder):
+    """As one mesh, whose convex hull would hold all that stands on the table."""
+    corners = [(0, -1, 0), (1, -1, 0), (1, 1, 0), (0, 1, 0), (1, -1, 1), (1, 1, 1)]
+    faces = ["1 2 3", "1 3 4", "2 5 6", "2 6 3"]
+    (folder / "room.obj").write_text(
+        "".join([*(f"v {x} {y} {z}\n" for x, y, z in corners), *(f"f {f}\n" for f in faces)])
+    )
+    room = f"""<link name="room"><collision><geometry><mesh filename="file://{folder}/room.obj"/></geometry></collision>
+    </link><joint name="to_room" type="fixed"><parent link="base_link"/><child link="room"/></joint></robot>"""
+    return urdf.replace("</robot>", room)
+
+
+def test_fixed_shapes_of_the_urdf_are_obstacles_and_hide_none(arm, tmp_path):
+    arm, urdf = arm
+    links, settings = Links(with_table_and_wall(urdf, tmp_path), "base_link", "tool0"), ControlSettings()
+    assert [solid.name for solid in links.solids] == [solid.name for solid in Links(urdf, "base_link", "tool0").solids]
+    post = np.array([0.7, 0.3, 0.02]) + np.outer(np.linspace(0, 0.2, 30), (0, 0, 1))
+    seen = Surroundings(0.0, np.array([0.7, 1.0, 0.5]), np.array([0, 0, 1.0, 0]), post, {})
+    now = Situation(arm.tool_to_world, arm.angles.copy(), 0.0, seen)
+    cell = Cell(links, now, mapped(links, settings, now), "", settings)
+    burden = Burden(0.0, None, cell.usual_needs(), cell.usual_needs(), 0.0)
+
+    def objection(place):
+        return cell.against_tool(pose_from(rotation_from([np.pi, 0, 0]), place)[None], burden)
+
+    assert objection((0.7, 0.0, 0.2)) == "" and "something at (0.70, 0.30" in objection((0.7, 0.3, 0.3))
+    assert "something at (1.00" in objection((0.95, 0.0, 0.5))
+
+
+def test_a_load_that_would_meet_the_arms_own_links_is_named(arm):
+    arm, urdf = arm
+    links, settings, tool = Links(urdf, "base_link", "tool0"), ControlSettings(), arm.tool_to_world
+    frames, tip = links.frames_at(arm.angles.copy()), transform(tool, np.array([0, 0, 0.16]))
+
+    def objection(end):
+        pole = np.linspace(tip, end, 200)
+        seen = Surroundings(0.0, np.ones(3), NO_TABLE, np.zeros((0, 3)), {"pole": pole})
+        cell = Cell(links, Situation(tool, arm.angles.copy()), SceneMap(seen), "pole", settings)
+        return cell.against_own_load(frames[None], tool)
+
+    assert objection(tip + (0.3, 0, 0)) == "" and objection(frames[2, :3, 3]).startswith("the pole would hit")
+
+
+@given(st.floats(0.01, 0.05))
+def test_points_cover_a_large_triangle_as_far_as_they_are_wanted(spacing):
+    points = points_on(np.array([[(-50.0, -50, 0), (50, -50, 0), (0, 50, 0)]]), spacing, 0.3)
+    places = np.random.default_rng(0).uniform(-0.17, 0.17, (50, 3)) * (1, 1, 0)
+    assert lengths(points).max() < 0.3 and lengths(places[:, None] - points).min(1).max() < spacing

@@ -1,0 +1,75 @@
+"""The conditions that need the camera: a look before what cannot be undone, and a look at the result."""
+
+from collections.abc import Callable, Generator
+from functools import partial
+
+import numpy as np
+
+from kvil_ros.control.scene import Observation
+from kvil_ros.execution import verification
+from kvil_ros.execution.context import Context
+from kvil_ros.execution.monitors import TargetMonitor
+from kvil_ros.execution.steps import FaultError, Remedy, Steps, wait_for
+from kvil_ros.execution.verification import Verdict
+from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.tracks import HAND
+
+_A_GLANCE = 0.7  # seconds in which a target that is in view is seen to be in place, or not
+
+
+def require_in_place(context: Context, name: str) -> Steps:
+    """Raise a fault if a new image shows the object moved, or its place empty. The arm itself may hide it."""
+    controller, settings, since = context.controller, context.controller.settings, context.controller.now
+    if context.target is None or context.target.name != name:
+        context.target = TargetMonitor(name, context.state.points[name], since, settings)
+    target, has_looked = context.target, partial(context.senses.surveyed_since, since)
+    if not (yield from wait_for(controller, has_looked, settings.perception_timeout + settings.patience)):
+        raise FaultError("lost_perception", "no surroundings from perception", Remedy.BACK_OFF)
+    yield from wait_for(controller, lambda: target.confirmed_at > since or target.has_moved, _A_GLANCE)
+    if target.has_moved or target.is_in_doubt:
+        raise FaultError("no_way", f"the {name} has been moved", Remedy.RETRY)
+    if target.is_gone:
+        raise FaultError("lost_perception", f"the {name} is gone", Remedy.RETRY)
+    context.note("check", f"the {name} is {'in place' if target.confirmed_at > since else 'hidden, and not gone'}")
+
+
+def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -> Callable[[], Verdict]:
+    """The one that suits how the task ends. `found` has the objects that an image from after that time shows."""
+    goal, state, held = context.goal, context.state, context.state.held
+    assert goal is not None
+    seen = context.senses.surveyed_since(since)
+    view, to_seen = seen.view if seen else None, invert(state.scene.correction) if state.scene else np.eye(4)
+    if held is not None and held.pulled_to is not None:
+        part = transform(to_seen @ context.controller.tool, held.in_tool)
+        return partial(verification.check_pinched, held.name, part, view)
+    if state.left is not None:
+        return partial(verification.check_left_at_goal, goal, state, Observation(since, found, {}), view)
+    if context.shows_result(goal.goal_count):
+        record, master = context.controller.records[-1], found.get(goal.skill.goal_of(goal.slave).master)
+        keypoint = transform(to_seen, record["keypoints"][0])
+        return partial(verification.check_held_at_goal, goal, keypoint, master, bool(record["bears"]))
+    return partial(verification.check_put_back, goal, state, found.get(goal.slave))
+
+
+def look_at_result(context: Context, patience: float) -> Generator[None, None, Verdict]:
+    """Wait up to `patience` seconds for the images that a verdict needs, and give it."""
+    controller, state, goal, since = context.controller, context.state, context.goal, context.controller.now
+    assert goal is not None
+    state.note_act(None, since, controller.settings)
+    stays = context.shows_result(goal.goal_count)
+    names = [goal.skill.goal_of(goal.slave).master] if stays else []
+    names += [] if goal.slave == HAND or context.carries else [goal.slave]
+
+    def has_looked() -> bool:
+        has_depth = context.links is None or context.senses.surveyed_since(since) is not None
+        return has_depth and not any(act.is_open for act in state.acts)
+
+    def found() -> dict[str, np.ndarray]:
+        sights = {name: context.points_of(name, since, is_sure=name == goal.slave) for name in names}
+        return {name: points for name, points in sights.items() if points is not None}
+
+    yield from wait_for(controller, has_looked, patience)
+    yield from wait_for(controller, lambda: len(found()) == len(names), patience if stays else _A_GLANCE)
+    verdict = yield from context.work(_final_check(context, found(), since))
+    doubt = yield from context.work(partial(verification.check_acts, goal, state))
+    return doubt if doubt is not None and verdict.cause == "done" else verdict
