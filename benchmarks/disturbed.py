@@ -43,6 +43,7 @@ KINDS = {
     "camera drops out": tuple(WHOLE_TASKS),
 }
 CONTENTS = {"pour": (0.4, 1.15), "place": (0.2, 0.5)}  # kilograms
+SUCCESSES = ("done", "recovered")
 LONGEST = 150.0  # simulated seconds
 
 
@@ -104,7 +105,7 @@ def disturbed(options: argparse.Namespace, job: tuple[str, str, int]) -> Trial:
         seed,
         miscalibration=MISCALIBRATION,
         with_props=True,
-        apart=kind == "something enters" and task in LOW,
+        apart=kind in ("something enters", "small table") and task in LOW,
         contents=rng.uniform(*CONTENTS[task]) if kind == "full vessel" else 0.0,
         small_table=kind == "small table",
     )
@@ -160,8 +161,8 @@ def recovered(options: argparse.Namespace, job: tuple[str, int]) -> Trial:
 
 def row(name: str, trials: list[Trial]) -> str:
     finished, possible = sum(one.finished for one in trials), sum(one.could_finish for one in trials)
-    false_successes = sum(one.cause == "done" and not one.finished for one in trials)
-    false_failures = sum(one.cause != "done" and one.finished for one in trials)
+    false_successes = sum(one.cause in SUCCESSES and not one.finished for one in trials)
+    false_failures = sum(one.cause not in SUCCESSES and one.finished for one in trials)
     hardest = max(one.hardest for one in trials)
     return (
         f"| {name} | {len(trials)} | {finished} of {possible} | {false_successes} | {false_failures} | {hardest:.0f} |"

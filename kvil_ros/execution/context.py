@@ -16,6 +16,7 @@ from kvil_ros.execution.senses import Senses
 from kvil_ros.execution.steps import Event, FaultError, until, wait_for
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.grasps import TooHeavyError
 from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.situation import Situation
 from kvil_ros.skill.model import GOAL, Stage
@@ -75,7 +76,7 @@ class Context:
         future = self.worker.submit(job)
         yield from until(self.controller, future.done, _PLANNING_TIMEOUT, "no_way", "planning the rest takes too long")
         if error := future.exception():
-            raise FaultError("no_way", str(error)) from error
+            raise FaultError("too_heavy" if isinstance(error, TooHeavyError) else "no_way", str(error)) from error
         return future.result()
 
     def corrected(self, sight: Observation) -> Observation:

@@ -6,13 +6,12 @@ import numpy as np
 
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.steps import FaultError, Remedy, Steps
+from kvil_ros.planning.grasps import MOST_TWIST
 from kvil_ros.planning.paths import LIFTING
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 
 _GRAVITY = 9.81
 _SENSOR_ERROR, _WRENCH_ERROR = 0.5, 3.0  # newtons by which a weight may be off, with a force sensor and without
-# As in `Grasp`. Between the simulated Robotiq's pads, a kettle creeps by 10 degrees at 0.2, and swings down at 0.45.
-_MOST_TWIST = 0.35
 
 
 def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
@@ -45,10 +44,14 @@ def _check_weight(context: Context, weight: float, error: float) -> None:
     state, limit = context.state, context.controller.settings.max_payload
     assert state.held is not None
     name, planned, kilograms = state.held.name, state.weight, weight / _GRAVITY
-    state.held = replace(state.held, weight=weight)
+    twist = state.held.twist * max(weight / state.held.weight, 1.0)
+    state.held = replace(state.held, weight=max(weight, state.held.weight), twist=twist)
     if weight - error > _GRAVITY * limit:
         message = f"the {name} weighs {kilograms:.1f} kg, and max_payload is {limit:g}"
         raise FaultError("too_heavy", message, Remedy.SET_DOWN)
-    if weight - error > 1.5 * ASSUMED_WEIGHT and state.held.twist * max(weight / planned, 1.0) > _MOST_TWIST:
-        message, state.weight = f"at {kilograms:.1f} kg the {name} would turn in the grip: raise grip_force", weight
-        raise FaultError("too_heavy", message, Remedy.REGRASP if planned == ASSUMED_WEIGHT else Remedy.SET_DOWN)
+    if weight - error > 1.5 * ASSUMED_WEIGHT and twist > MOST_TWIST:
+        message, state.weight = (
+            f"at {kilograms:.1f} kg the {name} would turn in the grip: raise grip_force",
+            max(weight, planned),
+        )
+        raise FaultError("too_heavy", message, Remedy.REGRASP)

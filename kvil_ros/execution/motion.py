@@ -209,4 +209,7 @@ class MotionRun:
             raise FaultError("no_way", f"something is in the way at {self._obstacle}", Remedy.RETRY)
         is_blind = context.senses.surveyed_since(now - self._settings.perception_timeout / 2) is None
         allowed = min(self._allowed, CAREFUL) if is_blind else self._allowed
-        return min(allowed / self._motion.top_speeds[self._controller.stage], 1.0)
+        if allowed == math.inf:
+            return 1.0
+        move = self._controller.stage
+        return min(allowed / self._motion.speed_at(move, self._controller.records["share"][move]), 1.0)

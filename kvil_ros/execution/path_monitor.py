@@ -45,7 +45,10 @@ class PathMonitor:
         # Where the task is done, the target hides the fingertips, and the arm is slow or expects to touch.
         is_free = np.array([path.flexible for path in self._paths])[self._moves]
         self._seen = ~is_free | (self._along < _OCCUPIED) | (self._along > self._along[-1] - _OCCUPIED)
-        self._known = KDTree(np.vstack([cell.obstacles.points, cell.scene.surroundings.points]))
+        seen, has_left = cell.scene.surroundings, np.zeros_like(cell.of_load)
+        if self._held is not None and seen.heights(cell.obstacles.points[cell.of_load]).min(initial=np.inf) < ITS_OWN:
+            has_left = cell.of_load  # but where a load did not stand on the table, it may have hidden its stand
+        self._known = KDTree(np.vstack([cell.obstacles.points[~has_left], seen.points]))
         self._look(cell.scene.surroundings)
 
     def _look(self, seen: Surroundings) -> None:

@@ -21,7 +21,7 @@ from kvil_ros.planning.paths import CAREFUL, CARRY, PathSegment, spaced
 from kvil_ros.planning.planner import TaskPlanner
 from kvil_ros.planning.recovery import RecoveryPlanner
 from kvil_ros.planning.segments import Monitor, Motion, MoveFingers, MoveRole, Replan, Rest, Segment, TaskPlan, Verify
-from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.planning.situation import ASSUMED_WEIGHT, Held, Situation
 from kvil_ros.planning.skill_motion import whole_object
 from kvil_ros.tracks import HAND
 
@@ -76,8 +76,8 @@ class Replanner:
             )
             try:
                 return (yield from context.work(partial(plan, context.situation(since))))
-            except FaultError:
-                if controller.now > deadline:
+            except FaultError as fault:
+                if fault.cause != "no_way" or controller.now > deadline:
                     raise
             yield from sleep(controller, _BETWEEN_TRIES)
             since = 0.0
@@ -183,11 +183,16 @@ class Replanner:
             raise FaultError("dropped", f"the {goal.slave} has fallen over")
         goal, weight = self._goal(), state.weight
         self._lifts, self._has_stepped_back = 1, False
-        return (
-            yield from self._patiently(
-                lambda now: TaskPlanner(self._links, goal, now, True).approach(weight), since=since
-            )
-        )
+
+        def plan(now: Situation) -> TaskPlan:
+            return TaskPlanner(self._links, goal, now, True).approach(weight)
+
+        try:
+            return (yield from self._patiently(plan, tries_again=weight == ASSUMED_WEIGHT, since=since))
+        except FaultError as fault:
+            if weight == ASSUMED_WEIGHT or fault.cause != "no_way":
+                raise
+            raise FaultError("too_heavy", f"no grasp that could hold the {goal.slave} will do: {fault}") from fault
 
     def _carrying(self) -> Planning:
         state, since, goal = self._state, self._controller.now, self._goal()

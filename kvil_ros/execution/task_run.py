@@ -28,6 +28,7 @@ from kvil_ros.planning.segments import (
     Rest,
     Segment,
     TaskPlan,
+    Verify,
 )
 from kvil_ros.surroundings import Surroundings
 
@@ -122,10 +123,11 @@ class TaskRun:
         left = (
             seconds + self._later + sum(float(one.plan.time[-1]) for one in self._segments if isinstance(one, Motion))
         )
+        goes_on = not motion.retraces or any(isinstance(one, Verify) for one in self._segments)
         self._motion = MotionRun(self._context, motion)
         try:
             for _ in self._motion.run():
-                if not motion.retraces:
+                if goes_on:
                     self.progress = before + (1 - before) * self._controller.progress * seconds / max(left, 1e-9)
                 yield
             self._lifting_forces = self._motion.lifting_forces
@@ -166,7 +168,7 @@ class TaskRun:
         assert state.held is not None and state.scene is not None
         if release.target:
             state.left = transform(invert(state.scene.correction) @ tool, state.held.in_tool)
-        state.held = None
+        state.held, self._sets_down = None, self._context.goal is None
         state.trail = TrailRecorder(shifted(release.retreat, tool[:3, 3] - release.retreat[0, :3, 3])[::-1])
         self._controller.compensate(0.0)
         self._context.remember()
@@ -226,7 +228,7 @@ class TaskRun:
         if remedy is Remedy.NONE:
             raise fault
         yield from sleep(self._controller, _BRAKING)
-        self._sets_down = context.goal is None or remedy in (Remedy.SET_DOWN, Remedy.REGRASP)
+        self._sets_down |= remedy in (Remedy.SET_DOWN, Remedy.REGRASP)
         if remedy in (Remedy.RETRY, Remedy.REGRASP) and self._may_retry:
             self._retries += 1
             context.note("retry", f"retry {self._retries} of {self._settings.retries}")
@@ -247,7 +249,7 @@ class TaskRun:
         if not is_lost or held is None or fault.remedy is Remedy.NONE:
             return fault.remedy
         self._controller.compensate(0.0)
-        state.held = None
+        state.held, self._sets_down = None, context.goal is None
         context.remember()
         if not held.opening and held.pulled_to is None:  # what was put into the gripper by hand is not taken again
             return Remedy.NONE

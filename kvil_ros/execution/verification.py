@@ -11,6 +11,7 @@ import numpy as np
 from kvil_ros.control.plan import constraint_errors
 from kvil_ros.control.scene import Observation
 from kvil_ros.execution.task_state import TaskState
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.paths import UP
@@ -21,6 +22,7 @@ from kvil_ros.surroundings import DepthView
 
 FALLEN = np.radians(30)  # by which an object that has toppled has tilted at least
 _SETTLING = np.linspace(-0.03, 0.03, 13)  # metres along the vertical: a support is found by touch, and not by sight
+_AT_THE_SUPPORT = 5  # per cent of an object's points
 _THERE, _NOT_THERE = 0.1, 0.3  # shares of an object's points at which depth shows a surface, and sees through
 
 
@@ -95,19 +97,20 @@ def check_left_at_goal(goal: Admitted, state: TaskState, sight: Observation, vie
     assert state.left is not None
     for name, expected in ((slave, state.left), (stage.master, state.points[stage.master])):
         if name not in points:
-            if (is_there := _depth_shows(view, expected)) is None or not sight.points:
+            if not (sight.points and _depth_shows(view, expected)):
                 return Verdict("unverified", f"the {name} was not seen after the {slave} was let go")
-            if not is_there:
-                return Verdict("missed", f"the {name} has not stayed where it was")
             points[name] = expected
     frame = _frame(skill, stage, points[stage.master])
     keypoints = whole_object(skill, slave, points[slave])[[one.keypoint for one in stage.constraints]]
     errors = constraint_errors(slave, stage.constraints, transform(invert(frame), keypoints))
     if (tilt := tilt_between(state.left, points[slave])) > FALLEN:
         return Verdict("missed", f"the {slave} has tipped by {np.degrees(tilt):.0f} degrees", errors)
-    if (miss := _miss(stage, frame, keypoints[0], _SETTLING)) > goal.settings.max_residual + stage.constraints[
-        0
-    ].spread:
+    miss, limit = _miss(stage, frame, keypoints[0], _SETTLING), goal.settings.max_residual + stage.constraints[0].spread
+    # What was let go in its place may then lean or swing about its support, which the demonstrations need not show.
+    has_stayed = np.nanpercentile(lengths(points[slave] - state.left), _AT_THE_SUPPORT) < limit
+    if has_stayed:
+        miss = min(miss, _miss(stage, frame, state.left[stage.constraints[0].keypoint], _SETTLING))
+    if miss > limit:
         return Verdict("missed", f"the {slave} is {1000 * miss:.0f} mm from its place at the {stage.master}", errors)
     return Verdict("done", f"the {slave} was seen in its place at the {stage.master}", errors)
 

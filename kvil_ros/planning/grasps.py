@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.compiling import compiled
+from kvil_ros.errors import KvilError
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
 from kvil_ros.geometry.rigid import pose_from, unit
@@ -28,6 +29,12 @@ _MAX_UNSTEADINESS = 0.012  # metres between the middles of the two contacts, plu
 _SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these radians narrows it
 _ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
 _COST_OF_PLAY, _COST_OF_UNSTEADINESS = 2.0, 5.0  # metres from the wish that a metre of each is worth
+# As in `Grasp`. Between the simulated Robotiq's pads, a kettle creeps by 10 degrees at 0.2, and swings down at 0.45.
+MOST_TWIST = 0.35
+
+
+class TooHeavyError(KvilError):
+    """No grasp can hold the load."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from kvil_ros.planning.carrying import carrying_ways, lifting
 from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
-from kvil_ros.planning.grasps import Grasp, grasps_on
+from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on
 from kvil_ros.planning.paths import (
     CAREFUL,
     CARRY,
@@ -39,6 +39,8 @@ from kvil_ros.planning.paths import (
     shifted,
     straight,
 )
+from kvil_ros.planning.pouring import stream_correction
+from kvil_ros.planning.situation import ASSUMED_WEIGHT
 from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan
 from kvil_ros.planning.turns import free_tilt, free_turns
 from kvil_ros.skill.frames import local_frames
@@ -87,9 +89,13 @@ def skill_ways(
     """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `PathSegment`."""
     skill, slave = goal.skill, goal.slave
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
+    stage, seen = skill.goal_of(slave), cell.scene.surroundings
     if variant.turn is not None:
-        name = skill.goal_of(slave).master
-        masters[name] = transform(variant.turn, masters[name])
+        masters[stage.master] = transform(variant.turn, masters[stage.master])
+    if grasped is not None:
+        frame = local_frames(skill.shapes[stage.master], masters[stage.master], np.array([stage.frame]))[0]
+        opening, upright = transform(cell.correction, seen.surfaces[stage.master]), transform(grasped, held)
+        masters[stage.master] = masters[stage.master] + stream_correction(skill, slave, frame, upright, opening)
     unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
     # However it has come to sit in the gripper, it is put down as it stood.
     home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None
@@ -196,6 +202,8 @@ class Taking:
         self._carried, force = carried, goal.settings.grip_force
         burdens = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force, weight)
         grasps = [(tool, replace(grasp, twist=_twist(grasp, centre, burdens) / force)) for tool, grasp in grasps]
+        if weight > ASSUMED_WEIGHT and not (grasps := [one for one in grasps if one[1].twist < MOST_TWIST]):
+            raise TooHeavyError(f"the {goal.slave} would turn in any grasp: lighten it, or raise grip_force")
         self._grasps = sorted(grasps, key=lambda one: one[1].cost + _TWISTING_COST * one[1].twist)
 
     def _options(self, variant: Variant, grasps: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:

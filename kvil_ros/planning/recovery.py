@@ -8,7 +8,7 @@ import numpy as np
 
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import invert, rotation_vector_of
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_vector_of, transform
 from kvil_ros.planning import options
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.links import Links
@@ -23,6 +23,7 @@ from kvil_ros.planning.paths import (
     TOUCH,
     UP,
     PathSegment,
+    pose_distances,
     pushing,
     shifted,
     spaced,
@@ -37,6 +38,7 @@ from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
 # Radians by which a load has crept in the grip: less does no harm, and more is a wrong fit or cannot be undone.
 _LEAST_CREEP, _MOST_CREEP = np.radians([3, 35])
 _SPOT_STEP, _SPOT_REACH, _SPOTS = 0.05, 0.3, 12  # metres between other places and from its own, and how many are tried
+_OVER_ITS_PLACE, _RESTING = 0.008, 0.015  # metres: from the line along which it was lifted, and above the table
 _SUPPORTED = 0.95  # of a footprint, in which the camera must see the table
 _OCCUPIED = 8  # points of the cloud
 
@@ -88,7 +90,9 @@ class RecoveryPlanner:
         """
         now, held = self._now, self._now.held
         assert now.trail is not None
-        path = way_back(now.trail, now.tool)
+        over_it = shifted(now.trail.poses[0], np.outer(np.linspace(0, 2.2 * LIFTING, 12), UP))  # after further lifts
+        hovers = held is not None and pose_distances(over_it, now.tool).min() < _OVER_ITS_PLACE
+        path = None if hovers else way_back(now.trail, now.tool)
         path = path and replace(path, width=now.width, grasped=held.grasped if held else None)
         stands = shifted(now.trail.poses[0], -LIFTING * UP)
         try:
@@ -117,6 +121,21 @@ class RecoveryPlanner:
         push = replace(push, depth=max(depth, STAND_OFF))
         return [push, *options.leaving(push, held.opening)]
 
+    def _straightening(self, held: Held, fingers: np.ndarray, creep: float) -> PathSegment:
+        """Turn the load back by radians about the x axis of the fingers' (4, 4) pose.
+
+        One that has sagged onto the table is rolled about the edge on which it rests.
+        """
+        now, cell = self._now, self._cell
+        assert cell.load is not None
+        turn = PathSegment(TOUCH, turned(now.tool, fingers, -creep), now.width, held.grasped, speed=CAREFUL, bears=True)
+        if cell.load_heights(now.tool[None], held.grasped)[0] > _RESTING:
+            return turn
+        outline = transform(now.tool @ invert(held.grasped), cell.load.outline)
+        poses = turned(now.tool, pose_from(fingers[:3, :3], outline[outline[:, 2].argmin()]), -creep)
+        poses = shifted(poses, np.outer(np.linspace(0, _RESTING / 3, len(poses)), UP))
+        return replace(turn, poses=poses, speed=CAREFUL / 2, relative=True, strained=UP)
+
     def setting_down(self) -> TaskPlan:
         """The load hovers over its support. Its creep in the grip is undone first, or it would land on an edge.
 
@@ -131,10 +150,10 @@ class RecoveryPlanner:
             raise NoPathError(f"the {held.name} has turned too far in the grip to be set down upright")
         paths = self._lowering(held, now.tool, float(now.tool[2, 3] - stands[2, 3]))
         if abs(creep) > _LEAST_CREEP:
-            poses = turned(now.tool, fingers @ cell.jaws.middle, -creep)
-            turn = PathSegment(TOUCH, poses, now.width, held.grasped, speed=CAREFUL, bears=True)
+            turn = self._straightening(held, fingers @ cell.jaws.middle, creep)
+            height = float(turn.poses[-1, 2, 3] - stands[2, 3])
             with suppress(NoPathError):
-                paths = self._validated([turn, *self._lowering(held, poses[-1], float(poses[-1, 2, 3] - stands[2, 3]))])
+                paths = self._validated([turn, *self._lowering(held, turn.poses[-1], height)])
         return self._plan(letting_go(self._builder, paths), held)
 
     def stepping_back(self, pose: np.ndarray) -> TaskPlan:

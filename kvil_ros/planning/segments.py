@@ -5,12 +5,12 @@ The planner makes them and the executor runs them. A start in the gripper is the
 
 from dataclasses import dataclass, field
 from enum import Enum, Flag, auto
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kvil_ros.control.plan import Plan
+from kvil_ros.control.records import SAMPLES
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.paths import PathSegment
@@ -19,6 +19,8 @@ from kvil_ros.planning.situation import Held, SceneMap
 if TYPE_CHECKING:  # these need Pinocchio and OMPL, and an arm without a gripper does not
     from kvil_ros.planning.collision.cell import Cell
     from kvil_ros.planning.options import Option
+
+_SOON = 25  # samples of a move, a tenth of its time
 
 
 class Condition(Enum):
@@ -90,13 +92,15 @@ class Motion(Segment):
     retraces: bool = False
     is_last: bool = False
 
-    @cached_property
-    def top_speeds(self) -> np.ndarray:
-        """The m/s that the leading point reaches in each move."""
-        records = self.plan.records
-        paths = records["paths"][:, 0, ::8]
-        steps = lengths(np.diff(paths, axis=1)).max(1) * (paths.shape[1] - 1)
-        return steps * np.maximum(records["laps"], 1) / records["duration"] + 1e-9
+    def speed_at(self, move: int, share: float) -> float:
+        """The most m/s that the leading point or the tool is about to have, at a share of a move's time."""
+        record = self.plan.records[move]
+        first = 0 if record["laps"] else min(int(share * SAMPLES), SAMPLES - _SOON)
+        soon = slice(first, None if record["laps"] else first + _SOON, 4)
+        places, turns = record["paths"][0, soon], record["orientations"][soon]
+        angles = 2 * np.arccos(np.abs((turns[1:] * turns[:-1]).sum(1)).clip(0, 1))
+        steps = np.maximum(lengths(places[1:] - places[:-1]), angles * lengths(record["offsets"][0]))
+        return float(steps.max() / 4 * SAMPLES * max(record["laps"], 1) / record["duration"]) + 1e-9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -40,8 +40,8 @@ class Held:
         grasped: (4, 4), the tool's pose with which it would be at those points, as it sits now.
         width: Metres between the fingers.
         opening: Metres to which they part to let go. 0 for what must never be let go.
-        weight: Newtons.
-        twist: As in `Grasp`, for the weight that the grasp was chosen for.
+        weight: Newtons, at most.
+        twist: As in `Grasp`, for that weight.
         around: (N, 3), what stood near it, such as a holder.
         offset: (3,) metres from where it stood to where it is to be put down.
         pulled_to: For a part that is pinched, the tool's (4, 4) pose at the end of the pull.

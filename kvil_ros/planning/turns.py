@@ -15,7 +15,7 @@ _LEAST_TILT, _MOST_TILT = np.radians([4, 12])  # less is the tracks' noise
 _LEAST_RADIUS, _OVERHANG = 0.015, 0.02  # metres: of a rim, and by which a goal may lie outside it
 
 
-def _rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
+def round_rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
     """The (2,) centre and the radius of the top of (M, 3) points, if that is round."""
     top = surface[surface[:, 2] > np.percentile(surface[:, 2], 99) - _RIM, :2]
     centre = (top.min(0) + top.max(0)) / 2
@@ -28,7 +28,7 @@ def _rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
     """(4, 4) turns of a master, the smallest first, if the (3,) `goal` lies over the round top of its `surface`."""
-    if (rim := _rim(surface)) is None or lengths(goal[:2] - rim[0]) > rim[1] + _OVERHANG:
+    if (rim := round_rim(surface)) is None or lengths(goal[:2] - rim[0]) > rim[1] + _OVERHANG:
         return []
     axis = pose_from(None, (*rim[0], 0))
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]

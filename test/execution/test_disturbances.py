@@ -141,8 +141,8 @@ def test_a_load_is_weighed_and_put_back_if_it_is_too_heavy(ready, sensor, error)
 def test_the_weight_is_fed_forward_and_follows_a_load_that_empties(ready):
     rig = started(ready, "place", cell={"contents": 0.3})
     run_into(rig, "carry", 0.3)
-    body, cup = rig.controller.body[0], rig.trial.cell.model.body("cup")
+    body, cup, weights = rig.controller.body[0], rig.trial.cell.model.body("cup"), []
     assert body["weight"] == pytest.approx(4.9, abs=1.5)
     cup.mass = 0.05
-    run_into(rig, "touch")
-    assert body["weight"] < 3
+    rig.run_until(lambda: weights.append(float(body["weight"])) or rig.executor.phase == "touch")
+    assert min(weights) < 2  # the joints' friction is mixed in

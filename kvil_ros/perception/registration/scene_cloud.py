@@ -15,6 +15,7 @@ from kvil_ros.perception.segmentation.region import Region
 
 _ON_PLANE = 1.1  # depth tolerances
 _SUNKEN, _UNSEEN = 0.03, 0.1  # metres: of a rough pose in its plane, and of a plane behind other things
+_LEVEL, _TABLE_TOP = 0.5, 0.06  # of a normal along the image's up, and metres of thickness
 _BEHIND, _FEW = 0.02, 0.15  # metres, and a share of the samples
 _EDGE_WEIGHT = 3.0  # times as many samples near an outline: handles and tips are little else, and tasks happen there
 _EDGE_WIDTH, _EDGE_STEP = 3, 0.012  # pixels, and metres of depth
@@ -59,7 +60,7 @@ class SceneCloud:
         ball = *map(float, centre), float(radius)
         found = _samples(pixels_of(picture), bounds, ball, _equations(planes), limits, float(density))
         # Nor is it a table or a wall if things lie behind it: a chest and an outstretched arm may be in one plane.
-        solid = [plane for plane in planes if np.sum(plane.heights(found[:, :3]) < -_BEHIND) <= _FEW * len(found)]
+        solid = [plane for plane in planes if _count_behind(plane, found[:, :3]) <= _FEW * len(found)]
         if len(solid) < len(planes) and np.isfinite(radius):
             return SceneCloud.within(picture, solid, centre, radius, density)
         found = found[np.argsort(found[:, 6])]
@@ -83,6 +84,12 @@ class SceneCloud:
     def plane_equations(self) -> np.ndarray:
         """(N, 4) normals and offsets, as compiled functions take them."""
         return _equations(self.planes)
+
+
+def _count_behind(plane: Plane, points: np.ndarray) -> int:
+    """How many of (P, 3) points lie behind a plane. The edge of a table top does not count."""
+    is_level = -plane.normal[1] > _LEVEL
+    return int(np.sum(plane.heights(points) < -(_TABLE_TOP if is_level else _BEHIND)))
 
 
 def _underlies(plane: Plane, centre: np.ndarray, radius: float) -> bool:

@@ -48,12 +48,12 @@ class Disturber:
         sides = np.vstack([axis + 0.05 * side for side in np.vstack([np.eye(3), -np.eye(3)])])
         return np.vstack([sides, *(self._points(name) for name in self._task.objects[1:])])
 
-    def _lead(self, name: str, shift: np.ndarray, seconds: float, lift: float = 0.0) -> Script:
+    def _lead(self, name: str, shift: np.ndarray, seconds: float, lift: float = 0.0, then_rests: bool = True) -> Script:
         """Take an object by (3,) metres, raised by `lift` on the way."""
         model, data = self._trial.cell.model, self._trial.cell.data
         body, start = model.body(name), self._trial.cell.pose_of(name)
         mass, speeds = float(body.subtreemass[0]), data.qvel[body.dofadr[0] : body.dofadr[0] + 6]
-        for step in range(round((seconds + 0.3) / STEP)):
+        for step in range(round((seconds + 0.3 * then_rests) / STEP)):
             share = min(step * STEP / seconds, 1.0)
             wanted = start[:3, 3] + float(ease(np.array(share))) * shift + lift * np.sin(np.pi * share) * _UP
             axes = data.xmat[body.id].reshape(3, 3)
@@ -64,7 +64,7 @@ class Disturber:
             self._trial.judge.excuse(name)
             yield
         data.xfrc_applied[body.id] = 0
-        for _ in _wait(0.2):
+        for _ in _wait(0.2 * then_rests):
             self._trial.judge.excuse(name)
             yield
 
@@ -88,8 +88,9 @@ class Disturber:
         yield from self._lead(self._task.master, shift, 0.6)
 
     def remove_target(self) -> Script:
-        """Carry it out of the camera's view, on its side of the table."""
-        yield from self._lead(self._task.master, np.array([0.1, -0.75, 0]), 1.8, lift=0.15)
+        """Carry it out of the camera's view, on its side of the table, and carefully at first."""
+        yield from self._lead(self._task.master, np.array([0.02, -0.1, 0]), 0.7, then_rests=False)
+        yield from self._lead(self._task.master, np.array([0.1, -0.65, 0]), 1.6, lift=0.15)
 
     def _bring(self, name: str, pose: np.ndarray, side: np.ndarray, outline: np.ndarray) -> Script:
         """A prop with a (P, 3) outline, to a (4, 4) pose from a (3,) direction. It stops short of the robot."""
@@ -123,7 +124,7 @@ class Disturber:
             places[:, 2] *= places[:, 2] > 0.03  # it stands, if it reaches the path from there
             places = self._free_places(places, outline, self._points(self._task.master)[::3], 0.03)
             places = self._free_places(places, outline, self._robot()[::3], 2 * _KEPT_FROM_THE_ROBOT)
-        place = places[self._rng.integers(len(places))]
+        place = places[self._rng.integers(len(places) // 2, len(places))]  # far enough ahead to be there first
         yield from self._bring("intruder", pose_from(None, place), side, outline)
         if place[2] > 0 or self._rng.random() < 0.5:
             yield from _wait(self._rng.uniform(2, 4))
