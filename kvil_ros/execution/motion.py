@@ -22,7 +22,7 @@ from kvil_ros.tracks import HAND
 if TYPE_CHECKING:
     from kvil_ros.execution.path_monitor import Clearance, PathMonitor
 
-_TIPPED = math.cos(math.radians(20))  # from which a vessel may spill
+_UPRIGHT, _TIPPED = np.cos(np.radians([8, 20]))  # up to which a load counts as upright, and from which it may spill
 _AT_THE_TARGET = 0.04  # metres round the box about its points
 _FRESH = 1 / 3  # of `perception_timeout`: with no newer sight, the arm waits on its path
 _WAITING = 0.4  # of `patience`, after which the arm goes round what stays in its way
@@ -144,7 +144,8 @@ class MotionRun:
         controller, state, context = self._controller, self._state, self._context
         record, tool, trail = controller.records[controller.stage], controller.tool, state.trail
         pushes, laps, share = bool(record["push_reach"]), bool(record["laps"]), float(record["share"])
-        is_tipped = context.carries and float(tool[2, :3] @ trail.first[2, :3]) < _TIPPED
+        level = float(tool[2, :3] @ trail.first[2, :3]) if context.carries else 1.0
+        is_tipped, leans = level < _TIPPED, level < _UPRIGHT
         detector = controller.contact_detector
         presses = pushes and share > 0 and not record["bears"] and detector is not None and detector.is_pressing
         if presses and not record["slides"]:
@@ -155,7 +156,7 @@ class MotionRun:
             state.note_act(self._target, controller.now, self._settings)
 
         if self._motion.retraces:
-            trail.is_engaged = trail.shorten(tool) or is_tipped
+            trail.is_engaged = trail.shorten(tool) or leans
             return
         if self._role.phase == LIFT:
             trail.is_engaged, trail.pressed = True, UP
@@ -164,7 +165,7 @@ class MotionRun:
             return
         leading = record["keypoints"][0]
         is_inside = bool((leading > self._box[0]).all() and (leading < self._box[1]).all())
-        trail.is_engaged = is_tipped or pushes or laps or (is_inside if share > 0 else trail.is_engaged)
+        trail.is_engaged = leans or pushes or laps or (is_inside if share > 0 else trail.is_engaged)
         trail.pressed = record["strained"].copy()
         self._is_leaving &= trail.is_engaged or not self._role.target
         if self._is_leaving or context.is_finished:
