@@ -175,7 +175,7 @@ class TaskExecutor:
         if self._kept_gripper:  # a skill that ends at its goal does that from anywhere
             stages = goal.skill.stages[goal.slave]
             is_in_hand = not self._knows_cell or goal.slave == HAND
-            return is_in_hand and bool(stages[-1].role == BACK or state.reached or state.laps)
+            return is_in_hand and bool(stages[-1].role == BACK or 0 < state.reached < goal.goal_count or state.laps)
         has_begun = state.reached or state.left is not None or state.trail.is_engaged or state.acts
         return bool(has_begun) and (self._gripper.is_empty or not self._gripper.is_driven)
 
@@ -208,10 +208,14 @@ class TaskExecutor:
             return lambda: Job(plan_in_gripper(goal), goal, keeps_gripper=True)
         return partial(self._dry_run, self.links, goal, self._situation(goal))
 
-    def _situation(self, goal: Admitted) -> Situation:
-        controller, seen = self._controller, self._senses.surroundings
-        if seen is None or abs(controller.now - seen.time) > goal.settings.perception_timeout + _SURVEY_PERIOD:
+    def _recent_surroundings(self) -> Surroundings:
+        seen, timeout = self._senses.surroundings, self._controller.settings.perception_timeout + _SURVEY_PERIOD
+        if seen is None or abs(self._controller.now - seen.time) > timeout:
             raise NotReadyError("no recent surroundings from perception")
+        return seen
+
+    def _situation(self, goal: Admitted) -> Situation:
+        controller, seen = self._controller, self._recent_surroundings()
         then = controller.states.at(seen.time, goal.settings.state_timeout)
         if then is None or math.dist(then[:3], controller.state[:3]) > _AT_REST:
             raise NotReadyError("the arm has moved since its surroundings were seen")
@@ -233,6 +237,7 @@ class TaskExecutor:
         if not self._gripper.is_driven:
             raise KvilError("there is no gripper to open: launch with gripper:=")
         self._check_ready()
+        self._recent_surroundings()  # the map that it has may be hours old
         state = self._state
         if state.held is None:
             self._gripper.require_empty()

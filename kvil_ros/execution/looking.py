@@ -45,9 +45,12 @@ def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -
     if state.left is not None:
         return partial(verification.check_left_at_goal, goal, state, Observation(since, found, {}), view)
     if context.shows_result(goal.goal_count):
-        record, master = context.controller.records[-1], found.get(goal.skill.goal_of(goal.slave).master)
-        keypoint = transform(to_seen, record["keypoints"][0])
-        return partial(verification.check_held_at_goal, goal, keypoint, master, bool(record["bears"]))
+        record, stage = context.controller.records[-1], goal.skill.goal_of(goal.slave)
+        keypoint, is_borne = record["keypoints"][0], bool(record["bears"])
+        if is_borne and held is not None:  # another point may lead while it is lowered
+            keypoint = transform(context.controller.tool, held.in_tool[stage.constraints[0].keypoint])
+        master = found.get(stage.master)
+        return partial(verification.check_held_at_goal, goal, transform(to_seen, keypoint), master, is_borne)
     return partial(verification.check_put_back, goal, state, found.get(goal.slave))
 
 

@@ -14,7 +14,7 @@ from kvil_ros.skill.model import BACK
 from kvil_ros.surroundings import Surroundings
 
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
-_MOVED_FOR, _ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing
+_MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing
 _GONE = 0.5  # of an object's points, through which the camera must see
 _SLID = 0.012  # metres
 
@@ -67,11 +67,16 @@ class TargetMonitor:
 
 
 class LoadMonitor:
-    """Whether the camera shows the load in the gripper. Small slips are passed on to the running plan."""
+    """Whether the camera shows the load in the gripper. Small slips are passed on to the running plan.
+
+    Attributes:
+        has_slipped: Whether it is far from where it sat.
+        slid_for: Seconds for which it has seemed to have slid along the fingers. A track may do that too.
+    """
 
     def __init__(self, controller: Controller, follower: SceneFollower) -> None:
         self._controller, self._follower, self._astray_since = controller, follower, math.inf
-        self.has_slipped = False
+        self.has_slipped, self.slid_for, self._slid_since = False, 0.0, math.inf
 
     def see(self, sight: Observation, fingers_hold: bool) -> None:
         """Take an observation with its objects where they are. `fingers_hold` if something keeps them apart."""
@@ -83,11 +88,17 @@ class LoadMonitor:
         )
         if points is None or state is None or points.shape != plan.held.shape or not controller.settings.follow_scene:
             return
-        if fingers_hold and (self._is_putting_down() or self._is_off_the_fingers(points, state)):
+        if fingers_hold and self._is_putting_down():
+            return
+        has_slid = fingers_hold and self._is_off_the_fingers(points, state)
+        is_sure = sight.confidence[plan.slave] >= controller.settings.min_confidence
+        self._slid_since = min(self._slid_since, sight.time) if has_slid and is_sure else math.inf
+        self.slid_for = max(sight.time - self._slid_since, 0.0)
+        if has_slid:
             return
         in_hand = self._follower.see_slave(points, state, sight.time, controller.stage)
         self._astray_since = math.inf if in_hand else min(self._astray_since, sight.time)
-        self.has_slipped |= sight.time - self._astray_since > _ASTRAY_FOR
+        self.has_slipped |= sight.time - self._astray_since > ASTRAY_FOR
 
     def _is_putting_down(self) -> bool:
         """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""
@@ -97,7 +108,7 @@ class LoadMonitor:
         return bool(record["bears"] or is_back)
 
     def _is_off_the_fingers(self, points: np.ndarray, state: list[float]) -> bool:
-        """A load turns about the fingers. If it seems to have moved at the very fingers, its track has slid."""
+        """Whether it has moved at the very fingers, and not just turned about them."""
         controller = self._controller
         assert controller.plan is not None
         held = controller.plan.held

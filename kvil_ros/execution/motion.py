@@ -10,7 +10,7 @@ import numpy as np
 from kvil_ros.control.law import laps_done
 from kvil_ros.control.scene import Observation, SceneFollower
 from kvil_ros.execution.context import Context
-from kvil_ros.execution.monitors import FOLLOWED, LoadMonitor, TargetMonitor
+from kvil_ros.execution.monitors import ASTRAY_FOR, FOLLOWED, LoadMonitor, TargetMonitor
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps
 from kvil_ros.geometry.rigid import pose_from_quaternion
@@ -91,12 +91,7 @@ class MotionRun:
         while not controller.waiting:
             self._keep_up()
             self._keep_trail()
-            self._context.gripper.watch_load()
-            if self._load.has_slipped:
-                raise FaultError(
-                    "dropped", f"the {self._motion.plan.slave} does not move with the gripper", Remedy.RETRY
-                )
-            controller.override(min(self._watch_target(), self._watch_path()))
+            controller.override(min(self._watch_load(), self._watch_target(), self._watch_path()))
             yield
         self._keep_up()
         if controller.interruption is not None:
@@ -176,8 +171,24 @@ class MotionRun:
         else:
             trail.extend(tool)
 
+    def _slowed_to(self, speed: float) -> float:
+        """The share of the planned speed that keeps to so many m/s."""
+        move = self._controller.stage
+        share = self._controller.records["share"][move]
+        return 1.0 if speed == math.inf else min(speed / self._motion.speed_at(move, share), 1.0)
+
+    def _watch_load(self) -> float:
+        """The share of its speed at which the arm may go on. A load that has slid is measured again, but only once."""
+        state, name = self._state, self._motion.plan.slave
+        self._context.gripper.watch_load()
+        has_slid = self._load.slid_for > ASTRAY_FOR and not (state.has_slipped or state.trail.is_engaged)
+        if self._load.has_slipped or (has_slid and not self._context.is_finished):
+            state.has_slipped = True
+            raise FaultError("dropped", f"the {name} does not move with the gripper", Remedy.RETRY)
+        return self._slowed_to(CAREFUL if self._load.slid_for else math.inf)
+
     def _watch_target(self) -> float:
-        """The share of its speed at which the arm may go on."""
+        """The same."""
         target, context, settings = self._target, self._context, self._settings
         if Monitor.TARGET not in self._motion.monitors or target is None or not self._role.target:
             return 1.0
@@ -209,8 +220,4 @@ class MotionRun:
         if self._obstacle and (self._state.is_acting or now - self._blocked_since > _WAITING * self._settings.patience):
             raise FaultError("no_way", f"something is in the way at {self._obstacle}", Remedy.RETRY)
         is_blind = context.senses.surveyed_since(now - self._settings.perception_timeout / 2) is None
-        allowed = min(self._allowed, CAREFUL) if is_blind else self._allowed
-        if allowed == math.inf:
-            return 1.0
-        move = self._controller.stage
-        return min(allowed / self._motion.speed_at(move, self._controller.records["share"][move]), 1.0)
+        return self._slowed_to(min(self._allowed, CAREFUL) if is_blind else self._allowed)

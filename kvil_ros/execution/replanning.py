@@ -133,11 +133,13 @@ class Replanner:
         self._state.held = (yield from context.work(partial(self._as_it_sits, held, points, tool))) or held
 
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
-        """From its (P, 3) points now, unless they have left the fingers: then it is the track that has slid."""
+        """From its (P, 3) points now. If they have left the fingers with no sign of a slip, the track has slid."""
         assert self._context.goal is not None
         points = whole_object(self._context.goal.skill, held.name, points)
         row = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
-        if math.dist(points[row], transform(tool, held.in_tool[row])) > _AT_THE_FINGERS:
+        fingers = transform(tool, held.in_tool[row])
+        gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[row], fingers)
+        if gap > _AT_THE_FINGERS:
             return None
         move = fit_pose(held.points, points)
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)

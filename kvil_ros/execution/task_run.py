@@ -12,6 +12,7 @@ from kvil_ros.execution.loads import check_lift
 from kvil_ros.execution.looking import look_at_result, require_in_place
 from kvil_ros.execution.motion import MotionRun
 from kvil_ros.execution.resuming import replan_in_gripper
+from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
 from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.execution.verification import Verdict
@@ -208,7 +209,7 @@ class TaskRun:
         return self._replanner is not None and self._retries < self._settings.retries
 
     def _explained(self, fault: FaultError) -> Generator[None, None, FaultError]:
-        """A contact, or the lack of one, may come from a target that was moved. Any other contact stops the arm."""
+        """A contact, or the lack of one, may come from a target or a load that has moved. Any other stops the arm."""
         target, since = self._context.target, self._controller.now + _BRAKING
         if fault.cause not in ("contact", "no_contact") or target is None or self._replanner is None:
             return fault
@@ -216,6 +217,12 @@ class TaskRun:
         yield from wait_for(self._controller, lambda: target.has_moved or target.confirmed_at > since, patience)
         if target.has_moved or target.is_gone:
             return FaultError(fault.cause, f"the {target.name} has been moved: {fault.message}", Remedy.RETRY)
+        state, held = self._state, self._state.held
+        if held and state.scene and (points := self._context.points_of(held.name, since)) is not None:
+            expected = transform(invert(state.scene.correction) @ self._controller.tool, held.in_tool)
+            if displacement(expected, points) > self._settings.max_residual and not state.has_slipped:
+                state.has_slipped = True
+                return FaultError(fault.cause, f"the {held.name} has slipped: {fault.message}", Remedy.RETRY)
         return fault
 
     def _mend(self, fault: FaultError) -> Steps:
@@ -254,8 +261,8 @@ class TaskRun:
         if not held.opening and held.pulled_to is None:  # what was put into the gripper by hand is not taken again
             return Remedy.NONE
         context.gripper.is_known_empty()
-        if state.is_acting:
-            state.doubts.append(f"the {held.name} was dropped while the arm worked with it")
+        if state.is_acting or context.is_finished:
+            state.doubts.append(f"the {held.name} was dropped after the arm had begun to work with it")
         return Remedy.BACK_OFF if context.is_finished else fault.remedy
 
     def _back_off(self, then_goes_on: bool) -> Steps:

@@ -53,6 +53,7 @@ class TaskState:
         at_goals: The stages at which the slave stayed, each with the sight of the objects at its end.
         left: Where the slave was when it was let go at its goal.
         weight: The slave's newtons, as far as they are known.
+        has_slipped: Whether the slave was seen or felt to move in the grip.
     """
 
     trail: TrailRecorder
@@ -69,6 +70,7 @@ class TaskState:
     at_goals: list[tuple[Stage, Observation]] = field(default_factory=list)
     left: np.ndarray | None = None
     weight: float = ASSUMED_WEIGHT
+    has_slipped: bool = False
 
     @staticmethod
     def beginning(goal: Admitted) -> "TaskState":

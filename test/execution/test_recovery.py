@@ -88,3 +88,18 @@ def test_fingers_that_may_hold_something_unknown_are_not_opened(ready, tmp_path,
     with pytest.raises(kvil.KvilError, match="may hold something that it does not know"):
         rig.recover()
     assert "gripper.load" in caplog.text and rig.fingers.commands == []
+
+
+@pytest.mark.long
+def test_what_somebody_has_put_into_the_gripper_is_moved_as_it_sits_and_kept(ready):
+    rig = stopped(ready, "place", "carry", 0.5)
+    links, rig.executor = rig.executor.links, TaskExecutor(rig.controller, AtOnce(), True, rig.fingers)
+    rig.executor.links, commands = links, list(rig.fingers.commands)
+    rig.run(0.5)
+    rig.start(skill_of("place"))
+    assert rig.run_until() == "done", rig.controller.outcome
+    cup, saucer = (rig.trial.cell.pose_of(name)[:3, 3] for name in ("cup", "saucer"))
+    assert lengths(cup - saucer - (0, 0, 0.012)) < 0.008 and rig.fingers.commands == commands
+    rig.run(1.0)
+    with pytest.raises(kvil.KvilError, match="has not taken from a support"):
+        rig.recover()
