@@ -281,6 +281,7 @@ class TaskExecutor:
             context.note("verdict", run.verdict.message)
             self._controller.stop(run.verdict.cause, run.verdict.message, run.verdict.errors)
         except FaultError as fault:
+            context.note("verdict", fault.message)
             self._controller.stop(fault.cause, fault.message)
         except Exception as error:  # a controller that exits lets go of the arm, and its load
             logger.exception("the executor has failed")
