@@ -178,8 +178,8 @@ class Replanner:
         if is_hidden and not self._has_stepped_back:
             self._has_stepped_back = True  # the arm itself may hide them
             with suppress(FaultError):
-                plan = yield from self.stepping_back()
-                return replace(plan, segments=[*plan.segments, Replan(rest=Rest.TASK)])
+                away = yield from self.stepping_back()
+                return replace(away, segments=[*away.segments, Replan(rest=Rest.TASK)])
         yield from self._look_for(names, since)
         if goal.slave != HAND and tilt_between(state.first[goal.slave], state.points[goal.slave]) > FALLEN:
             raise FaultError("dropped", f"the {goal.slave} has fallen over")
