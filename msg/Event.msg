@@ -1,4 +1,4 @@
-# Something that the controller has checked or decided during a goal. The stamp is that of the newest image then.
+# Something that the controller has checked or decided during a goal.
 std_msgs/Header header
 # check, fault, retry or verdict
 string kind

@@ -60,9 +60,8 @@ class Context:
     phase: str = ""
 
     def note(self, kind: str, text: str) -> None:
-        """Put an `Event` into the goal's record, with the newest image."""
-        sight = self.senses.sight
-        self.events.append(Event(self.controller.now if sight is None else sight.time, kind, text))
+        """Put an `Event` into the goal's record."""
+        self.events.append(Event(self.controller.now, kind, text))
 
     def situation(self, since: float = np.inf, with_trail: bool = True) -> Situation:
         """The arm now, with the newest depth image if that is from after a time."""

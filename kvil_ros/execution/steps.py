@@ -29,7 +29,7 @@ class FaultError(Exception):
 
 @dataclass(frozen=True)
 class Event:
-    """For the goal's record. `kind` is check, fault, retry or verdict. `time` is that of the image behind it."""
+    """For the goal's record. `kind` is check, fault, retry or verdict."""
 
     time: float
     kind: str

@@ -56,7 +56,7 @@ class Telemetry:
 
     def publish_event(self, event: Event) -> None:
         """For the goal's record."""
-        self._events.publish(msg.Event(header=self._header(max(event.time, 0.0)), kind=event.kind, text=event.text))
+        self._events.publish(msg.Event(header=self._header(event.time), kind=event.kind, text=event.text))
 
     def publish_state(self, now: float, skill: str, progress: float) -> None:
         """If anyone listens."""

@@ -12,7 +12,7 @@ from kvil_ros.geometry.tree import seconds
 
 _MAX_SAMPLES = 18_000  # half an hour; of a longer execution the last are kept, since they show how it ended
 _IMAGES = 8  # in a record: spread over it, and the last two before its end and the one after
-_MOST_EVENTS, _SAME_MOMENT = 60, 0.6  # and seconds; snapshots come twice a second
+_MOST_EVENTS, _SAME_MOMENT = 60, 1.0  # and seconds; snapshots come twice a second
 _SPREAD_IMAGES = 64  # that are held meanwhile, at most
 
 
@@ -64,7 +64,7 @@ class Episode:
             del self._images[1 + int(np.argmin(times[2:] - times[:-2]))]
 
     def add_event(self, event: msg.Event) -> None:
-        """Take a newer one, with the snapshot that is nearest to the image behind it."""
+        """Take a newer one, with the snapshot that is nearest in time."""
         time = seconds(event.header.stamp)
         then, image = min(self._images, key=lambda one: abs(one[0] - time), default=(np.inf, b""))
         image = image if abs(then - time) < _SAME_MOMENT else b""
