@@ -190,7 +190,7 @@ class MotionRun:
     def _watch_target(self) -> float:
         """The same."""
         target, context, settings = self._target, self._context, self._settings
-        if Monitor.TARGET not in self._motion.monitors or target is None or not self._role.target:
+        if Monitor.TARGET not in self._motion.monitors or target is None or not self._role.target or self._has_reached:
             return 1.0
         if target.has_moved:
             raise FaultError("no_way", f"the {target.name} has been moved", Remedy.RETRY)

@@ -67,7 +67,7 @@ def test_one_set_of_gains_does_every_task(true_skill, task):
     rig = ready(task, 1, stick(stream("long"), 0.68) if task == "insert" else None)
     rig.start(true_skill(task))
     assert rig.finish() == "done" and passed(rig.trial.score())
-    assert rig.controller.outcome.errors[0] < 0.0005
+    assert next(iter(rig.controller.outcome.errors.values())) < 0.0005
 
 
 def test_nothing_is_commanded_before_fresh_state_and_a_goal(pour):

@@ -67,7 +67,7 @@ def turned(rotation):
 def follow(rig, skill, afterwards=1.0, limit=12.0, each_step=lambda: None):
     """Run a goal from before its proof. Returns the wrenches with feedback, and how far the tool left the plan."""
     controller, wrenches, places = rig.controller, [], []
-    rig.executor.start(rig.executor.planner(skill)())
+    rig.executor.start(job := rig.executor.planner(skill)())
     end = rig.trial.time + limit
     while rig.trial.time < end:
         each_step()
@@ -75,7 +75,7 @@ def follow(rig, skill, afterwards=1.0, limit=12.0, each_step=lambda: None):
             wrenches.append(wrench)
         places.append(rig.trial.arm.state()[:3])
         end = end if controller.mode == "moving" else min(end, rig.trial.time + afterwards)
-    path = controller.plan.poses[:, :3, 3]
+    path = job.plan.segments[0].plan.poses[:, :3, 3]
     return np.array(wrenches), lengths(np.array(places)[::10, None] - path).min(1).max()
 
 
