@@ -15,6 +15,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.paths import UP
+from kvil_ros.planning.pouring import MOST_CORRECTION
 from kvil_ros.planning.skill_motion import whole_object
 from kvil_ros.skill.frames import local_frames, orientation
 from kvil_ros.skill.model import Skill, Stage
@@ -72,7 +73,7 @@ def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
     for stage, sight in state.at_goals:
         keypoint = whole_object(skill, goal.slave, sight.points[goal.slave])[stage.constraints[0].keypoint]
         miss = _miss(stage, _frame(skill, stage, sight.points[stage.master]), keypoint, np.zeros(1))
-        if miss > 2 * goal.settings.max_residual:
+        if miss > goal.settings.max_residual + MOST_CORRECTION:
             doubts.append(f"the {goal.slave} was seen {1000 * miss:.0f} mm from its place at the {stage.master}")
     return Verdict("unverified", doubts[0]) if doubts else None
 

@@ -94,8 +94,9 @@ def skill_ways(
         masters[stage.master] = transform(variant.turn, masters[stage.master])
     if grasped is not None:
         frame = local_frames(skill.shapes[stage.master], masters[stage.master], np.array([stage.frame]))[0]
-        opening, upright = transform(cell.correction, seen.surfaces[stage.master]), transform(grasped, held)
-        masters[stage.master] = masters[stage.master] + stream_correction(skill, slave, frame, upright, opening)
+        vessel = transform(grasped, held), seen.surfaces[slave]
+        opening = transform(cell.correction, seen.surfaces[stage.master])
+        masters[stage.master] = masters[stage.master] + stream_correction(skill, slave, frame, *vessel, opening)
     unfenced = replace(goal.settings, **EVERYWHERE)  # a detour may stay inside
     # However it has come to sit in the gripper, it is put down as it stood.
     home = shifted(cell.correction @ grasped, LIFTING * UP) if puts_down and grasped is not None else None

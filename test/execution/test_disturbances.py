@@ -1,7 +1,5 @@
 """Tasks that are disturbed, with true sights of the objects. benchmarks/disturbed.py does the same from pixels."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from support.gripped_tasks import assert_finishes, run_into, shift, skill_of
@@ -91,8 +89,14 @@ def test_nothing_is_let_go_over_nothing(ready):
     rig = started(ready, "hang", patience=1.0)
     run_into(rig, "touch")
     commands = list(rig.fingers.commands)
-    seen, look = rig.eyes.look(True), rig.eyes.look
-    rig.eyes.look = lambda surveying: (replace(seen[0], time=look(True)[0].time), seen[1])  # the camera misses it
+    rack, look = rig.eyes.look(False)[1]["rack"], rig.eyes.look
+
+    def stale(surveying):
+        """The track stays where the rack was."""
+        frame, found = look(surveying)
+        return frame, found | {"rack": rack}
+
+    rig.eyes.look = stale
     shift(rig, "rack", (0, -0.4, 0))
     assert rig.run_until() == "no_contact"
     assert rig.fingers.commands == commands and rig.trial.cell.pose_of("hat")[2, 3] > 0.1
