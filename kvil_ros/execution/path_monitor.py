@@ -48,7 +48,8 @@ class PathMonitor:
         seen, has_left = cell.scene.surroundings, np.zeros_like(cell.of_load)
         if self._held is not None and seen.heights(cell.obstacles.points[cell.of_load]).min(initial=np.inf) < ITS_OWN:
             has_left = cell.of_load  # but where a load did not stand on the table, it may have hidden its stand
-        self._known = KDTree(np.vstack([cell.obstacles.points[~has_left], seen.points]))
+        holder = [] if self._held is None else [self._held.around]
+        self._known = KDTree(np.vstack([cell.obstacles.points[~has_left], seen.points, *holder]))
         self._look(cell.scene.surroundings)
 
     def _look(self, seen: Surroundings) -> None:

@@ -27,7 +27,7 @@ def corrected(task, slave, mark, width=1.0):
 def test_a_spout_is_held_short_of_the_middle_and_as_low_as_was_shown(width):
     shown, spout = corrected("pour", "kettle", "spout", width)
     assert 0.012 < spout[0] < 0.03 and abs(spout[1]) < 0.004  # the kettle comes from +x
-    assert shown[:, 2].min() <= spout[2] < shown[:, 2].mean() and lengths(spout - shown.mean(0)) < 0.0201
+    assert spout[2] == pytest.approx(shown[:, 2].min(), abs=0.001) and lengths(spout - shown.mean(0)) < 0.0201
 
 
 @pytest.mark.parametrize("task, slave, mark", [("place", "cup", "foot"), ("stir", "spoon", "scoop")])
