@@ -3,7 +3,7 @@
     python benchmarks/whole.py [--first-seed 13000] [--skills 2] [--trials 10] [--bottles 2] [--tasks pour hang]
 
 Each skill is learned from four rendered demonstrations of its own, and tried with new objects, places and clutter.
-Every other trial has no force sensor. All of it takes about 50 minutes on two cores.
+Every other trial has no force sensor. All of it takes about an hour on two cores.
 """
 
 import argparse

@@ -76,3 +76,16 @@ def look_at_result(context: Context, patience: float) -> Generator[None, None, V
     verdict = yield from context.work(_final_check(context, found(), since))
     doubt = yield from context.work(partial(verification.check_acts, goal, state))
     return doubt if doubt is not None and verdict.cause == "done" else verdict
+
+
+def look_at_set_down(context: Context, name: str, left: np.ndarray) -> Generator[None, None, Verdict]:
+    """The verdict of a recovery, which has let go of an object at those (P, 3) points."""
+    controller, senses, since = context.controller, context.senses, context.controller.now
+    settings = controller.settings
+    yield from wait_for(controller, partial(senses.surveyed_since, since), settings.patience)
+    seen, sight = senses.surveyed_since(since), senses.sight
+    points = senses.points_of(name, sight.model_id, since, settings.min_confidence) if sight else None
+    view = seen.view if seen else None
+    return (
+        yield from context.work(partial(verification.check_set_down, name, left, points, view, settings.max_residual))
+    )

@@ -6,10 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from kvil_ros.control.scene import Observation
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.loads import check_lift
-from kvil_ros.execution.looking import look_at_result, require_in_place
+from kvil_ros.execution.looking import look_at_result, look_at_set_down, require_in_place
 from kvil_ros.execution.motion import MotionRun
 from kvil_ros.execution.resuming import replan_in_gripper
 from kvil_ros.execution.senses import displacement
@@ -58,6 +60,7 @@ class TaskRun:
             self._replanner = replanning.Replanner(context, plan)
         self._retries, self._sets_down, self._tare = 0, context.goal is None, 0.0
         self._lifting_forces: list[float] = []
+        self._let_go: tuple[str, np.ndarray] | None = None  # the last object, and its points then
         self._approach = self._state.trail  # kept while the fingers close, in case that they miss
         self.verdict, self.progress = Verdict("recovered", "the gripper is empty and open"), 0.0
         self._adopt(plan)
@@ -95,6 +98,8 @@ class TaskRun:
                 yield from self._run(self._segments.pop(0))
             except FaultError as fault:
                 yield from self._mend(fault)
+        if self._context.goal is None and self._let_go is not None:
+            self.verdict = yield from look_at_set_down(self._context, *self._let_go)
 
     def _run(self, segment: Segment) -> Steps:
         context = self._context
@@ -167,8 +172,9 @@ class TaskRun:
     def _release(self, release: Release) -> Steps:
         state, tool = self._state, self._controller.tool
         assert state.held is not None and state.scene is not None
+        self._let_go = state.held.name, transform(invert(state.scene.correction) @ tool, state.held.in_tool)
         if release.target:
-            state.left = transform(invert(state.scene.correction) @ tool, state.held.in_tool)
+            state.left = self._let_go[1]
         state.held, self._sets_down = None, self._context.goal is None
         state.trail = TrailRecorder(shifted(release.retreat, tool[:3, 3] - release.retreat[0, :3, 3])[::-1])
         self._controller.compensate(0.0)

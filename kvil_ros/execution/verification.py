@@ -123,6 +123,18 @@ def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) 
     return Verdict("done", "the goal was reached")
 
 
+def check_set_down(
+    name: str, left: np.ndarray, points: np.ndarray | None, view: DepthView | None, tolerance: float
+) -> Verdict:
+    """For a recovery. `left` are the object's (P, 3) where it was let go, and `points` those in a new image."""
+    if points is not None and points.shape == left.shape and np.isfinite(points[:, 0]).sum() > 3:
+        if np.nanmedian(lengths(points - left)) > tolerance:
+            return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
+    elif not _depth_shows(view, left):
+        return Verdict("unverified", f"the gripper is open, but the {name} was not seen to stand")
+    return Verdict("recovered", "the gripper is empty and open")
+
+
 def check_pinched(name: str, part: np.ndarray, view: DepthView | None) -> Verdict:
     """For a part of an object that was pinched and pulled, and should now have those (P, 3) points."""
     if (is_there := _depth_shows(view, part)) is None:

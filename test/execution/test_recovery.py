@@ -1,7 +1,7 @@
 """After a stop: the same goal again, or `kvil recover`."""
 
 import pytest
-from support.gripped_tasks import assert_finishes, run_into, skill_of
+from support.gripped_tasks import assert_finishes, run_into, shift, skill_of
 from support.rig import AtOnce
 
 import kvil_ros as kvil
@@ -103,3 +103,12 @@ def test_what_somebody_has_put_into_the_gripper_is_moved_as_it_sits_and_kept(rea
     rig.run(1.0)
     with pytest.raises(kvil.KvilError, match="has not taken from a support"):
         rig.recover()
+
+
+@pytest.mark.long
+def test_a_recovery_whose_object_does_not_stay_says_so(ready):
+    rig = stopped(ready, "place", "lift", 0.5)
+    rig.recover()
+    run_into(rig, "release", 1.5)
+    shift(rig, "cup", (0.15, 0, 0))
+    assert rig.run_until() == "missed" and "has not stayed" in rig.controller.outcome.message
