@@ -8,6 +8,7 @@ from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import invert, transform
 
 SEEN_THROUGH = 0.025  # metres beyond a place from which a depth shows it empty: a calibration's and a model's error
+GONE = 0.5  # of an object's points, through which the camera must see for it to have left its place
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,10 @@ from kvil_ros.execution.senses import displacement
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK
-from kvil_ros.surroundings import Surroundings
+from kvil_ros.surroundings import GONE, Surroundings
 
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
 _MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing
-_GONE = 0.5  # of an object's points, through which the camera must see
 _SLID = 0.012  # metres
 
 
@@ -63,7 +62,7 @@ class TargetMonitor:
     def survey(self, seen: Surroundings) -> None:
         """Take a depth image. It tells an object that is gone from one that is hidden."""
         if seen.view is not None and seen.time > self.confirmed_at:
-            self.is_gone = seen.view.shares(self.expected[np.isfinite(self.expected[:, 0])])[1] > _GONE
+            self.is_gone = seen.view.shares(self.expected[np.isfinite(self.expected[:, 0])])[1] > GONE
 
 
 class LoadMonitor:

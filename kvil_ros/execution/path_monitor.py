@@ -14,7 +14,7 @@ from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progre
 from kvil_ros.planning.situation import Held, Situation
 from kvil_ros.surroundings import Surroundings
 
-UNSEEN_SPEED = 0.08  # m/s, at which a rigid thing is met with about 35 N
+UNSEEN_SPEED = 0.08  # m/s, below the 0.1 at which a rigid thing was met with 40 N
 _STOPPING, _SLOWING = 0.15, 0.3  # metres ahead. At full speed the arm goes 8 cm before an image can stop it
 _BLOCKING, _NEAR = 0.03, 0.15  # metres from the path
 _A_THING = 6  # points within three voxels of each other; fewer are the camera's noise

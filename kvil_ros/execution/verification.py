@@ -16,8 +16,8 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.paths import UP
 from kvil_ros.planning.pouring import MOST_CORRECTION
-from kvil_ros.planning.skill_motion import whole_object
-from kvil_ros.skill.frames import local_frames, orientation
+from kvil_ros.planning.skill_motion import stage_frame, whole_object
+from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import Skill, Stage
 from kvil_ros.surroundings import DepthView
 
@@ -43,8 +43,7 @@ def tilt_between(before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
-    whole = whole_object(skill, stage.master, master)
-    return local_frames(skill.shapes[stage.master], whole, np.array([stage.frame]))[0]
+    return stage_frame(skill, stage, whole_object(skill, stage.master, master))
 
 
 def _miss(stage: Stage, frame: np.ndarray, keypoint: np.ndarray, rises: np.ndarray) -> float:

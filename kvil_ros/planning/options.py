@@ -41,9 +41,8 @@ from kvil_ros.planning.paths import (
 )
 from kvil_ros.planning.pouring import stream_correction
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
-from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan
+from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan, stage_frame
 from kvil_ros.planning.turns import free_tilt, free_turns
-from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
@@ -93,7 +92,7 @@ def skill_ways(
     if variant.turn is not None:
         masters[stage.master] = transform(variant.turn, masters[stage.master])
     if grasped is not None:
-        frame = local_frames(skill.shapes[stage.master], masters[stage.master], np.array([stage.frame]))[0]
+        frame = stage_frame(skill, stage, masters[stage.master])
         vessel = transform(grasped, held), seen.surfaces[slave]
         opening = transform(cell.correction, seen.surfaces[stage.master])
         masters[stage.master] = masters[stage.master] + stream_correction(skill, slave, frame, *vessel, opening)
@@ -107,7 +106,7 @@ def skill_ways(
 
 
 def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
-    return local_frames(goal.skill.shapes[stage.master], goal.points_of(stage.master), np.array([stage.frame]))[0]
+    return stage_frame(goal.skill, stage, goal.points_of(stage.master))
 
 
 def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:

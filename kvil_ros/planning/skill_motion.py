@@ -15,7 +15,7 @@ from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
 from kvil_ros.planning.moves import Move, Mover
 from kvil_ros.settings import check_repeats
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
-from kvil_ros.skill.model import BACK, GOAL, Skill
+from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
 from kvil_ros.tracks import same_rows
 
 SAMPLE_STEPS = 33  # between the poses that a plan keeps
@@ -42,6 +42,11 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
     if not 1 / _MAX_SIZE_RATIO < ratio < _MAX_SIZE_RATIO:
         raise KvilError(f"the {name} is {ratio:.2g} times as large as in the demonstrations; check the unit")
     return completed(canonical, points)
+
+
+def stage_frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
+    """The (4, 4) pose of a stage's local frame, on its master's whole (P, 3) points."""
+    return local_frames(skill.shapes[stage.master], master, np.array([stage.frame]))[0]
 
 
 def check_model(skill: Skill, model_id: str) -> None:
@@ -133,7 +138,7 @@ def make_plan(
     stages, held_axes, run = skill.stages[slave], orientation(skill.shapes[slave], held), _DryRun(tool, settings)
     for stage in stages:
         canonical, master = skill.shapes[stage.master], masters[stage.master]
-        frame = local_frames(canonical, master, np.array([stage.frame]))[0]
+        frame = stage_frame(skill, stage, master)
         mover = Mover(stage, frame, held, held_axes, settings, speed_scale)
         moves = _moves(mover, run.tool, tool if home is None else home, stretch(canonical, master), repeats)
         for move in moves:

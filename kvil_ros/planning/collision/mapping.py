@@ -12,12 +12,11 @@ from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.planning.situation import SceneMap, Situation
-from kvil_ros.surroundings import SEEN_THROUGH, Surroundings
+from kvil_ros.surroundings import GONE, SEEN_THROUGH, Surroundings
 
 ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
 _SAME_POINT, _CONNECTED = 0.008, 0.015  # metres
 _ATTACHED = 0.1  # metres from a load, within which what is connected to it is taken for a part of it
-_GONE = 0.5  # of an object's surface, through which the camera must see
 
 
 def apart_from(points: np.ndarray, others: np.ndarray, distance: float) -> np.ndarray:
@@ -60,7 +59,7 @@ def _merged(old: Surroundings, new: Surroundings, carried: str) -> Surroundings:
     """What the new image does not show stays. So does the surface of the object that is `carried`."""
     if new.view is None:
         return replace(new, surfaces=old.surfaces | {n: s for n, s in new.surfaces.items() if n != carried})
-    surfaces = {name: points for name, points in old.surfaces.items() if new.view.shares(points)[1] < _GONE}
+    surfaces = {name: points for name, points in old.surfaces.items() if new.view.shares(points)[1] < GONE}
     surfaces |= new.surfaces | {name: points for name, points in old.surfaces.items() if name == carried}
     hidden = old.points[new.view.beyond(old.points) < -SEEN_THROUGH]
     hidden = hidden[apart_from(hidden, np.vstack([np.zeros((0, 3)), *old.surfaces.values()]), ITS_OWN)]
