@@ -90,6 +90,8 @@ class MotionRun:
         controller = self._controller
         while not controller.waiting:
             self._keep_up()
+            self._note_acts()
+            self._weigh()
             self._keep_trail()
             controller.override(min(self._watch_load(), self._watch_target(), self._watch_path()))
             yield
@@ -134,29 +136,42 @@ class MotionRun:
             points = {plan.slave: sight.points[plan.slave], name: self._target.expected}
             state.at_goals.append((context.goal_stage(state.reached), replace(sight, points=points)))
 
+    @property
+    def _level(self) -> float:
+        """The cosine of the angle by which a load has been tipped."""
+        return float(self._controller.tool[2, :3] @ self._state.trail.first[2, :3]) if self._context.carries else 1.0
+
+    def _note_acts(self) -> None:
+        """Note whether the arm does what cannot be undone: tipping, pressing, or laps."""
+        controller, state = self._controller, self._state
+        record, detector = controller.records[controller.stage], controller.contact_detector
+        seeks = record["push_reach"] and record["share"] > 0 and not record["bears"]
+        presses = bool(seeks) and detector is not None and detector.is_pressing
+        if presses and not record["slides"]:
+            self._reach()
+        if not (self._level < _TIPPED or presses or record["laps"]):
+            state.note_act(None, controller.now, self._settings)
+        elif self._role.target and not self._context.shows_result(state.reached + (not self._has_reached)):
+            state.note_act(self._target, controller.now, self._settings)
+
+    def _weigh(self) -> None:
+        """Sample the vertical force in the middle of a lift, when the load hangs free."""
+        controller, detector = self._controller, self._controller.contact_detector
+        is_lifting = self._role.phase == LIFT and not self._motion.retraces
+        if is_lifting and detector is not None and 0.5 < controller.records["share"][controller.stage] < 0.85:
+            self.lifting_forces.append(detector.vertical_force())
+
     def _keep_trail(self) -> None:
-        """Also note what cannot be undone, and weigh a load that is lifted."""
+        """Record the way that the arm would have to go back."""
         controller, state, context = self._controller, self._state, self._context
         record, tool, trail = controller.records[controller.stage], controller.tool, state.trail
         pushes, laps, share = bool(record["push_reach"]), bool(record["laps"]), float(record["share"])
-        level = float(tool[2, :3] @ trail.first[2, :3]) if context.carries else 1.0
-        is_tipped, leans = level < _TIPPED, level < _UPRIGHT
-        detector = controller.contact_detector
-        presses = pushes and share > 0 and not record["bears"] and detector is not None and detector.is_pressing
-        if presses and not record["slides"]:
-            self._reach()
-        if not (is_tipped or presses or laps):
-            state.note_act(None, controller.now, self._settings)
-        elif self._role.target and not context.shows_result(state.reached + (not self._has_reached)):
-            state.note_act(self._target, controller.now, self._settings)
-
+        leans = self._level < _UPRIGHT
         if self._motion.retraces:
             trail.is_engaged = trail.shorten(tool) or leans
             return
         if self._role.phase == LIFT:
             trail.is_engaged, trail.pressed = True, UP
-            if detector is not None and 0.5 < share < 0.85:
-                self.lifting_forces.append(detector.vertical_force())
             return
         leading = record["keypoints"][0]
         is_inside = bool((leading > self._box[0]).all() and (leading < self._box[1]).all())

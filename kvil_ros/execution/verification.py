@@ -10,6 +10,7 @@ import numpy as np
 
 from kvil_ros.control.plan import constraint_errors
 from kvil_ros.control.scene import Observation
+from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
@@ -126,10 +127,10 @@ def check_set_down(
     name: str, left: np.ndarray, points: np.ndarray | None, view: DepthView | None, tolerance: float
 ) -> Verdict:
     """For a recovery. `left` are the object's (P, 3) where it was let go, and `points` those in a new image."""
-    if points is not None and points.shape == left.shape and np.isfinite(points[:, 0]).sum() > 3:
-        if np.nanmedian(lengths(points - left)) > tolerance:
-            return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
-    elif not _depth_shows(view, left):
+    shift = np.nan if points is None else displacement(left, points)
+    if shift > tolerance:
+        return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
+    if np.isnan(shift) and not _depth_shows(view, left):
         return Verdict("unverified", f"the gripper is open, but the {name} was not seen to stand")
     return Verdict("recovered", "the gripper is empty and open")
 

@@ -45,7 +45,19 @@ def _drop_worst(positions: np.ndarray, kept: np.ndarray, dimension: int) -> np.n
     return without[:, worst, sets]
 
 
-def _misplaced(moment: Moment, posture: Posture) -> dict[int, str]:
+def _slid_along_hinge(moment: Moment, offsets: np.ndarray, odd: np.ndarray) -> bool:
+    """An edge that rolls about itself may slide along itself too, which a few that end in one place do not forbid.
+
+    `offsets` are (N, 3) from that place, and (N,) `odd` marks those that are far from it.
+    """
+    rotations, rest = moment.orientations(moment.nearest_frame), np.count_nonzero(~odd)
+    # Any one wild pose makes a hinge with the others, so they must show it themselves if they are enough.
+    posture = Posture.of(rotations[~odd] if rest >= MIN_TO_OUTVOTE else rotations)
+    is_along = (np.abs(unit(offsets[odd]) @ posture.axis) > _ALONG).all()
+    return bool(rest < _SURE_WITNESSES and moment.is_hinged(posture) and is_along)
+
+
+def _misplaced(moment: Moment) -> dict[int, str]:
     positions = in_frames(moment.points[:, moment.slave.trusted], moment.frames[:, _near_frames(moment)])
     positions = positions.reshape(len(moment), 3, -1)
     for dimension in range(moment.space):
@@ -65,13 +77,7 @@ def _misplaced(moment: Moment, posture: Posture) -> dict[int, str]:
             places, odd = positions[..., best], ~kept[:, best]
             offsets = places - flat_manifold(places[~odd], dimension).nearest(places)
             misses = lengths(offsets)
-            # An edge that rolls about itself may slide along itself too; a few ending in one place do not forbid that.
-            slid = (
-                rest < _SURE_WITNESSES
-                and moment.is_hinged(posture)
-                and (np.abs(unit(offsets[odd]) @ posture.axis) > _ALONG).all()
-            )
-            if (misses[odd] > _FAR * moment.tolerance).all() and not slid:
+            if (misses[odd] > _FAR * moment.tolerance).all() and not _slid_along_hinge(moment, offsets, odd):
                 return {
                     int(n): f"it ends {1000 * misses[n]:.0f} mm from where the others do" for n in np.flatnonzero(odd)
                 }
@@ -108,4 +114,4 @@ def find_botched(moment: Moment) -> dict[int, str]:
     near = moment.deviation(moment.spreads.scatter, 0)[moment.nearest_frame, row] < _NEAR_THE_AXIS * moment.slave.size
     if near and moment.is_hinged(posture) and about_the_pivot(moment, moment.nearest_frame, row) <= moment.tolerance:
         return {}
-    return _misplaced(moment, posture) or _misturned(moment, posture)
+    return _misplaced(moment) or _misturned(moment, posture)

@@ -1,12 +1,12 @@
 """Reasons not to move, found in a plan's dry run."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kvil_ros.control.plan import Plan, worst_strain
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
+from kvil_ros.planning.collision.load import Load
 from kvil_ros.skill.model import GOAL, Skill
 from kvil_ros.skill.parts import part_name
 
@@ -44,8 +44,9 @@ def _collisions(plan: Plan, master: str, settings: ControlSettings) -> list[str]
             keypoint = transform(plan.poses, plan.held[stage.constraints[0].keypoint])
             passing &= lengths(keypoint - keypoint[end]) > _ARRIVING
     needed = min(settings.min_clearance, *(_DEMONSTRATED_SHARE * stage.clearance for stage in stages))
-    points = transform(plan.poses[passing], plan.held)
-    gap = KDTree(plan.masters[master]).query(points, distance_upper_bound=needed)[0].min(initial=np.inf)
-    if needed < _SLIDING or np.isinf(gap):
+    if needed < _SLIDING or not passing.any():
+        return []
+    gap = Load(plan.slave, plan.held, needed).gaps(plan.poses[passing], plan.masters[master]).min()
+    if gap >= needed:
         return []
     return [f"the {plan.slave} would come within {1000 * gap:.1f} mm of the {master} on its way"]

@@ -15,4 +15,4 @@ def plan_in_gripper(goal: Admitted) -> TaskPlan:
         has_target = number <= last_goal or plan.stages[-1].role != BACK
         roles.append(MoveRole(CARRY, stage.master if has_target else "", True, stage.role == GOAL and not stays))
     motion = Motion(plan=plan, roles=roles, monitors=Monitor.TARGET | Monitor.LOAD, is_last=True)
-    return TaskPlan([motion, Verify()], goal.tool, goal)
+    return TaskPlan([motion, Verify()], goal.tool)

@@ -91,7 +91,7 @@ class TaskPlanner:
         planned = {id(path) for segment in segments if isinstance(segment, Motion) for path in segment.paths}
         later = [replace(path, move=None, verbatim=False) for path in option.ways if id(path) not in planned]
         seconds = float(self._empty.plan(later).time[-1]) if later else 0.0
-        return TaskPlan(segments, self._now.tool, self._as_seen, self._scene, self._cell, option, held, seconds)
+        return TaskPlan(segments, self._now.tool, self._scene, self._cell, option, held, seconds)
 
     def _motion(self, paths: list[PathSegment], monitors: Monitor, target: str = "") -> Motion:
         """With an empty gripper, or with a load that it does not steer."""

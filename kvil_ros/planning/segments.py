@@ -12,7 +12,6 @@ import numpy as np
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import SAMPLES
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.paths import PathSegment
 from kvil_ros.planning.situation import Held, SceneMap
 
@@ -145,7 +144,6 @@ class TaskPlan:
 
     Attributes:
         tool: The (4, 4) pose at which they begin.
-        goal: With the sight of the objects as the camera gave it.
         scene, cell: None without a gripper.
         option: The grasp and the paths that were chosen. They reach beyond the next `Replan`.
         held: The load, as this plan has measured it or means to put it down.
@@ -154,7 +152,6 @@ class TaskPlan:
 
     segments: list[Segment]
     tool: np.ndarray
-    goal: Admitted | None = None
     scene: SceneMap | None = None
     cell: "Cell | None" = None
     option: "Option | None" = None

@@ -96,6 +96,14 @@ def test_a_botched_demonstration_is_named_and_left_out(kind):
     assert essence(skill) == essence(kvil.learn(good))
 
 
+def test_one_wild_pose_makes_no_hinge_to_slide_along():
+    rng = np.random.default_rng(0)
+    good = [demonstration(rng, np.eye(3), SPOT) for _ in range(3)]
+    wild = replace(demonstration(rng, rotation_from((0, 1.2, 0)), SPOT + (0, 0.15, 0)), name="oops")
+    skill = kvil.learn([*good, wild])
+    assert list(skill.left_out) == ["oops"] and goal_types(skill)[0] == "p2p"
+
+
 def test_two_botched_among_many():
     skill = kvil.learn(
         [

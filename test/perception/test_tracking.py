@@ -67,6 +67,23 @@ def test_a_covered_object_is_unseen_and_then_found_again(model, pouring):
     assert max(errors.values()) < 0.01
 
 
+def test_a_lost_object_is_not_replaced_at_once_by_another_of_its_kind(model):
+    rng, camera = stream("swap"), look_at(np.array([0.9, 0.0, 0.5]), np.array([0.3, 0.0, 0.05]))
+    cups = {"first": instance("cup", rng), "second": instance("cup", rng)}
+    with closing(Cell(cups, [], rng)) as cell:
+
+        def sees(tracker, time, name, y):
+            for other in cups:
+                cell.place(other, standing(0.3, y if other == name else 5.0, 1.5))
+            return bool(tracker.update(cell.capture(camera, time)))
+
+        for successor, is_taken in (("first", True), ("second", False)):
+            tracker = Tracker(model, ["cup"])
+            assert sees(tracker, 0.0, "first", -0.15)
+            assert sees(tracker, 0.2, successor, 0.15) == is_taken
+        assert sees(tracker, 4.0, "second", 0.15)
+
+
 @pytest.mark.parametrize("period", [3, 2], ids=["56%", "75%"])
 def test_depth_full_of_holes(model, pouring, period):
     frames, truth = pouring

@@ -205,14 +205,17 @@ class Target:
 
     def _may_succeed(self, find: Find, time: float) -> bool:
         """Whether a find can be the object that was lost. A half-hidden thing looks like a smaller one of its kind."""
-        if find.region is None or self.track is None:
+        if self.track is None:
             return True
+        is_recent = 0 <= time - self.track.time < _SWAP_TIME
+        if find.region is None:
+            return self.in_view or not is_recent or self.track.resembles(find)
         carried, same_look = self._grasp.carried, find.recognition > _SAME_THING
         if carried is not None and not (same_look or touches(carried.fingers, find.metrics.fit.tracked)):
             return False  # while a hand may have it, only the very object counts elsewhere
-        if not 0 <= time - self.track.time < _SWAP_TIME:
-            return True
-        return abs(diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1) < _SAME_SIZE
+        return (
+            not is_recent or abs(diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1) < _SAME_SIZE
+        )
 
     def regions(self, scene: Scene) -> list[Region]:
         """The masks of all demonstrated objects of its name, the likeliest first."""

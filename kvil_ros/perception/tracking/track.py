@@ -98,6 +98,14 @@ class Track:
         """Whether it has not moved since the frame before."""
         return self._motion.resting
 
+    def resembles(self, find: Find) -> bool:
+        """Re-identification: whether a find is where this was last seen, or else has its shape and colours."""
+        if find.is_part_of(self.metrics):
+            return True
+        start, cloud = self.fit.at(find.metrics.fit.pose), find.metrics.cloud
+        there = FitMetrics.of(refined(start, cloud, start.tolerance * _RESHAPING), cloud)
+        return confidence_in_followed(there) >= MIN_CONFIDENCE
+
     @staticmethod
     def _set(pliant: Fit) -> Fit:
         return Fit.guess(pliant.model.thinned(_POINTS).set_as(pliant.coefficients), pliant.pose)

@@ -1,4 +1,4 @@
-"""The object that is carried, as a grid of distances from its surface."""
+"""Distance queries for the object that is carried. The dry run uses them with a gripper and without one."""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -13,7 +13,8 @@ _COARSE = 0.01  # metres between the points that are tested against the table
 
 
 @compiled
-def _least_distances(to_grid: np.ndarray, grid: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _least_distances(to_grid: np.ndarray, nearest: np.ndarray, surface: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(P,), in voxels. `nearest` gives each voxel's row in the (M, 3) `surface`, which is in the grid's frame."""
     least = np.full(len(points), np.inf)
     for pose in to_grid:
         for n in range(len(points)):
@@ -21,9 +22,20 @@ def _least_distances(to_grid: np.ndarray, grid: np.ndarray, points: np.ndarray) 
             x = pose[0, 0] * a + pose[0, 1] * b + pose[0, 2] * c + pose[0, 3]
             y = pose[1, 0] * a + pose[1, 1] * b + pose[1, 2] * c + pose[1, 3]
             z = pose[2, 0] * a + pose[2, 1] * b + pose[2, 2] * c + pose[2, 3]
-            if 0 <= x < grid.shape[0] and 0 <= y < grid.shape[1] and 0 <= z < grid.shape[2]:
-                least[n] = min(least[n], grid[int(x), int(y), int(z)])
-    return least
+            if 0 <= x < nearest.shape[0] and 0 <= y < nearest.shape[1] and 0 <= z < nearest.shape[2]:
+                row = nearest[int(x), int(y), int(z)]
+                squared = (x - surface[row, 0]) ** 2 + (y - surface[row, 1]) ** 2 + (z - surface[row, 2]) ** 2
+                least[n] = min(least[n], squared)
+    return np.sqrt(least)
+
+
+def _nearest_points(surface: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A feature transform of (M, 3) points in a grid: each voxel's nearest occupied one, and the means of those."""
+    occupied, rows = np.unique(np.ravel_multi_index(tuple(surface.astype(int).T), tuple(shape)), return_inverse=True)
+    means = np.column_stack([np.bincount(rows, axis) for axis in surface.T]) / np.bincount(rows)[:, None]
+    labels = np.full(shape, -1, np.int32)
+    labels.flat[occupied] = np.arange(len(occupied))
+    return labels[tuple(distance_transform_edt(labels < 0, return_distances=False, return_indices=True))], means
 
 
 class Load:
@@ -35,18 +47,17 @@ class Load:
 
     def __init__(self, name: str, surface: np.ndarray, farthest: float) -> None:
         corner, size = surface.min(0) - farthest, np.ptp(surface, axis=0) + 2 * farthest
-        voxel = max(_VOXEL, (size.prod() / _MOST_VOXELS) ** (1 / 3))
-        empty = np.ones((size // voxel).astype(int) + 1, bool)
-        empty[tuple(((surface - corner) // voxel).astype(int).T)] = False
-        self.name, self.outline, self._grid = name, voxel_means(surface, _COARSE), voxel * distance_transform_edt(empty)
-        self.centre = corner + size / 2
+        self._voxel = voxel = max(_VOXEL, (size.prod() / _MOST_VOXELS) ** (1 / 3))
+        self._nearest, self._surface = _nearest_points((surface - corner) / voxel, (size / voxel).astype(int) + 2)
+        self.name, self.outline, self.centre = name, voxel_means(surface, _COARSE), corner + size / 2
         self.radius = float(lengths(surface - self.centre).max())
         self._to_grid = np.diag([1 / voxel] * 3 + [1.0])
         self._to_grid[:3, 3] = -corner / voxel
 
     def gaps(self, moves: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The (P,) least metres to (P, 3) points."""
-        return _least_distances(self._to_grid @ invert(moves), self._grid, np.ascontiguousarray(points))
+        to_grid, points = self._to_grid @ invert(moves), np.ascontiguousarray(points, float)
+        return self._voxel * _least_distances(to_grid, self._nearest, self._surface, points)
 
     def heights(self, moves: np.ndarray, table: np.ndarray) -> np.ndarray:
         """The (T,) metres of its lowest point above a (4,) plane."""
