@@ -11,7 +11,7 @@ from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.depth import without_flying_pixels
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.picture import depth_tolerance
-from kvil_ros.perception.planes import in_one_piece, large_planes
+from kvil_ros.perception.planes import Backdrop, Plane
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.surroundings import NO_TABLE, DepthView, Surroundings
 
@@ -25,10 +25,10 @@ _STANDING_OUT = 2.5  # depth tolerances; anything lower is taken for the table
 _COMPANY = 4  # points within three voxels, with fewer of which a point is the camera's noise
 
 
-def _table(frame: Frame, camera_to_base: np.ndarray, objects: list[np.ndarray]) -> np.ndarray:
+def _table(planes: list[Plane], camera_to_base: np.ndarray, objects: list[np.ndarray]) -> np.ndarray:
     """The highest level plane that is beneath all objects."""
     tables = []
-    for plane in filter(None, map(in_one_piece, large_planes(frame.depth, frame.camera))):
+    for plane in planes:
         normal = camera_to_base[:3, :3] @ plane.normal
         if normal[2] > _LEVEL and all(plane.heights(points).min() > -_SUNK for points in objects):
             tables.append(np.r_[normal, plane.offset - normal @ camera_to_base[:3, 3]])
@@ -45,10 +45,10 @@ def _view(frame: Frame, camera_to_base: np.ndarray) -> DepthView:
     return DepthView(np.where(depth < _FARTHEST, depth, np.float32(0)), coarse, camera_to_base)
 
 
-def survey(frame: Frame, camera_to_base: np.ndarray, found: dict[str, Detection]) -> Surroundings:
-    """From a frame, its camera's (4, 4) pose, and the objects that were found in it."""
+def survey(frame: Frame, camera_to_base: np.ndarray, found: dict[str, Detection], backdrop: Backdrop) -> Surroundings:
+    """From a frame, its camera's (4, 4) pose, and the objects that were found in it. `backdrop` keeps its planes."""
     surfaces = {name: one.surface() for name, one in found.items() if one.surface is not None}
-    table = _table(frame, camera_to_base, list(surfaces.values()))
+    table = _table(backdrop.planes_in(frame), camera_to_base, list(surfaces.values()))
     step = max(round(np.sqrt(frame.depth.size / _SAMPLES)), 1)
     seen = frame.camera.cloud(without_flying_pixels(frame.depth), step=step)
     points = transform(camera_to_base, seen)

@@ -16,6 +16,7 @@ from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.detection import Detection
+from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.surveying import survey
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.sim.drivers import Driver
@@ -134,6 +135,7 @@ class WholeRig:
         self.executor.links = Links(urdf, "base_link", "tool0")
         self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
         self.camera_is_on, self.survey_steps = lambda: True, survey_steps
+        self._backdrop = Backdrop()
         self._period, self._steps, self._pending = period, 0, (None, None)
 
     def _look(self):
@@ -143,7 +145,7 @@ class WholeRig:
         points = {name: transform(camera, one.points) for name, one in found.items()}
         confidence = {name: one.confidence for name, one in found.items()}
         seen = Observation(self.trial.time, points, confidence, self.eyes.model_id)
-        return seen, survey(frame, camera, found) if surveying else None
+        return seen, survey(frame, camera, found, self._backdrop) if surveying else None
 
     def step(self):
         trial, controller, now = self.trial, self.controller, self.trial.time

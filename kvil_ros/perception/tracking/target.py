@@ -213,9 +213,8 @@ class Target:
         carried, same_look = self._grasp.carried, find.recognition > _SAME_THING
         if carried is not None and not (same_look or touches(carried.fingers, find.metrics.fit.tracked)):
             return False  # while a hand may have it, only the very object counts elsewhere
-        return (
-            not is_recent or abs(diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1) < _SAME_SIZE
-        )
+        growth = diameter(find.metrics.fit.tracked) / diameter(self.track.fit.tracked) - 1
+        return not is_recent or abs(growth) < _SAME_SIZE
 
     def regions(self, scene: Scene) -> list[Region]:
         """The masks of all demonstrated objects of its name, the likeliest first."""

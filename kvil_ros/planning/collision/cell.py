@@ -9,7 +9,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.planning.collision.jaws import Jaws
-from kvil_ros.planning.collision.links import Links, Silhouette, Solid
+from kvil_ros.planning.collision.links import Links, Silhouette, Solid, highest_planes
 from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.obstacles import Obstacles, points_within
 from kvil_ros.planning.collision.reach import place_words
@@ -183,6 +183,7 @@ def compile_cell() -> None:
     """Compile or load now what a dry run calls, so that no arm is held meanwhile."""
     rod, jaws = np.outer(np.linspace(0, 0.05, 20), (0, 1, 0)), Jaws(ControlSettings())
     points_within(rod, rod[0], rod[-1])
+    highest_planes(np.eye(4), rod)
     grasps_on(rod, jaws, rod[0])
     jaws.gaps(np.eye(4)[None], 0.0, rod)
     jaws.is_clear(np.eye(4), 0.0, KDTree(rod).data, 0.0)

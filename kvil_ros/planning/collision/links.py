@@ -8,6 +8,7 @@ import numpy as np
 import pinocchio
 from scipy.spatial import ConvexHull, KDTree
 
+from kvil_ros.compiling import compiled
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
@@ -52,6 +53,20 @@ def _parent_of(frame: pinocchio.Frame) -> int:
     return frame.parentFrame if hasattr(frame, "parentFrame") else frame.previousFrame
 
 
+@compiled
+def highest_planes(planes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of (P, 3) points, its largest height above any of (F, 4) planes, and that plane's index."""
+    heights, rows = np.full(len(points), -np.inf), np.zeros(len(points), np.int64)
+    for n in range(len(points)):
+        x, y, z, highest, best = points[n, 0], points[n, 1], points[n, 2], -np.inf, 0
+        for row in range(len(planes)):
+            height = planes[row, 0] * x + planes[row, 1] * y + planes[row, 2] * z + planes[row, 3]
+            if height > highest:
+                highest, best = height, row
+        heights[n], rows[n] = highest, best
+    return heights, rows
+
+
 @dataclass(frozen=True, eq=False)
 class Solid:
     """One collision shape of the link `name`. All but the `shape` is in the frame of the `joint` that carries it.
@@ -91,8 +106,8 @@ class Solid:
 
     def gaps(self, frames: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """About the (P,) metres by which (P, 3) points are outside its hull, and its (P, 3) normals there."""
-        heights = transform(invert(frames[self.joint]), points) @ self.planes[:, :3].T + self.planes[:, 3]
-        return heights.max(1), self.planes[heights.argmax(1), :3] @ frames[self.joint, :3, :3].T
+        heights, rows = highest_planes(self.planes, transform(invert(frames[self.joint]), points))
+        return heights, self.planes[rows, :3] @ frames[self.joint, :3, :3].T
 
 
 _Pose = getattr(coal, "Transform3s", None) or coal.Transform3f

@@ -152,7 +152,7 @@ class WholeTrial:
 
     def sensed_force(self) -> np.ndarray:
         """(3,) newtons in the tool's axes, as the sensor in the flange reports them."""
-        force = self.arm.sensed_wrench()[:3] @ self.arm.tool_to_world[:3, :3]
+        force = self.arm.sensed_force()
         return force + self._bias + self._rng.normal(0, _SENSOR_NOISE, 3)
 
     def capture(self, time: float) -> Frame:

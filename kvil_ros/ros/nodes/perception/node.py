@@ -16,6 +16,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, read_object_model
+from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
@@ -53,6 +54,7 @@ class PerceptionNode(Node):
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
         self._surroundings, self._surveyed = self.create_publisher(msg.Surroundings, "kvil/surroundings", 1), -np.inf
+        self._backdrop = Backdrop()
         self._surveys = self.create_publisher(msg.Survey, "kvil/survey", 1)
         self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
@@ -134,7 +136,7 @@ class PerceptionNode(Node):
             self._latency = 1e-9 * self.get_clock().now().nanoseconds - frame.time
         is_wanted = self._surroundings.get_subscription_count() or self._surveys.get_subscription_count()
         if is_wanted and abs(frame.time - self._surveyed) > _SURVEY_PERIOD and to_base is not None:
-            self._surveyed, seen = frame.time, survey(frame, to_base, found)
+            self._surveyed, seen = frame.time, survey(frame, to_base, found, self._backdrop)
             assert seen.view is not None
             surroundings = surroundings_message(seen, self._base)
             self._surveys.publish(survey_message(surroundings, seen.view))
