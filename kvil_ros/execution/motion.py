@@ -171,7 +171,8 @@ class MotionRun:
             trail.is_engaged = trail.shorten(tool) or leans
             return
         if self._role.phase == LIFT:
-            trail.is_engaged, trail.pressed = True, UP
+            # A further lift is above the trail's first pose, and going down there would press the load on the table.
+            trail.is_engaged, trail.pressed = bool(tool[2, 3] < trail.first[2, 3]), UP
             return
         leading = record["keypoints"][0]
         is_inside = bool((leading > self._box[0]).all() and (leading < self._box[1]).all())

@@ -14,6 +14,7 @@ from kvil_ros.execution.loads import check_lift
 from kvil_ros.execution.looking import look_at_result, look_at_set_down, require_in_place
 from kvil_ros.execution.motion import MotionRun
 from kvil_ros.execution.resuming import replan_in_gripper
+from kvil_ros.execution.seating import seat
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
 from kvil_ros.execution.trail import TrailRecorder
@@ -121,6 +122,8 @@ class TaskRun:
         elif segment.postcondition is Condition.LIFTED:
             yield from check_lift(context, self._lifting_forces, self._tare)
             self._compensate()
+        elif segment.postcondition is Condition.SEATED and isinstance(segment, Motion):
+            yield from seat(context, segment, self._move)
         elif segment.postcondition is Condition.GOAL_MET:
             yield from self._require_goal_met()
 

@@ -227,7 +227,9 @@ class TaskPlanner:
         return self._plan([*segments, Verify()], option, held)
 
 
-def letting_go(builder: MotionBuilder, paths: list[PathSegment], target: str = "") -> list[Segment]:
+def letting_go(
+    builder: MotionBuilder, paths: list[PathSegment], target: str = ""
+) -> tuple[Motion, Release, Motion, MoveFingers]:
     """Lower the load until something bears it, open, and back away along the last of the `paths`.
 
     With a `target` that it is left on, the camera must first show that in place.
@@ -235,9 +237,9 @@ def letting_go(builder: MotionBuilder, paths: list[PathSegment], target: str = "
     *lowering, away = paths
     roles, monitors = [MoveRole(TOUCH, target)] * len(lowering), Monitor.TARGET | Monitor.LOAD
     looks = Condition.TARGET_IN_PLACE if target else Condition.NONE
-    return [
+    return (
         Motion(plan=builder.plan(lowering), roles=roles, paths=lowering, monitors=monitors),
         Release(phase=RELEASE, width=away.width, retreat=away.poses, target=target, precondition=looks),
         Motion(plan=builder.plan([away]), roles=[MoveRole(RETREAT)], paths=[away], retraces=True),
         MoveFingers(width=builder.settings.gripper_opening),
-    ]
+    )

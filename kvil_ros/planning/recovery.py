@@ -31,8 +31,8 @@ from kvil_ros.planning.paths import (
 )
 from kvil_ros.planning.planner import letting_go
 from kvil_ros.planning.retracing import way_back
-from kvil_ros.planning.segments import Monitor, Motion, MoveRole, Segment, TaskPlan
-from kvil_ros.planning.situation import Held, Situation
+from kvil_ros.planning.segments import Condition, Monitor, Motion, MoveRole, Seat, Segment, TaskPlan
+from kvil_ros.planning.situation import Held, Situation, Trail
 from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
 
 # Radians by which a load has crept in the grip: less does no harm, and more is a wrong fit or cannot be undone.
@@ -83,6 +83,14 @@ class RecoveryPlanner:
             if view and view.shares(self._cell.footprint(there, held.grasped))[0] > _SUPPORTED:
                 yield offset - self._cell.load_heights(there[None], held.grasped)[0] * UP
 
+    def _above_the_table(self, trail: Trail) -> Trail:
+        """With its first pose raised by as much as a load has sagged since it was lifted there."""
+        if (held := self._now.held) is None or self._cell.load is None:
+            return trail
+        poses = trail.poses.copy()
+        poses[0, 2, 3] += np.clip(_RESTING - self._cell.load_heights(poses[:1], held.grasped)[0], 0.0, LIFTING)
+        return replace(trail, poses=poses)
+
     def returning(self, to_set_down: bool) -> TaskPlan:
         """Back along the trail, round whatever has entered it.
 
@@ -92,7 +100,7 @@ class RecoveryPlanner:
         assert now.trail is not None
         over_it = shifted(now.trail.poses[0], np.outer(np.linspace(0, 2.2 * LIFTING, 12), UP))  # after further lifts
         hovers = held is not None and pose_distances(over_it, now.tool).min() < _OVER_ITS_PLACE
-        path = None if hovers else way_back(now.trail, now.tool)
+        path = None if hovers else way_back(self._above_the_table(now.trail), now.tool)
         path = path and replace(path, width=now.width, grasped=held.grasped if held else None)
         stands = shifted(now.trail.poses[0], -LIFTING * UP)
         try:
@@ -154,7 +162,21 @@ class RecoveryPlanner:
             height = float(turn.poses[-1, 2, 3] - stands[2, 3])
             with suppress(NoPathError):
                 paths = self._validated([turn, *self._lowering(held, turn.poses[-1], height)])
-        return self._plan(letting_go(self._builder, paths), held)
+        lowering, *rest = letting_go(self._builder, paths)
+        seated = replace(lowering, postcondition=Condition.SEATED, seat=self._seat(held, stands, lowering))
+        return self._plan([seated, *rest], held)
+
+    def _seat(self, held: Held, stands: np.ndarray, lowering: Motion) -> Seat:
+        """`stands` is the tool's (4, 4) pose with which the load would be as it stood."""
+        cell, trail = self._cell, self._now.trail
+        # The load may have turned about the fingers unseen, and then touches sooner.
+        hinge = stands @ cell.jaws.placement @ cell.jaws.middle
+        crept = np.concatenate([turned(stands, hinge, angle) for angle in (-_MOST_CREEP, _MOST_CREEP)])
+        sag = cell.load_heights(stands[None], held.grasped)[0] - cell.load_heights(crept, held.grasped).min()
+        as_taken = -np.inf if trail is None else trail.poses[0, 2, 3] - LIFTING + held.offset[2]
+        foot = held.in_tool[transform(stands, held.in_tool)[:, 2].argmin()]
+        miss = (transform(lowering.paths[-1].poses[0], foot) - transform(stands, foot)) * (1, 1, 0)
+        return Seat(float(max(stands[2, 3], as_taken) + sag + _RESTING), miss)
 
     def stepping_back(self, pose: np.ndarray) -> TaskPlan:
         """With the empty gripper to a (4, 4) pose from which the camera saw the objects."""

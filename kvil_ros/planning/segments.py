@@ -29,6 +29,7 @@ class Condition(Enum):
     TARGET_IN_PLACE = auto()  # a new image shows the target neither moved nor gone
     GRIPPED = auto()  # the fingers have closed on something
     LIFTED = auto()  # the load has come along, and is not too heavy for the grasp
+    SEATED = auto()  # the load that is set down has gone as low as it stood, and does not rest on its holder's rim
     GOAL_MET = auto()  # the skill's last constraints were seen or felt to hold
 
 
@@ -78,11 +79,25 @@ class MoveRole:
     reaches: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Seat:
+    """Where a load stood.
+
+    Attributes:
+        height: Metres in the base frame, below which the tool is while the load stands there.
+        offset: (3,) level metres by which the camera shows the load's foot to miss that place.
+    """
+
+    height: float
+    offset: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Motion(Segment):
     """The controller runs a `plan`, whose moves have those `roles` and, unless it is the skill's own, `paths`.
 
     With `retraces`, it leads back the way that the arm came. With `is_last`, the task ends at its last constraints.
+    The postcondition `SEATED` needs a `seat`.
     """
 
     plan: Plan
@@ -90,6 +105,7 @@ class Motion(Segment):
     paths: list[PathSegment] = field(default_factory=list)
     retraces: bool = False
     is_last: bool = False
+    seat: Seat | None = None
 
     def speed_at(self, move: int, share: float) -> float:
         """The most m/s that the leading point or the tool is about to have, at a share of a move's time."""
