@@ -15,8 +15,9 @@
   <depend>std_msgs</depend>
 
   <!-- Python libraries are in requirements/, since rosdep lacks several of them. -->
-  <!-- franka_msgs is needed for Franka's hand alone, and comes with its driver. -->
+  <!-- franka_msgs and ur_dashboard_msgs are needed for those robots alone, and come with their drivers. -->
   <exec_depend>control_msgs</exec_depend>
+  <exec_depend>controller_manager_msgs</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>

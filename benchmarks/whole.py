@@ -1,9 +1,10 @@
 """Whole tasks from pixels, judged by physics, with a hand-eye calibration that is off by 5 mm and 1 degree.
 
     python benchmarks/whole.py [--first-seed 13000] [--skills 2] [--trials 10] [--bottles 2] [--tasks pour hang]
+    python benchmarks/whole.py --arm ur_position --skills 1 --bottles 0
 
 Each skill is learned from four rendered demonstrations of its own, and tried with new objects, places and clutter.
-Every other trial has no force sensor. All of it takes about an hour on two cores.
+With the default arm, every other trial has no force sensor. All of it takes about an hour on two cores.
 """
 
 import argparse
@@ -51,9 +52,11 @@ def kept_skill(folder: Path, task: str, seed: int) -> kvil.Skill:
     return kvil.load_skill(path)
 
 
-def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool) -> Trial:
-    with closing(WholeTrial(task, seed, meshes, bottle, MISCALIBRATION)) as trial:
-        rig = WholeRig(trial, CameraEyes, sensor=seed % 2 == 0, period=IMAGE_STEPS)
+def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool, arm: str = "generic") -> Trial:
+    robot = "fr3" if arm == "fr3" else "ur5e"
+    with closing(WholeTrial(task, seed, meshes, bottle, MISCALIBRATION, robot=robot)) as trial:
+        sensor = seed % 2 == 0 and arm != "fr3"
+        rig = WholeRig(trial, CameraEyes, sensor, IMAGE_STEPS, positions=arm == "ur_position")
         rig.run(FIRST_LOOK)
         began, refused = time.perf_counter(), False
         try:
@@ -85,7 +88,10 @@ def series(options: argparse.Namespace, job: tuple[str, int]) -> list[Trial]:
     except kvil.KvilError as error:
         print(f"{task} {seed}: nothing learned: {error}", file=sys.stderr, flush=True)
         return [Trial(task, bottle, True, str(error), 0.0, 0.0, 0.0) for bottle in bottles]
-    return [attempt(skill, task, seed + number, bottle, options.meshes) for number, bottle in enumerate(bottles)]
+    return [
+        attempt(skill, task, seed + number, bottle, options.meshes, options.arm)
+        for number, bottle in enumerate(bottles)
+    ]
 
 
 def row(name: str, trials: list[Trial]) -> str:
@@ -101,6 +107,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=10, help="a skill")
     parser.add_argument("--bottles", type=int, default=2, help="more trials a skill, with a bottle in the way")
     parser.add_argument("--tasks", nargs="+", choices=WHOLE_TASKS, default=list(WHOLE_TASKS))
+    parser.add_argument("--arm", choices=("generic", "ur_position", "fr3"), default="generic", help="the preset")
     parser.add_argument("--meshes", action="store_true", help="draw the arm as it looks, unlike its collision shapes")
     parser.add_argument(
         "--keep", type=Path, metavar="DIR", help="for the skills, which are taken from there if they exist"

@@ -3,7 +3,6 @@
   ros__parameters:
     state_timeout: 0.5
     # With a gripper:
-    gripper_topic: gripper/joint_states
     force_topic: force_torque_sensor_broadcaster/wrench
 
 /**/kvil_watchdog:

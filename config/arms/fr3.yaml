@@ -12,6 +12,7 @@
     wrench_topic: kvil/wrench
     wrench_frame: auto
     target_topic: target_pose
+    force_topic: ""  # it feels by its joints' torques
     # Soft first gains.
     keypoint_stiffness: 36.0
     stiffness: 1000.0

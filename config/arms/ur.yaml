@@ -1,5 +1,6 @@
 # A UR e-series under its stock driver, with FZI's cartesian_compliance_controller, whose spring pulls the arm to the
 # virtual pose. The robot's servos carry gravity. See docs/safety.md.
+# It cannot use a gripper. Prefer arm:=ur_position, which can, and needs nothing built.
 /**/kvil_controller:
   ros__parameters:
     state_source: joints

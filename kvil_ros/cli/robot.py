@@ -1,4 +1,4 @@
-"""kvil record, discard, execute, stop, release, recover and doctor: clients of the running nodes."""
+"""kvil record, discard, execute, stop, release, recover, home, gripper and doctor: clients of the running nodes."""
 
 import signal
 import sys
@@ -87,6 +87,18 @@ def recover(options: Namespace) -> None:
     """Set down what is held, open, and back away."""
     with Client(options.namespace) as client:
         print(client.recover())
+
+
+def home(options: Namespace) -> None:
+    """Take the arm home, or say where that is."""
+    with Client(options.namespace) as client:
+        print(client.set_home() if options.set else client.home())
+
+
+def gripper(options: Namespace) -> None:
+    """Open or close it."""
+    with Client(options.namespace) as client:
+        print(client.open_gripper() if options.action == "open" else client.close_gripper())
 
 
 def doctor(options: Namespace) -> int:

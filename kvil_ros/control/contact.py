@@ -155,17 +155,30 @@ class ContactDetector:
     """
 
     def __init__(self, joints: JointGuard, has_sensor: bool) -> None:
-        self.has_sensor, self.sensed_at, self._feeling = has_sensor, -math.inf, np.zeros(1, FEELING)
-        self._feeling["has_sensor"], self._reading = has_sensor, self._feeling["reading"][0]
-        self._own = self._feeling, joints.joints, joints.jacobian
+        self.feeling, self.sensed_at, self._offset = np.zeros(1, FEELING), -math.inf, [0.0] * 3
+        self.has_sensor, self._reading = has_sensor, self.feeling["reading"][0]
+        self._own = self.feeling, joints.joints, joints.jacobian
         examples = np.zeros(1, BODY), np.zeros(1, STAGE), 0, np.zeros(13), True, 0.0
         self._feel = specialised(feel, gains_of(ControlSettings()), *self._own, *examples)
         self.vertical_force()  # compiles now
 
     @property
+    def has_sensor(self) -> bool:
+        """Whether forces come from a sensor too."""
+        return bool(self.feeling["has_sensor"][0])
+
+    @has_sensor.setter
+    def has_sensor(self, value: bool) -> None:
+        self.feeling["has_sensor"] = value
+
+    def tare(self) -> None:
+        """Take the sensor's present reading for zero."""
+        self._offset, self._reading[:] = (self._reading + self._offset).tolist(), 0.0
+
+    @property
     def is_pressing(self) -> bool:
         """Whether the last push has reached its force."""
-        return bool(self._feeling["reached"][0] >= _STEADY)
+        return bool(self.feeling["reached"][0] >= _STEADY)
 
     def vertical_force(self) -> float:
         """Newtons along the base's z: the sensor's, with its offset and sign. Without one, the wrench's less friction.
@@ -179,7 +192,8 @@ class ContactDetector:
     def sense(self, time: float, force: list[float], in_tool: bool) -> None:
         """Take the sensor's three newtons, in the tool's axes or else in the base's. It need not be zeroed."""
         if math.isfinite(sum(force)):
-            self.sensed_at, self._reading[:], self._feeling["in_tool"] = time, force, in_tool
+            self._reading[:] = [newtons - offset for newtons, offset in zip(force, self._offset)]
+            self.sensed_at, self.feeling["in_tool"] = time, in_tool
 
     def fault(
         self,

@@ -19,6 +19,7 @@ from kvil_ros.control.joints import JointGuard
 from kvil_ros.control.plan import STEP, Plan, constraint_errors, worst_strain
 from kvil_ros.control.proving import Proof
 from kvil_ros.control.records import STAGE, body_at, gains_of
+from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
 from kvil_ros.control.states import ArmStates
 from kvil_ros.control.supervision import FAULTS, supervise
@@ -26,6 +27,7 @@ from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 
+SUCCESSES = ("done", "recovered")  # of the causes with which a goal ends
 _MAX_STEP = 0.005  # seconds that one late step may make up for
 _CLOCK_JUMP, _ROUNDING = 0.25, 1e-6  # seconds
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
@@ -71,6 +73,8 @@ class Controller:
         wrench_frame: In which the driver takes the wrench.
         proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
         contact_detector: With one, stages may push, and any other contact stops the arm.
+        servo: With one, the arm is sent its joint positions, and the wrench is only what the force sensor feels.
+        speed_scaling: The share of every motion's pace that the robot's own speed slider allows.
         waiting: Whether a goal holds the arm between two plans, until it is told to `proceed`.
         interruption: The cause and the message, if the last plan ended early and the goal may yet go on.
     """
@@ -79,7 +83,9 @@ class Controller:
         self.mode = _IDLE
         self.joints: JointGuard | None = None
         self.contact_detector: ContactDetector | None = None
+        self.servo: PositionServo | None = None
         self.waiting = self._reports_errors = False
+        self.speed_scaling = 1.0
         self.interruption: tuple[str, str] | None = None
         self.driver = driver or DriverFacts()
         self.wrench_frame, self.proved = self.driver.frames[0], False
@@ -139,6 +145,10 @@ class Controller:
         self._go_limp(cause, message)
         self._wrench[:] = self._load[:] = 0
 
+    def halt(self, cause: str, message: str) -> None:
+        """The robot has stopped by itself, and may be moved by hand before it obeys again. So no pose is held."""
+        self._go_limp(cause, message)
+
     def _go_limp(self, cause: str, message: str) -> None:
         """End all feedback. A load that the arm was found to carry is not dropped."""
         if self.mode in (_MOVING, _HOLDING):
@@ -155,7 +165,7 @@ class Controller:
             self._go_limp(cause, message)
         elif self.mode is _MOVING:
             self._end(_HOLDING, cause, message, errors)
-        if cause not in ("done", "recovered"):
+        if cause not in SUCCESSES:
             self._relax_at = self._now + _BRAKING_TIME
 
     def release(self) -> None:
@@ -219,21 +229,31 @@ class Controller:
         self.compensate(0.0)
         if self.mode is not _HOLDING:  # while holding, the lead carries a load that must not be dropped
             self._drop_lead()
+        if self.servo is not None:
+            self._start_servo(self.servo)
         self._leading[:], self.body["relaxing"], self._relax_at = 0, 0, math.inf
         if self.joints is not None:
             self.joints.start(self._wrench)
-        if self.settings.prove_setup and not self.proved:
+        if self.settings.prove_setup and not self.proved and self.servo is None:
             # The frame that is in use goes first: a load may hang on it.
             frames = sorted(self.driver.frames, key=lambda frame: frame != self.wrench_frame)
             self._proof = Proof(self.settings, self._gains, self.body, self.state, frames)
         self.mode, self.outcome, self.waiting, self.interruption = _MOVING, None, True, None
         self._reports_errors = False
 
+    def _start_servo(self, servo: PositionServo) -> None:
+        """The sensor is tared only from idle: afterwards it may feel a load, or a contact."""
+        if self.mode is _IDLE and self.contact_detector is not None:
+            self.contact_detector.tare()
+        if self.mode is not _HOLDING:
+            servo.reset(self.state)
+        servo.yield_again()
+
     def proceed(self, plan: Plan, reports_errors: bool = False) -> None:
         """Take up the goal's next plan. With `reports_errors`, an outcome has the errors of its last constraints."""
         self.plan, self.records, self.stage, self.waiting = plan, plan.records.copy(), 0, False
         self.interruption, self._reports_errors, self._relax_at = None, reports_errors, math.inf
-        self.body["relaxing"], self.body["override"] = 0, 1.0
+        self.body["relaxing"], self.body["override"] = 0, self.speed_scaling
         self._feel(False, 0.0)
 
     def pause(self) -> None:
@@ -247,7 +267,7 @@ class Controller:
 
     def override(self, share: float) -> None:
         """Go at a share of the planned speed, from 0 to 1. At 0 the arm waits on its path."""
-        self._override[0] = share
+        self._override[0] = share * self.speed_scaling
 
     def compensate(self, weight: float, centre: np.ndarray | None = None) -> None:
         """Feed forward the weight of a load, and follow it as it empties. The wrench does not jump.
@@ -257,7 +277,8 @@ class Controller:
             centre: (3,) metres, its centre of mass in the tool's frame.
         """
         law.set_weight(self._gains, self.body, self.state, 0.0)
-        self.body["load_centre"], self.body["most_weight"] = 0.0 if centre is None else centre, weight
+        needs_moment = centre is not None and self.servo is None  # a servo's orientation does not sag
+        self.body["load_centre"], self.body["most_weight"] = centre if needs_moment else 0.0, weight
         law.set_weight(self._gains, self.body, self.state, min(weight, max(self._wrench.item(2), 0.0)))
 
     def give_way(self) -> None:
@@ -272,6 +293,8 @@ class Controller:
         if fault:
             self._interrupt(*fault)
             self.body["velocity"] = self.body["spin"] = 0  # braking would press on
+            if self.servo is not None:  # and so would a servo that catches up
+                self._drop_lead()
         return bool(fault)
 
     def _drop_lead(self) -> None:
@@ -302,6 +325,8 @@ class Controller:
             self._wrench[:] = 0  # the watchdog has sent that meanwhile, so the ramp starts there
             if self.joints is not None:
                 self.joints.forget()
+            if self.servo is not None:
+                self.servo.reset(self.state)
             self.stop("overrun", f"the control loop stalled for {dt:.3f} s")
         dt = _MAX_STEP if dt > _MAX_STEP else dt if dt > 0 else 0.0
         if self._proof is not None:
@@ -312,11 +337,21 @@ class Controller:
                 self._go_limp(*FAULTS[fault])
         elif math.dist(self.state[:3], self._limp_at) > _LIMP_TRAVEL:
             self._wrench[:] = 0  # the load has changed, or the wrench does not carry it
-        if self.joints is not None and self.mode is not _LIMP:
+        if self.servo is not None and self.mode is not _LIMP:
+            self._drive(self.servo, dt)
+        elif self.joints is not None and self.mode is not _LIMP:
             self.joints.limit(self._gains, self.body, dt)
         if not math.isfinite(self._wrench.item(0) + self._wrench.item(3)):
             self.distrust("invalid_state", "the control law gave no finite wrench")
         return self._wrench
+
+    def _drive(self, servo: PositionServo, dt: float) -> None:
+        is_moving = self.mode is _MOVING and not self.waiting
+        if servo.step(self._gains, self.body, self.records, self.stage, self.state, is_moving, dt):
+            advice = "if nothing pushed the arm, check the force sensor's sign and frame"
+            self._end(_HOLDING, "contact", f"the force has reached max_force, so the arm yields no more: {advice}")
+        elif not math.isfinite(servo.command.sum()):
+            self.distrust("invalid_state", "the control law gave no finite positions")
 
     def _prove(self, proof: Proof, dt: float) -> None:
         try:
@@ -349,11 +384,18 @@ class Controller:
             self.stop(*fault)
             self._drop_lead()  # which would pull it on, where a few centimetres are a wide turn of a joint
         elif self._leading.item() > settings.blocked_timeout:
-            self.stop("blocked", "the arm does not follow: it is blocked, or at the end of its reach")
+            self._stop_blocked()
         elif self._fenced.item():
             self.stop("workspace", "the tool reached the edge of the workspace")
         elif status == law.ARRIVED:
             self._arrive()
+
+    def _stop_blocked(self) -> None:
+        if self.servo is None:
+            self.stop("blocked", "the arm does not follow: it is blocked, or at the end of its reach")
+        else:
+            self.stop("blocked", "the arm does not follow: it is paused or blocked, or its controller is not active")
+            self._drop_lead()  # or it would move when it is resumed
 
     def _arrive(self) -> None:
         assert self.plan is not None

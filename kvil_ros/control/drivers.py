@@ -1,5 +1,6 @@
 """What an arm's driver tells by its parameters: the wrench's frame, and its own springs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,9 @@ TELLING_PARAMETERS = {
     "use_local_jacobian",
     "hand_frame_control",
     "nullspace.stiffness",
+    "nullspace.damping",
 }
+POSITION_PARAMETERS = {"joints", "interface_name"}  # of ros2_controllers' forward controllers
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,27 @@ def facts_of(told: Mapping[str, Any], link: Link) -> DriverFacts:
         )
     if link.joint_count > 6 and told.get("nullspace.stiffness", 1) <= 0:
         raise KvilError("nothing would hold the elbow: set its nullspace.stiffness above 0")
+    if link.joint_count > 6 and told.get("nullspace.damping", 0) < 0:
+        critical = 2 * math.sqrt(told.get("nullspace.stiffness", 1))
+        raise KvilError(f"version 1.0.0 takes a negative nullspace.damping literally: set it to {critical:.1f}")
     stiffness = max(float(told.get(name, 0)) for name in (*_CRISP_SPRINGS[:3], *_FZI_SPRINGS))
     return DriverFacts(frames, stiffness, "hand_frame_control" in told or _FZI_SPRINGS[0] in told)
+
+
+def command_order(told: Mapping[str, Any], names: Sequence[str]) -> list[int]:
+    """For each entry of a position controller's command, its index among the `names` from the base to the tool.
+
+    `told` has those of `POSITION_PARAMETERS` that the controller has. Raises a `KvilError` unless they suit.
+    """
+    if (interface := told.get("interface_name") or "position") != "position":
+        raise KvilError(
+            f"it would take our positions for its {interface}: position_topic must be a position controller's"
+        )
+    if not (joints := list(told.get("joints", []))):
+        raise KvilError("it has no parameter joints, so the order of a command is not known")
+    if sorted(joints) != sorted(names):
+        raise KvilError(f"it drives {', '.join(joints)}, and the URDF has {', '.join(names)} up to the tool")
+    return [names.index(joint) for joint in joints]
 
 
 def agreed(facts: Sequence[DriverFacts]) -> DriverFacts:

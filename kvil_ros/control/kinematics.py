@@ -123,6 +123,18 @@ class Kinematics:
             joints["momentum"] = (pinocchio.crba(model, data, self._position) @ self._velocity)[self._columns]
         return self._state.tolist()
 
+    def axes_of(self, link: str) -> tuple[np.ndarray, bool] | None:
+        """How to read a vector that is given in a link's axes, if that is fixed to the tool or to the base.
+
+        Returns the (3, 3) rotation into the axes of that one, and whether it is the tool.
+        """
+        if not self._model.existFrame(link):
+            return None
+        frame, tool = self._model.frames[self._model.getFrameId(link)], self._model.frames[self._tool]
+        if _joint_of(frame) == _joint_of(tool):
+            return tool.placement.rotation.T @ frame.placement.rotation, True
+        return None if _joint_of(frame) else (self._axes @ frame.placement.rotation, False)
+
     def gravity_wrench(self) -> np.ndarray:
         """The (6,) wrench at the tool that best cancels gravity and Coriolis forces, at the last state."""
         torques = pinocchio.nonLinearEffects(self._model, self._data, self._position, self._velocity)[self._columns]

@@ -51,6 +51,11 @@ class ControlSettings:
     )
     max_joint_torque_rate: float = setting(450.0, "N m/s of each joint, where there is a URDF.", 1.0, 20000.0)
     joint_margin: float = setting(0.05, "Radians from a joint's limit at which the arm stops.", 0.0, 1.0)
+    max_joint_speed: float = setting(1.5, "With position_topic: rad/s of each joint's command.", 0.01, 10.0)
+    max_joint_acceleration: float = setting(8.0, "With position_topic: rad/s^2 of each joint's command.", 0.1, 100.0)
+    max_servo_lag: float = setting(
+        0.1, "With position_topic: seconds by which the joints may follow late. It bounds the command's lead.", 0.0, 0.5
+    )
 
     prove_setup: bool = setting(True, "Before the first goal, test the driver with small pushes.")
     state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 1.0)
@@ -89,9 +94,13 @@ class ControlSettings:
     cell_margin: float = setting(
         0.02, "Metres that the dry run keeps from what the camera shows. Half of it from tracked objects.", 0.005, 0.2
     )
+    correct_by_sight: bool = setting(
+        True, "Correct the hand-eye calibration by the arm in the depth image. A calibration file turns that off."
+    )
     grip_force: float = setting(55.0, "N between the fingers.", 1.0, 300.0)
     gripper_opening: float = setting(0.085, "Metres between the open fingers.", 0.01, 0.3)
     gripper_reach: float = setting(0.166, "Metres along the tool's z to the closed fingers' tips.", -0.5, 0.5)
+    gripper_retraction: float = setting(0.0, "Metres by which the open fingers' tips fall short of that.", 0.0, 0.1)
     gripper_turn: float = setting(0.0, "Radians about z, from the tool's x to where the fingers close.", -3.2, 3.2)
     gripper_finger: Point = setting((0.012, 0.022, 0.038), "Metres: a finger's thickness, width and length.")
     gripper_body: Point = setting((0.13, 0.075, 0.12), "Metres of a box around all behind the fingers, in their axes.")

@@ -38,9 +38,10 @@ class Context:
     Attributes:
         worker: The thread for all that takes longer than a period of the control loop.
         remember: Has what is held written to its file.
-        goal: None for a recovery.
+        goal: None for a recovery, and for the way home.
         links, cell: None without a gripper. The cell is that of the last plan.
         keeps_gripper: Whether the goal leaves the gripper as it is.
+        home: The tool's (4, 4) pose to go to, if that is all there is to do.
         target: The monitor of the object that the arm last went to.
         phase: One of `paths.PHASES`.
     """
@@ -55,6 +56,7 @@ class Context:
     goal: Admitted | None
     links: "Links | None"
     keeps_gripper: bool = False
+    home: np.ndarray | None = None
     cell: "Cell | None" = None
     target: TargetMonitor | None = None
     phase: str = ""

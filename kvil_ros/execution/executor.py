@@ -31,7 +31,7 @@ from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.planning.admission import Admitted, check_sight, check_skill, held_object, objects_of
 from kvil_ros.planning.in_gripper import plan_in_gripper
 from kvil_ros.planning.paths import pose_distances
-from kvil_ros.planning.segments import TaskPlan
+from kvil_ros.planning.segments import Replan, Rest, TaskPlan
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
 from kvil_ros.skill.model import BACK, Skill
 from kvil_ros.surroundings import Surroundings
@@ -60,7 +60,7 @@ class Job:
     """A goal that is ready to start.
 
     Attributes:
-        goal: None for a recovery.
+        goal: None for a recovery, and for the way to a (4, 4) pose `home`.
         resumes: Whether it goes on from the state that an earlier goal has left.
         keeps_gripper: Whether the gripper is left as it is, and the skill begins where the arm is.
     """
@@ -69,6 +69,7 @@ class Job:
     goal: Admitted | None
     resumes: bool = False
     keeps_gripper: bool = False
+    home: np.ndarray | None = None
 
 
 class TaskExecutor:
@@ -135,30 +136,36 @@ class TaskExecutor:
             if self._running is not None and self._controller.mode is Mode.MOVING:
                 self._running[1].observe(observation)
 
-    def _sensor_problem(self) -> str:
+    def sensor_problem(self) -> str:
+        """Why the force sensor cannot be trusted, or "" also if there is none."""
         detector = self._controller.contact_detector
         stale = detector and detector.has_sensor and abs(self._controller.now - detector.sensed_at) > _SENSOR_TIMEOUT
-        return "the force sensor sends nothing fresh" if stale else ""
+        return "the force sensor sends nothing fresh: check force_topic" if stale else ""
 
     def _check_ready(self) -> None:
         """Refuse unless the arm could move now. Also forget a load that has left the gripper since the last goal."""
         controller, state = self._controller, self._state
         if self._knows_cell and controller.driver.commands_positions:
             # With stiff gains it bounces off a table, and with soft ones it lags.
-            raise KvilError(
-                "this driver commands positions, and cannot touch gently: use torque control, or no gripper"
-            )
+            advice = "use arm:=ur_position or arm:=position, torque control, or no gripper"
+            raise KvilError(f"this driver commands positions, and cannot touch gently: {advice}")
         controller.check_ready()
+        if problem := self.sensor_problem():
+            raise NotReadyError(problem)
         if not self._knows_cell:
             return
         if self.links is None:
             raise NotReadyError(self.links_problem)
-        if problem := self._sensor_problem():
-            raise NotReadyError(problem)
         self._gripper.require_ready()
         if state.held is not None and not self._gripper.still_holds(state.held.width):
             state.held = None
             self._remember()
+
+    def _require_touch(self) -> None:
+        """Refuse a stiff arm that has no force sensor."""
+        detector = self._controller.contact_detector
+        if self._controller.servo is not None and not (detector and detector.has_sensor):
+            raise NotReadyError("this needs touch, and no force arrives: an arm that takes positions needs force_topic")
 
     def _is_where_it_stopped(self) -> bool:
         return bool(pose_distances(self._stopped_at[None], self._controller.tool)[0] < _UNMOVED)
@@ -192,6 +199,8 @@ class TaskExecutor:
         slave = held_object(skill, slave)
         check_skill(skill, repeats, force)
         self._check_ready()
+        if self._gripper.is_driven or any(stage.touch for stage in skill.stages[slave]):
+            self._require_touch()
         if seen is None or not -_AHEAD < controller.now - seen.time < settings.perception_timeout:
             raise NotReadyError("no recent observation from perception")
         then = controller.states.at(seen.time, settings.state_timeout)
@@ -237,6 +246,7 @@ class TaskExecutor:
         if not self._gripper.is_driven:
             raise KvilError("there is no gripper to open: launch with gripper:=")
         self._check_ready()
+        self._require_touch()
         self._recent_surroundings()  # the map that it has may be hours old
         state = self._state
         if state.held is None:
@@ -247,17 +257,42 @@ class TaskExecutor:
             raise KvilError("the gripper holds something that it has not taken from a support: take that out by hand")
         return Job(TaskPlan([], self._controller.tool), None, resumes=True)
 
+    def homing(self, home: np.ndarray) -> Job:
+        """Take the empty gripper to a (4, 4) pose, round what the camera shows. Refuses as `planner` does."""
+        if not self._knows_cell:
+            raise KvilError("the way home is planned round the cell, which needs gripper:=, or gripper:=fixed")
+        self._check_ready()
+        self._recent_surroundings()
+        if self._state.held is not None or self._gripper.may_hold:
+            raise KvilError("the gripper may hold something: try `kvil recover`, or take that out and open it")
+        return Job(TaskPlan([Replan(rest=Rest.HOME)], self._controller.tool), None, home=home)
+
+    def operate_gripper(self, closes: bool) -> Steps:
+        """Close or open it because a person says so, which moves no arm. Refuses at once, or raises a fault later."""
+        if not self._gripper.is_driven:
+            raise KvilError("there is no gripper to drive: launch with gripper:=")
+        self._gripper.require_ready()
+        if closes:
+            return self._gripper.close_on_anything()
+        self._state.held = self._state.key = None
+        if self._controller.mode is Mode.HOLDING:
+            self._controller.compensate(0.0)
+        self._remember()
+        return self._gripper.move(self._controller.settings.gripper_opening)
+
     def start(self, job: Job) -> None:
-        """Begin a job from `planner` or `recovery`. Refuses if the arm has moved since."""
+        """Begin a job from `planner`, `recovery` or `homing`. Refuses if the arm has moved since."""
         self._controller.start(job.plan.tool)
-        if job.goal is None:
+        if job.home is not None:
+            self._state = TaskState(TrailRecorder(job.plan.tool[None]))
+        elif job.goal is None:
             self._state = TaskState(self._state.trail, held=self._state.held, scene=self._state.scene)
         elif not job.resumes:
             self._state = TaskState.beginning(job.goal)
             self._gripper.begin(job.keeps_gripper)
         self._kept_gripper, self.progress = job.keeps_gripper, 0.0
         parts = self._controller, self._gripper, self._senses, self._worker, self.events, self._remember
-        context = Context(*parts, self._state, job.goal, self.links, job.keeps_gripper)
+        context = Context(*parts, self._state, job.goal, self.links, job.keeps_gripper, job.home)
         if job.resumes and job.goal is not None:
             context.note("retry", "the task is resumed")
         run = TaskRun(context, job.plan)
@@ -271,7 +306,7 @@ class TaskExecutor:
         context, run, steps = self._running
         try:
             if self._controller.mode is Mode.MOVING:
-                if problem := self._sensor_problem():
+                if problem := self.sensor_problem():
                     raise FaultError("stale_state", problem)
                 self._gripper.watch()
                 next(steps)

@@ -16,7 +16,9 @@ from kvil_ros.tracks import HAND
 MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
 MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip
 _OPEN = 0.9  # of the largest opening
-_NOTHING, _THIN = 0.001, 0.003  # metres: between fingers that hold nothing, and of what they cannot tell from that
+# Metres between fingers that hold nothing, and of what they cannot tell from that. A closed Robotiq 2F-85 may read
+# a few counts short of its end, at 0.4 mm each.
+_NOTHING, _THIN = 0.002, 0.004
 _SAME_WIDTH = 0.004  # metres
 _AT_THE_FINGERS = 0.03  # metres from their middle, within which an object may be held
 _SAME_LOAD = 0.01  # metres by which the fingers may be wider than what they were to hold
@@ -24,6 +26,8 @@ _MAY_HOLD = (
     "the gripper may hold something: try `kvil recover`, or take that out, open it, and move it clear of the objects"
 )
 _TIMEOUT = 8.0  # seconds
+_UNFINISHED = "the gripper does not finish: is its controller active, and does nothing block the fingers?"
+_UNMOVED = "the fingers have not moved: is the gripper plugged in and activated? Its driver repeats its last position"
 
 
 class Fingers(Protocol):
@@ -31,7 +35,7 @@ class Fingers(Protocol):
 
     Attributes:
         width: Metres between the fingers.
-        busy: Whether the last command is still being carried out.
+        busy: Whether the last command is still being carried out, or the fingers have not settled yet.
         problem: Why it cannot be used, or why the last command failed, or "".
     """
 
@@ -74,6 +78,12 @@ class Gripper:
     def is_driven(self) -> bool:
         """Whether it takes commands."""
         return self._fingers is not None
+
+    @property
+    def may_hold(self) -> bool:
+        """Whether the fingers are neither open nor closed, and not known to be empty."""
+        is_known = abs(self.width - self._empty_at) < _SAME_WIDTH
+        return _NOTHING < self.width < _OPEN * self._controller.settings.gripper_opening and not is_known
 
     def is_known_empty(self) -> None:
         """The load was seen or felt to be gone."""
@@ -141,25 +151,38 @@ class Gripper:
         """Set the fingers so many metres apart, which lets go of what they hold."""
         if self._fingers is None:
             return
-        held, self.holds, self._empty_at = self.holds, False, width
+        held, self.holds, self._empty_at, before = self.holds, False, width, self.width
         self._fingers.move(width, GRIPPING_SPEED if held else MOVING_SPEED)
         yield from self._finish(self._fingers, giving_way=held)
         if abs(self.width - width) > 2 * _SAME_WIDTH:
+            self._require_moved(before)
             raise FaultError("gripper", f"the fingers are {1000 * self.width:.0f} mm apart, not {1000 * width:.0f}")
 
     def close(self, width: float, force: float) -> Steps:
         """Grip with so many newtons. If it meets nothing it `is_empty`, unless `width` metres are too thin to tell."""
         assert self._fingers is not None
-        self._empty_at = math.nan
+        self._empty_at, before = math.nan, self.width
         self._fingers.grip(force)
         yield from self._finish(self._fingers, giving_way=True)
+        if before > width + _SAME_LOAD:
+            self._require_moved(before)
         self.holds = self.width > _NOTHING
         if not self.holds and width > _THIN:
             self._empty_at = self.width
 
+    def close_on_anything(self) -> Steps:
+        """Grip with `grip_force`. Fingers that are open must move, and others may be holding it already."""
+        settings = self._controller.settings
+        return self.close(0.0 if self.width > _OPEN * settings.gripper_opening else self.width, settings.grip_force)
+
+    def _require_moved(self, before: float) -> None:
+        if abs(self.width - before) < _NOTHING:
+            raise FaultError("gripper", _UNMOVED)
+
     def _finish(self, fingers: Fingers, giving_way: bool) -> Steps:
         """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""
-        for _ in until(self._controller, lambda: not fingers.busy, _TIMEOUT, "gripper", "the gripper does not finish"):
+        for _ in until(self._controller, lambda: not fingers.busy, _TIMEOUT, "gripper", _UNFINISHED):
+            self.watch()
             if giving_way:
                 self._controller.give_way()
             yield

@@ -78,8 +78,8 @@ def look_at_result(context: Context, patience: float) -> Generator[None, None, V
     return doubt if doubt is not None and verdict.cause == "done" else verdict
 
 
-def look_at_set_down(context: Context, name: str, left: np.ndarray) -> Generator[None, None, Verdict]:
-    """The verdict of a recovery, which has let go of an object at those (P, 3) points."""
+def look_at_set_down(context: Context, name: str, places: list[np.ndarray]) -> Generator[None, None, Verdict]:
+    """The verdict of a recovery, which has let go of an object. `places` are as in `check_set_down`."""
     controller, senses, since = context.controller, context.senses, context.controller.now
     settings = controller.settings
     yield from wait_for(controller, partial(senses.surveyed_since, since), settings.patience)
@@ -87,5 +87,5 @@ def look_at_set_down(context: Context, name: str, left: np.ndarray) -> Generator
     points = senses.points_of(name, sight.model_id, since, settings.min_confidence) if sight else None
     view = seen.view if seen else None
     return (
-        yield from context.work(partial(verification.check_set_down, name, left, points, view, settings.max_residual))
+        yield from context.work(partial(verification.check_set_down, name, places, points, view, settings.max_residual))
     )

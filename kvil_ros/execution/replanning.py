@@ -48,6 +48,8 @@ class Replanner:
             self.plan = yield from self._correction()
         elif segment.rest is Rest.RETURN:
             self.plan = yield from self._patiently(lambda now: self._recovery(now).returning(sets_down))
+        elif segment.rest is Rest.HOME and (home := self._context.home) is not None:
+            self.plan = yield from self._patiently(lambda now: self._recovery(now).stepping_back(home))
         elif segment.rest is Rest.SETTING_DOWN:
             yield from self.measure(self._controller.now)
             self.plan = yield from self._patiently(lambda now: self._recovery(now).setting_down(), tries_again=False)

@@ -61,9 +61,11 @@ class TaskRun:
             self._replanner = replanning.Replanner(context, plan)
         self._retries, self._sets_down, self._tare = 0, context.goal is None, 0.0
         self._lifting_forces: list[float] = []
-        self._let_go: tuple[str, np.ndarray] | None = None  # the last object, and its points then
+        self._let_go: tuple[str, list[np.ndarray]] | None = None  # the last object, and where it may now stand
         self._approach = self._state.trail  # kept while the fingers close, in case that they miss
         self.verdict, self.progress = Verdict("recovered", "the gripper is empty and open"), 0.0
+        if context.home is not None:
+            self.verdict = Verdict("done", "the arm is at home")
         self._adopt(plan)
 
     def observe(self, sight: Observation) -> None:
@@ -175,9 +177,10 @@ class TaskRun:
     def _release(self, release: Release) -> Steps:
         state, tool = self._state, self._controller.tool
         assert state.held is not None and state.scene is not None
-        self._let_go = state.held.name, transform(invert(state.scene.correction) @ tool, state.held.in_tool)
+        points = transform(invert(state.scene.correction) @ tool, state.held.in_tool)
+        self._let_go = state.held.name, [points, state.held.points + state.held.offset]
         if release.target:
-            state.left = self._let_go[1]
+            state.left = points
         state.held, self._sets_down = None, self._context.goal is None
         state.trail = TrailRecorder(shifted(release.retreat, tool[:3, 3] - release.retreat[0, :3, 3])[::-1])
         self._controller.compensate(0.0)
@@ -202,7 +205,8 @@ class TaskRun:
             with suppress(FaultError):  # then it looks from where it is
                 if context.gripper.is_empty:
                     self._adopt(plan := (yield from self._replanner.stepping_back()))
-                    yield from self._run(plan.segments[0])
+                    for segment in plan.segments:
+                        yield from self._run(segment)
             self._controller.pause()
             verdict = yield from look_at_result(context, settings.patience)
         self.verdict = verdict
@@ -289,3 +293,5 @@ class TaskRun:
             self._segments.append(MoveFingers(width=self._settings.gripper_opening))
         if then_goes_on and context.goal is not None:
             self._segments.append(Replan(rest=Rest.TASK))
+        elif then_goes_on and context.home is not None:
+            self._segments.append(Replan(rest=Rest.HOME))

@@ -124,13 +124,16 @@ def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) 
 
 
 def check_set_down(
-    name: str, left: np.ndarray, points: np.ndarray | None, view: DepthView | None, tolerance: float
+    name: str, places: list[np.ndarray], points: np.ndarray | None, view: DepthView | None, tolerance: float
 ) -> Verdict:
-    """For a recovery. `left` are the object's (P, 3) where it was let go, and `points` those in a new image."""
-    shift = np.nan if points is None else displacement(left, points)
+    """For a recovery. `points` are the object's (P, 3) in a new image.
+
+    `places` are those where it was let go, and upright as it stood: one that has sagged in the grip rights itself.
+    """
+    shift = np.nan if points is None else min(displacement(place, points) for place in places)
     if shift > tolerance:
         return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
-    if np.isnan(shift) and not _depth_shows(view, left):
+    if np.isnan(shift) and not any(_depth_shows(view, place) for place in places):
         return Verdict("unverified", f"the gripper is open, but the {name} was not seen to stand")
     return Verdict("recovered", "the gripper is empty and open")
 

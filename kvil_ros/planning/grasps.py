@@ -164,7 +164,7 @@ def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) ->
     for attitude in _attitudes(around[lengths(around) < _PATCH]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
         if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
-            pose = pose_from(attitude, place + attitude @ (middle, 0, tips))
+            pose = pose_from(attitude, place + attitude @ (middle, 0, tips + jaws.retraction(width)))
             if opening := _opening(jaws, pose, width, tree.data):
                 away = lengths((pose @ jaws.middle)[:3, 3] - wish)
                 faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness

@@ -23,6 +23,7 @@ from kvil_ros.planning.paths import (
     TOUCH,
     UP,
     PathSegment,
+    curved,
     pose_distances,
     pushing,
     shifted,
@@ -40,7 +41,17 @@ _LEAST_CREEP, _MOST_CREEP = np.radians([3, 35])
 _SPOT_STEP, _SPOT_REACH, _SPOTS = 0.05, 0.35, 40  # metres between other places and from its own, and how many are tried
 _OVER_ITS_PLACE, _RESTING = 0.008, 0.015  # metres: from the line along which it was lifted, and above the table
 _SUPPORTED = 0.95  # of a footprint, in which the camera must see the table
+_THERE = 0.003  # metres, with turns counted in
 _OCCUPIED = 8  # points of the cloud
+
+
+def _height_above(held: Held, tool: np.ndarray, stands: np.ndarray) -> float:
+    """Metres that a load may have to be lowered from one (4, 4) pose of the tool, to be as at the other.
+
+    One that the closing fingers have tilted is higher than the tool says.
+    """
+    points = np.vstack([np.zeros(3), held.in_tool.mean(0)])
+    return float((transform(tool, points) - transform(stands, points))[:, 2].max())
 
 
 class RecoveryPlanner:
@@ -156,10 +167,10 @@ class RecoveryPlanner:
         creep = float(rotation_vector_of(now.tool @ invert(stands)) @ fingers[:3, 0])
         if abs(creep) > _MOST_CREEP:
             raise NoPathError(f"the {held.name} has turned too far in the grip to be set down upright")
-        paths = self._lowering(held, now.tool, float(now.tool[2, 3] - stands[2, 3]))
+        paths = self._lowering(held, now.tool, _height_above(held, now.tool, stands))
         if abs(creep) > _LEAST_CREEP:
             turn = self._straightening(held, fingers @ cell.jaws.middle, creep)
-            height = float(turn.poses[-1, 2, 3] - stands[2, 3])
+            height = _height_above(held, turn.poses[-1], stands)
             with suppress(NoPathError):
                 paths = self._validated([turn, *self._lowering(held, turn.poses[-1], height)])
         lowering, *rest = letting_go(self._builder, paths)
@@ -179,7 +190,13 @@ class RecoveryPlanner:
         return Seat(float(max(stands[2, 3], as_taken) + sag + _RESTING), miss)
 
     def stepping_back(self, pose: np.ndarray) -> TaskPlan:
-        """With the empty gripper to a (4, 4) pose from which the camera saw the objects."""
-        poses = spaced(np.array([self._now.tool, shifted(self._now.tool, 2 * LIFTING * UP), pose]))
-        path = PathSegment(RETREAT, poses, self._now.width, flexible=True)
-        return self._plan([self._going_back(self._validated([path])[0])], None)
+        """With the empty gripper to a (4, 4) pose: up first, or else backwards out of where it is."""
+        tool = self._now.tool
+        if pose_distances(pose[None], tool)[0] < _THERE:
+            return self._plan([], None)
+        upwards = spaced(np.array([tool, shifted(tool, 2 * LIFTING * UP), pose]))
+        try:
+            path = self._validated([PathSegment(RETREAT, upwards, self._now.width, flexible=True)])[0]
+        except NoPathError:
+            path = self._validated([PathSegment(RETREAT, curved(tool, pose), self._now.width, flexible=True)])[0]
+        return self._plan([self._going_back(path)], None)

@@ -48,6 +48,7 @@ class Rest(Enum):
     CORRECTION = auto()  # the same grasp, now that the gripper hovers and the camera sees it
     TASK = auto()  # all that is left of the task
     RETURN = auto()  # the way back to where the load was lifted, or to a free place beside that
+    HOME = auto()  # the way of the empty gripper to its home pose
     SETTING_DOWN = auto()  # from above its support to an open gripper
 
 

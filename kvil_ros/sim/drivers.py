@@ -9,6 +9,7 @@ import numpy as np
 from kvil_ros.geometry.rigid import rotation_vector_of
 from kvil_ros.sim.arm import DELAY_STEPS, Arm
 from kvil_ros.sim.robots import STEP
+from kvil_ros.sim.urdf import joint_names
 
 _AXES = ("x", "y", "z")
 
@@ -67,6 +68,7 @@ class Crisp(Driver):
         stiffnesses = {"pos": 400.0 * springs, "rot": 30.0 * springs}
         self._springs = {f"task.k_{kind}_{axis}": k for kind, k in stiffnesses.items() for axis in _AXES}
         self.parameters = self._springs | {"use_local_jacobian": True, "nullspace.stiffness": 2.0, "max_delta_tau": 0.5}
+        self.parameters["nullspace.damping"] = 2.8  # as docs/first-day.md sets it. Its default is -1, taken literally
 
     def _jacobian(self, pose: np.ndarray) -> np.ndarray:
         linear, angular = np.vsplit(self.arm.jacobian, 2)
@@ -78,7 +80,7 @@ class Crisp(Driver):
         """Away from the joints' limits, and in the null space back to the first posture."""
         angles, speeds, stiffness = self.arm.angles, self.arm.rates, self.parameters["nullspace.stiffness"]
         nearness = (1 - np.abs(self.arm.model.jnt_range[: len(angles)].T - angles) / self._LIMIT_RANGE).clip(0)
-        pull = stiffness * (self._posture - angles) - 2 * np.sqrt(stiffness) * speeds
+        pull = stiffness * (self._posture - angles) - self.parameters["nullspace.damping"] * speeds
         pull -= jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-9 * np.eye(6), jacobian @ pull)
         most = self._MAX_NULLSPACE_TORQUE
         return self._LIMIT_TORQUE * (nearness[0] - nearness[1]) + pull.clip(-most, most)
@@ -95,6 +97,53 @@ class Crisp(Driver):
         wanted, most = wrench @ jacobian + self._posture_torques(jacobian), self.parameters["max_delta_tau"]
         self._commands.append(self._commands[-1] + (wanted - self._commands[-1]).clip(-most, most))
         self.arm.torques = self._commands.popleft().round(9)  # at rest, rounding errors must not count as a command
+
+
+class ForwardPosition(Driver):
+    """forward_position_controller of ros2_controllers at ed360c9, on the servos of a UR under its driver at 696e1a7b.
+
+    It knows no limits, and keeps the last command. The robot follows that with the 30 ms of `servoj`'s lookahead, two
+    cycles late. While the controller is inactive it ignores commands, and when activated it holds the arm where it is.
+
+    Attributes:
+        paused: Whether the robot's program is paused or stopped. The arm then stands still, and its states go on.
+    """
+
+    period = 2
+    _LAG, _LATE_CYCLES = 0.03, 2
+
+    def __init__(self, arm: Arm) -> None:
+        super().__init__(arm)
+        self.paused, self._command, arm.speeds = False, arm.angles.copy(), np.zeros_like(arm.angles)
+        self._on_the_way = deque([self._command] * self._LATE_CYCLES)
+        self.parameters = {"joints": joint_names(arm.model), "interface_name": "position"}
+        self._tare = np.zeros(6)
+
+    def _reading(self) -> np.ndarray:
+        return _turned(self.arm.tool_to_world[:3, :3].T, self.arm.sensed_wrench())
+
+    def sensed_wrench(self) -> np.ndarray:
+        """(6,) in the tool's axes."""
+        return self._reading() - self._tare
+
+    def zero_sensor(self) -> None:
+        """In the tool's axes, so an unknown payload shows once the tool tilts."""
+        self._tare = self._reading()
+
+    def hold(self) -> None:
+        """The controllers have been switched."""
+        self._command = self.arm.angles.copy()
+
+    def take_positions(self, positions: np.ndarray) -> None:
+        """A command has arrived, with (N,) radians."""
+        if self.active:
+            self._command = positions
+
+    def cycle(self) -> None:
+        """Let the servos close in on the command."""
+        self._on_the_way.append(self._command)
+        speeds = (self._on_the_way.popleft() - self.arm.angles) / self._LAG
+        self.arm.speeds = np.zeros_like(speeds) if self.paused else speeds
 
 
 class FziForce(Driver):

@@ -5,8 +5,10 @@ from dataclasses import fields
 
 import numpy as np
 
+from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.kinematics import Kinematics
+from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.geometry.fit import lengths
@@ -17,6 +19,20 @@ from kvil_ros.sim.drivers import Driver, FziCompliance
 from kvil_ros.sim.trial import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from support.rig import Rig
+
+
+def _with_servo(rig, has_sensor):
+    """`rig.sensed` gives the sensor's force, and may be replaced."""
+    controller, read = rig.controller, rig.wire
+    controller.contact_detector = detector = ContactDetector(controller.joints, has_sensor)
+    controller.servo, rig.sensed = PositionServo(controller.joints, detector), lambda: rig.driver.sensed_wrench()[:3]
+
+    def wire(state):
+        if has_sensor and (force := rig.sensed()) is not None:
+            detector.sense(rig.trial.time, force.tolist(), in_tool=True)
+        return read(state)
+
+    rig.wire = wire
 
 
 def rig_of(preset="generic", task="pour", seed=0, driver=None, told=None, edit_urdf=lambda urdf: urdf, **settings):
@@ -41,6 +57,8 @@ def rig_of(preset="generic", task="pour", seed=0, driver=None, told=None, edit_u
         )
         rig.controller.joints = kinematics.guard
         rig.wire = lambda _: kinematics.state(names, arm.angles, arm.rates)
+        if own.position_topic:
+            _with_servo(rig, bool(own.force_topic))
     elif not own.twist_topic:
         speedometer = Speedometer()
         rig.wire = lambda state: state[:7] + speedometer.twist(rig.trial.time, state[:7])

@@ -7,8 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.controller import Controller, Mode
+from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.scene import Observation
+from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE, MOVING_SPEED
@@ -19,12 +21,11 @@ from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.surveying import survey
 from kvil_ros.planning.collision.links import Links
-from kvil_ros.sim.drivers import Driver
+from kvil_ros.sim.drivers import Crisp, Driver, ForwardPosition
 from kvil_ros.sim.parts import HIDDEN_GROUP, block, rod
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.urdf import joint_names, urdf_of
-from kvil_ros.sim.whole.robotiq import CLOSED, OPENING
-from support.rig import AtOnce
+from support.rig import AtOnce, command, preset_settings
 
 LATENCY_STEPS = 60  # from an image to its observation
 MISCALIBRATION = 0.005, np.radians(1)
@@ -41,7 +42,7 @@ class Fingers:
 
     @property
     def width(self):
-        return OPENING * (1 - self._gripper.angle / CLOSED)
+        return self._gripper.width
 
     @property
     def busy(self):
@@ -49,7 +50,7 @@ class Fingers:
 
     def move(self, width, speed=MOVING_SPEED, force=MOVING_FORCE):
         self.commands.append(width)
-        self._gripper.command(CLOSED * (1 - width / OPENING), force, speed)
+        self._gripper.move(width, force, speed)
 
     def grip(self, force):
         self.move(0.0, GRIPPING_SPEED, force)
@@ -116,15 +117,31 @@ class TrueEyes:
 class WholeRig:
     """`eyes` look every `period` steps. Without a `sensor`, the controller feels by its own wrench alone.
 
+    An FR3 runs under its preset and crisp's stand-in. With `positions`, a UR5e runs under its own on stiff servos.
+
     A moving arm gets a depth image every `survey_steps`. Perception gives one every 200; a test may save the time.
     """
 
-    def __init__(self, trial, eyes=TrueEyes, sensor=True, period=100, survey_steps=200, memory_file=None, **settings):
+    def __init__(
+        self,
+        trial,
+        eyes=TrueEyes,
+        sensor=True,
+        period=100,
+        survey_steps=200,
+        memory_file=None,
+        positions=False,
+        **settings,
+    ):
+        if trial.robot == "fr3":
+            settings = preset_settings(arm="fr3", gripper="franka_hand") | settings
+        elif positions:
+            settings, sensor = preset_settings(arm="ur_position") | settings, True
         self.trial, self.eyes, self.fingers = trial, eyes(trial), Fingers(trial.gripper)
         self.controller = controller = Controller(ControlSettings(**settings))
         urdf = urdf_of(trial.arm.model, trial.arm.robot)
         self._kinematics, self._names = (
-            Kinematics(urdf, "base_link", "tool0", momenta=True),
+            Kinematics(urdf, "base_link", "tool0", momenta=not positions),
             joint_names(trial.arm.model),
         )
         controller.joints, controller.contact_detector = (
@@ -133,7 +150,12 @@ class WholeRig:
         )
         self.executor = TaskExecutor(controller, AtOnce(), True, self.fingers, memory_file)
         self.executor.links = Links(urdf, "base_link", "tool0")
-        self.driver, self.sensing, self.phases = Driver(trial.arm), sensor, []
+        driver = ForwardPosition if positions else Crisp if trial.robot == "fr3" else Driver
+        self.driver, self.sensing, self.phases = driver(trial.arm), sensor, []
+        if driver is Crisp:
+            controller.fit_to(facts_of(self.driver.parameters, Link("auto", "", "", reads_target=True)))
+        if positions:
+            controller.servo = PositionServo(controller.joints, controller.contact_detector)
         self.camera_is_on, self.survey_steps = lambda: True, survey_steps
         self._backdrop = Backdrop()
         self._period, self._steps, self._pending = period, 0, (None, None)
@@ -159,11 +181,12 @@ class WholeRig:
             if self._pending[1] is not None:
                 self.executor.survey(self._pending[1])
         if (wrench := controller.step(now)) is not None:
-            self.driver.take_wrench(controller.for_driver(wrench).copy())
+            command(self.driver, controller, wrench, isinstance(self.driver, Crisp))
         if self._steps % UPDATE_STEPS == 0:
             self.executor.update()
             self.phases += [self.executor.phase] * (self.executor.phase not in ("", *self.phases[-1:]))
-        self.driver.cycle()
+        if self._steps % self.driver.period == 0:
+            self.driver.cycle()
         trial.step()
         self._steps += 1
 

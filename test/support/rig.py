@@ -10,6 +10,8 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.ros.bringup import graph
+from kvil_ros.settings import fields_of
 from kvil_ros.sim.drivers import Driver
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.trial import Trial
@@ -27,6 +29,22 @@ class AtOnce(Executor):
         except Exception as error:
             future.set_exception(error)
         return future
+
+
+def preset_settings(**arguments: str) -> dict:
+    """The controller's settings under those launch arguments."""
+    values = graph.nodes("robot", arguments | {"side": "arm"})[0].parameters
+    return {name: values[name] for name in fields_of(ControlSettings) if name in values}
+
+
+def command(driver: Driver, controller: Controller, wrench: np.ndarray, sends_target: bool) -> None:
+    """Give a stand-in what the node would publish."""
+    if controller.servo is None:
+        driver.take_wrench(controller.for_driver(wrench).copy())
+    elif controller.mode is not Mode.LIMP:
+        driver.take_positions(controller.servo.command.copy())
+    if sends_target and controller.mode is not Mode.LIMP:
+        driver.take_target(pose_from_quaternion(controller.body["position"][0], controller.body["orientation"][0]))
 
 
 def true_eyes(trial: Trial) -> Observation:
@@ -74,10 +92,8 @@ class Rig:
         elif self._steps % self._period == LATENCY_STEPS and self._pending is not None:
             self.executor.observe(self._pending)
         if (wrench := self.controller.step(now)) is not None:
-            wrench, body = wrench.copy(), self.controller.body[0]
-            self.driver.take_wrench(self.controller.for_driver(wrench).copy())
-            if self.sends_target and self.controller.mode is not Mode.LIMP:
-                self.driver.take_target(pose_from_quaternion(body["position"], body["orientation"]))
+            wrench = wrench.copy()
+            command(self.driver, self.controller, wrench, self.sends_target)
         if self._steps % 25 == 0:
             self.executor.update()
         if self._steps % self.driver.period == 0:

@@ -76,14 +76,15 @@ class Cell:
         return self.caution * self.settings.cell_margin
 
     def _arm_and_body(self) -> tuple[list[Solid], Solid]:
-        """The box round the gripper's body stands for whatever the URDF has there."""
+        """The box round the gripper's body stands for what the URDF has there. A camera beside it stays a link."""
         last, to_jaws = len(self.links.guard.names), self.links.tool_placement @ self.jaws.placement
         (centre, half), to_own = self.jaws.boxes(0.0)[0], invert(to_jaws)
-        arm = [
-            solid
-            for solid in self.links.solids
-            if solid.joint < last or transform(to_own, solid.centre)[2] < centre[2] - half[2]
-        ]
+
+        def is_the_grippers(solid: Solid) -> bool:
+            offset = transform(to_own, solid.centre) - centre
+            return bool(solid.joint == last and offset[2] >= -half[2] and (np.abs(offset[:2]) < half[:2]).all())
+
+        arm = [solid for solid in self.links.solids if not is_the_grippers(solid)]
         return arm, Solid.box("the gripper", last, 2 * half, to_jaws @ pose_from(None, centre))
 
     def as_seen(self, poses: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Jaws:
         self.placement = pose_from(rotation_from([0, 0, settings.gripper_turn]), (0, 0, settings.gripper_reach))
         self.finger, self.body = np.array(settings.gripper_finger), np.array(settings.gripper_body)
         self.opening, self.middle = settings.gripper_opening, pose_from(None, (0, 0, -self.finger[2] / 2))
-        thickness, _, length = self.finger
+        self._retraction, (thickness, _, length) = settings.gripper_retraction, self.finger
         fingers = [((side * thickness / 2, 0, -length / 2), self.finger / 2) for side in (-1, 1)]
         self._closed = np.array([((0, 0, -length - self.body[2] / 2), self.body / 2), *fingers])
 
@@ -71,6 +71,13 @@ class Jaws:
         boxes[1, 0, 0] -= width / 2
         boxes[2, 0, 0] += width / 2
         return boxes
+
+    def retraction(self, width: float) -> float:
+        """Metres by which the tips fall short of its own frame. Jointed fingers swing back as they open.
+
+        The boxes ignore that, and so cover the fingers wherever they are. The power fits a Robotiq 2F-85 within 1 mm.
+        """
+        return self._retraction * (max(width, 0.0) / self.opening) ** 2.5
 
     def is_clear(self, own: np.ndarray, width: float, points: np.ndarray, gap: float) -> bool:
         """Whether it keeps `gap` metres from (P, 3) points, with its own frame at a (4, 4) pose."""

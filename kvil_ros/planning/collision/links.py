@@ -39,13 +39,22 @@ def _corners(shape: Any) -> np.ndarray:
     return np.vstack([np.cos(angle) * ring + (0, 0, np.sin(angle) * shape.radius) for angle in latitudes])
 
 
-def _triangles(shape: Any) -> np.ndarray:
+def triangles_of(shape: Any) -> np.ndarray:
     """(F, 3, 3) corners. A mesh need not be convex: a table and a wall may be one."""
     if isinstance(shape, coal.BVHModelBase):
         faces = [[shape.tri_indices(face)[corner] for corner in range(3)] for face in range(shape.num_tris)]
         return np.array(shape.vertices())[faces]
     hull = ConvexHull(_corners(shape), qhull_options="QJ")
     return hull.points[hull.simplices]
+
+
+def collision_shapes(model: pinocchio.Model, urdf: str) -> list[Any]:
+    """Pinocchio's geometry objects, for the `model` that was built from that URDF."""
+    try:
+        geometry = pinocchio.buildGeomFromUrdfString(model, urdf, pinocchio.COLLISION)
+    except (ValueError, RuntimeError) as error:
+        raise KvilError(f"the URDF's collision shapes cannot be read: {str(error).splitlines()[0]}") from error
+    return list(geometry.geometryObjects)
 
 
 def _parent_of(frame: pinocchio.Frame) -> int:
@@ -136,10 +145,7 @@ class Links(Reach):
 
     def __init__(self, urdf: str, base: str, tool: str) -> None:
         super().__init__(urdf, base, tool)
-        try:
-            shapes = pinocchio.buildGeomFromUrdfString(self._model, urdf, pinocchio.COLLISION).geometryObjects
-        except (ValueError, RuntimeError) as error:
-            raise KvilError(f"the URDF's collision shapes cannot be read: {str(error).splitlines()[0]}") from error
+        shapes = collision_shapes(self._model, urdf)
         joints, own_base = [0, *self._chain], self._base_link()
         fixed = [one for one in shapes if one.parentJoint == 0 and one.parentFrame != own_base]
         self.solids = [
@@ -165,7 +171,7 @@ class Links(Reach):
         """Within the arm's reach, but not at its mount, which stands on them."""
         clouds = [np.zeros((0, 3))]
         for one in shapes:
-            triangles = transform(self._base_pose @ one.placement.homogeneous, _triangles(one.geometry))
+            triangles = transform(self._base_pose @ one.placement.homogeneous, triangles_of(one.geometry))
             clouds.append(points_on(triangles, _FIXTURE_SPACING, _REACH))
         points, frames = np.vstack(clouds), self.frames_at(self._rest)
         for solid in self.solids:

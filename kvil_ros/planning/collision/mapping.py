@@ -77,8 +77,9 @@ def mapped(links: Links, settings: ControlSettings, now: Situation) -> SceneMap:
     if seen is None:
         assert scene is not None
         return scene
-    scene = scene or SceneMap(seen)
-    if now.held is None and (found := sight_correction(links.solids, frames, seen.points, seen.eye)) is not None:
+    scene = scene or SceneMap(seen, calibrated=not settings.correct_by_sight)
+    corrects = settings.correct_by_sight and now.held is None
+    if corrects and (found := sight_correction(links.solids, frames, seen.points, seen.eye)) is not None:
         scene = replace(scene, correction=found, calibrated=True)
     seen = replace(seen, points=without_robot(seen.points, links, Jaws(settings), now, scene))
     if now.scene is not None:

@@ -12,6 +12,7 @@ _SCALES = np.geomspace(0.015, 0.002, 12)  # metres from which points count less,
 _PRIOR = np.diag([1.0] * 3 + [0.1] * 3)  # points' worth of belief in no error, where the shapes leave that open
 _TIGHT, _LEAST_TIGHT, _TIGHT_SHARE = 0.0025, 80, 0.6  # metres, and how many points must fit so well
 _MOST_POINTS = 1000
+_COARSENESS = 0.004  # metres. A UR's own collision meshes have moved a perfect calibration by up to 3.2 mm
 
 
 def largest_errors(points: np.ndarray, eye: np.ndarray) -> np.ndarray:
@@ -35,6 +36,7 @@ def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray
     """The (4, 4) transform of all that the camera sees, which puts its (P, 3) points on the arm.
 
     None unless they then fit tightly: the arm may be out of view, or its collision shapes coarse.
+    An error that such shapes could feign is taken to be none.
     """
     points = points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
     points, error = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(6)  # a shift, and a turn about the eye
@@ -47,4 +49,6 @@ def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray
     tight = np.count_nonzero(np.abs(gaps) < _TIGHT)
     if tight < max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) or lengths(error[3:]) > 2 * _TURN:
         return None
+    if lengths(error[:3] + np.cross(error[3:], points - eye)).mean() < _COARSENESS:
+        return np.eye(4)
     return pose_from(rotation_from(error[3:]), eye + error[:3]) @ pose_from(None, -eye)

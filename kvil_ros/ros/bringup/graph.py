@@ -7,8 +7,10 @@ from typing import Any
 
 from kvil_ros.errors import KvilError, concerning, unknown
 from kvil_ros.ros.plumbing.config import config_folder
-from kvil_ros.ros.plumbing.parameters import NODES, NONE, LearnerParameters
+from kvil_ros.ros.plumbing.parameters import FIXED, NODES, NONE, LearnerParameters
 from kvil_ros.settings import checked, fields_of, read_yaml
+
+_GRIPPER_SIZES = {f"gripper_{size}" for size in ("opening", "reach", "retraction", "turn", "finger", "body")}
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,16 @@ def arguments(file: str) -> dict[str, Argument]:
     camera = Argument("auto", "The camera's driver. auto finds the only camera.", ("auto", *_presets("cameras")))
     arm = Argument("generic", "The arm and its driver. The simulator has a stand-in for each.", _presets("arms"))
     grippers = (NONE, *_presets("grippers"))
-    about = "The gripper and its driver. In the simulator, a Robotiq brings the whole task."
+    about = "The gripper and its driver. In the simulator, one that is driven brings the whole task."
+    calibration = (
+        "The camera's pose, from `kvil calibrate` or easy_handeye2. Empty: camera.calib in skills, if it exists."
+    )
     own = {
         "robot": {
             "camera": camera,
             "arm": arm,
             "gripper": Argument(NONE, about, grippers),
+            "calibration": Argument("", calibration),
             "side": Argument("both", "On two machines: which one this is.", ("both", "workstation", "arm")),
         },
         "sim": {
@@ -65,7 +71,7 @@ def arguments(file: str) -> dict[str, Argument]:
             ),
             "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
             "arm": arm,
-            "gripper": Argument(NONE, about, tuple(name for name in grippers if name.startswith((NONE, "robotiq")))),
+            "gripper": Argument(NONE, about, tuple(name for name in grippers if name != FIXED)),
         },
         "replay": {"camera": camera},
     }
@@ -134,7 +140,7 @@ def _from_arguments(values: dict[str, str]) -> dict[str, dict[str, Any]]:
 
 def _connect_watchdog(controller: dict[str, Any], watchdog: dict[str, Any], users_own: dict[str, Any]) -> None:
     """A watchdog that hears another topic than the controller's guards nothing. `users_own` are its overrides."""
-    watchdog |= {"target_topic": controller["target_topic"]} if "target_topic" in controller else {}
+    watchdog |= {name: controller[name] for name in ("target_topic", "position_topic") if name in controller}
     topic, relay = controller.get("wrench_topic"), watchdog.get("relay_from")
     if topic in (None, relay):
         return
@@ -144,6 +150,20 @@ def _connect_watchdog(controller: dict[str, Any], watchdog: dict[str, Any], user
     watchdog["wrench_topic"] = topic
     if relay:  # the user has named the driver's topic, and the preset's relay stays in between
         controller["wrench_topic"] = relay
+
+
+def default_calibration(skills: Path, namespace: str) -> Path:
+    """Where `kvil calibrate` writes, and the launch file reads, unless they are told otherwise."""
+    return skills.expanduser() / "-".join([*filter(None, namespace.split("/")), "camera.calib"])
+
+
+def _use_calibration(merged: dict[str, dict[str, Any]], values: dict[str, str], skills: Path) -> None:
+    """A calibration that was measured with a board is better than the sight of coarse collision shapes."""
+    usual = default_calibration(skills, values["namespace"])
+    path = values["calibration"] or merged["perception"].get("calibration") or (str(usual) if usual.exists() else "")
+    if path:
+        merged["perception"]["calibration"] = path
+        merged["controller"].setdefault("correct_by_sight", False)
 
 
 def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
@@ -156,16 +176,24 @@ def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
         for kind in ("camera", "arm", "gripper")
         if values.get(kind, NONE) not in ("auto", NONE)
     ]
-    files += [Path(values["params"]).expanduser()] if values["params"] else []
-    layers = [*map(read_parameters, files), _from_arguments(values)]
+    layers = [read_parameters(one) for one in files]
+    for number in [n for n, layer in enumerate(layers) if layer["controller"].get("position_topic")][:1]:
+        layers.insert(number, read_parameters(folder / "arms/position.yaml"))
+    users_own = (
+        read_parameters(Path(values["params"]).expanduser()) if values["params"] else {role: {} for role in NODES}
+    )
+    if users_own["controller"].keys() & _GRIPPER_SIZES:
+        layers.append({"controller": {"gripper_from_urdf": False}})
+    layers += [users_own, _from_arguments(values)]
     merged = {role: {name: value for layer in layers for name, value in layer.get(role, {}).items()} for role in NODES}
     if file == "sim" and (gripper := merged["controller"].get("gripper", NONE)) != NONE:
         merged["simulator"].setdefault("gripper", gripper)
         if merged["perception"].get("model") == "demo":
             merged["perception"]["model"] = "demo-whole"
     # The learner films through perception's camera, and finds the objects if perception has no model of them.
-    merged["learner"] = merged["perception"] | {"discover": not merged["perception"].get("model")} | merged["learner"]
-    _connect_watchdog(merged["controller"], merged["watchdog"], layers[-2]["watchdog"] if values["params"] else {})
+    shared = {name: value for name, value in merged["perception"].items() if name != "calibration"}
+    merged["learner"] = shared | {"discover": not merged["perception"].get("model")} | merged["learner"]
+    _connect_watchdog(merged["controller"], merged["watchdog"], users_own["watchdog"])
     # Apart, so that rehearsals never push the records of a real arm out.
     skills = merged["learner"].get("skills", LearnerParameters.skills)
     merged["recorder"].setdefault("folder", str(Path(skills, "simulated-runs" if file == "sim" else "runs")))
@@ -173,6 +201,9 @@ def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
         words = ["simulated"] if values["use_sim_time"] == "true" else []
         words += [*filter(None, values["namespace"].split("/")), "gripper.load"]
         merged["controller"].setdefault("memory_file", str(Path(skills, "-".join(words))))
+        merged["controller"].setdefault("home_file", str(Path(skills, "-".join([*words[:-1], "home.yaml"]))))
+    if file == "robot":
+        _use_calibration(merged, values, Path(skills))
     return merged
 
 

@@ -20,7 +20,7 @@ from kvil_ros.srv import ListSkills, SkillCommand
 
 _SILENCE = 12.0  # seconds without feedback after which the controller is taken for gone; a goal may first wait for 5
 _STOPPING_TIME = 120.0  # seconds
-_RECOVERING_TIME = 900.0  # seconds, at the lowest speeds
+_ERRAND_TIME = 900.0  # seconds, at the lowest speeds
 _LAUNCHED = {"kvil_perception", "kvil_learner", "kvil_controller", "kvil_watchdog"}
 _IMPORTING_TIME = 30.0  # seconds by which one of those may join the graph after another, on a busy computer
 _COMPILING_TIME = 180.0  # seconds that the controller's first start may take on a busy computer
@@ -171,10 +171,27 @@ class Client:
 
         Any exception meanwhile, Ctrl-C too, stops the arm.
         """
+        return self._errand("recover")
+
+    def home(self) -> str:
+        """Take the empty gripper to the pose of `set_home`, round what the camera shows. It stops as `recover` does."""
+        return self._errand("home")
+
+    def set_home(self) -> str:
+        """Keep the tool's present pose as home. Nothing moves."""
+        return self._errand("set_home")
+
+    def open_gripper(self) -> str:
+        """Open it wherever the arm is. Whatever it holds falls."""
+        return self._errand("open_gripper")
+
+    def close_gripper(self) -> str:
+        """Close it with `grip_force`."""
+        return self._errand("close_gripper")
+
+    def _errand(self, service: str) -> str:
         try:
-            response = self._connection.call(
-                Trigger, "kvil/recover", self._timeout, _RECOVERING_TIME, "kvil_controller"
-            )
+            response = self._connection.call(Trigger, f"kvil/{service}", self._timeout, _ERRAND_TIME, "kvil_controller")
         except BaseException:
             with suppress(KvilError):
                 self._connection.call(Trigger, "kvil/stop", 2.0)

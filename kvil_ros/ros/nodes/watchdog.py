@@ -40,6 +40,7 @@ class WatchdogNode(Node):
         self._heartbeats = self.create_publisher(Empty, "kvil/watchdog", NEWEST)
         self._verdicts = self.create_publisher(String, "kvil/wiring", NEWEST)
         self._topics = parameters.wrench_topic, parameters.relay_from, parameters.target_topic
+        self._position_topic = parameters.position_topic
         self._problem, self._suspicion, self._intruder = "", "nothing has been checked", ""
         self._zero = _WRENCH.pack(0.0, [0.0] * 6) if parameters.zero_from_start else b""  # the last one, to repeat
         self._clock_messages = polled(self, Clock, "/clock") if self.get_parameter("use_sim_time").value else None
@@ -82,9 +83,12 @@ class WatchdogNode(Node):
             self._diagnostics.update()
 
     def _check_wiring(self) -> None:
-        self._intruder = wiring.intruder(self, *self._topics)
+        if self._position_topic:
+            found = wiring.position_wiring(self, self._position_topic)
+        else:
+            self._intruder = wiring.intruder(self, *self._topics)
+            found = self._intruder or wiring.gap(self, *self._topics)
         # A node that is just being discovered has no name yet, so a new problem must show twice.
-        found = self._intruder or wiring.gap(self, *self._topics)
         self._problem, self._suspicion = found if self._suspicion else "", found
         self._verdicts.publish(String(data=self._problem))
 

@@ -6,7 +6,18 @@ from kvil_ros.control.settings import AUTO, WRENCH_FRAMES, ControlSettings
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.settings import setting
 
-ARMS = ("crisp", "fr3", "fzi_compliance", "fzi_force", "generic", "ur")
+ARMS = (
+    "crisp",
+    "fr3",
+    "fzi_compliance",
+    "fzi_force",
+    "generic",
+    "kinova_gen3",
+    "position",
+    "ur",
+    "ur_position",
+    "xarm",
+)
 NONE, FIXED, FRANKA = "none", "fixed", "franka"
 GRIPPER_ACTIONS = ("ParallelGripperCommand", "GripperCommand")  # of control_msgs
 _BASE = "The arm's base, in which objects, poses and wrenches are given."
@@ -28,6 +39,7 @@ class PerceptionParameters:
     color_topic: str = setting("", _COLOR)
     depth_topic: str = setting("", _DEPTH)
     base_frame: str = setting("base_link", _BASE)
+    calibration: str = setting("", "A file from `kvil calibrate` or easy_handeye2, to publish on /tf_static.")
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,15 @@ class ControllerParameters:
         "kvil/target_pose", "Where the virtual pose goes, for a driver's own impedance. Empty: nowhere."
     )
     add_gravity: bool = setting(False, "Add gravity and Coriolis forces, for a driver that does not. Needs joints.")
+    position_topic: str = setting(
+        "", "A forward_position_controller's commands, which then take the place of the wrench. Needs joints."
+    )
+    controller_manager: str = setting(
+        "", "The node that switches to that controller for a goal, and back on release. Empty: you do that."
+    )
+    zero_service: str = setting("", "A std_srvs/Trigger that zeroes the force sensor before the first goal.")
+    ur_status: str = setting("", "A UR's io_and_status_controller, whose stops end a goal.")
+    speed_scaling_topic: str = setting("", "std_msgs/Float64: the robot's speed slider, in per cent.")
     gripper: str = setting(
         NONE,
         "none: move what is held, as the skill says. fixed: also know the cell, and touch. Else the gripper's action.",
@@ -82,7 +103,13 @@ class ControllerParameters:
     gripper_joint: str = setting("finger_joint", "The joint that the action drives.")
     gripper_open_position: float = setting(0.0, "That joint's position when the gripper is open.", -100.0, 100.0)
     gripper_closed_position: float = setting(0.7929, "And when it is closed.", -100.0, 100.0)
-    force_topic: str = setting("", "With a gripper: geometry_msgs/WrenchStamped of a sensor at the tool. Empty: none.")
+    gripper_from_urdf: bool = setting(
+        False, "Measure the gripper in the URDF, if gripper_joint is there. A size in your own file turns that off."
+    )
+    force_topic: str = setting(
+        "", "With a gripper or position_topic: geometry_msgs/WrenchStamped of a sensor at the tool. Empty: none."
+    )
+    home_file: str = setting("", "Where `kvil home --set` keeps its pose. The launch files put it beside the skills.")
     memory_file: str = setting(
         "", "With a gripper: where what it holds is remembered. The launch files put it into the folder of skills."
     )
@@ -97,6 +124,9 @@ class WatchdogParameters:
     wrench_topic: str = setting("arm/wrench", _WRENCH)
     relay_from: str = setting("", "Forward this topic to wrench_topic, for a driver that allows only one publisher.")
     target_topic: str = setting("kvil/target_pose", "The controller's. A driver may read that instead of the wrench.")
+    position_topic: str = setting(
+        "", "The controller's. With it, only the wiring is watched: such an arm stops by itself."
+    )
     zero_from_start: bool = setting(
         False, "Repeat zero before the first goal too, for a driver that keeps old wrenches."
     )
@@ -132,7 +162,9 @@ class SimulatorParameters:
     demonstrated: bool = setting(False, "Use objects from `kvil demo`'s demonstrations of this seed, and not new ones.")
     driver: str = setting("generic", "Whose stand-in drives the arm. The launch argument arm sets it.", choices=ARMS)
     gripper: str = setting(
-        NONE, "With an action, the whole task: loose objects, and a Robotiq 2F-85.", choices=(NONE, *GRIPPER_ACTIONS)
+        NONE,
+        "With an action, the whole task: loose objects, and a Robotiq 2F-85 or the Franka Hand.",
+        choices=(NONE, *GRIPPER_ACTIONS, FRANKA),
     )
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 

@@ -9,6 +9,9 @@ from rclpy.subscription import Subscription
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches every publisher
+# For a topic that an arm and its gripper share. With a depth of 1, the one that publishes last hides the other.
+SHARED = QoSProfile(depth=32, reliability=ReliabilityPolicy.BEST_EFFORT)
+ALL_LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 class _Polled(ReentrantCallbackGroup):
@@ -49,3 +52,19 @@ def take(subscription: Subscription) -> Any:
     """The next message, or None. rclpy has no public way to poll."""
     taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
     return taken and taken[0]
+
+
+def take_newest_with(subscription: Subscription, names: list[bytes]) -> bytes | None:
+    """The last of the messages that wait on a raw, `SHARED` subscription, of those in which one of the names occurs."""
+    newest = None
+    for _ in range(SHARED.depth):
+        if not (data := take(subscription)):
+            break
+        if any(name in data for name in names):
+            newest = data
+    return newest
+
+
+def as_in_cdr(name: str) -> bytes:
+    """A string as it stands in a raw message. Its length comes first, so it is not found in a longer name."""
+    return (len(name.encode()) + 1).to_bytes(4, "little") + name.encode() + b"\0"

@@ -1,4 +1,4 @@
-"""Stamped poses, twists and wrenches as CDR bytes. Building their Python messages would cost most of a period."""
+"""Poses, twists, wrenches and positions as CDR bytes. Building their Python messages would cost most of a period."""
 
 import struct
 
@@ -22,3 +22,8 @@ class Stamped:
         second, nanosecond, size = struct.unpack_from(f"{order}iII", data, 4)
         values = struct.unpack_from(f"{order}{self._count}d", data, 16 + size + -(12 + size) % 8)
         return second + 1e-9 * nanosecond, data[16 : 15 + size].decode(errors="replace"), list(values)
+
+
+def float_array(values: list[float]) -> bytes:
+    """A std_msgs/Float64MultiArray without a layout."""
+    return struct.pack(f"<4s3I4x{len(values)}d", b"\0\1\0\0", 0, 0, len(values), *values)

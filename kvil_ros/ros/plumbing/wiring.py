@@ -35,6 +35,15 @@ def intruder(watchdog: Node, wrench_topic: str, relay_from: str, target_topic: s
     return ""
 
 
+def position_wiring(watchdog: Node, topic: str) -> str:
+    """In words, what is wrong on the way of the joint positions to their controller, or ""."""
+    if problem := intruder(watchdog, topic, "", ""):
+        return problem
+    if not drivers_of(watchdog, topic):
+        return f"no controller subscribes to {watchdog.resolve_topic_name(topic)}: load a forward_position_controller"
+    return ""
+
+
 def gap(watchdog: Node, wrench_topic: str, relay_from: str, target_topic: str) -> str:
     """In words, where the way from the controller past the watchdog to a driver is broken, or ""."""
     resolved, heard = watchdog.resolve_topic_name, relay_from or wrench_topic

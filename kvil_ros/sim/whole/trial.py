@@ -16,8 +16,10 @@ from kvil_ros.sim.parts import Body
 from kvil_ros.sim.robots import ROBOTS
 from kvil_ros.sim.tasks import Check, turn
 from kvil_ros.sim.whole import props
+from kvil_ros.sim.whole.franka_hand import FrankaHand, arm_with_hand
 from kvil_ros.sim.whole.gauge import Gauge
-from kvil_ros.sim.whole.robotiq import Robotiq, SensingArm, arm_with_gripper
+from kvil_ros.sim.whole.robotiq import Robotiq, arm_with_gripper
+from kvil_ros.sim.whole.sensing import SensingArm
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
 
 HARDEST_HIT = 20.0  # newtons
@@ -25,6 +27,7 @@ OUTSIDE = (0.0, 0.0, 5.0)  # where props wait
 _BEYOND_THE_OBJECTS = (0.3, 0.15), (0.05, 0.05)  # metres in x and y, at which a small table begins and ends
 _HOME = pose_from(turn("xy", 180, -25), (0.25, 0.0, 0.52))  # of the flange, which points down and ahead
 _LEVEL_HOME, _FLIPPED = pose_from(turn("y", 90), (0.36, 0.0, 0.55)), (2.8, -1.9, 2.0, -0.1, 1.57, 0.0)
+_FRANKA_TOOL = pose_from(None, (0, 0, 0.15))  # from there, with its fingertips about where the Robotiq's are
 _ROOM_FOR_A_BOTTLE = 0.17  # metres
 _SETTLING_STEPS = 150  # in which the objects come to rest, before the trial begins
 _WATCH_PERIOD = 10  # steps
@@ -41,6 +44,7 @@ class WholeTrial:
         apart: Whether the objects leave room for a bottle between them.
         contents: More kilograms in the moved object.
         small_table: Whether the table ends just beyond the objects.
+        robot: ur5e with a Robotiq 2F-85, or fr3 with its hand.
 
     Attributes:
         script: A disturbance that is under way.
@@ -57,7 +61,9 @@ class WholeTrial:
         apart: bool = False,
         contents: float = 0.0,
         small_table: bool = False,
+        robot: str = "ur5e",
     ) -> None:
+        self.robot = robot
         self.task, self._rng = WHOLE_TASKS[task_name], stream("whole trial", task_name, seed)
         self.setting = draw_setting(self.task, self._rng, apart=_ROOM_FOR_A_BOTTLE * (obstacle or apart))
         self._edges = self._cut_table() if small_table else None
@@ -78,10 +84,13 @@ class WholeTrial:
             self.cell.place(name, pose)
         if task_name == "pour":
             props.slow_beads(self.cell.model)
-        robot, home = ROBOTS["ur5e"], _HOME
-        if self.task.level:
-            robot, home = replace(robot, postures=(_FLIPPED,)), _LEVEL_HOME
-        self.arm, self.gripper = SensingArm(self.cell, robot, home), Robotiq(self.cell)
+        self.gripper: Robotiq | FrankaHand
+        arm, home = ROBOTS[robot], _LEVEL_HOME if self.task.level else _HOME
+        if robot == "fr3":
+            self.gripper, home = FrankaHand(self.cell), home @ _FRANKA_TOOL
+        else:
+            self.gripper, arm = Robotiq(self.cell), replace(arm, postures=(_FLIPPED,)) if self.task.level else arm
+        self.arm = SensingArm(self.cell, arm, home)
         for _ in range(_SETTLING_STEPS):
             self.arm.step()
         self.judge = self.task.judge(self.cell.model, self.cell.data, self.setting.bodies)
@@ -116,7 +125,8 @@ class WholeTrial:
         return fixtures
 
     def _spec(self, task_name: str, detailed: bool, contents: float) -> mujoco.MjSpec:
-        spec, bodies, poses = arm_with_gripper(detailed), self.setting.bodies, self.setting.poses
+        spec = (arm_with_hand if self.robot == "fr3" else arm_with_gripper)(detailed)
+        bodies, poses = self.setting.bodies, self.setting.poses
         for name, body in bodies.items():
             props.add_object(
                 spec,

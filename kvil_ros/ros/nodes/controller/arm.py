@@ -1,4 +1,4 @@
-"""The controller's side of an arm's driver: its state in, the wrench and the virtual pose out."""
+"""The controller's side of an arm's driver: its state in, and the wrench and virtual pose, or positions, out."""
 
 import math
 from collections.abc import Callable
@@ -7,23 +7,29 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
 from rclpy.node import Node
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
-from std_msgs.msg import String
+from std_msgs.msg import Float64MultiArray, String
 
 from kvil_ros.control.controller import Controller, Mode
+from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.speedometer import Speedometer
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
+from kvil_ros.ros.nodes.controller.force import ForceLink
 from kvil_ros.ros.plumbing.parameters import NONE, ControllerParameters
-from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
-from kvil_ros.ros.plumbing.wire import Stamped
+from kvil_ros.ros.plumbing.qos import ALL_LATCHED, SHARED, as_in_cdr, polled, take, take_newest_with
+from kvil_ros.ros.plumbing.wire import Stamped, float_array
 
 
 class ArmLink:
     """The driver's topics. Its methods run in every period, so they build no Python message.
 
     `on_urdf` is given each sound URDF.
+
+    Attributes:
+        command_order: For each entry of a command of positions, the index of its joint.
     """
 
     def __init__(
@@ -36,13 +42,17 @@ class ArmLink:
         self._on_urdf = on_urdf
         if parameters.add_gravity and parameters.state_source != "joints":
             raise KvilError("add_gravity needs state_source: joints")
-        self.stamp = 0.0  # of the newest state
+        if parameters.position_topic and parameters.state_source != "joints":
+            raise KvilError("position_topic needs state_source: joints")
+        self.stamp = self._sent = 0.0  # of the newest state, and of the last positions
+        self.command_order: list[int] = []
+        self._force, self._urdf, self._joint_names = ForceLink(node, parameters, controller), "", list[bytes]()
         self._parameters, self._controller = parameters, controller
         self._kinematics: Any = None
         self._twist: tuple[float, str, list[float]] = (-np.inf, "", [])
         if parameters.state_source == "joints":
-            self._joints = polled(node, JointState, parameters.joint_topic)
-            node.create_subscription(String, parameters.description_topic, self._describe, LATCHED)
+            self._joints = polled(node, JointState, parameters.joint_topic, SHARED, raw=True)
+            node.create_subscription(String, parameters.description_topic, self._describe, ALL_LATCHED)
             controller.distrust("invalid_state", f"no URDF on {parameters.description_topic}")
         else:
             self._poses = polled(node, PoseStamped, parameters.pose_topic, raw=True)
@@ -53,6 +63,9 @@ class ArmLink:
         self._targets: Any = (
             node.create_publisher(PoseStamped, parameters.target_topic, 1) if parameters.target_topic else None
         )
+        self._positions: Any = parameters.position_topic and node.create_publisher(
+            Float64MultiArray, parameters.position_topic, 1
+        )
         self._six, self._seven = Stamped(6, parameters.base_frame), Stamped(7, parameters.base_frame)
         self._in_tool = Stamped(6, parameters.tool_frame)
         self._targets_wanted = False
@@ -60,26 +73,36 @@ class ArmLink:
         self._position, self._orientation = controller.body["position"][0], controller.body["orientation"][0]
 
     def _describe(self, message: String) -> None:
+        """A gripper's own launch file publishes a URDF too. That lacks the arm, and replaces none that has it."""
         from kvil_ros.control.kinematics import Kinematics
 
-        own = self._parameters
+        own, controller = self._parameters, self._controller
+        if message.data == self._urdf:
+            return
         try:
-            self._kinematics = Kinematics(message.data, own.base_frame, own.tool_frame, momenta=own.gripper != NONE)
-            self._controller.joints = self._kinematics.guard
-            if self._on_urdf is not None:
-                self._on_urdf(message.data)
-            self._controller.distrust("invalid_state", f"no joint states on {self._parameters.joint_topic}")
+            momenta = own.gripper != NONE and not own.position_topic
+            kinematics = Kinematics(message.data, own.base_frame, own.tool_frame, momenta)
         except KvilError as error:
-            self._controller.distrust("invalid_state", str(error))
+            if self._kinematics is None:
+                controller.distrust("invalid_state", str(error))
+            return
+        controller.distrust("invalid_state", f"no joint states on {own.joint_topic}")
+        self._kinematics, self._urdf, controller.joints = kinematics, message.data, kinematics.guard
+        self._joint_names, self.command_order = list(map(as_in_cdr, kinematics.guard.names)), []
+        self._force.describe(kinematics)
+        if own.position_topic and controller.contact_detector is not None:
+            controller.servo = PositionServo(kinematics.guard, controller.contact_detector)
+        if self._on_urdf is not None:
+            self._on_urdf(message.data)
 
     def receive(self) -> bool:
         """Hand the newest state to the controller, if there is one."""
         return self._receive_joints() if self._parameters.state_source == "joints" else self._receive_pose()
 
     def _receive_joints(self) -> bool:
-        message = take(self._joints)
-        if not message or self._kinematics is None:
+        if not (data := take_newest_with(self._joints, self._joint_names)):
             return False
+        message = deserialize_message(data, JointState)
         try:
             state = self._kinematics.state(message.name, message.position, message.velocity)
         except KvilError as error:
@@ -122,10 +145,24 @@ class ArmLink:
 
     def send(self, wrench: np.ndarray, now: float) -> None:
         """`wrench` is the controller's. The last sound gravity term stays while it is limp, or the arm would fall."""
+        if self._positions:
+            self._send_positions(now)
+            return
         command = self._controller.for_driver(wrench + self._gravity if self._parameters.add_gravity else wrench)
         self._publish_wrench(now, command.tolist())
         if self._controller.mode is not Mode.LIMP:
             self.send_target(now)
+
+    def _send_positions(self, now: float) -> None:
+        """Nothing while limp: the driver then keeps the last ones."""
+        servo = self._controller.servo
+        if servo is not None and self.command_order and self._controller.mode is not Mode.LIMP and now != self._sent:
+            self._sent = now
+            self._positions.publish(float_array(servo.command[self.command_order].tolist()))
+
+    def feel(self) -> None:
+        """Hand the force sensor's newest reading to the controller."""
+        self._force.receive()
 
     def send_target(self, now: float) -> None:
         """Send the virtual pose, stamped `now`."""
@@ -134,7 +171,8 @@ class ArmLink:
 
     def send_zero(self, now: float) -> None:
         """Send a wrench of zero, with no gravity term."""
-        self._publish_wrench(now, [0.0] * 6)
+        if not self._positions:
+            self._publish_wrench(now, [0.0] * 6)
 
     def _publish_wrench(self, now: float, wrench: list[float]) -> None:
         self._wrenches.publish(

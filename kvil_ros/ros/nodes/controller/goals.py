@@ -1,7 +1,7 @@
-"""The execute action and the recover service: one goal at a time, from its dry run to its result."""
+"""The execute action: one goal at a time, from its dry run to its result. An errand counts as a goal."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import Future as ThreadFuture
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -9,16 +9,16 @@ from typing import Any
 
 from rclpy.action import ActionServer, CancelResponse
 from rclpy.action.server import ServerGoalHandle
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.task import Future
-from std_srvs.srv import Trigger
 
 from kvil_ros import msg
 from kvil_ros.action import Execute
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution.executor import Job, TaskExecutor
+from kvil_ros.execution.steps import FaultError
+from kvil_ros.ros.nodes.controller.errands import Errand
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.skill.file import skill_from_bytes
 from kvil_ros.skill.model import Skill
@@ -29,15 +29,33 @@ _INPUT_WAIT = 5.0
 
 @dataclass
 class _Goal:
-    handle: Any  # None for a recovery
+    handle: Any  # None for an errand
+    errand: Errand | None
     ended: Any  # a future of the Outcome
     deadline: float
     planning: ThreadFuture[Job] | None = None
+    job: Job | None = None
+    steps: Generator[None, None, str] | None = None  # of an errand that leaves the arm alone
     started: bool = False
 
 
+@dataclass(frozen=True)
+class Hooks:
+    """What the node does for a goal.
+
+    Attributes:
+        check_node: Raises a `KvilError` if the node could not move now.
+        has_arm: Asked after the dry run, until the arm takes our commands. It may refuse in the same way.
+    """
+
+    check_node: Callable[[], None]
+    has_arm: Callable[[], bool]
+    on_start: Callable[[], None]
+    on_end: Callable[[Outcome], None]
+
+
 class Goals:
-    """`check_node` raises a `KvilError` if the node could not move now. `on_start` and `on_end` are told of goals.
+    """Call `update` some tens of times a second.
 
     Args:
         worker: The thread for all that takes many periods, during which the arm may have to be held.
@@ -49,16 +67,12 @@ class Goals:
         controller: Controller,
         tasks: TaskExecutor,
         worker: ThreadPoolExecutor,
-        check_node: Callable[[], None],
-        on_start: Callable[[], None],
-        on_end: Callable[[Outcome], None],
+        hooks: Hooks,
     ) -> None:
-        self._controller, self._check_node, self._on_start, self._on_end = controller, check_node, on_start, on_end
+        self._controller, self._hooks = controller, hooks
         self._goal: _Goal | None = None
         self._logger = node.get_logger()
         self._tasks, self.worker = tasks, worker
-        # In a group of its own, or a stop would wait until it has answered.
-        node.create_service(Trigger, "kvil/recover", self._recover, callback_group=ReentrantCallbackGroup())
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
         self._server = ActionServer(
@@ -85,12 +99,12 @@ class Goals:
             (message.name, self.worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
         )
 
-    async def _outcome_of(self, handle: ServerGoalHandle | None) -> Outcome:
+    async def _outcome_of(self, handle: ServerGoalHandle | None, errand: Errand | None = None) -> Outcome:
         if self._goal is not None:
             outcome = Outcome("busy", "another goal is running, and goes on")
             self.announce(outcome)
             return outcome
-        self._goal = goal = _Goal(handle, Future(), time.monotonic() + _INPUT_WAIT)
+        self._goal = goal = _Goal(handle, errand, Future(), time.monotonic() + _INPUT_WAIT)
         return await goal.ended
 
     async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
@@ -100,10 +114,9 @@ class Goals:
         (handle.succeed if result.success else handle.canceled if handle.is_cancel_requested else handle.abort)()
         return result
 
-    async def _recover(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        outcome = await self._outcome_of(None)
-        response.success, response.message = outcome.cause == "recovered", f"{outcome.cause}: {outcome.message}"
-        return response
+    async def run_errand(self, errand: Errand) -> Outcome:
+        """How it has ended."""
+        return await self._outcome_of(None, errand)
 
     def stop(self, cause: str, message: str) -> None:
         """End the goal, whether the arm moves yet or not."""
@@ -120,7 +133,7 @@ class Goals:
     def announce(self, outcome: Outcome) -> None:
         """Log an outcome, and tell the node."""
         self.worker.submit(self._logger.info, f"{outcome.cause}: {outcome.message}")  # logging can take many periods
-        self._on_end(outcome)
+        self._hooks.on_end(outcome)
 
     def update(self) -> None:
         """Take the goal one step on, without waiting for anything."""
@@ -133,34 +146,48 @@ class Goals:
             try:
                 self._prepare(goal)
             except NotReadyError as error:
-                goal.planning = None  # the scene may have changed by the time that the input is there
+                goal.planning = goal.job = None  # the scene may have changed by the time that the input is there
                 if time.monotonic() > goal.deadline:
                     self._end(Outcome("refused", str(error)))
             except KvilError as error:
                 self._end(Outcome("refused", str(error)))
+            except FaultError as fault:
+                self._end(Outcome(fault.cause, fault.message))
         elif self._controller.mode is not Mode.MOVING and self._controller.outcome is not None:
             self._end(self._controller.outcome)
 
     def _prepare(self, goal: _Goal) -> None:
-        self._check_node()
-        request = goal.handle and goal.handle.request
-        if request is None:
-            self._start(goal, self._tasks.recovery())
-        elif goal.planning is not None:
-            if goal.planning.done():
-                if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
-                    raise KvilError(str(error))
-                self._start(goal, goal.planning.result())
-        elif self._skill is None or request.skill not in ("", self._skill[0]):
+        if goal.errand is not None and goal.job is None and goal.steps is None:
+            work = goal.errand()
+            goal.job, goal.steps = (work, None) if isinstance(work, Job) else (None, work)
+        if goal.steps is not None:
+            try:
+                next(goal.steps)
+            except StopIteration as ended:
+                self._end(Outcome("done", ended.value))
+            return
+        self._hooks.check_node()
+        goal.job = goal.job or self._planned(goal)
+        if goal.job is not None and self._hooks.has_arm():
+            self._tasks.start(goal.job)
+            goal.started = True
+            self._hooks.on_start()
+
+    def _planned(self, goal: _Goal) -> Job | None:
+        """Begin the dry run, or ask whether it is over."""
+        request = goal.handle.request
+        if goal.planning is not None:
+            if not goal.planning.done():
+                return None
+            if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
+                raise KvilError(str(error))
+            return goal.planning.result()
+        if self._skill is None or request.skill not in ("", self._skill[0]):
             raise NotReadyError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
-        elif self._skill[1].done():
+        if self._skill[1].done():
             wishes = request.object, request.speed_scale, request.repeats, request.force
             goal.planning = self.worker.submit(self._tasks.planner(self._skill[1].result(), *wishes))
-
-    def _start(self, goal: _Goal, job: Job) -> None:
-        self._tasks.start(job)
-        goal.started = True
-        self._on_start()
+        return None
 
     def publish_feedback(self) -> None:
         """Of the goal, if it is running."""

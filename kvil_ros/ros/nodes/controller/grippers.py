@@ -6,33 +6,42 @@ A goal is never cancelled: drivers answer that by holding their position, or by 
 import math
 from typing import Any
 
+import numpy as np
 from action_msgs.msg import GoalStatus
 from rclpy.action import ActionClient
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.errors import KvilError
 from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE
+from kvil_ros.planning.collision.gripper_shape import GripperShape
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
-from kvil_ros.ros.plumbing.qos import polled, take
+from kvil_ros.ros.plumbing.qos import SHARED, as_in_cdr, polled, take_newest_with
 
-# Deep enough for a topic that the gripper shares with an arm's 1000 messages a second.
-_SHARED = QoSProfile(depth=32, reliability=ReliabilityPolicy.BEST_EFFORT)
+# Seconds for which the fingers must stay within so many metres, to have settled. A Robotiq at its slowest goes 5 mm in
+# that time, and may take as long to start.
+_SETTLING, _SETTLED = 0.25, 0.0005
+_NO_SERVER = "is its controller active? For a Robotiq on Jazzy, see docs/first-day.md"
 _SILENCE, _LONGEST = 0.5, 10.0  # seconds: without its state, and after which a goal is given up
 
 
 class GripperLink:
-    """A `gripping.Fingers`. Call `update` some tens of times a second."""
+    """A `Fingers` of the executor. Call `update` some tens of times a second.
+
+    Attributes:
+        shape: If the URDF has the gripper, its widths. Otherwise they are taken to be linear in the joint's position.
+    """
 
     def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller) -> None:
         if parameters.gripper_open_position == parameters.gripper_closed_position:
             raise KvilError("gripper_open_position and gripper_closed_position must differ")
         self.width, self.busy = math.nan, False
         self._node, self._parameters, self._controller = node, parameters, controller
-        self._states = polled(node, JointState, parameters.gripper_topic, _SHARED, raw=True)
+        self._states = polled(node, JointState, parameters.gripper_topic, SHARED, raw=True)
+        self.shape: GripperShape | None = None
+        self._resting_at, self._resting_since = math.nan, 0.0
         self._clients: dict[str, Any] = {}
         self._accepting: Any = None
         self._ending: Any = None
@@ -51,6 +60,7 @@ class GripperLink:
     def _send(self, name: str, goal: object) -> None:
         self._accepting, self._ending = self._clients[name].send_goal_async(goal), None
         self.busy, self._sent = True, self._controller.now
+        self._resting_since = self._sent + _SETTLING
 
     def _failure_in(self, response: Any) -> str:
         raise NotImplementedError
@@ -63,29 +73,39 @@ class GripperLink:
         """See `Fingers`."""
         raise NotImplementedError
 
-    def _hear(self) -> bool:
-        """Whether a position has arrived."""
-        own, newest = self._parameters, None
-        name = own.gripper_joint.encode() + b"\0"
-        for _ in range(_SHARED.depth):
-            if not (data := take(self._states)):
-                break
-            newest = data if name in data else newest
+    def _widths(self) -> tuple[np.ndarray, np.ndarray]:
+        """(N,) positions of the joint from closed to open, and the metres between the fingers there."""
+        if self.shape is not None:
+            return self.shape.positions, self.shape.widths
+        own, opening = self._parameters, self._controller.settings.gripper_opening
+        return np.array([own.gripper_closed_position, own.gripper_open_position]), np.array([0.0, opening])
+
+    def _hear(self) -> None:
+        own, now = self._parameters, self._controller.now
+        newest = take_newest_with(self._states, [as_in_cdr(own.gripper_joint)])
         state = deserialize_message(newest, JointState) if newest else JointState()
         position = dict(zip(state.name, state.position)).get(own.gripper_joint, math.nan)
         if math.isfinite(position):
-            share = (position - own.gripper_closed_position) / (own.gripper_open_position - own.gripper_closed_position)
-            self.width, self._heard = share * self._controller.settings.gripper_opening, self._controller.now
-        return math.isfinite(position)
+            (positions, widths), sign = self._widths(), np.sign(own.gripper_open_position - own.gripper_closed_position)
+            self.width, self._heard = float(np.interp(sign * position, sign * positions, widths)), now
+            if not abs(self.width - self._resting_at) < _SETTLED:
+                self._resting_at, self._resting_since = self.width, now
 
     def update(self) -> None:
-        """Read the state and the answers. A command is over once a position has come after its result."""
-        heard, awaited = self._hear(), self._ending or self._accepting
+        """Read the state and the answers. A command is over once it has a result, and the fingers have settled.
+
+        The result alone says little: Robotiq's driver reports no velocity, so its controller sees a stall at once.
+        """
+        self._hear()
+        awaited = self._ending or self._accepting
         if self._controller.mode is not Mode.MOVING:
             absent = [name for name, client in self._clients.items() if not client.server_is_ready()]
-            self._failure, self._absent = "", f"no gripper serves the action {absent[0]}" if absent else ""
+            self._failure, self._absent = (
+                "",
+                f"no gripper serves the action {absent[0]}: {_NO_SERVER}" if absent else "",
+            )
         if awaited is None:
-            self.busy &= not heard
+            self.busy &= self._heard < self._resting_since + _SETTLING
         elif abs(self._controller.now - self._sent) > _LONGEST:
             self._accepting = self._ending = None
         elif awaited.done() and self._ending is not None:
@@ -114,10 +134,10 @@ class ControlGripper(GripperLink):
         self._connect(kind, parameters.gripper_action)
 
     def _command(self, width: float, force: float, speed: float) -> None:
-        own, goal, share = self._parameters, self._kind.Goal(), width / self._controller.settings.gripper_opening
-        position = own.gripper_closed_position + share * (own.gripper_open_position - own.gripper_closed_position)
+        own, goal, (positions, widths) = self._parameters, self._kind.Goal(), self._widths()
+        position = float(np.interp(width, widths, positions))
         if own.gripper == "GripperCommand":
-            goal.command.position, goal.command.max_effort = float(position), force
+            goal.command.position, goal.command.max_effort = position, force
         else:
             goal.command = JointState(name=[own.gripper_joint], position=[position], velocity=[speed], effort=[force])
         self._send(own.gripper_action, goal)

@@ -1,32 +1,33 @@
-"""What the controller's node has with a gripper: the executor, and its gripper, sensor and surroundings."""
+"""What the controller's node has with a gripper: the executor, and its gripper and its surroundings."""
 
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from geometry_msgs.msg import WrenchStamped
 from rclpy.node import Node
 from std_msgs.msg import String
 
 from kvil_ros import msg
-from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.controller import Controller
+from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.planning.collision.cell import compile_cell
+from kvil_ros.planning.collision.gripper_shape import measure_gripper
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper, GripperLink
 from kvil_ros.ros.plumbing.messages import surroundings_of, survey_of
 from kvil_ros.ros.plumbing.parameters import FIXED, FRANKA, ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
-from kvil_ros.ros.plumbing.wire import Stamped
 
 _SURVEYS_SILENCE = 1.0  # seconds
 
 
 class Handling:
-    """`feel` runs in every period, and the other methods are chores."""
+    """Its methods are chores of the control loop."""
 
     def __init__(self, node: Node, parameters: ControllerParameters, controller: Controller, worker: Executor) -> None:
         if parameters.state_source != "joints":
@@ -42,26 +43,41 @@ class Handling:
             import_module(f"kvil_ros.execution.{module}")
         memory_file = Path(parameters.memory_file).expanduser() if parameters.memory_file else None
         self.executor = TaskExecutor(controller, worker, True, self._gripper, memory_file)
-        self._forces = parameters.force_topic and polled(node, WrenchStamped, parameters.force_topic, raw=True)
-        self._surroundings, self._six = polled(node, msg.Surroundings, "kvil/surroundings", 1), Stamped(6)
+        self._sizes: dict[str, Any] = {}
+        self._surroundings = polled(node, msg.Surroundings, "kvil/surroundings", 1)
         self._surveys, self._surveyed = polled(node, msg.Survey, "kvil/survey", 1), -math.inf
         self._phases, self._phase = node.create_publisher(String, "kvil/phase", LATCHED), ""
 
     def describe(self, urdf: str) -> None:
         """Take the URDF, from which the controller has its joints already."""
-        own, controller = self._parameters, self._controller
-        assert controller.joints is not None
-        controller.contact_detector = ContactDetector(controller.joints, bool(own.force_topic))
+        own, self._sizes = self._parameters, {}
         try:
             self.executor.links = Links(urdf, own.base_frame, own.tool_frame)
+            if self._gripper is not None and own.gripper_from_urdf:
+                positions = own.gripper_closed_position, own.gripper_open_position
+                self._gripper.shape = shape = measure_gripper(urdf, own.tool_frame, own.gripper_joint, *positions)
+                self._sizes = shape.settings if shape else {}
         except KvilError as error:
             self.executor.links, self.executor.links_problem = None, str(error)
+        self._controller.configure(self.with_sizes(self._controller.settings))
 
-    def feel(self) -> None:
-        """Hand on the sensor's newest force. Unless it is in the base's frame, it is taken to be in the tool's."""
-        if self._forces and (contact_detector := self._controller.contact_detector) and (message := take(self._forces)):
-            _, frame, wrench = self._six.unpack(message)
-            contact_detector.sense(self._controller.now, wrench[:3], frame != self._parameters.base_frame)
+    def with_sizes(self, settings: ControlSettings) -> ControlSettings:
+        """With the gripper's sizes as the URDF has them, if it does."""
+        return replace(settings, **self._sizes)
+
+    @property
+    def problem(self) -> str:
+        """Why the gripper or the arm's shapes cannot be used, or ""."""
+        if self.executor.links is None:
+            return self.executor.links_problem
+        return self._gripper.problem if self._gripper else ""
+
+    @property
+    def figures(self) -> dict[str, object]:
+        """For the diagnostics."""
+        settings, source = self._controller.settings, "the URDF" if self._sizes else "the parameters"
+        sizes = f"opens {1000 * settings.gripper_opening:.0f} mm, tips at {1000 * settings.gripper_reach:.0f} mm"
+        return {"gripper": f"{sizes}, by {source}"}
 
     def listen_to_gripper(self) -> None:
         """Read its state and its answers."""

@@ -20,7 +20,7 @@ from std_msgs.msg import Empty, String
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
-from kvil_ros.control.controller import Controller, Mode, Outcome
+from kvil_ros.control.controller import SUCCESSES, Controller, Mode, Outcome
 from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.scene import Observation
@@ -28,8 +28,11 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.ros.nodes.controller.arm import ArmLink
-from kvil_ros.ros.nodes.controller.goals import Goals
+from kvil_ros.ros.nodes.controller.errands import Errands
+from kvil_ros.ros.nodes.controller.goals import Goals, Hooks
+from kvil_ros.ros.nodes.controller.robot_status import RobotStatus
 from kvil_ros.ros.nodes.controller.survey import Survey
+from kvil_ros.ros.nodes.controller.takeover import Takeover
 from kvil_ros.ros.nodes.controller.telemetry import Telemetry
 from kvil_ros.ros.plumbing.dds import shared_memory_is_forced
 from kvil_ros.ros.plumbing.declaring import declare
@@ -47,6 +50,7 @@ _DISPLAY = 100  # periods between messages for display
 _WATCHDOG_SILENCE = 2.0  # seconds
 _MOST_LATE = 20  # periods that are made up for
 _NAP = 0.00005  # seconds between polls in simulated time
+_GIVING_BACK = 3.0  # seconds that an exit waits for the switch to the arm's former controller
 _STATE_PATIENCE = 0.003  # seconds of wall time
 
 
@@ -62,7 +66,13 @@ class ControllerNode(LifecycleNode):
         worker = ThreadPoolExecutor(1, initializer=give_way)
         self._handling = None if parameters.gripper == NONE else self._with_gripper(parameters, worker)
         self._tasks = self._handling.executor if self._handling else TaskExecutor(self._controller, worker)
-        self._goals = Goals(self, self._controller, self._tasks, worker, self._check_node, self._on_start, self._on_end)
+        self._takeover, self._robot = (
+            Takeover(self, parameters, self._controller),
+            RobotStatus(self, parameters, self._controller),
+        )
+        hooks = Hooks(self._check_node, self._takeover.is_ready, self._on_start, self._on_end)
+        self._goals = Goals(self, self._controller, self._tasks, worker, hooks)
+        Errands(self, parameters, self._controller, self._tasks, worker, self._goals.run_errand)
         self._arm = ArmLink(self, parameters, self._controller, self._handling.describe if self._handling else None)
         self._observations = polled(self, msg.Observation, "kvil/observation")
         # The graph will not do: it lists a frozen node for ever, and a dead one for long.
@@ -128,6 +138,7 @@ class ControllerNode(LifecycleNode):
         self._controller.release()
         if commanding:
             self._arm.send_zero(self._now)
+        self._takeover.give_back()
         return commanding
 
     def close(self, executor: Executor) -> None:
@@ -138,7 +149,11 @@ class ControllerNode(LifecycleNode):
         if self._server is not None:
             executor.wake()
             self._server.join()
+        deadline = time.monotonic() + _GIVING_BACK
         for _ in range(10):  # the result goes out, and the zero is delivered
+            executor.spin_once(0.01)
+        while self._takeover.is_busy and time.monotonic() < deadline:
+            self._takeover.update()
             executor.spin_once(0.01)
         if self._handling is not None:
             self._handling.close()
@@ -149,7 +164,7 @@ class ControllerNode(LifecycleNode):
     def _configure(self, settings: ControlSettings) -> None:
         if self._goals.busy:
             raise KvilError("settings cannot change while a goal runs")
-        self._controller.configure(settings)
+        self._controller.configure(self._handling.with_sizes(settings) if self._handling else settings)
 
     def tick(self, executor: Executor) -> None:
         """One period: wait for it, step, publish, and do one chore."""
@@ -162,8 +177,7 @@ class ControllerNode(LifecycleNode):
             time.sleep(max(self._deadline - time.monotonic(), 0))
         with self._turn:
             self._receive_state()
-            if self._handling is not None:
-                self._handling.feel()
+            self._arm.feel()
             if (wrench := self._controller.step(self._now)) is not None:
                 self._arm.send(wrench, self._now)
                 self._telemetry.wrenches[self._ticks % _DISPLAY] = wrench
@@ -200,6 +214,9 @@ class ControllerNode(LifecycleNode):
         elif turn == 4 and self._unseen is not None:
             self._tasks.observe(self._unseen)
             self._unseen = None
+        elif turn == 5:
+            self._robot.update()
+            self._takeover.update()
         elif turn == 7:
             self._hear_watchdog()
         elif turn == 9:
@@ -245,6 +262,7 @@ class ControllerNode(LifecycleNode):
         self._surveyed_for_goal = self._goals.busy
         if self._controller.mode is not Mode.MOVING:
             self._survey.update()
+            self._arm.command_order = self._survey.command_order
 
     def _read(self, message: msg.Observation) -> None:
         frame, base = message.header.frame_id, self._parameters_at_start.base_frame
@@ -267,7 +285,7 @@ class ControllerNode(LifecycleNode):
     def _missing(self) -> str:
         if self._parameters_at_start.require_watchdog and time.monotonic() - self._watchdog_heard > _WATCHDOG_SILENCE:
             return "no watchdog runs"
-        return self._wiring or self._survey.problem or self._wrong_frame
+        return self._wiring or self._survey.problem or self._robot.problem or self._wrong_frame
 
     def _stop(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         response.success, response.message = True, "Stopped." if self._goals.busy else "The arm was not moving."
@@ -293,6 +311,8 @@ class ControllerNode(LifecycleNode):
 
     def _on_end(self, outcome: Outcome) -> None:
         self._last, self._reported = outcome, self._controller.outcome
+        if not self._goals.busy:
+            self._takeover.expire()
         self._telemetry.publish_outcome(self._now, self._goals.skill_name, outcome)
         self._diagnostics.update(now=True)
         if self.executor is not None:
@@ -300,7 +320,8 @@ class ControllerNode(LifecycleNode):
 
     def _report(self) -> tuple[bytes, str, dict[str, object]]:
         mode, last = self._controller.mode, self._last
-        problem = self._controller.state_problem() or self._missing()
+        problem = self._controller.state_problem() or self._missing() or self._tasks.sensor_problem()
+        problem = problem or (self._handling.problem if self._handling else "")
         periods = np.sort(np.diff(np.sort(self._beats[: self._ticks])))
         figures: dict[str, object] = {
             "mode": str(mode),
@@ -312,15 +333,19 @@ class ControllerNode(LifecycleNode):
             "state age (s)": self._now - self._arm.stamp,
             "state rate (Hz)": self._controller.states.rate,
             "driver": ", ".join(self._survey.drivers),
-            "wrench frame": self._controller.wrench_frame,
-            "set-up": "proved" if self._controller.proved else "not proved yet",
         }
+        if not self._parameters_at_start.position_topic:
+            figures["wrench frame"] = self._controller.wrench_frame
+            figures["set-up"] = "proved" if self._controller.proved else "not proved yet"
+        if (detector := self._controller.contact_detector) is not None:
+            figures["force sensor"] = self._parameters_at_start.force_topic if detector.has_sensor else "none"
+        figures |= self._handling.figures if self._handling else {}
         if len(periods) > 10:
             figures |= {
                 "rate (Hz)": float(1 / periods.mean()),
                 "period p99 (ms)": float(1e3 * periods[int(0.99 * len(periods))]),
             }
-        if last is not None and last.cause not in ("done", "recovered"):
+        if last is not None and last.cause not in SUCCESSES:
             asked_for = last.cause in ("cancelled", "stopped", "released", "deactivated", "refused", "busy")
             return WARN if asked_for else ERROR, f"{last.cause}: {last.message}", figures
         return (WARN, problem, figures) if problem else (OK, str(mode), figures)

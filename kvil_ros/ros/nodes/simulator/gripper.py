@@ -1,64 +1,133 @@
-"""The simulated Robotiq and the force sensor behind the action and topics of their drivers.
+"""The simulated grippers behind the actions and topics of their drivers, with those drivers' faults."""
 
-It answers as ros2_controllers at 94e74de does without allow_stalling, under ros2_robotiq_gripper's names at 3b6cf8f.
-"""
-
+from collections.abc import Callable
 from typing import Any
 
-from control_msgs import action
-from geometry_msgs.msg import WrenchStamped
 from rclpy.action import ActionServer
 from rclpy.action.server import ServerGoalHandle
 from rclpy.node import Node
 from rclpy.task import Future
 from sensor_msgs.msg import JointState
+from std_msgs.msg import String
 
-from kvil_ros.ros.nodes.simulator.stand_ins import SENSOR_TOPIC
 from kvil_ros.ros.plumbing.messages import stamp_of
-from kvil_ros.ros.plumbing.wire import Stamped
-from kvil_ros.sim.whole.robotiq import FASTEST
-from kvil_ros.sim.whole.trial import WholeTrial
+from kvil_ros.ros.plumbing.qos import LATCHED
+from kvil_ros.sim.whole.franka_hand import LEAST_FORCE, FrankaHand
+from kvil_ros.sim.whole.robotiq import CLOSED, FASTEST, Robotiq
 
-_ACTION, _JOINT = "robotiq_gripper_controller/gripper_cmd", "robotiq_85_left_knuckle_joint"
-_TOLERANCE = 0.02  # radians
-_USUAL_FORCE = 100.0  # newtons, where a goal gives none
-_STATE_PERIOD, _SENSOR_PERIOD = 20, 4  # steps
+_STATE_PERIOD = 20  # steps
 
 
 class GripperStandIn:
-    """Serves the control_msgs action of that `kind`. With `sensing`, it publishes the flange's force too."""
+    """Publishes a gripper's joints, and serves one goal at a time."""
 
-    def __init__(self, node: Node, kind: str, trial: WholeTrial, sensing: bool) -> None:
-        self._trial, self._kind = trial, getattr(action, kind)
+    def __init__(self, node: Node, topics: list[str]) -> None:
+        self._servers: list[ActionServer] = []
+        self._states = [node.create_publisher(JointState, topic, 1) for topic in topics]
         self._ended: Any = None
-        self.server = ActionServer(node, self._kind, _ACTION, self._execute)
-        self._states = node.create_publisher(JointState, "gripper/joint_states", 1)
-        self._forces: Any = node.create_publisher(WrenchStamped, SENSOR_TOPIC, 1) if sensing else None
-        self._six = Stamped(6, "tool0")
+        self._is_over: Callable[[], bool] = lambda: False
+        self._now = 0.0
 
-    async def _execute(self, handle: ServerGoalHandle) -> object:
-        command, gripper = handle.request.command, self._trial.gripper
-        if isinstance(command, JointState):
-            angle, force = command.position[0], next(iter(command.effort), _USUAL_FORCE)
-            gripper.command(angle, force, next(iter(command.velocity), FASTEST))
-        else:
-            gripper.command(angle := command.position, command.max_effort or _USUAL_FORCE)
+    def _joints(self) -> dict[str, float]:
+        raise NotImplementedError
+
+    async def _until(self, is_over: Callable[[], bool]) -> bool:
+        """False if another goal has taken this one's place."""
         if self._ended is not None:
             self._ended.set_result(False)
-        self._ended = ended = Future()
-        finished = await ended
-        reached = finished and abs(gripper.angle - angle) < _TOLERANCE
-        (handle.succeed if reached else handle.abort)()
-        return self._kind.Result(reached_goal=reached, stalled=finished and not reached)
+        self._ended, self._is_over = Future(), is_over
+        return bool(await self._ended)
 
     def publish(self, step: int, now: float) -> None:
         """What is due at this step, stamped `now`."""
-        if self._forces is not None and step % _SENSOR_PERIOD == 0:
-            self._forces.publish(self._six.pack(now, [*self._trial.sensed_force().tolist(), 0.0, 0.0, 0.0]))
+        self._now = now
         if step % _STATE_PERIOD == 0:
-            state = JointState(name=[_JOINT], position=[self._trial.gripper.angle])
+            joints = self._joints()
+            state = JointState(name=list(joints), position=list(joints.values()), velocity=[0.0] * len(joints))
             state.header.stamp = stamp_of(now)
-            self._states.publish(state)
-            if self._ended is not None and not self._trial.gripper.moving:
+            for publisher in self._states:
+                publisher.publish(state)
+            if self._ended is not None and self._is_over():
                 self._ended.set_result(True)
                 self._ended = None
+
+    def close(self) -> None:
+        """Before the node is destroyed."""
+        for server in self._servers:
+            server.destroy()
+
+
+class RobotiqStandIn(GripperStandIn):
+    """ros2_robotiq_gripper at 3b6cf8f, under the gripper controller of that `kind` of action.
+
+    Its velocity is always 0, so each goal that takes longer than `stall_timeout` ends as stalled while the fingers go
+    on. Its position comes in counts, and falls short when it is closed. Like its own launch file, it publishes on the
+    arm's `joint_states` and `robot_description`.
+    """
+
+    _ACTION, _JOINT = "robotiq_gripper_controller/gripper_cmd", "robotiq_85_left_knuckle_joint"
+    _TOLERANCE, _USUAL_FORCE = 0.02, 100.0  # radians, and newtons where a goal gives none
+    _COUNTS, _CLOSED_COUNT = 227, 224
+
+    def __init__(self, node: Node, kind: str, gripper: Robotiq) -> None:
+        from control_msgs import action
+
+        super().__init__(node, ["joint_states", "gripper/joint_states"])
+        self._gripper, self._kind = gripper, getattr(action, kind)
+        self._stall_timeout = 1.0 if kind == "GripperCommand" else 0.05
+        self._servers = [ActionServer(node, self._kind, self._ACTION, self._execute)]
+        own_urdf = String(data='<robot name="robotiq_gripper"><link name="robotiq_85_base_link"/></robot>')
+        node.create_publisher(String, "robot_description", LATCHED).publish(own_urdf)
+
+    def _joints(self) -> dict[str, float]:
+        count = min(round(self._COUNTS * self._gripper.angle / CLOSED), self._CLOSED_COUNT)
+        return {self._JOINT: CLOSED * count / self._COUNTS}
+
+    async def _execute(self, handle: ServerGoalHandle) -> object:
+        command, stalls_at = handle.request.command, self._now + self._stall_timeout
+        if isinstance(command, JointState):
+            angle, force = command.position[0], next(iter(command.effort), self._USUAL_FORCE)
+            self._gripper.command(angle, force, next(iter(command.velocity), FASTEST))
+        else:
+            self._gripper.command(angle := command.position, command.max_effort or self._USUAL_FORCE)
+
+        def is_there() -> bool:
+            return abs(self._gripper.angle - angle) < self._TOLERANCE
+
+        finished = await self._until(lambda: is_there() or self._now > stalls_at)
+        (handle.succeed if finished else handle.abort)()
+        return self._kind.Result(reached_goal=finished and is_there(), stalled=finished and not is_there())
+
+
+class FrankaStandIn(GripperStandIn):
+    """franka_gripper of franka_ros2 at 43357d1. A `Move` that is blocked never ends."""
+
+    _TOLERANCE = 0.001  # metres
+
+    def __init__(self, node: Node, hand: FrankaHand) -> None:
+        from franka_msgs.action import Grasp, Move
+
+        super().__init__(node, ["franka_gripper/joint_states"])
+        self._hand, self._results = hand, (Move.Result, Grasp.Result)
+        self._servers = [
+            ActionServer(node, Move, "franka_gripper/move", self._move),
+            ActionServer(node, Grasp, "franka_gripper/grasp", self._grasp),
+        ]
+
+    def _joints(self) -> dict[str, float]:
+        return {f"fr3_finger_joint{number}": self._hand.width / 2 for number in (1, 2)}
+
+    async def _move(self, handle: ServerGoalHandle) -> object:
+        goal, hand = handle.request, self._hand
+        hand.move(goal.width, LEAST_FORCE, goal.speed)
+        finished = await self._until(lambda: not hand.moving and abs(hand.width - goal.width) < self._TOLERANCE)
+        (handle.succeed if finished else handle.abort)()
+        return self._results[0](success=finished)
+
+    async def _grasp(self, handle: ServerGoalHandle) -> object:
+        goal, hand = handle.request, self._hand
+        hand.move(0.0, goal.force, goal.speed)
+        finished = await self._until(lambda: not hand.moving)
+        holds = finished and -goal.epsilon.inner < hand.width - goal.width < goal.epsilon.outer
+        (handle.succeed if holds else handle.abort)()
+        return self._results[1](success=holds)

@@ -7,7 +7,9 @@ makes the simulated time slow.
 import json
 import time
 from dataclasses import replace
+from typing import Any
 
+from geometry_msgs.msg import WrenchStamped
 from rclpy.executors import Executor
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
@@ -18,19 +20,25 @@ from tf2_msgs.msg import TFMessage
 from kvil_ros.errors import KvilError
 from kvil_ros.msg import Observation
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, REALSENSE, camera_messages
-from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, StandIn
+from kvil_ros.ros.nodes.simulator.gripper import FrankaStandIn, GripperStandIn, RobotiqStandIn
+from kvil_ros.ros.nodes.simulator.position_stand_in import PositionStandIn
+from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, SENSOR_TOPIC, StandIn
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.messages import new_message, stamp_of, transform_message
-from kvil_ros.ros.plumbing.parameters import NONE, SimulatorParameters
+from kvil_ros.ros.plumbing.parameters import FRANKA, NONE, SimulatorParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.trial import Trial, passed
 from kvil_ros.sim.whole.disturbances import Disturber
+from kvil_ros.sim.whole.franka_hand import FrankaHand
+from kvil_ros.sim.whole.robotiq import Robotiq
 from kvil_ros.sim.whole.trial import WholeTrial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _UR_PERIOD = 2  # steps: a real UR's 500 Hz, which halves the time that a long task takes to watch
+_SENSOR_PERIOD, _IN_TOOL = 4, Stamped(6, "tool0")  # steps
 _RECENT = 0.005  # seconds; an older command is a zero that the watchdog repeats
 _EPOCH = 1.0  # a stamp of zero would mean "unset"
 _COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
@@ -42,9 +50,11 @@ def _trial_of(parameters: SimulatorParameters, robot: str) -> Trial | WholeTrial
             raise KvilError(f"the task {parameters.task} needs a gripper: add gripper:=robotiq_2f85")
         set_up = Trial.with_demonstrated_objects if parameters.demonstrated else Trial
         return set_up(parameters.task, parameters.seed, detailed=True, robot=robot)
-    if robot != "ur5e" or parameters.demonstrated:
-        raise KvilError("whole tasks are simulated only with the UR5e and with new objects")
-    return WholeTrial(parameters.task, parameters.seed)
+    if parameters.demonstrated:
+        raise KvilError("whole tasks are simulated only with new objects")
+    if (robot == "fr3") != (parameters.gripper == FRANKA):
+        raise KvilError("the simulated FR3 has gripper:=franka_hand, and every other arm a Robotiq")
+    return WholeTrial(parameters.task, parameters.seed, robot=robot)
 
 
 class SimulatorNode(Node):
@@ -57,12 +67,16 @@ class SimulatorNode(Node):
         if parameters.gripper != NONE:
             bring_up = replace(bring_up, joints=bring_up.joints or "joint_states")
         self._trial = trial = _trial_of(parameters, bring_up.robot)
-        self._driver, self._gripper = StandIn(self, bring_up, trial.arm), None
-        if isinstance(trial, WholeTrial):
-            from kvil_ros.ros.nodes.simulator.gripper import GripperStandIn  # only this needs control_msgs
-
+        self._driver = (StandIn if bring_up.wrench else PositionStandIn)(self, bring_up, trial.arm)
+        self._gripper: GripperStandIn | None = None
+        self._forces: Any = None
+        if isinstance(trial, WholeTrial) and isinstance(trial.gripper, FrankaHand):
+            self._gripper = FrankaStandIn(self, trial.gripper)
+        elif isinstance(trial, WholeTrial) and isinstance(trial.gripper, Robotiq):
             self._driver.slow_to(_UR_PERIOD)
-            self._gripper = GripperStandIn(self, parameters.gripper, trial, sensing=not self._driver.has_sensor)
+            self._gripper = RobotiqStandIn(self, parameters.gripper, trial.gripper)
+            if bring_up.wrench and not self._driver.has_sensor:
+                self._forces = self.create_publisher(WrenchStamped, SENSOR_TOPIC, 1)
         camera = trial.believed_camera if isinstance(trial, WholeTrial) else trial.layout.camera_to_world
         self._image_period = round(1 / parameters.image_rate / STEP) if parameters.image_rate else 0
         self._clocks = self.create_publisher(Clock, "/clock", 1)
@@ -103,6 +117,8 @@ class SimulatorNode(Node):
             self._driver.publish_state(self._steps, now)
         if self._gripper is not None:
             self._gripper.publish(self._steps, now)
+        if self._forces is not None and isinstance(self._trial, WholeTrial) and self._steps % _SENSOR_PERIOD == 0:
+            self._forces.publish(_IN_TOOL.pack(now, [*self._trial.sensed_force().tolist(), 0.0, 0.0, 0.0]))
         if self._steps % 10 == 0:
             self._clocks.publish(Clock(clock=stamp_of(now)))
         if self._image_period and self._steps % self._image_period == 0:
@@ -150,6 +166,6 @@ class SimulatorNode(Node):
         """Free the renderer and the driver's node."""
         self._trial.close()
         if self._gripper is not None:
-            self._gripper.server.destroy()
+            self._gripper.close()
         if self._driver.node is not self:
             self._driver.node.destroy_node()

@@ -21,7 +21,7 @@ from kvil_ros.ros.plumbing.messages import stamp_of
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.arm import Arm
-from kvil_ros.sim.drivers import Crisp, Driver, FziCompliance, FziForce
+from kvil_ros.sim.drivers import Crisp, Driver, ForwardPosition, FziCompliance, FziForce
 from kvil_ros.sim.urdf import joint_names, urdf_of
 
 SENSOR_TOPIC = "force_torque_sensor_broadcaster/wrench"
@@ -35,6 +35,8 @@ class BringUp:
     Attributes:
         at_root: Whether it stays out of the launch file's namespace, as its preset expects.
         relay: The slow copy of the joint states.
+        sensor: Of the force, for a driver that takes positions.
+        is_managed, is_ur: Whether such a driver has a controller manager's services, and a UR's status.
     """
 
     driver: Callable[[Arm], Driver]
@@ -49,6 +51,9 @@ class BringUp:
     robot: str = "ur5e"
     base_frame: str = "base_link"
     tool_frame: str = "tool0"
+    sensor: str = ""
+    is_managed: bool = False
+    is_ur: bool = False
 
 
 _CRISP = BringUp(Crisp, "cartesian_impedance_controller", "target_wrench", "target_pose", joints="joint_states")
@@ -56,6 +61,8 @@ _FZI = BringUp(
     FziForce, "cartesian_force_controller", "~/target_wrench", pose="~/current_pose", twist="~/current_twist"
 )
 _COMPLIANCE = replace(_FZI, driver=FziCompliance, node="cartesian_compliance_controller", target="~/target_frame")
+_POSITION = BringUp(ForwardPosition, "forward_position_controller", "", joints="joint_states", sensor=SENSOR_TOPIC)
+_MANAGED = replace(_POSITION, is_managed=True)
 # Per preset in config/arms:
 BRING_UPS = {
     "generic": BringUp(Driver, "", "arm/wrench", pose="arm/pose", twist="arm/twist"),
@@ -71,6 +78,11 @@ BRING_UPS = {
     "fzi_force": replace(_FZI, at_root=True),
     "fzi_compliance": replace(_COMPLIANCE, at_root=True),
     "ur": replace(_COMPLIANCE, joints="joint_states"),
+    "position": _POSITION,
+    "ur_position": replace(_MANAGED, is_ur=True),
+    # These two have only their drivers' names: the arm and its servos are the UR5e's.
+    "kinova_gen3": replace(_MANAGED, tool_frame="end_effector_link", sensor=""),
+    "xarm": replace(_MANAGED, base_frame="link_base", tool_frame="link_eef", sensor="xarm/uf_ftsensor_ext_states"),
 }
 
 
@@ -80,7 +92,7 @@ class StandIn:
     def __init__(self, simulator: Node, bring_up: BringUp, arm: Arm) -> None:
         self._bring_up, self._arm, self._driver = bring_up, arm, bring_up.driver(arm)
         self.node = node = self._own_node(simulator) if bring_up.node else simulator
-        self._wrenches = polled(node, WrenchStamped, bring_up.wrench, 1, raw=True)
+        self._wrenches = bring_up.wrench and polled(node, WrenchStamped, bring_up.wrench, 1, raw=True)
         self._targets = polled(node, PoseStamped, bring_up.target, 1, raw=True) if bring_up.target else None
         kinds = {"pose": PoseStamped, "twist": TwistStamped, "joints": JointState, "relay": JointState}
         self._publishers = {
@@ -98,6 +110,9 @@ class StandIn:
         self._six, self._seven = Stamped(6, bring_up.base_frame), Stamped(7, bring_up.base_frame)
         self._sensed, self._crowded = Stamped(6, "tool0_controller"), set[str]()
 
+    def _rehearsal_parameters(self) -> dict[str, Any]:
+        return {"active": True}
+
     def _own_node(self, simulator: Node) -> Node:
         bring_up, driver = self._bring_up, self._driver
         node = Node(
@@ -105,11 +120,12 @@ class StandIn:
         )
         links = {"end_effector_link": bring_up.tool_frame, "robot_base_link": bring_up.base_frame}
         frames = {"end_effector_frame": bring_up.tool_frame} if isinstance(driver, Crisp) else links
-        node.declare_parameters("", list((driver.parameters | frames | {"active": True}).items()))
+        own = self._rehearsal_parameters() | ({} if isinstance(driver, ForwardPosition) else frames)
+        node.declare_parameters("", list((driver.parameters | own).items()))
 
         def take_over(changed: list[Any]) -> SetParametersResult:
             driver.parameters |= {one.name: one.value for one in changed}
-            driver.active = driver.parameters.get("active", True)
+            driver.active = driver.parameters.get("active", driver.active)
             return SetParametersResult(successful=True)
 
         node.add_on_set_parameters_callback(take_over)

@@ -1,0 +1,2 @@
+int8 RUNNING=7
+int8 mode
