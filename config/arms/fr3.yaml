@@ -12,6 +12,7 @@
     wrench_topic: kvil/wrench
     wrench_frame: auto
     target_topic: target_pose
+    posture_topic: target_joint
     force_topic: ""  # it feels by its joints' torques
     # Soft first gains.
     keypoint_stiffness: 36.0

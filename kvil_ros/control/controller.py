@@ -206,6 +206,11 @@ class Controller:
         return self.states.trusted(self._now)
 
     @property
+    def is_following(self) -> bool:
+        """Whether the arm is under way along a plan."""
+        return self.mode is _MOVING and not self.waiting
+
+    @property
     def proving(self) -> bool:
         """Whether the goal is still at the proof of the set-up."""
         return self._proof is not None
@@ -346,8 +351,7 @@ class Controller:
         return self._wrench
 
     def _drive(self, servo: PositionServo, dt: float) -> None:
-        is_moving = self.mode is _MOVING and not self.waiting
-        if servo.step(self._gains, self.body, self.records, self.stage, self.state, is_moving, dt):
+        if servo.step(self._gains, self.body, self.records, self.stage, self.state, self.is_following, dt):
             advice = "if nothing pushed the arm, check the force sensor's sign and frame"
             self._end(_HOLDING, "contact", f"the force has reached max_force, so the arm yields no more: {advice}")
         elif not math.isfinite(servo.command.sum()):

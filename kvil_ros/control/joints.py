@@ -103,6 +103,10 @@ class JointGuard:
         self._last_wrench[:], self._least_dexterity[:], self.joints["wandered"] = wrench, np.inf, 0
         check_posture(self.joints, self.jacobian, self._least_dexterity, 0.0)
 
+    def posture(self) -> np.ndarray:
+        """The (N,) angles without the goal's motion in the null space, which is how the dry run expects them."""
+        return self.joints["angle"] - self.joints["wandered"]
+
     def forget(self) -> None:
         """Zero has been sent."""
         self._last_wrench[:] = 0

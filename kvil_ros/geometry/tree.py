@@ -113,6 +113,11 @@ class TransformTree:
         links = [link for link in self._parents.get(frame, {}).values() if link.parent not in (frame, *below)]
         return [[link, *rest] for link in links for rest in self._chains(link.parent, (frame, *below))] or [[]]
 
+    def root_of(self, frame: str) -> str:
+        """The topmost frame above this one, or itself."""
+        chain = self._chains(frame.lstrip("/"))[-1]
+        return chain[-1].parent if chain else frame.lstrip("/")
+
     def carrier(self, frame: str) -> str | None:
         """The root above a frame, if a link between them comes on /tf. An arm goes before a camera's own odometry."""
         chains = [chain for chain in self._chains(frame.lstrip("/")) if not all(link.static for link in chain)]

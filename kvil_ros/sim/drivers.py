@@ -67,8 +67,13 @@ class Crisp(Driver):
         self._commands = deque([np.zeros_like(arm.angles)] * DELAY_STEPS)
         stiffnesses = {"pos": 400.0 * springs, "rot": 30.0 * springs}
         self._springs = {f"task.k_{kind}_{axis}": k for kind, k in stiffnesses.items() for axis in _AXES}
-        self.parameters = self._springs | {"use_local_jacobian": True, "nullspace.stiffness": 2.0, "max_delta_tau": 0.5}
-        self.parameters["nullspace.damping"] = 2.8  # as docs/first-day.md sets it. Its default is -1, taken literally
+        self.parameters = self._springs | {"use_local_jacobian": True, "max_delta_tau": 0.5}
+        # As docs/first-day.md sets them. The demos have 2 and -1, which is taken literally.
+        self.parameters |= {"nullspace.stiffness": 20.0, "nullspace.damping": 9.0}
+
+    def take_posture(self, angles: np.ndarray) -> None:
+        """(N,) radians have arrived on target_joint, for its null space."""
+        self._posture = angles
 
     def _jacobian(self, pose: np.ndarray) -> np.ndarray:
         linear, angular = np.vsplit(self.arm.jacobian, 2)
@@ -77,7 +82,7 @@ class Crisp(Driver):
         return np.vstack([linear if self._world_aligned else linear + np.cross(pose[:3, 3], angular.T).T, angular])
 
     def _posture_torques(self, jacobian: np.ndarray) -> np.ndarray:
-        """Away from the joints' limits, and in the null space back to the first posture."""
+        """Away from the joints' limits, and in the null space to its posture, at first the one that it had."""
         angles, speeds, stiffness = self.arm.angles, self.arm.rates, self.parameters["nullspace.stiffness"]
         nearness = (1 - np.abs(self.arm.model.jnt_range[: len(angles)].T - angles) / self._LIMIT_RANGE).clip(0)
         pull = stiffness * (self._posture - angles) - self.parameters["nullspace.damping"] * speeds

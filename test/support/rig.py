@@ -12,7 +12,7 @@ from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.ros.bringup import graph
 from kvil_ros.settings import fields_of
-from kvil_ros.sim.drivers import Driver
+from kvil_ros.sim.drivers import Crisp, Driver
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.model import Skill
@@ -45,6 +45,8 @@ def command(driver: Driver, controller: Controller, wrench: np.ndarray, sends_ta
         driver.take_positions(controller.servo.command.copy())
     if sends_target and controller.mode is not Mode.LIMP:
         driver.take_target(pose_from_quaternion(controller.body["position"][0], controller.body["orientation"][0]))
+        if isinstance(driver, Crisp) and controller.is_following:
+            driver.take_posture(controller.joints.posture())
 
 
 def true_eyes(trial: Trial) -> Observation:

@@ -83,6 +83,9 @@ class ControllerParameters:
     target_topic: str = setting(
         "kvil/target_pose", "Where the virtual pose goes, for a driver's own impedance. Empty: nowhere."
     )
+    posture_topic: str = setting(
+        "", "sensor_msgs/JointState for a driver's null space, to keep a seventh joint as planned. Empty: nowhere."
+    )
     add_gravity: bool = setting(False, "Add gravity and Coriolis forces, for a driver that does not. Needs joints.")
     position_topic: str = setting(
         "", "A forward_position_controller's commands, which then take the place of the wrench. Needs joints."

@@ -44,7 +44,7 @@ def arm_with_hand(detailed: bool) -> mujoco.MjSpec:
     for name, side in _SIDES.items():
         _add_finger(hand, name, side)
     joints = {"type": mujoco.mjtEq.mjEQ_JOINT, "name1": "left_finger", "name2": "right_finger"}
-    spec.add_equality(**joints, data=np.eye(11)[1], solref=(0.004, 1), solimp=(0.95, 0.99, 0.001, 0.5, 2))
+    spec.add_equality(**joints, solref=(0.004, 1), solimp=(0.95, 0.99, 0.001, 0.5, 2)).data[:5] = 0, 1, 0, 0, 0
     servo = spec.add_actuator(target="left_finger", trntype=mujoco.mjtTrn.mjTRN_JOINT, forcelimited=True)
     servo.forcerange, servo.biastype = (-LEAST_FORCE, LEAST_FORCE), mujoco.mjtBias.mjBIAS_AFFINE
     servo.gainprm[0], servo.biasprm[1] = _STIFFNESS, -_STIFFNESS

@@ -66,6 +66,9 @@ class ArmLink:
         self._positions: Any = parameters.position_topic and node.create_publisher(
             Float64MultiArray, parameters.position_topic, 1
         )
+        self._postures: Any = parameters.posture_topic and node.create_publisher(
+            JointState, parameters.posture_topic, 1
+        )
         self._six, self._seven = Stamped(6, parameters.base_frame), Stamped(7, parameters.base_frame)
         self._in_tool = Stamped(6, parameters.tool_frame)
         self._targets_wanted = False
@@ -159,6 +162,12 @@ class ArmLink:
         if servo is not None and self.command_order and self._controller.mode is not Mode.LIMP and now != self._sent:
             self._sent = now
             self._positions.publish(float_array(servo.command[self.command_order].tolist()))
+
+    def send_posture(self) -> None:
+        """A chore. Only during a motion: a posture that followed a held arm would not hold its elbow."""
+        controller, joints = self._controller, self._controller.joints
+        if self._postures and joints is not None and controller.is_following:
+            self._postures.publish(JointState(name=joints.names, position=joints.posture().tolist()))
 
     def feel(self) -> None:
         """Hand the force sensor's newest reading to the controller."""

@@ -217,6 +217,8 @@ class ControllerNode(LifecycleNode):
         elif turn == 5:
             self._robot.update()
             self._takeover.update()
+        elif turn == 23:
+            self._arm.send_posture()
         elif turn == 7:
             self._hear_watchdog()
         elif turn == 9:

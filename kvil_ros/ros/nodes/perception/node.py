@@ -21,6 +21,7 @@ from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.nodes.perception.displays import Displays
+from kvil_ros.ros.nodes.perception.mount import Mount
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.diagnostics import OK, WARN, Diagnostics, Rate
@@ -48,6 +49,10 @@ class PerceptionNode(Node):
             self.create_subscription(msg.ObjectModel, "kvil/object_model", self._receive_model, LATCHED)
         self._base = parameters.base_frame
         self._transforms = Transforms(self)
+        self._mount, self._calibration = (
+            Mount(self, self._transforms.tree, parameters.calibration),
+            parameters.calibration,
+        )
         topics = parameters.camera, parameters.color_topic, parameters.depth_topic
         self._camera = LiveCamera(self, CameraFinder(self, *topics), self._transforms)
         self._choice: Any = None  # waits for the next frame
@@ -115,13 +120,13 @@ class PerceptionNode(Node):
         found = {} if self._tracker is None else self._tracker.update(frame)
         self._seen = {name: detection.confidence for name, detection in found.items()}
         self._transforms.update()  # by now the arm's pose at the image's stamp has arrived
-        tree, optical = self._transforms.tree, header.frame_id
-        to_base = tree.lookup(self._base, optical, frame.time)
+        optical = header.frame_id
+        to_base = self._mount.pose(self._base, optical, frame.time)
         self._problem = (
             "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
         )
         # With no link to the base at all, the camera's frame still serves for teaching.
-        if to_base is not None or not tree.connects(optical, self._base):
+        if to_base is not None or not self._mount.connects(self._base, optical):
             message = Observation(model_id=self._model_id)
             message.header.stamp, message.header.frame_id = (
                 stamp_of(frame.time),
@@ -150,6 +155,7 @@ class PerceptionNode(Node):
             "rate (Hz)": float(self._rate),
             "latency (s)": self._latency,
             "dropped frames": self._camera.dropped,
+            "calibration": self._calibration or "from TF",
         }
         figures |= {f"confidence in {name}": confidence for name, confidence in self._seen.items()}
         doing = f"sees {', '.join(self._seen) or 'nothing'}"

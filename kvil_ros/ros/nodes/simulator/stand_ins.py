@@ -94,6 +94,7 @@ class StandIn:
         self.node = node = self._own_node(simulator) if bring_up.node else simulator
         self._wrenches = bring_up.wrench and polled(node, WrenchStamped, bring_up.wrench, 1, raw=True)
         self._targets = polled(node, PoseStamped, bring_up.target, 1, raw=True) if bring_up.target else None
+        self._postures = polled(node, JointState, "target_joint", 1) if isinstance(self._driver, Crisp) else None
         kinds = {"pose": PoseStamped, "twist": TwistStamped, "joints": JointState, "relay": JointState}
         self._publishers = {
             name: node.create_publisher(kind, topic, 1)
@@ -180,6 +181,8 @@ class StandIn:
                 isinstance(self._driver, Crisp) or frame == bring_up.base_frame
             ):
                 self._driver.take_target(pose_from_quaternion(pose[:3], pose[3:]))
+        if isinstance(self._driver, Crisp) and self._postures is not None and (message := take(self._postures)):
+            self._driver.take_posture(np.array(message.position))
         return target_stamp if isinstance(self._driver, FziCompliance) else wrench_stamp
 
     def cycle(self) -> None:
