@@ -94,6 +94,7 @@ def test_each_drivers_wrench_gives_the_same_joint_torques(trial, frame, jacobian
         ({"robot_base_link": "base"}, {}, "'base', and base_frame is 'base_link'"),
         ({"task.k_rot_x": 30.0}, {}, "own spring would fight"),
         ({"nullspace.stiffness": 0.0}, {"joint_count": 7}, "hold the elbow"),
+        ({"nullspace.stiffness": 4.0, "nullspace.damping": -1.0}, {"joint_count": 7}, "literally: set it to 4.0"),
     ],
 )
 def test_a_drivers_parameters_that_contradict_ours_are_named(told, link, complaint):

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from controller_manager_msgs.srv import ListControllers
 from geometry_msgs.msg import PoseStamped, WrenchStamped
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
+from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Trigger
 from support.ros import finish, in_thread, kvil_process, running, specs
 from support.whole_tasks import pours_and_returns, stirs
@@ -72,16 +74,54 @@ def test_every_preset_has_a_stand_in():
 
 @pytest.mark.parametrize(
     "arm",
-    ["fr3", "ur", *(pytest.param(arm, marks=pytest.mark.long) for arm in ("fzi_compliance", "fzi_force", "crisp"))],
+    [
+        "fr3",
+        *(pytest.param(arm, marks=pytest.mark.long) for arm in ARMS if arm not in ("fr3", "generic", "ur_position")),
+    ],
 )
 def test_every_preset_pours(tmp_path, true_skill, arm):
-    """`kvil demo` pours with the generic one."""
+    """`kvil demo` pours with the generic one, and the next test with ur_position."""
     with cell(tmp_path, true_skill("pour"), arm, namespace="NS_1") as probe:
         probe.wait(lambda: probe.status("controller") == "idle")
         result = result_of(probe, probe.execute())
         assert result.success, result
         score = probe.call(Trigger, "kvil/sim/score", 10)
         assert score.success, score.message
+
+
+def test_a_stock_ur_is_taken_over_obeys_its_pendant_and_is_given_back(tmp_path, true_skill):
+    driver = "forward_position_controller"
+    with cell(tmp_path, true_skill("pour"), "ur_position") as probe:
+        commands = probe.listen(Float64MultiArray, f"{driver}/commands", NEWEST)
+
+        def active():
+            listed = probe.call(ListControllers, "controller_manager/list_controllers", 20).controller
+            return [one.name for one in listed if one.state == "active"]
+
+        probe.wait(lambda: probe.status("controller") == "idle")
+        set_on(probe, driver, "program_running", False)
+        probe.wait(lambda: "play External Control" in probe.status("controller"))
+        set_on(probe, driver, "program_running", True)
+        assert active() == ["scaled_joint_trajectory_controller"] and not commands
+
+        set_on(probe, driver, "speed_slider", 20.0)
+        states, outcome = probe.listen(msg.ControlState, "kvil/state"), probe.execute()
+        probe.wait(lambda: sum(state.mode == "moving" for state in states) > 5 or outcome)
+        assert active() == [driver] and 0 < states[-1].progress < 0.08
+        set_on(probe, driver, "protective_stop", True)
+        result = result_of(probe, outcome)
+        assert result.cause == "robot_stopped" and "protective stop" in result.message
+        probe.pause(0.3)
+        commands.clear()
+        set_on(probe, driver, "speed_slider", 100.0)
+        set_on(probe, driver, "protective_stop", False)
+        probe.pause(0.3)
+        assert not commands
+
+        assert (result := result_of(probe, probe.execute())).success, result
+        assert (score := probe.call(Trigger, "kvil/sim/score", 10)).success, score.message
+        assert probe.call(Trigger, "kvil/release", 10).success
+        probe.wait(lambda: active() == ["scaled_joint_trajectory_controller"])
 
 
 @pytest.mark.long

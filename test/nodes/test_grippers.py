@@ -25,7 +25,7 @@ from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.settings import fields_of
 
-OBJECT = 0.03  # metres wide
+OBJECT, TRAVEL = 0.03, 1.0  # metres wide, and seconds for which fingers may go on after their goal has ended
 
 
 def test_a_recovery_after_a_restart_and_a_disturbed_task_that_is_stopped_and_resumed(tmp_path):
@@ -80,7 +80,7 @@ def test_a_whole_task_from_pixels_through_the_nodes(task, tmp_path):
 
 
 class Bench:
-    """A preset's link, and a driver whose fingers stop at an object."""
+    """A preset's link, and a driver whose fingers stop at an object. One that `is_hasty` answers before they do."""
 
     def __init__(self, probe, preset):
         values = graph.nodes("robot", {"gripper": preset, "side": "arm"})[0].parameters
@@ -91,6 +91,7 @@ class Bench:
         self.probe, self.own, self.opening, self.controller = probe, own, settings.gripper_opening, Controller(settings)
         self.link = (FrankaGripper if own.gripper == "franka" else ControlGripper)(probe.node, own, self.controller)
         self.position, self.forces, self.active, self.servers = own.gripper_open_position, [], True, []
+        self.is_hasty, self._commanded = False, 0.0
         self._states = probe.node.create_publisher(JointState, own.gripper_topic, 5)
 
     def serve(self):
@@ -107,6 +108,7 @@ class Bench:
             )
 
     def _execute(self, kind, handle):
+        self._commanded = time.time()
         goal, closed, opened = handle.request, self.own.gripper_closed_position, self.own.gripper_open_position
         if kind in (Move, Grasp):
             width = max(goal.width, OBJECT)
@@ -124,7 +126,9 @@ class Bench:
 
     def wait(self, condition):
         def is_met():
-            self._states.publish(JointState(name=[self.own.gripper_joint], position=[self.position]))
+            left = max(1 - (time.time() - self._commanded) / TRAVEL, 0) if self.is_hasty else 0
+            position = self.position + left * (self.own.gripper_open_position - self.position)
+            self._states.publish(JointState(name=[self.own.gripper_joint], position=[position]))
             self._states.publish(JointState(name=["elbow"], position=[1.0]))
             self.controller.step(time.time())
             self.link.update()
@@ -148,6 +152,11 @@ def test_a_gripper_is_moved_and_grips_and_its_failures_are_named(preset):
         link.grip(33.0)
         bench.wait(lambda: link.problem or not link.busy)
         assert not link.problem and link.width == pytest.approx(OBJECT) and bench.forces[-1] == 33
+
+        bench.is_hasty, bench.position, began = True, bench.own.gripper_open_position, time.time()
+        link.grip(33.0)
+        bench.wait(lambda: link.problem or not link.busy)
+        assert link.width == pytest.approx(OBJECT) and time.time() - began > TRAVEL
 
         bench.active = False
         link.move(0.05, 0.1)

@@ -19,6 +19,7 @@ from kvil_ros.geometry.tree import seconds
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.topics import CameraTopics
 from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.driver_checks import controller_problems, force_problems, joint_state_problems
 from kvil_ros.ros.plumbing.camera import Transforms
 from kvil_ros.ros.plumbing.diagnostics import OK
 from kvil_ros.ros.plumbing.finding import CameraFinder, image_type
@@ -31,6 +32,9 @@ _FIGURES = {  # keys of the controller's diagnostics, and their labels
     "driver": "driver",
     "wrench frame": "wrench frame",
     "set-up": "set-up",
+    "force sensor": "force sensor",
+    "gripper": "gripper",
+    "scheduler": "scheduler",
     "state rate (Hz)": "arm's state (Hz)",
     "rate (Hz)": "control loop (Hz)",
     "period p99 (ms)": "its 99th-percentile period (ms)",
@@ -111,8 +115,8 @@ class _Examination:
             yield f"calibration: {topics.color_info}: {problem}"
         self._transforms.update()
         optical, base = image and image.header.frame_id, settings["base_frame"]
-        if optical and not self._transforms.tree.connects(optical, base):
-            yield f"transform: TF does not link {optical} to {base}; publish the hand-eye calibration"
+        if optical and not settings["calibration"] and not self._transforms.tree.connects(optical, base):
+            yield f"transform: TF does not link {optical} to {base}; run `kvil calibrate`, or publish your calibration"
 
     def arm(self) -> Iterator[str]:
         if "kvil_controller" not in self._running:
@@ -121,10 +125,21 @@ class _Examination:
         kind, key = (JointState, "joint_topic") if settings["state_source"] == "joints" else (PoseStamped, "pose_topic")
         topic = self._node.resolve_topic_name(settings[key])
         yield from self._timing(topic, self._sample(kind, topic), settings["use_sim_time"])
-        outputs = [settings[key] for key in ("wrench_topic", "target_topic") if settings[key]]
+        keys = ("position_topic",) if settings["position_topic"] else ("wrench_topic", "target_topic")
+        outputs = [settings[key] for key in keys if settings[key]]
         # A watchdog that runs says more, in its diagnostics.
         if "kvil_watchdog" not in self._running and not any(drivers_of(self._node, topic) for topic in outputs):
             yield f"topic: no driver subscribes to {' or '.join(map(self._node.resolve_topic_name, outputs))}"
+        if kind is JointState:
+            yield from joint_state_problems(self._connection, topic)
+        yield from controller_problems(self._connection, settings)
+        yield from force_problems(self._connection, settings)
+        if (
+            self.figures().get("scheduler") == "ordinary"
+            and settings["realtime_priority"]
+            and not settings["use_sim_time"]
+        ):
+            yield "priority: the control loop has none; add `youruser - rtprio 90` to /etc/security/limits.conf"
 
     def figures(self) -> dict[str, str]:
         status = self._statuses.get(f"{self._node.get_namespace().rstrip('/')}/kvil_controller")
