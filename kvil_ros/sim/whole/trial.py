@@ -27,7 +27,11 @@ OUTSIDE = (0.0, 0.0, 5.0)  # where props wait
 _BEYOND_THE_OBJECTS = (0.3, 0.15), (0.05, 0.05)  # metres in x and y, at which a small table begins and ends
 _HOME = pose_from(turn("xy", 180, -25), (0.25, 0.0, 0.52))  # of the flange, which points down and ahead
 _LEVEL_HOME, _FLIPPED = pose_from(turn("y", 90), (0.36, 0.0, 0.55)), (2.8, -1.9, 2.0, -0.1, 1.57, 0.0)
-_FRANKA_TOOL = pose_from(None, (0, 0, 0.15))  # from there, with its fingertips about where the Robotiq's are
+# Of the FR3's fingertips. Its elbow cannot bend as far as a UR's.
+_FRANKA_HOME, _FRANKA_LEVEL_HOME = (
+    pose_from(turn("xy", 180, -25), (0.38, 0.0, 0.45)),
+    pose_from(turn("y", 90) @ turn("z", 90), (0.62, 0.0, 0.6)),
+)
 _FRANKA_READY = (0.0, -0.785, 0.0, -2.356, 0.0, 1.571, 0.785)  # radians: the posture in which its driver starts
 _ROOM_FOR_A_BOTTLE = 0.17  # metres
 _SETTLING_STEPS = 150  # in which the objects come to rest, before the trial begins
@@ -88,7 +92,7 @@ class WholeTrial:
         self.gripper: Robotiq | FrankaHand
         arm, home = ROBOTS[robot], _LEVEL_HOME if self.task.level else _HOME
         if robot == "fr3":
-            self.gripper, home = FrankaHand(self.cell), home @ _FRANKA_TOOL
+            self.gripper, home = FrankaHand(self.cell), _FRANKA_LEVEL_HOME if self.task.level else _FRANKA_HOME
             arm = arm if self.task.level else replace(arm, postures=(_FRANKA_READY,))
         else:
             self.gripper, arm = Robotiq(self.cell), replace(arm, postures=(_FLIPPED,)) if self.task.level else arm
