@@ -2,6 +2,7 @@
 
 python benchmarks/control.py step                  beside the same step in plain NumPy
 python benchmarks/control.py loop [--ordinary]     in real time, beside a loop that only publishes
+python benchmarks/control.py loop --positions      the same for arm:=position, on joint states at 500 Hz
 python benchmarks/control.py watchdog              how soon zero follows a killed or frozen controller
 python benchmarks/control.py stop                  how soon `kvil stop` is answered, and whether it disturbs the loop
 """
@@ -31,6 +32,8 @@ import psutil
 from geometry_msgs.msg import PoseStamped, TwistStamped, WrenchStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray, String
 from support.rig import Rig
 
 import kvil_ros as kvil
@@ -60,9 +63,9 @@ CLONE_NEWNET = 0x40000000
 SIX, SEVEN = Stamped(6, "base_link"), Stamped(7, "base_link")
 
 
-def arm_nodes() -> list[graph.NodeSpec]:
+def arm_nodes(preset: str = "generic") -> list[graph.NodeSpec]:
     """The ideal arm below has no dynamics for the proof of the set-up to find."""
-    controller, watchdog = graph.nodes("robot", {"side": "arm"})
+    controller, watchdog = graph.nodes("robot", {"side": "arm", "arm": preset})
     return [replace(controller, parameters=controller.parameters | {"prove_setup": False}), watchdog]
 
 
@@ -182,14 +185,18 @@ class IdealArm:
         take(self._targets)
         self._pose = self._start
 
+    def _cycle(self, tick: int, now: float):
+        if target := take(self._targets):
+            self._pose = SEVEN.unpack(target)[2]
+        self._twists.publish(SIX.pack(now, [0.0] * 6))
+        self._poses.publish(SEVEN.pack(now, self._pose))
+        return ()
+
     def run(self, duration: float):
         """Yields the topic, the stamp and the six numbers of each wrench as it arrives."""
         for tick, _ in enumerate(pace(duration)):
-            if target := take(self._targets):
-                self._pose = SEVEN.unpack(target)[2]
             now = time.time()
-            self._twists.publish(SIX.pack(now, [0.0] * 6))
-            self._poses.publish(SEVEN.pack(now, self._pose))
+            yield from self._cycle(tick, now)
             if tick % 33 == 0:
                 kettle = transform(pose_from_quaternion(self._pose[:3], self._pose[3:]), self._held)
                 self._seen.header.stamp, self._seen.objects[1] = stamp_of(now), object_message("kettle", kettle, 1)
@@ -198,6 +205,36 @@ class IdealArm:
                 while message := take(subscription):
                     stamp, _, wrench = SIX.unpack(message)
                     yield topic, stamp, wrench
+
+
+class StiffArm(IdealArm):
+    """Its joints are always where the last command was. A command has no stamp, so that of DDS stands for it."""
+
+    def __init__(self, connection: Connection, priority: int = DRIVER_PRIORITY) -> None:
+        node, arm = connection.node, Trial("pour", 0).arm
+        urdf, self._connection = urdf_of(arm.model, arm.robot), connection
+        self._kinematics = Kinematics(urdf, "base_link", "tool0")
+        self._joints = JointState(name=joint_names(arm.model), position=arm.angles.tolist(), velocity=[0.0] * 6)
+        node.declare_parameter("joints", self._joints.name)
+        node.create_publisher(String, "robot_description", LATCHED).publish(String(data=urdf))
+        self._states = node.create_publisher(JointState, "joint_states", 1)
+        self._forces = node.create_publisher(WrenchStamped, "force_torque_sensor_broadcaster/wrench", 1)
+        self._commands = polled(node, Float64MultiArray, "forward_position_controller/commands", EVERY)
+        self._is_commanded = False
+        super().__init__(connection, priority)
+
+    def _cycle(self, tick: int, now: float):
+        while taken := self._commands.handle.take_message(Float64MultiArray, False):
+            self._joints.position, self._is_commanded = taken[0].data, True
+            yield CONTROLLER, 1e-9 * taken[1]["source_timestamp"], taken[0].data
+        if tick % 2 == 0:
+            self._joints.header.stamp = stamp_of(now)
+            self._forces.publish(SIX.pack(now, [0.0] * 6))
+            self._states.publish(self._joints)
+        if tick % 33 == 0:
+            self._pose = self._kinematics.state(self._joints.name, self._joints.position, self._joints.velocity)[:7]
+        elif tick % 33 == 16 and not self._is_commanded:  # the controller asks for the order of the joints
+            self._connection.spin_until(lambda: False, 1e-4)
 
 
 def started(function, *arguments) -> multiprocessing.Process:
@@ -231,11 +268,14 @@ def measure(arm: IdealArm, pids: dict[str, int], duration: float) -> dict[str, f
 
 def loop(options: argparse.Namespace) -> None:
     """The plain loop runs on beside the controller, since a shared computer's noise changes within seconds."""
-    priority, specs = ControllerParameters().realtime_priority, arm_nodes()
+    priority, specs = (
+        ControllerParameters().realtime_priority,
+        arm_nodes("position" if options.positions else "generic"),
+    )
     if options.ordinary:
         priority, specs = 0, [replace(s, parameters=s.parameters | {"realtime_priority": 0}) for s in specs]
     with closing(Connection("arm")) as connection:
-        arm = IdealArm(connection, priority and DRIVER_PRIORITY)
+        arm = (StiffArm if options.positions else IdealArm)(connection, priority and DRIVER_PRIORITY)
         floor = started(only_publish, 2 * options.seconds + 150, priority)
         print("Alone:")
         alone = measure(arm, {FLOOR: floor.pid}, options.seconds)
@@ -312,6 +352,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--ordinary", action="store_true", help="without real-time priority")
+    parser.add_argument("--positions", action="store_true", help="loop: command joint positions, and no wrench")
     options = parser.parse_args()
     isolate()
     parts[options.part](options)

@@ -1,5 +1,5 @@
 # A Franka FR3 with its hand, under the cartesian_impedance_controller of crisp_controllers_demos as it comes.
-# That has a spring of its own, which is given the virtual pose. The robot carries gravity. See docs/safety.md.
+# That has a spring of its own, which is given the virtual pose. The robot carries gravity. See docs/first-day.md.
 /**:
   ros__parameters:
     base_frame: base

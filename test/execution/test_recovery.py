@@ -112,3 +112,14 @@ def test_a_recovery_whose_object_does_not_stay_says_so(ready):
     run_into(rig, "release", 1.5)
     shift(rig, "cup", (0.15, 0, 0))
     assert rig.run_until() == "missed" and "has not stayed" in rig.controller.outcome.message
+
+
+@pytest.mark.long
+def test_a_load_that_lands_on_something_above_its_place_is_not_let_go(ready):
+    rig = stopped(ready, "insert", "carry", 0.8)
+    rig.recover()
+    run_into(rig, "touch")
+    holder = rig.trial.cell.pose_of("stick rest")
+    rig.trial.cell.place("stick rest", pose_from(None, (0.009, 0, 0)) @ holder)
+    assert rig.run_until(limit=120) == "no_way" and "rests on something above" in rig.controller.outcome.message
+    assert rig.trial.judge.is_gripped("stick") and rig.fingers.width < 0.02

@@ -13,9 +13,11 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
 from kvil_ros.planning.collision.cell import Burden, Cell
 from kvil_ros.planning.collision.jaws import Jaws
-from kvil_ros.planning.collision.links import Cloud, Links, Silhouette
+from kvil_ros.planning.collision.links import Cloud, Links, Silhouette, Solid
+from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.collision.self_sight import sight_correction
 from kvil_ros.planning.grasps import grasps_on
 from kvil_ros.planning.paths import curved, straight
 from kvil_ros.planning.situation import SceneMap, Situation
@@ -161,3 +163,19 @@ def test_points_cover_a_large_triangle_as_far_as_they_are_wanted(spacing):
     points = points_on(np.array([[(-50.0, -50, 0), (50, -50, 0), (0, 50, 0)]]), spacing, 0.3)
     places = np.random.default_rng(0).uniform(-0.17, 0.17, (50, 3)) * (1, 1, 0)
     assert lengths(points).max() < 0.3 and lengths(places[:, None] - points).min(1).max() < spacing
+
+
+@pytest.mark.parametrize(("error", "left"), [(0.003, 0.003), (0.012, 0.0)])
+def test_the_sight_of_the_arm_corrects_only_what_coarse_shapes_could_not_feign(error, left):
+    box, eye = Solid.box("link", 0, np.array([0.2, 0.3, 0.25]), np.eye(4)), np.array([0.8, 0.7, 0.9])
+    points = np.random.default_rng(0).uniform(-1, 1, (3, 200, 3))
+    points[range(3), :, range(3)] = 1
+    seen = (points * (0.1, 0.15, 0.125)).reshape(-1, 3) + (error, 0, 0)
+    correction = sight_correction([box], np.eye(4)[None], seen, eye)
+    assert (transform(correction, seen) - seen).mean(0) + (error, 0, 0) == pytest.approx((left, 0, 0), abs=3e-4)
+
+
+def test_the_distance_to_a_load_is_exact_between_its_points():
+    points = np.array([[0, 0, 0], [0.05, 0, 0], [0, 0.03, 0.02]])
+    gaps = Load("", points, 0.01).gaps(pose_from(None, [[0, 0, 0.1]]), points + (0.001, 0.002, 0.102))
+    assert gaps == pytest.approx([0.003] * 3)

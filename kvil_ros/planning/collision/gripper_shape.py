@@ -47,7 +47,8 @@ class _Surfaces:
     def __init__(self, urdf: str, robot: ElementTree.Element, tool: str, driven: str, palm: str) -> None:
         self._model = model = pinocchio.buildModelFromXML(urdf)
         self._data, self._tool = model.createData(), model.getFrameId(tool)
-        self._mimics = {model.getJointId(name): rule for name, rule in _mimics(robot, driven).items()}
+        rules = _mimics(robot, driven)
+        self._mimics = {model.getJointId(name): rule for name, rule in rules.items() if model.existJointName(name)}
         self._points: dict[int, np.ndarray] = {}
         for shape in collision_shapes(model, urdf):
             if shape.parentJoint in self._mimics or model.frames[shape.parentFrame].name == palm:

@@ -1,5 +1,6 @@
 """Quality of service, and subscriptions that are read without the executor."""
 
+import struct
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
@@ -65,6 +66,7 @@ def take_newest_with(subscription: Subscription, names: list[bytes]) -> bytes | 
     return newest
 
 
-def as_in_cdr(name: str) -> bytes:
-    """A string as it stands in a raw message. Its length comes first, so it is not found in a longer name."""
-    return (len(name.encode()) + 1).to_bytes(4, "little") + name.encode() + b"\0"
+def as_in_cdr(names: list[str]) -> list[bytes]:
+    """As they may stand in a raw message. Each one's length comes first, so it is not found within a longer name."""
+    texts = [name.encode() + b"\0" for name in names]
+    return [struct.pack(f"{order}I", len(text)) + text for order in "<>" for text in texts]

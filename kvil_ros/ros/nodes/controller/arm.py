@@ -91,7 +91,7 @@ class ArmLink:
             return
         controller.distrust("invalid_state", f"no joint states on {own.joint_topic}")
         self._kinematics, self._urdf, controller.joints = kinematics, message.data, kinematics.guard
-        self._joint_names, self.command_order = list(map(as_in_cdr, kinematics.guard.names)), []
+        self._joint_names, self.command_order = as_in_cdr(kinematics.guard.names), []
         self._force.describe(kinematics)
         if own.position_topic and controller.contact_detector is not None:
             controller.servo = PositionServo(kinematics.guard, controller.contact_detector)

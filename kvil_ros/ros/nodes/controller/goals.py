@@ -44,10 +44,11 @@ class Hooks:
     """What the node does for a goal.
 
     Attributes:
-        check_node: Raises a `KvilError` if the node could not move now.
+        check_active, check_node: Raise a `KvilError` if the node may command nothing, or could not move the arm now.
         has_arm: Asked after the dry run, until the arm takes our commands. It may refuse in the same way.
     """
 
+    check_active: Callable[[], None]
     check_node: Callable[[], None]
     has_arm: Callable[[], bool]
     on_start: Callable[[], None]
@@ -71,7 +72,7 @@ class Goals:
     ) -> None:
         self._controller, self._hooks = controller, hooks
         self._goal: _Goal | None = None
-        self._logger = node.get_logger()
+        self._node, self._logger = node, node.get_logger()
         self._tasks, self.worker = tasks, worker
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
@@ -126,9 +127,12 @@ class Goals:
 
     def _end(self, outcome: Outcome) -> None:
         assert self._goal is not None
-        self._goal.ended.set_result(outcome)
-        self._goal = None
-        self.announce(outcome)
+        goal, self._goal = self._goal, None
+        goal.ended.set_result(outcome)
+        if goal.steps is None:  # what leaves the arm alone is no run to record
+            self.announce(outcome)
+        elif self._node.executor is not None:
+            self._node.executor.wake()  # to send the answer
 
     def announce(self, outcome: Outcome) -> None:
         """Log an outcome, and tell the node."""
@@ -157,6 +161,7 @@ class Goals:
             self._end(self._controller.outcome)
 
     def _prepare(self, goal: _Goal) -> None:
+        self._hooks.check_active()
         if goal.errand is not None and goal.job is None and goal.steps is None:
             work = goal.errand()
             goal.job, goal.steps = (work, None) if isinstance(work, Job) else (None, work)

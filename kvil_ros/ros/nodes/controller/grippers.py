@@ -82,7 +82,7 @@ class GripperLink:
 
     def _hear(self) -> None:
         own, now = self._parameters, self._controller.now
-        newest = take_newest_with(self._states, [as_in_cdr(own.gripper_joint)])
+        newest = take_newest_with(self._states, as_in_cdr([own.gripper_joint]))
         state = deserialize_message(newest, JointState) if newest else JointState()
         position = dict(zip(state.name, state.position)).get(own.gripper_joint, math.nan)
         if math.isfinite(position):

@@ -70,7 +70,7 @@ class ControllerNode(LifecycleNode):
             Takeover(self, parameters, self._controller),
             RobotStatus(self, parameters, self._controller),
         )
-        hooks = Hooks(self._check_node, self._takeover.is_ready, self._on_start, self._on_end)
+        hooks = Hooks(self._check_active, self._check_node, self._takeover.is_ready, self._on_start, self._on_end)
         self._goals = Goals(self, self._controller, self._tasks, worker, hooks)
         Errands(self, parameters, self._controller, self._tasks, worker, self._goals.run_errand)
         self._arm = ArmLink(self, parameters, self._controller, self._handling.describe if self._handling else None)
@@ -276,9 +276,11 @@ class ControllerNode(LifecycleNode):
         else:
             self._unseen = observation_of(message)
 
-    def _check_node(self) -> None:
+    def _check_active(self) -> None:
         if not self._active:
             raise KvilError("the controller is not active")
+
+    def _check_node(self) -> None:
         if missing := self._missing():
             raise NotReadyError(missing)
         if not self._survey.current:
