@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requirements/* interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
+FIRST_HALF := test/nodes test/execution test/test_report.py
 
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
@@ -16,12 +17,12 @@ test: libraries
 	@$(MAKE) --no-print-directory --jobs=2 setup test-libraries
 	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-nodes test-rest
 
-# Side by side, with one thread each. Only the first joins ROS domains.
+# Side by side, with one thread each and about equally long. Only the first joins ROS domains.
 test-nodes:
-	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" test/nodes test/test_report.py
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" $(FIRST_HALF)
 
 test-rest: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" --ignore=test/nodes --ignore=test/test_report.py
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m "not long" $(addprefix --ignore=,$(FIRST_HALF))
 
 lint: setup
 	$(BIN)/ruff check .

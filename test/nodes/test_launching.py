@@ -99,7 +99,11 @@ def test_a_node_that_refuses_to_start_ends_the_others(tmp_path):
 @pytest.mark.parametrize("camera", ["realsense", "azure_kinect", "orbbec", "zed"])
 def test_every_shipped_preset_is_valid_and_the_watchdog_hears_the_controller(arm, camera):
     nodes = {spec.role: spec.parameters for spec in graph.nodes("robot", {"arm": arm, "camera": camera, "model": "m"})}
-    assert nodes["watchdog"].get("relay_from", nodes["watchdog"]["wrench_topic"]) == nodes["controller"]["wrench_topic"]
+    controller, watchdog = nodes["controller"], nodes["watchdog"]
+    if "position_topic" in controller:
+        assert watchdog["position_topic"] == controller["position_topic"] and controller["damping"] == 1000
+    else:
+        assert watchdog.get("relay_from", watchdog["wrench_topic"]) == controller["wrench_topic"]
     assert nodes["perception"]["camera"] and nodes["perception"]["base_frame"] == nodes["controller"]["base_frame"]
 
 

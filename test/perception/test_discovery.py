@@ -154,6 +154,7 @@ def test_scans_add_the_category_and_keep_the_demonstrated_rows(taught, run, tmp_
         assert "cup" in Tracker(both, ["cup"]).update(trial.capture(0))
 
 
+@pytest.mark.long
 def test_an_object_that_is_put_back_is_followed_through_its_spin_and_round_things_are_known_as_such(
     with_sam, tmp_path, run
 ):

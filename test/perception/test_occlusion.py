@@ -60,6 +60,7 @@ def test_nothing_is_filled_in_that_does_not_check_out(doubt):
     assert not len(bridged(ARC + GRIP, **doubt))
 
 
+@pytest.mark.long
 def test_a_pad_under_a_wiping_hand_goes_with_it_and_is_left_behind(with_sam, tmp_path, run):
     rng, eye = stream("wiping"), look_at(np.array([0.5, -0.35, 0.65]), np.array([0.5, 0.0, 0.0]))
     pad = Body([block((0, 0, 0.008), (0.045, 0.035, 0.016), (0.1, 0.2, 0.7), 100)], {})

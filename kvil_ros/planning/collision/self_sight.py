@@ -11,7 +11,7 @@ _FAR = 0.1  # metres
 _SCALES = np.geomspace(0.015, 0.002, 12)  # metres from which points count less, per round of the fit
 _PRIOR = np.diag([1.0] * 3 + [0.1] * 3)  # points' worth of belief in no error, where the shapes leave that open
 _TIGHT, _LEAST_TIGHT, _TIGHT_SHARE = 0.0025, 80, 0.6  # metres, and how many points must fit so well
-_MOST_POINTS = 1000
+_MOST_POINTS, _MOSTLY = 1000, 90  # that are fitted; and the percentile of all points that stands for the cell
 _COARSENESS = 0.004  # metres. A UR's own collision meshes have moved a perfect calibration by up to 3.2 mm
 
 
@@ -38,7 +38,7 @@ def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray
     None unless they then fit tightly: the arm may be out of view, or its collision shapes coarse.
     An error that such shapes could feign is taken to be none.
     """
-    points = points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
+    everything, points = points, points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
     points, error = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(6)  # a shift, and a turn about the eye
     for scale in _SCALES:
         gaps, normals = gaps_to(solids, frames, points + error[:3] + np.cross(error[3:], points - eye))
@@ -49,6 +49,7 @@ def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray
     tight = np.count_nonzero(np.abs(gaps) < _TIGHT)
     if tight < max(_LEAST_TIGHT, _TIGHT_SHARE * len(points)) or lengths(error[3:]) > 2 * _TURN:
         return None
-    if lengths(error[:3] + np.cross(error[3:], points - eye)).mean() < _COARSENESS:
+    # A shift and a turn can cancel at the arm, and not at the objects.
+    if np.percentile(lengths(error[:3] + np.cross(error[3:], everything - eye)), _MOSTLY) < _COARSENESS:
         return np.eye(4)
     return pose_from(rotation_from(error[3:]), eye + error[:3]) @ pose_from(None, -eye)
