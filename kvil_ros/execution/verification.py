@@ -23,6 +23,7 @@ from kvil_ros.skill.model import Skill, Stage
 from kvil_ros.surroundings import DepthView
 
 FALLEN = np.radians(30)  # by which an object that has toppled has tilted at least
+_LEANING = np.radians(6)  # by which one that was set down is not upright, beyond a fit's error
 _SETTLING = np.linspace(-0.03, 0.03, 13)  # metres along the vertical: a support is found by touch, and not by sight
 _AT_THE_SUPPORT = 5  # per cent of an object's points
 _THERE, _NOT_THERE = 0.1, 0.3  # shares of an object's points at which depth shows a surface, and sees through
@@ -133,6 +134,8 @@ def check_set_down(
     shift = np.nan if points is None else min(displacement(place, points) for place in places)
     if shift > tolerance:
         return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
+    if points is not None and shift <= tolerance and (tilt := tilt_between(places[-1], points)) > _LEANING:
+        return Verdict("missed", f"the gripper is open, but the {name} leans by {np.degrees(tilt):.0f} degrees")
     if np.isnan(shift) and not any(_depth_shows(view, place) for place in places):
         return Verdict("unverified", f"the gripper is open, but the {name} was not seen to stand")
     return Verdict("recovered", "the gripper is empty and open")

@@ -8,7 +8,7 @@ import numpy as np
 
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import invert, pose_from, rotation_vector_of, transform
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, rotation_vector_of, transform
 from kvil_ros.planning import options
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.links import Links
@@ -38,11 +38,25 @@ from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
 
 # Radians by which a load has crept in the grip: less does no harm, and more is a wrong fit or cannot be undone.
 _LEAST_CREEP, _MOST_CREEP = np.radians([3, 35])
+_CLEAR_TILT = np.radians(5)  # about another axis, which is more than a fit's error
 _SPOT_STEP, _SPOT_REACH, _SPOTS = 0.05, 0.35, 40  # metres between other places and from its own, and how many are tried
 _OVER_ITS_PLACE, _RESTING = 0.008, 0.015  # metres: from the line along which it was lifted, and above the table
 _SUPPORTED = 0.95  # of a footprint, in which the camera must see the table
 _THERE = 0.003  # metres, with turns counted in
 _OCCUPIED = 8  # points of the cloud
+
+
+def _turn_in_the_grip(move: np.ndarray, fingers: np.ndarray) -> tuple[np.ndarray, float]:
+    """A (4, 4) hinge at the `fingers`' pose, and the radians about its x axis by which a load is not as it stood.
+
+    `move` is the load's (4, 4) motion since then. Between two fingers it creeps about their axis only, which also
+    leaves out what a round shape hides. But closing fingers tilt a thin part until it lies flat between them.
+    """
+    creep = float(rotation_vector_of(move) @ fingers[:3, 0])
+    tilt = rotation_vector_of(rotation_between(UP, move[:3, 2]))
+    if lengths(np.cross(tilt, fingers[:3, 0])) < _CLEAR_TILT:
+        return fingers, creep
+    return pose_from(rotation_between(np.array([1.0, 0, 0]), tilt), fingers[:3, 3]), float(lengths(tilt))
 
 
 def _height_above(held: Held, tool: np.ndarray, stands: np.ndarray) -> float:
@@ -141,7 +155,7 @@ class RecoveryPlanner:
         return [push, *options.leaving(push, held.opening)]
 
     def _straightening(self, held: Held, fingers: np.ndarray, creep: float) -> PathSegment:
-        """Turn the load back by radians about the x axis of the fingers' (4, 4) pose.
+        """Turn the load back by radians about the x axis of a (4, 4) pose at the fingers.
 
         One that has sagged onto the table is rolled about the edge on which it rests.
         """
@@ -162,14 +176,13 @@ class RecoveryPlanner:
         """
         now, held, cell = self._now, self._now.held, self._cell
         assert held is not None
-        stands, fingers = shifted(cell.correction @ held.grasped, held.offset), now.tool @ cell.jaws.placement
-        # Between two fingers it turns about one axis only, which also leaves out what a round shape hides.
-        creep = float(rotation_vector_of(now.tool @ invert(stands)) @ fingers[:3, 0])
+        stands = shifted(cell.correction @ held.grasped, held.offset)
+        hinge, creep = _turn_in_the_grip(now.tool @ invert(stands), now.tool @ cell.jaws.placement @ cell.jaws.middle)
         if abs(creep) > _MOST_CREEP:
             raise NoPathError(f"the {held.name} has turned too far in the grip to be set down upright")
         paths = self._lowering(held, now.tool, _height_above(held, now.tool, stands))
         if abs(creep) > _LEAST_CREEP:
-            turn = self._straightening(held, fingers @ cell.jaws.middle, creep)
+            turn = self._straightening(held, hinge, creep)
             height = _height_above(held, turn.poses[-1], stands)
             with suppress(NoPathError):
                 paths = self._validated([turn, *self._lowering(held, turn.poses[-1], height)])

@@ -1,13 +1,15 @@
 """After a stop: the same goal again, or `kvil recover`."""
 
+import numpy as np
 import pytest
 from support.gripped_tasks import assert_finishes, run_into, shift, skill_of
 from support.rig import AtOnce
 
 import kvil_ros as kvil
 from kvil_ros.execution.executor import TaskExecutor
+from kvil_ros.execution.verification import check_set_down
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.geometry.rigid import pose_from, rotation_from
 from kvil_ros.planning.paths import PHASES
 
 
@@ -123,3 +125,10 @@ def test_a_load_that_lands_on_something_above_its_place_is_not_let_go(ready):
     rig.trial.cell.place("stick rest", pose_from(None, (0.009, 0, 0)) @ holder)
     assert rig.run_until(limit=120) == "no_way" and "rests on something above" in rig.controller.outcome.message
     assert rig.trial.judge.is_gripped("stick") and rig.fingers.width < 0.02
+
+
+@pytest.mark.parametrize(("degrees", "cause"), [(3, "recovered"), (9, "missed")])
+def test_what_leans_after_it_was_set_down_is_not_recovered(degrees, cause):
+    stood = np.random.default_rng(0).uniform(-0.05, 0.05, (50, 3))
+    leaning = stood @ rotation_from([np.radians(degrees), 0, 0]).T
+    assert check_set_down("hat", [leaning, stood], leaning, None, 0.015).cause == cause
