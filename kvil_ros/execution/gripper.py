@@ -80,10 +80,18 @@ class Gripper:
         return self._fingers is not None
 
     @property
+    def _is_open(self) -> bool:
+        return self.width > _OPEN * self._controller.settings.gripper_opening
+
+    @property
+    def _is_still_empty(self) -> bool:
+        """Whether the fingers are where they were known to be empty."""
+        return abs(self.width - self._empty_at) < _SAME_WIDTH
+
+    @property
     def may_hold(self) -> bool:
         """Whether the fingers are neither open nor closed, and not known to be empty."""
-        is_known = abs(self.width - self._empty_at) < _SAME_WIDTH
-        return _NOTHING < self.width < _OPEN * self._controller.settings.gripper_opening and not is_known
+        return self.width > _NOTHING and not (self._is_open or self._is_still_empty)
 
     def is_known_empty(self) -> None:
         """The load was seen or felt to be gone."""
@@ -100,8 +108,7 @@ class Gripper:
 
     def require_empty(self) -> None:
         """Refuse, unless opening it is known to drop nothing."""
-        is_open = self.width > _OPEN * self._controller.settings.gripper_opening
-        if not (abs(self.width - self._empty_at) < _SAME_WIDTH or is_open):
+        if not (self._is_open or self._is_still_empty):
             raise KvilError("the gripper may hold something that it does not know: take that out by hand, and open it")
         self.is_known_empty()
 
@@ -172,8 +179,7 @@ class Gripper:
 
     def close_on_anything(self) -> Steps:
         """Grip with `grip_force`. Fingers that are open must move, and others may be holding it already."""
-        settings = self._controller.settings
-        return self.close(0.0 if self.width > _OPEN * settings.gripper_opening else self.width, settings.grip_force)
+        return self.close(0.0 if self._is_open else self.width, self._controller.settings.grip_force)
 
     def _require_moved(self, before: float) -> None:
         if abs(self.width - before) < _NOTHING:
