@@ -28,8 +28,8 @@ def parsing(what: str) -> Iterator[None]:
         raise KvilError(f"damaged, or not {what}") from error
 
 
-def read_array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
-    """From the `size` bytes of an .npy file. `name` is for messages."""
+def array_header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is stored by columns, and the type in an .npy file of `size` bytes."""
     first = np.lib.format.read_magic(stream) == (1, 0)
     read_header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read_header(stream)
@@ -37,6 +37,12 @@ def read_array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
         raise KvilError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
     if math.prod(shape) * dtype.itemsize > size:
         raise KvilError(f"damaged: {name} claims more data than it has")
+    return shape, fortran, dtype
+
+
+def read_array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+    """From the `size` bytes of an .npy file. `name` is for messages."""
+    shape, fortran, dtype = array_header(stream, size, name)
     data = bytearray(stream.read())  # in an archive, reading to the end checks the CRC
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
 

@@ -9,6 +9,7 @@ import numpy as np
 from kvil_ros.archive import pack_arrays, read_arrays
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.geometry.rigid import transform
 from kvil_ros.limits import MAX_FRAMES, MAX_POINTS
 from kvil_ros.photo import Photo
 from kvil_ros.plausibility import placeholders, seconds_per_tick
@@ -20,7 +21,7 @@ HAND = "hand"
 HAND_LANDMARKS = 21
 MAX_OBJECT_SIZE = 4.0  # metres; anything larger is taken for another unit
 _PHOTO = "kvil_photo"  # the prefix of its keys in a file
-_DOUBTS = "kvil_doubts"
+_DOUBTS, _POSES = "kvil_doubts", "kvil_camera_poses"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ class Tracks:
         name: What messages and skills call these tracks; the path, when loaded from a file.
         photo: Of the objects, if the tracks were made from a recording.
         doubts: What the tracker found wrong with them, such as an object that it lost. A skill takes these on.
+        camera_poses: (T, 4, 4), if the points are in the frame of a camera that moves: from there to a fixed frame.
+            The photograph's projection is from the fixed one.
     """
 
     time: np.ndarray
@@ -45,6 +48,7 @@ class Tracks:
     name: str = ""
     photo: Photo | None = None
     doubts: list[str] = field(default_factory=list)
+    camera_poses: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         with concerning(self.name or "tracks"):
@@ -55,6 +59,8 @@ class Tracks:
                 raise KvilError("has no object; expected arrays named points/<object>")
             if len({p.shape[2] for p in points.values()}) > 1:
                 raise KvilError("mixes 2-D and 3-D points")
+            if self.camera_poses is not None:
+                _check_poses(np.asarray(self.camera_poses), len(self.time), self.planar)
 
     @property
     def planar(self) -> bool:
@@ -65,6 +71,13 @@ class Tracks:
         """An object's points as (T, P, 3) doubles; planar ones lie in z = 0."""
         points = self.points[name].astype(float)
         return np.concatenate([points, 0 * points[..., :1]], -1) if self.planar else points
+
+    def stabilised(self) -> "Tracks":
+        """With the camera's own motion taken out, if that is known."""
+        if self.camera_poses is None:
+            return self
+        points = {name: transform(self.camera_poses, points) for name, points in self.points.items()}
+        return replace(self, points=points, camera_poses=None)
 
 
 def extended_id(model_id: str, addition: str) -> str:
@@ -125,6 +138,11 @@ def _checked_time(time: np.ndarray, name: str) -> np.ndarray:
     return time * seconds_per_tick(time, "the times", lambda warning: logger.warning("%s: %s", name, warning))
 
 
+def _check_poses(poses: np.ndarray, frames: int, planar: bool) -> None:
+    if planar or poses.shape != (frames, 4, 4) or poses.dtype.kind != "f" or not np.isfinite(poses).all():
+        raise KvilError(f"{_POSES} must be numbers of shape ({frames}, 4, 4), beside 3-D points")
+
+
 def _checked_points(name: str, points: np.ndarray, frames: int) -> np.ndarray:
     if points.ndim != 3 or points.dtype.kind not in "fiu" or len(points) != frames or points.shape[2] not in (2, 3):
         raise KvilError(f"points/{name} must be numbers of shape ({frames}, P, 3 or 2), not {points.shape}")
@@ -167,7 +185,7 @@ def _photo(arrays: dict[str, np.ndarray]) -> Photo | None:
 def load_tracks(path: PathLike) -> Tracks:
     """Read a tracks file (docs/formats.md). Keys that are not part of the format are ignored."""
     with concerning(path):
-        known = ("time", "points", "confidence", "model_id", _PHOTO, _DOUBTS)
+        known = ("time", "points", "confidence", "model_id", _PHOTO, _DOUBTS, _POSES)
         arrays = read_arrays(Path(path), "a tracks file", lambda key: key.partition("/")[0] in known)
         if "time" not in arrays:
             raise KvilError("not a tracks file: it has no array named time")
@@ -176,7 +194,9 @@ def load_tracks(path: PathLike) -> Tracks:
             for group in ("points/", "confidence/")
         )
         model_id, doubts = str(arrays.get("model_id", "")), list(map(str, np.ravel(arrays.get(_DOUBTS, []))))
-        return Tracks(arrays["time"], points, confidence, model_id, str(path), _photo(arrays), doubts)
+        return Tracks(
+            arrays["time"], points, confidence, model_id, str(path), _photo(arrays), doubts, arrays.get(_POSES)
+        )
 
 
 def save_tracks(tracks: Tracks, path: PathLike) -> None:
@@ -186,6 +206,8 @@ def save_tracks(tracks: Tracks, path: PathLike) -> None:
     arrays |= {f"confidence/{name}": confidence for name, confidence in tracks.confidence.items()}
     if tracks.doubts:
         arrays[_DOUBTS] = np.array(tracks.doubts)
+    if tracks.camera_poses is not None:
+        arrays[_POSES] = tracks.camera_poses
     if tracks.photo is not None:
         arrays |= {f"{_PHOTO}/{part}": np.asarray(value) for part, value in asdict(tracks.photo).items()}
     write_bytes(path, pack_arrays(arrays))

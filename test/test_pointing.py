@@ -18,7 +18,7 @@ def test_dragged_boxes_become_options_in_the_recordings_own_pixels(browser, tmp_
     recording = kvil.open_recording(
         written([replace(large, camera=first.camera.resized(2560, 1920))], tmp_path / HOSTILE)
     )
-    write_pointing_page(tmp_path / "page.html", recording, 2, ["mug", "bowl"], "bowl")
+    write_pointing_page(tmp_path / "page.html", recording[0].color, recording.path.name, 2, ["mug", "bowl"], "bowl")
     browser.get((tmp_path / "page.html").as_uri())
     assert browser.title == f"Point out the objects in {HOSTILE}" and browser.get_log("browser") == []
 

@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
                 "--depth-scale", type=float, metavar="S", help="metres per count of depth, or counts per metre"
             )
             sub.add_argument("--intrinsics", metavar="FILE|FX,FY,CX,CY", help="the colour camera's calibration")
+            sub.add_argument("--as-is", action="store_true", help="correct and refuse nothing that the images suggest")
         if module == "robot":
             sub.add_argument("--namespace", default="", help="the namespace that the nodes were launched in")
         return sub.add_argument

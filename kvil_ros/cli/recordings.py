@@ -14,7 +14,8 @@ from kvil_ros.recordings.opening import open_recording
 
 def recording_of(path: Path, options: Namespace) -> Recording:
     """A recording, opened as the camera's flags say."""
-    return open_recording(path, options.camera, depth_scale=options.depth_scale, intrinsics=options.intrinsics)
+    given = {flag: getattr(options, flag) for flag in ("depth_scale", "intrinsics", "as_is")}
+    return open_recording(path, options.camera, **given)
 
 
 def export(options: Namespace) -> None:

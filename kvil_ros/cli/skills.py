@@ -18,6 +18,8 @@ if TYPE_CHECKING:  # learning from tracks needs no vision library
     from kvil_ros.perception.models.model import ObjectModel
     from kvil_ros.recordings.frame import Recording
 
+_RECORDINGS = (".bag", ".mcap", ".db3", ".zstd", ".active", ".yaml", ".r3d", ".zip", ".mkv", ".mp4", ".mov")
+
 
 def print_skill(skill: Skill) -> None:
     """Its steps, constraints and advice."""
@@ -32,7 +34,7 @@ def print_skill(skill: Skill) -> None:
 
 
 def _is_recording(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in (".bag", ".mcap", ".db3", ".zstd", ".active", ".yaml")
+    return path.is_dir() or path.suffix.lower() in _RECORDINGS
 
 
 def _model_for(options: Namespace, recordings: list["Recording"], old: Skill | None) -> tuple["ObjectModel", list[str]]:

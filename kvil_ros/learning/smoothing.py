@@ -103,7 +103,7 @@ def smooth(tracks: Tracks, name: str) -> Demonstration:
     """An object that is never seen is dropped."""
     if len(tracks.time) < 2:
         raise KvilError(f"{name}: nothing moves: it has a single frame, like a scene")
-    tracks = without_placeholders(tracks)
+    tracks = without_placeholders(tracks).stabilised()
     frames = np.linspace(0, len(tracks.time) - 1, min(len(tracks.time), MAX_FRAMES)).astype(int)
     time = tracks.time[frames] - tracks.time[0]
     found = {label: _movement(time, tracks.spatial(label)[frames], label == HAND) for label in tracks.points}

@@ -1,5 +1,6 @@
 """A camera's intrinsics as they were stated, and the calibration that they give for an image."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +35,14 @@ class Calibration:
             )
         same = (width, height) == (self.camera.width, self.camera.height)
         return self if same else replace(self, camera=self.camera.resized(width, height))
+
+    def for_depth(self, depth: np.ndarray) -> "Calibration":
+        """Of colour, for a depth image that is meant to be registered to it."""
+        try:
+            return self.for_image(depth)
+        except KvilError as error:
+            advice = "export depth aligned to colour, or open the recorder's own file"
+            raise KvilError(f"depth is not registered to colour: {error}; {advice}") from error
 
 
 def _has_focal_length(matrix: np.ndarray) -> bool:
@@ -95,6 +104,17 @@ class Intrinsics:
         return Intrinsics(
             tuple(k[[0, 1, 0, 1], [0, 1, 2, 2]].tolist()), size, *_lens(model, np.array(distortion, float))
         )
+
+    @staticmethod
+    def of_pinhole(
+        pinhole: Sequence[float],
+        size: tuple[int, int] | None = None,
+        model: str = "plumb_bob",
+        distortion: ArrayLike = (),
+    ) -> "Intrinsics":
+        """From fx, fy, cx and cy."""
+        fx, fy, cx, cy = pinhole
+        return Intrinsics.of([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], size, model, distortion)
 
     def vouched_for(self) -> "Intrinsics":
         """The same, and not to be questioned: the user gave it."""

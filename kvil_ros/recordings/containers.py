@@ -259,4 +259,4 @@ def open_container(path: Path, packed: bool = True) -> Container:
             return kind(path)
     if packed and start.startswith(_ZSTD):
         return _unpacked_copy(path)
-    raise KvilError("not a recording: expected an MCAP, SQLite or ROS 1 bag, or a frame folder")
+    raise KvilError("not a recording: expected an MCAP, SQLite or ROS 1 bag, a frame folder, an .r3d or an .mkv file")

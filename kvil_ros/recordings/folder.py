@@ -11,16 +11,17 @@ from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.calibration_files import CalibrationFile, calibration_files, read_calibration_file
 from kvil_ros.recordings.codecs import as_rgb, single_channel_depth
 from kvil_ros.recordings.frame import Frame, Recording
-from kvil_ros.recordings.listing import COLOR_WORDS, DEPTH_WORDS, child, numbered, read_image, read_table
-from kvil_ros.recordings.masks import Masks
+from kvil_ros.recordings.listing import child, read_table
+from kvil_ros.recordings.masks import masks_in
 from kvil_ros.recordings.overrides import Overrides
 from kvil_ros.recordings.pairing import pair_times
-from kvil_ros.recordings.registration import resample
+from kvil_ros.recordings.registration import register_depth, resample
+from kvil_ros.recordings.sequences import COLOR_FOLDERS, DEPTH_FOLDERS, Images, color_images, depth_images, has_depth
 
-COLOR_FOLDERS, DEPTH_FOLDERS = ("color", "colour", "rgb", "images", "image"), ("depth", "depths")
 DEFAULT_RATE = 30.0
 _POSE_FILES = ("poses.txt", "groundtruth.txt", "pose.txt", "traj.txt")
 _POSE_SLACK = 0.05  # seconds by which an image may be outside the poses' times
+_SPARE_FRAMES = 3  # that an encoder may lose when it is stopped
 _STAMP = 1e8  # no frame number is as large
 # What the TUM RGB-D benchmark prescribes for its layout, and recommends for its cameras.
 _TUM_UNIT, _TUM_INTRINSICS = (
@@ -29,14 +30,9 @@ _TUM_UNIT, _TUM_INTRINSICS = (
 )
 
 
-def _images(path: Path, folders: tuple[str, ...], words: str) -> dict[float, Path]:
-    folder, is_depth = child(path, *folders), words == DEPTH_WORDS
-    return numbered(folder, "", is_depth) if folder is not None and folder.is_dir() else numbered(path, words, is_depth)
-
-
 def is_frame_folder(path: Path) -> bool:
-    """Whether it has numbered images, in any layout that is read."""
-    return path.is_dir() and bool(child(path, *COLOR_FOLDERS, *DEPTH_FOLDERS) or numbered(path, DEPTH_WORDS))
+    """Whether it has colour or depth, in any layout that is read."""
+    return path.is_dir() and bool(child(path, *COLOR_FOLDERS, *DEPTH_FOLDERS) or has_depth(path))
 
 
 def _are_times(numbers: np.ndarray) -> bool:
@@ -59,21 +55,19 @@ def _poses_of(table: np.ndarray, name: str) -> np.ndarray:
 
 
 class FolderRecording(Recording):
-    """A folder of numbered images."""
+    """Colour and depth in a `folder`, which is `path` or where that was unpacked."""
 
-    def __init__(self, path: Path, overrides: Overrides) -> None:
+    def __init__(self, path: Path, folder: Path, overrides: Overrides) -> None:
         super().__init__(path)
-        self._color, self._depth = _images(path, COLOR_FOLDERS, COLOR_WORDS), _images(path, DEPTH_FOLDERS, DEPTH_WORDS)
-        if not self._color:
-            raise KvilError("no colour images: expected color/000000.png and so on")
-        if not self._depth:
-            raise KvilError("no depth: expected depth/000000.png and so on")
-        is_tum = all(child(path, name) for name in ("rgb.txt", "depth.txt"))
+        self._folder, self._color, self._depth = folder, color_images(folder), depth_images(folder)
+        if next(iter(self._color.values())).time is not None:
+            self._depth = self._in_step_with_video()
+        is_tum = all(child(folder, name) for name in ("rgb.txt", "depth.txt"))
         source, self._stated = self._read_calibration(overrides, is_tum)
         unit = self._stated.depth_unit or (_TUM_UNIT if is_tum else None)
         if is_tum and not (self._stated.depth_unit or overrides.depth_unit):
             self.warn("rgb.txt and depth.txt are TUM's layout, so depth is read as 5000 counts a metre (--depth-scale)")
-        self._unit, self._masks = DepthUnit(self.warn, unit, overrides.depth_unit), Masks(path, self.warn)
+        self._unit, self._masks = DepthUnit(self.warn, unit, overrides.depth_unit), masks_in(folder, self.warn)
 
         names = np.array(list(self._color))
         self._tick = seconds_per_tick(names, "the times in the images' names", self.warn) if _are_times(names) else 0.0
@@ -90,10 +84,16 @@ class FolderRecording(Recording):
             "masks": ", ".join(self._masks.names) or "none",
         }
 
+    def _in_step_with_video(self) -> Images:
+        """Depth by the numbers of the video's frames. Only their order pairs them, so they must be about as many."""
+        if abs(len(self._depth) - len(self._color)) > _SPARE_FRAMES:
+            raise KvilError(f"the video has {len(self._color)} frames, and there are {len(self._depth)} depth images")
+        return {float(number): image for number, image in enumerate(self._depth.values())}
+
     def _read_calibration(self, overrides: Overrides, is_tum: bool) -> tuple[str, CalibrationFile]:
         """Where it comes from, and what it says."""
         problems = []
-        for file in calibration_files(self.path):
+        for file in calibration_files(self._folder):
             try:
                 stated = read_calibration_file(file)
             except KvilError as error:
@@ -137,9 +137,10 @@ class FolderRecording(Recording):
         return None
 
     def _read_times(self) -> list[float]:
-        file = child(self.path, "times.txt")
+        file = child(self._folder, "times.txt")
         if file is None:
-            return [number * (self._tick or 1 / DEFAULT_RATE) for number, _ in self._pairs]
+            stated = [time for number, _ in self._pairs if (time := self._color[number].time) is not None]
+            return stated or [number * (self._tick or 1 / DEFAULT_RATE) for number, _ in self._pairs]
         table = read_table(file, 1)[:, 0]
         times = self._per_frame(table)
         if times is None:
@@ -150,7 +151,7 @@ class FolderRecording(Recording):
         return (times * seconds_per_tick(times, f"the times in {file.name}", self.warn)).tolist()
 
     def _read_poses(self) -> np.ndarray | None:
-        file = child(self.path, *_POSE_FILES)
+        file = child(self._folder, *_POSE_FILES)
         if file is None:
             stated = [self._stated.poses.get(number) for number, _ in self._pairs]
             return self._keep(np.array([p for p in stated if p is not None]), [p is not None for p in stated])
@@ -190,13 +191,13 @@ class FolderRecording(Recording):
 
     def _read(self, index: int) -> Frame:
         number, depth_number = self._pairs[index]
-        with concerning(self._color[number].relative_to(self.path)):
-            color = as_rgb(read_image(self._color[number]))
+        with concerning(self._color[number].name):
+            color = as_rgb(self._color[number].read())
             lens = self._stated.by_frame.get(number, self._stated.intrinsics).for_image(color, self.warn)
             camera = self._stated.intrinsics.for_image(color, self.warn).camera
-        with concerning(self._depth[depth_number].relative_to(self.path)):
-            depth = self._unit.metres(single_channel_depth(read_image(self._depth[depth_number])))
-            depth = resample(depth, lens.for_image(depth), camera)
+        with concerning(self._depth[depth_number].name):
+            depth = self._unit.metres(single_channel_depth(self._depth[depth_number].read()))
+            depth = register_depth(depth, lens.for_depth(depth), camera, None)
         masks = {}
         for name, mask in self._masks.at(number).items():
             with concerning(f"the mask of {name}"):

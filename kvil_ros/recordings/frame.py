@@ -37,13 +37,20 @@ class Frame:
 
 
 class Recording(ABC):
-    """A sequence of frames that are read from disk one at a time."""
+    """A sequence of frames that are read from disk one at a time.
+
+    Attributes:
+        up: (3,), against gravity in the world frame of its poses, if the recorder measures that.
+        as_is: Whether the user wants nothing to be corrected or refused that is only measured from the images.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.times: list[float] = []
         self.facts: dict[str, str] = {}  # what was found, for `kvil inspect`
         self.warnings: list[str] = []
+        self.up: np.ndarray | None = None
+        self.as_is = False
 
     def warn(self, message: str) -> None:
         """Log something about this recording, once."""

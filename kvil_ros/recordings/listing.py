@@ -10,9 +10,10 @@ from kvil_ros.archive import parsing, read_array
 from kvil_ros.errors import KvilError
 from kvil_ros.files import read_bytes, read_text
 from kvil_ros.limits import MAX_FRAMES, MAX_RECORD_BYTES
+from kvil_ros.recordings.archives import open_zip, read_member
 from kvil_ros.recordings.codecs import check_size, decode_file
 
-_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff"), (".pgm", ".ppm", ".bmp"), (".npy",)
+_FORMATS = (".png", ".jpg", ".jpeg", ".tif", ".tiff"), (".pgm", ".ppm", ".bmp"), (".npy", ".npz")
 SUFFIXES = [suffix for suffixes in _FORMATS for suffix in suffixes]
 COLOR_WORDS, DEPTH_WORDS = "colou?r|rgb", "depth"
 _NUMBER = re.compile(r"[^\d.]*(\d+(?:\.\d+)?)(?:[._-](?:colou?r|rgb|depth|mask|seg|label))?", re.IGNORECASE)
@@ -45,10 +46,23 @@ def numbered(folder: Path, words: str = "", arrays_first: bool = False) -> dict[
     return dict(sorted(found.items()))
 
 
+def depth_member(names: list[str]) -> str:
+    """Of the names in an .npz file: the only one, or else the only one that says depth."""
+    chosen = names if len(names) == 1 else [name for name in names if re.search(DEPTH_WORDS, name, re.IGNORECASE)]
+    if len(chosen) != 1:
+        listed = ", ".join(name.removesuffix(".npy") for name in names[:8])
+        raise KvilError(f"has the arrays {listed or 'none'}; expected a single one, or one that is named depth")
+    return chosen[0]
+
+
 def read_image(path: Path) -> np.ndarray:
     """As `decode_file` gives it. An array loses its axes of length 1, and its colours are taken to be RGB."""
-    data = read_bytes(path, MAX_RECORD_BYTES)
-    if path.suffix.lower() != ".npy":
+    if path.suffix.lower() == ".npz":
+        with open_zip(path) as archive:
+            data = read_member(archive, depth_member(archive.namelist()), MAX_RECORD_BYTES)
+    else:
+        data = read_bytes(path, MAX_RECORD_BYTES)
+    if path.suffix.lower() not in _FORMATS[-1]:
         return decode_file(data)
     with parsing("a NumPy array"):
         pixels = read_array(io.BytesIO(data), len(data), "it").squeeze()

@@ -10,6 +10,7 @@ from PIL import Image
 
 from kvil_ros.errors import KvilError, concerning
 from kvil_ros.plausibility import Warn
+from kvil_ros.recordings.coco import CocoMasks, coco_file
 from kvil_ros.recordings.listing import SUFFIXES, child, numbered, read_image
 
 MASK_FOLDERS = ("masks", "mask_visib", "mask")
@@ -72,8 +73,8 @@ class Masks:
         if folder is not None and folder.is_dir():
             named = {part.name: (numbered(part), None) for part in sorted(folder.iterdir()) if part.is_dir()}
             self._sources = dict(named or self._unnamed(folder))
-            if not any(files for files, _ in self._sources.values()) and any(folder.iterdir()):
-                warn(f"{folder.name}/ is ignored: it has no numbered images or .npy arrays")
+            if not self.numbers and any(folder.iterdir()) and not coco_file(folder):
+                warn(f"{folder.name}/ is ignored: it has no numbered images or .npy arrays, and no COCO file")
 
     @property
     def names(self) -> list[str]:
@@ -118,3 +119,16 @@ class Masks:
             else images[files[number]] == label
             for name, (files, label) in self._sources.items()
         }
+
+
+def masks_in(recording: Path, warn: Warn) -> Masks | CocoMasks:
+    """Those in a folder's images, or else in its COCO file. A file of such a name may be about something else."""
+    masks, folder = Masks(recording, warn), child(recording, *MASK_FOLDERS)
+    file = coco_file(*([folder] if folder is not None and folder.is_dir() else []), recording)
+    if masks.numbers or file is None:
+        return masks
+    try:
+        return CocoMasks(file)
+    except KvilError as error:
+        warn(f"there are no masks: {error}")
+        return masks

@@ -16,6 +16,7 @@ from kvil_ros.perception.discovery.pointing import write_pointing_page
 from kvil_ros.perception.discovery.roles import Clues, UnclearError, find_roles
 from kvil_ros.perception.features import dino
 from kvil_ros.perception.models.model import ObjectModel, as_stored
+from kvil_ros.perception.preprocessing.corrections import corrected
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.tracks import HAND
@@ -67,8 +68,9 @@ class _Discovery:
     def study(self, number: int, recording: Recording) -> None:
         own_hints = {hint.name: hint for hint in self._hints if hint.number == number}
         clues = Clues(own_hints, self.kinds, frozenset(hint.name for hint in self._hints))
-        roles = find_roles(Footage(recording), self._names, clues)
-        self.rows[number] = preview.recording_row(recording, roles, self._names)
+        footage = Footage(corrected(recording).once_well_exposed())
+        roles = find_roles(footage, self._names, clues)
+        self.rows[number] = preview.recording_row(footage, roles, self._names)
         for name, region in roles.regions.items():
             self.kinds[name].add(region)
 
@@ -84,6 +86,8 @@ def discover(
     check_names(names)
     check_writable(preview_path)
     _check_hints(hints, names, len(recordings))
+    for recording in recordings:  # so that all such refusals come before the slow work
+        corrected(recording)
     dino.load()
     found, hinted = _Discovery(names, hints), {hint.number for hint in hints}
     order = sorted(range(1, len(recordings) + 1), key=lambda number: number not in hinted)
@@ -103,8 +107,9 @@ def discover(
                 found.study(number, recording)  # the objects are by now known from the other recordings
             except UnclearError as error:
                 page = preview_path.with_suffix(".html")
-                preview.save_picture(recording[0].color, preview_path)
-                write_pointing_page(page, recording, number, list(found.kinds), error.name)
+                first = recording[corrected(recording).once_well_exposed().start].color
+                preview.save_picture(first, preview_path)
+                write_pointing_page(page, first, recording.path.name, number, list(found.kinds), error.name)
                 raise KvilError(
                     f"cannot tell which thing is the {error.name}: {error}; drag a box round it in {page}, "
                     f"and give `kvil discover` or `kvil learn` --at {number}:{error.name}=X,Y,X2,Y2"

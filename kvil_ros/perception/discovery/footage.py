@@ -1,4 +1,4 @@
-"""One demonstration as a fixed camera saw it: some of its frames, its large planes, and what leaves its place."""
+"""One demonstration, seen from the camera's first place: some frames, the large planes, and what leaves its place."""
 
 from functools import cached_property
 
@@ -7,11 +7,14 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert
 from kvil_ros.perception.features.landmarks import drawn_bones, still_detector
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
+from kvil_ros.perception.preprocessing.camera_motion import seen_from
+from kvil_ros.perception.preprocessing.corrections import CorrectedRecording
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
-from kvil_ros.recordings.frame import Recording
+from kvil_ros.recordings.frame import Frame
 
 _SAMPLES = 16  # frames that are compared with the first, spread over the recording
 _MIN_FRAMES = 5
@@ -30,7 +33,7 @@ class Footage:
         vacated: (H, W), the pixels of the first frame whose thing is gone from there at some time.
     """
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: CorrectedRecording) -> None:
         if len(recording) < _MIN_FRAMES:
             raise KvilError(f"has {len(recording)} frames, which is too few to show a motion")
         ticks = np.floor((np.array(recording.times) - recording.times[0]) / _PERIOD)
@@ -41,15 +44,29 @@ class Footage:
             raise KvilError("no depth: its first depth image is empty")
         self.vacated, changed = np.zeros(self.first.depth.shape, bool), []
         for index in np.unique(np.linspace(1, len(recording) - 1, _SAMPLES).round().astype(int)).tolist():
-            later = Picture.of(recording[index])
+            later = Picture.of(self.seen_from_first(recording[index]))
             self.vacated |= self._vacated_in(later)
             changed.append(changed_share(self.picture.depth, later.depth))
-        if np.median(changed) > CAMERA_MOVED:
-            raise KvilError("the camera moves; without scans, it must stand still during each demonstration")
+        if np.median(changed) > CAMERA_MOVED or recording.corrections.lost_at is not None:
+            raise KvilError(
+                "the camera moves, and too little of the room is seen to follow it; "
+                "hold it more still, show it more that is patterned, or record its poses"
+            )
         if not self.planes:
             raise KvilError("found no table: no large plane shows in the depth images")
         if not self.vacated.any():
             raise KvilError("nothing moves in it")
+
+    def to_first(self, frame: Frame) -> np.ndarray:
+        """The (4, 4) pose from the camera of one of its frames to that of the first."""
+        if frame.camera_to_world is None or self.first.camera_to_world is None:
+            return np.eye(4)
+        return invert(self.first.camera_to_world) @ frame.camera_to_world
+
+    def seen_from_first(self, frame: Frame) -> Frame:
+        """One of its frames, with the camera's motion since the first taken out."""
+        pose = self.to_first(frame)
+        return frame if np.allclose(pose, np.eye(4), atol=1e-5) else seen_from(self.first, frame, pose)
 
     def _vacated_in(self, later: Picture) -> np.ndarray:
         """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""

@@ -39,10 +39,10 @@ def _box_iou(first: np.ndarray, second: np.ndarray) -> float:
 
 def hinted_region(hint: Hint, footage: Footage) -> Region:
     """The thing at the pixel, or the one that fills the box."""
-    frame, corners = footage.first, np.array(hint.corners)
-    width, height = frame.camera.width, frame.camera.height
-    if (corners > (width, height)).any():
-        raise KvilError(f"the place given for the {hint.name} is outside its {width}x{height} images")
+    frame, stored = footage.first, footage.recording.source[0].camera
+    if (np.array(hint.corners) > (stored.width, stored.height)).any():
+        raise KvilError(f"the place given for the {hint.name} is outside its {stored.width}x{stored.height} images")
+    corners = np.array([footage.recording.corrections.orientation.pixel(corner, stored) for corner in hint.corners])
 
     def is_thing(region: Region) -> bool:
         return region.quality > GOOD_MASK and region.size > 0 and not region.is_backdrop

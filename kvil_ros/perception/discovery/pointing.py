@@ -6,24 +6,29 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+import numpy as np
+
 from kvil_ros.files import write_bytes
 from kvil_ros.perception.photographing import jpeg_of
-from kvil_ros.recordings.frame import Recording
 
 _PAGE = Path(__file__).parents[2] / "data" / "pointing.html"
 _WIDTH = 1920  # pixels of the picture, at most
 
 
-def write_pointing_page(path: Path, recording: Recording, number: int, names: Sequence[str], unclear: str) -> None:
-    """For the first frame of the recording `number`, counted from 1. Of the `names`, `unclear` is chosen at first."""
-    color = recording[0].color
+def write_pointing_page(
+    path: Path, color: np.ndarray, title: str, number: int, names: Sequence[str], unclear: str
+) -> None:
+    """For the (H, W, 3) RGB image with which the recording `number`, counted from 1, begins.
+
+    Of the `names`, `unclear` is chosen at first.
+    """
     choices = (
         f'<label><input type="radio" name="object" value="{escape(name)}"{" checked" * (name == unclear)}>'
         f" {escape(name)}</label>"
         for name in names
     )
     page = Template(_PAGE.read_text()).substitute(
-        recording=escape(recording.path.name),
+        recording=escape(title),
         number=number,
         choices="\n".join(choices),
         width=color.shape[1],

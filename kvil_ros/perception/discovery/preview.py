@@ -7,11 +7,11 @@ import numpy as np
 
 from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.geometry.rigid import look_at
+from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.roles import Roles
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.picture import window_around
 from kvil_ros.perception.tracking.overlay import write_label
-from kvil_ros.recordings.frame import Recording
 
 _TILE = (400, 300)  # pixels
 _COLUMNS = 3
@@ -35,12 +35,12 @@ def _tile(image: np.ndarray) -> np.ndarray:
     return tile
 
 
-def recording_row(recording: Recording, roles: Roles, names: Sequence[str]) -> np.ndarray:
+def recording_row(footage: Footage, roles: Roles, names: Sequence[str]) -> np.ndarray:
     """The first frame with each object's mask, and the moved object's points on the way and at the goal."""
     between = [index for index in roles.path if index <= roles.goal]
-    images, anywhere = [], np.zeros(recording[0].depth.shape, bool)
+    images, anywhere = [], np.zeros(footage.first.depth.shape, bool)
     for index in (0, between[len(between) * 2 // 3], roles.goal):
-        frame = recording[index]
+        frame = footage.seen_from_first(footage.recording[index])
         images.append((_DIMMED * frame.color).astype(np.uint8))
         for name, ink in zip(names, _INKS):
             mask = np.zeros_like(anywhere)
@@ -55,7 +55,7 @@ def recording_row(recording: Recording, roles: Roles, names: Sequence[str]) -> n
             anywhere |= mask
     window = window_around(anywhere, _MARGIN) if anywhere.any() else np.s_[:, :]
     tiles = [_tile(image[window]) for image in images]
-    write_label(tiles[0], recording.path.name, _LABEL)
+    write_label(tiles[0], footage.recording.path.name, _LABEL)
     for line, (name, ink) in enumerate(zip(names, _INKS)):
         write_label(tiles[0], name, (6, 42 + _LINE * line), ink)
     return np.hstack(tiles)

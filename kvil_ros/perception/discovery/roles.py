@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from kvil_ros.errors import KvilError
+from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.discovery import movers, targets
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.hints import Hint, hinted_region
@@ -75,11 +76,13 @@ class Roles:
 
 
 def _path_of_hand(footage: Footage) -> targets.Path:
-    hands = HandTracker()
-    found = {index: hands.update(footage.recording[index]) for index in footage.indices}
-    path = {index: hand[0] for index, hand in found.items() if hand is not None}
-    if len(path) < _MIN_FOLLOWED * len(found):
-        raise KvilError(f"a hand is seen in only {len(path)} of {len(found)} frames")
+    hands, path = HandTracker(), {}
+    for index in footage.indices:
+        frame = footage.recording[index]
+        if (hand := hands.update(frame)) is not None:
+            path[index] = transform(footage.to_first(frame), hand[0])
+    if len(path) < _MIN_FOLLOWED * len(footage.indices):
+        raise KvilError(f"a hand is seen in only {len(path)} of {len(footage.indices)} frames")
     return path
 
 
@@ -88,7 +91,7 @@ def _path_of(name: str, region: Region, footage: Footage) -> targets.Path:
     tracker = Kind(name, region).tracker()
     tracker.begin(name, region)
     steps = with_hidden_frames(tracker, footage.recording, footage.indices)
-    return {index: found[name].points for index, _, found in steps if found}
+    return {index: transform(footage.to_first(frame), found[name].points) for index, frame, found in steps if found}
 
 
 def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> tuple[Region, targets.Path]:

@@ -7,13 +7,13 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.movers import is_person
+from kvil_ros.perception.discovery.movers import is_person, reaches_for
 from kvil_ros.perception.discovery.things import REACH, distinct, whole_of
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
 from kvil_ros.perception.segmentation.region import GOOD_MASK, Region
 
-Path = dict[int, np.ndarray]  # by frame and in order, (N, 3) points of what moves, in the camera's frame
+Path = dict[int, np.ndarray]  # by frame and in order, (N, 3) points of what moves, in the first camera's frame
 
 MAX_GAP = 0.2  # metres between a target and what is brought to it
 _MAX_SIZE = 1.5  # metres
@@ -94,6 +94,7 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
     parts = sorted(filter(may_be_target, parts), key=lambda part: -part.area * part.quality**3)
     near = sorted(distinct(parts), key=goal.gap)[:_CANDIDATES]
     near = [part for part in near if goal.gap(part) < _ABOUT_AS_NEAR * goal.gap(near[0]) + _CLEAR_LEAD]
+    near = [part for part in near if not any(reaches_for(part, other, footage) for other in near if other.stands)]
     # A mat under a bowl is as near as the bowl.
     near = [part for part in near if not part.flat] or near
     raised = (footage.clusters > 0) | (footage.picture.depth == 0)

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.detection import IN_HAND, Detection
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.photographing import with_photo
+from kvil_ros.perception.preprocessing.corrections import CorrectedRecording, corrected
+from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.perception.tracking.audit import doubts_about
 from kvil_ros.perception.tracking.occlusion import with_hidden_frames
 from kvil_ros.perception.tracking.tracker import Tracker
@@ -25,19 +27,25 @@ _SLIP = 4  # pixels round a given one in which depth is sought
 _FEW_HIDDEN = 0.1  # of the frames
 
 
-def _choose(tracker: Tracker, frame: Frame, name: str, pixel: tuple[int, int]) -> None:
-    column, row = (round(value) for value in pixel)
+def _choose(tracker: Tracker, recording: CorrectedRecording, name: str, pixel: tuple[int, int]) -> None:
+    """`pixel` is in the first frame as it is stored."""
+    (column, row), camera = (round(value) for value in pixel), recording.source[0].camera
     if name not in tracker.names:
         raise unknown("object", name, tracker.names)
-    if not (0 <= column < frame.camera.width and 0 <= row < frame.camera.height):
-        raise KvilError(
-            f"the pixel given for the {name} is outside the {frame.camera.width}x{frame.camera.height} image"
-        )
-    around = frame.depth[max(row - _SLIP, 0) : row + _SLIP + 1, max(column - _SLIP, 0) : column + _SLIP + 1]
+    if not (0 <= column < camera.width and 0 <= row < camera.height):
+        raise KvilError(f"the pixel given for the {name} is outside the {camera.width}x{camera.height} image")
+    frame, (x, y) = recording[0], recording.corrections.orientation.pixel((column, row), camera)
+    around = frame.depth[max(y - _SLIP, 0) : y + _SLIP + 1, max(x - _SLIP, 0) : x + _SLIP + 1]
     if not around.any():
         raise KvilError(f"the first frame has no depth at the pixel given for the {name}")
-    if not tracker.choose(frame, frame.camera.lift(np.array(pixel), np.median(around[around > 0])), [name]):
+    if not tracker.choose(frame, frame.camera.lift(np.array([x, y]), np.median(around[around > 0])), [name]):
         raise KvilError(f"the first frame shows no {name} at pixel {column},{row}")
+
+
+def _in_the_cameras_frame(tracks: Tracks, poses: np.ndarray) -> Tracks:
+    """For tracks in a fixed frame, and the (T, 4, 4) poses of the camera in that."""
+    points = {name: transform(invert(poses), points).astype(np.float32) for name, points in tracks.points.items()}
+    return replace(tracks, points=points, camera_poses=poses)
 
 
 def _warn_of_unsure_headings(tracks: Tracks) -> None:
@@ -70,17 +78,22 @@ def track(
     Where several objects of a name are in view, `at` chooses one, by its (column, row) in the first frame.
     """
     tracker, collector = Tracker(model, names, segmenter, matcher), TrackCollector()
+    frames = corrected(recording)
+    if segmenter is not None or matcher is not None:  # which may rely on the pixels being where they are stored
+        frames = CorrectedRecording(recording, replace(frames.corrections, orientation=Orientation()))
     for name, pixel in (at or {}).items():
         with concerning(recording.path):
-            _choose(tracker, recording[0], name, pixel)
-    posed = recording[len(recording) // 2].camera_to_world is not None
+            _choose(tracker, frames, name, pixel)
+    posed = frames[len(recording) // 2].camera_to_world is not None
     indices = progress(range(len(recording)), f"Tracking {recording.path.name}")
-    for _, frame, found in with_hidden_frames(tracker, recording, indices):
+    for index, frame, found in with_hidden_frames(tracker, frames, indices):
         pose = frame.camera_to_world if posed else np.eye(4)
         seen = {} if pose is None else {name: (transform(pose, d.points), d.confidence) for name, d in found.items()}
         collector.add(frame.time, seen)
         if on_frame is not None:
-            on_frame(frame, found)
+            orientation = frames.corrections.orientation
+            stored = recording[index] if orientation.quarter_turns or frames.corrections.poses else frame
+            on_frame(stored, {name: orientation.turned_back(one) for name, one in found.items()})
     if missing := [name for name in names if name not in collector.present()]:
         raise KvilError(f"{recording.path}: {missing[0]} was not found")
     if not collector.present():
@@ -89,4 +102,5 @@ def track(
     _warn_of_unsure_headings(tracks)
     _warn_of_hidden_stretches(tracks)
     doubts = doubts_about(tracks, [name for name in model.names if name in model.instances])
-    return with_photo(replace(tracks, doubts=doubts), recording)
+    tracks = with_photo(replace(tracks, doubts=doubts), frames)
+    return _in_the_cameras_frame(tracks, np.array(frames.corrections.poses)) if frames.corrections.poses else tracks

@@ -113,6 +113,12 @@ class Tracker:
         """The masks of all objects of a demonstrated name, the likeliest first. None of them is followed."""
         return self._targets[name].regions(self._scene(frame))
 
+    def restart(self) -> None:
+        """Forget where the objects were, and search for them afresh."""
+        self._pending = None
+        for target in self._targets.values():
+            target.restart()
+
     def seek_everywhere(self) -> None:
         """Search the whole of the next frame for the `graspable` objects that are missing."""
         for name in self.graspable:

@@ -15,8 +15,10 @@ from kvil_ros import msg
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.msg import Observation
+from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, read_object_model
 from kvil_ros.perception.planes import Backdrop
+from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
@@ -59,7 +61,7 @@ class PerceptionNode(Node):
         self.create_subscription(PointStamped, "kvil/choose", self._receive_choice, 1)
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
         self._surroundings, self._surveyed = self.create_publisher(msg.Surroundings, "kvil/surroundings", 1), -np.inf
-        self._backdrop = Backdrop()
+        self._backdrop, self._orientation = Backdrop(), Orientation()
         self._surveys = self.create_publisher(msg.Survey, "kvil/survey", 1)
         self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
@@ -95,15 +97,16 @@ class PerceptionNode(Node):
             if self._transforms.tree.connects(optical, source):
                 return  # the camera's pose at this stamp is yet to come
             self.get_logger().warning(f"kvil/choose: no transform from {source!r} to {optical}")
-        elif (
-            self._tracker
-            and np.isfinite(point).all()
-            and (name := self._tracker.choose(frame, transform(to_camera, point)))
-        ):
+        elif name := self._follow(frame, transform(to_camera, point)):
             self.get_logger().info(f"following the {name} that was chosen")
         else:
             self.get_logger().warning("kvil/choose: no object that the model knows is at that point")
         self._choice = None
+
+    def _follow(self, frame: Frame, point: np.ndarray) -> str | None:
+        if self._tracker is None or not np.isfinite(point).all():
+            return None
+        return self._tracker.choose(self._orientation.upright(frame), self._orientation.rotation @ point)
 
     def tick(self, executor: Executor) -> None:
         """Track the newest frame, if there is one."""
@@ -114,14 +117,31 @@ class PerceptionNode(Node):
             self._perceive(*newest)
         self._diagnostics.update()
 
+    def _track(self, frame: Frame) -> dict[str, Detection]:
+        found = {} if self._tracker is None else self._tracker.update(self._orientation.upright(frame))
+        return {name: self._orientation.turned_back(detection) for name, detection in found.items()}
+
+    def _turn_upright(self, to_base: np.ndarray) -> bool:
+        """Follow the camera's roll, from its (4, 4) pose. Returns whether that has made what was just found void.
+
+        It is not asked while objects are followed: a camera on the wrist would lose them at every quarter turn.
+        """
+        before, self._orientation = self._orientation, self._orientation.given(to_base[2, :3])
+        if self._orientation != before and self._tracker is not None:
+            self._tracker.restart()
+            self._seen = {}
+        return self._orientation != before
+
     def _perceive(self, frame: Frame, header: Header) -> None:
         if self._choice is not None:
             self._choose(frame, header.frame_id, self._choice)
-        found = {} if self._tracker is None else self._tracker.update(frame)
+        was_seeing, found = bool(self._seen), self._track(frame)
         self._seen = {name: detection.confidence for name, detection in found.items()}
         self._transforms.update()  # by now the arm's pose at the image's stamp has arrived
         optical = header.frame_id
         to_base = self._mount.pose(self._base, optical, frame.time)
+        if to_base is not None and not was_seeing and self._turn_upright(to_base):
+            return
         self._problem = (
             "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
         )

@@ -1,0 +1,51 @@
+"""Checking the unit of depth against the one thing of known size that a demonstration shows: a hand."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.perception.features.landmarks import still_detector
+from kvil_ros.recordings.frame import Frame
+
+_PALM = np.array([0, 5, 9, 13, 17])  # MediaPipe's landmarks of the wrist and the knuckles
+_PALM_LENGTH = 0.09  # metres from an adult's wrist to the middle knuckle
+_PLAUSIBLE = 2.0  # the factor by which a child's or a foreshortened palm may measure less, or a gloved one more
+_LEAST_HANDS = 3  # MediaPipe also sees a hand, now and then, where there is none
+_ONE_SURFACE = 0.1  # of the distance, within which most of a palm's landmarks lie
+_UNITS = {0.25: "RealSense L515", 0.2: "TUM's layout", 0.1: "RealSense D405"}  # millimetres per count
+
+
+def _palm_length(landmarks: np.ndarray, frame: Frame) -> float | None:
+    """Metres by the frame's depth, for (21, 3) landmarks in pixels. None if the palm has no depth of its own."""
+    columns, rows = np.rint(landmarks[_PALM, :2]).astype(int).T
+    inside = (columns >= 0) & (columns < frame.camera.width) & (rows >= 0) & (rows < frame.camera.height)
+    depths = frame.depth[rows[inside], columns[inside]]
+    distance = float(np.median(depths)) if len(depths) else 0.0
+    if np.sum(np.abs(depths - distance) < _ONE_SURFACE * distance) < len(_PALM) - 1:
+        return None
+    return float(lengths(landmarks[_PALM[1:]] - landmarks[0]).max()) * distance / frame.camera.fx
+
+
+def check_depth_scale(frames: Iterable[Frame]) -> bool:
+    """Refuse depth by which the hands in some frames cannot be a person's. Returns whether any hand was seen.
+
+    Hands differ too much in size to tell one small unit from another, so nothing is corrected.
+    """
+    ratios, seen = [], False
+    for frame in frames:
+        for landmarks in still_detector().landmarks(frame.color):
+            seen = True
+            if (length := _palm_length(landmarks, frame)) is not None:
+                if 1 / _PLAUSIBLE < length / _PALM_LENGTH < _PLAUSIBLE:
+                    return True
+                ratios.append(length / _PALM_LENGTH)
+    ratio = float(np.median(ratios)) if ratios else 1.0
+    if np.sum(np.abs(np.log(np.divide(ratios, ratio))) < np.log(1.4)) < _LEAST_HANDS:
+        return seen
+    fitting = [f"{unit / 1000:g} for {user}" for unit, user in _UNITS.items() if 1 / 1.5 < unit * ratio < 1.5]
+    raise KvilError(
+        f"the unit of depth is wrong: the hand's palm measures {100 * ratio * _PALM_LENGTH:.0f} cm, and not about 9; "
+        f"give --depth-scale{' (' + ', '.join(fitting) + ')' if fitting else ''}, or check the intrinsics"
+    )
