@@ -16,6 +16,7 @@ import numpy as np
 
 import kvil_ros as kvil
 from kvil_ros.perception.discovery.discover import DEFAULT_NAMES, discover
+from kvil_ros.perception.tracking.recording import track_demonstration
 from kvil_ros.perception.tracking.tracker import Tracker
 
 
@@ -45,7 +46,7 @@ def main() -> None:
     frames, reading = timed(lambda: sum(1 for recording in recordings for _ in recording))
     with tempfile.TemporaryDirectory() as folder:
         model, discovering = timed(lambda: discover(recordings, DEFAULT_NAMES, Path(folder, "preview.png")))
-    tracks, tracking = timed(lambda: [kvil.track(recording, model, DEFAULT_NAMES) for recording in recordings])
+    tracks, tracking = timed(lambda: [track_demonstration(recording, model, DEFAULT_NAMES) for recording in recordings])
     skill, learning = timed(lambda: kvil.learn(tracks))
     print(*skill.describe(), *skill.doubts, sep="\n")
 

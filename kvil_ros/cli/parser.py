@@ -69,7 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--no-scan", action="store_true", help="discover the objects in the demonstrations, without the shipped model")
     add("-o", "--output", type=Path, default=Path("out/demo"), metavar="DIR")
 
-    add = command("recordings", "inspect", "say what a recording holds and what is wrong with it", camera=True)
+    add = command("recordings", "inspect", "say whether a recording will do, and what it holds", camera=True)
     add("recording", type=Path)
     add = command("recordings", "export", "write a recording as a frame folder", "DIR", camera=True)
     add("recording", type=Path)

@@ -26,9 +26,21 @@ def export(options: Namespace) -> None:
     print(f"Wrote {len(recording)} frames to {options.output}")
 
 
+def _print_line(name: str, text: str) -> None:
+    print(f"{name + ':':13}{text}", flush=True)
+
+
 def inspect(options: Namespace) -> None:
-    """Read every frame, and print what was found."""
+    """Say whether it will do as a demonstration. Then read every frame, which is slower, and print what it holds."""
+    from kvil_ros.perception.discovery.suitability import suitability
+
     recording = recording_of(options.recording, options)
+    take = suitability(recording)
+    _print_line(
+        "take", f"will not do as a demonstration: {take.fault}" if take.fault else "looks usable as a demonstration"
+    )
+    for advice in take.advice:
+        _print_line("to improve", advice)
     known, ranges, posed = [], [], 0
     for frame in progress(recording, "Reading", len(recording)):
         depth = frame.depth[frame.depth > 0]
@@ -50,4 +62,4 @@ def inspect(options: Namespace) -> None:
     if len(ranges) < len(recording):
         problems.append(f"{len(recording) - len(ranges)} frame(s) have no depth at all")
     for name, text in (*facts.items(), *(("problem", problem) for problem in problems or ["none"])):
-        print(f"{name + ':':13}{text}")
+        _print_line(name, text)

@@ -68,13 +68,13 @@ def _demonstrations(options: Namespace, old: Skill | None) -> tuple[list[Tracks]
         return [load_tracks(path) for path in options.demonstrations], None
     from kvil_ros.cli.objects import chosen_pixels
     from kvil_ros.cli.recordings import recording_of
-    from kvil_ros.perception.tracking.recording import track
+    from kvil_ros.perception.tracking.recording import track_demonstration
 
     opened = {path: recording_of(path, options) for path in recordings}  # all refusals before any slow work
     model, names = _model_for(options, [opened[path] for path in recordings], old)
     pixels = chosen_pixels([] if discovering else options.at, len(options.demonstrations))
     tracks = [
-        track(opened[path], model, names, at=at) if path in opened else load_tracks(path)
+        track_demonstration(opened[path], model, names, at) if path in opened else load_tracks(path)
         for path, at in zip(options.demonstrations, pixels)
     ]
     return tracks, None if options.objects else model

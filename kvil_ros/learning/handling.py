@@ -72,4 +72,10 @@ def with_handling(skill: Skill) -> Skill:
         slave: [_with_touch(skill, slave, s, s is own[-1] and slave in grips and grips[slave].lets_go) for s in own]
         for slave, own in skill.stages.items()
     }
-    return replace(skill, stages=stages, grips=grips)
+    advice = [
+        f"No hand was seen on the {slave}. So a robot takes it near its middle, and "
+        f"{'lets go of it, since it ends at rest' if grip.lets_go else 'keeps hold of it at the end'}."
+        for slave, grip in grips.items()
+        if grip.row is None
+    ]
+    return replace(skill, stages=stages, grips=grips, advice=[*skill.advice, *advice])

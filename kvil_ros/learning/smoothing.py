@@ -8,6 +8,7 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import diameter, fit_pose_robustly, lengths, masked_median
 from kvil_ros.geometry.rigid import invert, nearest_rotation, pose_from, transform
+from kvil_ros.learning.outliers import without_outliers
 from kvil_ros.skill.model import Demonstration, Movement
 from kvil_ros.tracks import HAND, Tracks, without_placeholders
 
@@ -103,7 +104,7 @@ def smooth(tracks: Tracks, name: str) -> Demonstration:
     """An object that is never seen is dropped."""
     if len(tracks.time) < 2:
         raise KvilError(f"{name}: nothing moves: it has a single frame, like a scene")
-    tracks = without_placeholders(tracks).stabilised()
+    tracks = without_outliers(without_placeholders(tracks).stabilised())
     frames = np.linspace(0, len(tracks.time) - 1, min(len(tracks.time), MAX_FRAMES)).astype(int)
     time = tracks.time[frames] - tracks.time[0]
     found = {label: _movement(time, tracks.spatial(label)[frames], label == HAND) for label in tracks.points}

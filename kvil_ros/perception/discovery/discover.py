@@ -107,7 +107,7 @@ def discover(
                 found.study(number, recording)  # the objects are by now known from the other recordings
             except UnclearError as error:
                 page = preview_path.with_suffix(".html")
-                first = recording[corrected(recording).once_well_exposed().start].color
+                first = recording[corrected(recording).once_well_exposed().indices[0]].color
                 preview.save_picture(first, preview_path)
                 write_pointing_page(page, first, recording.path.name, number, list(found.kinds), error.name)
                 raise KvilError(

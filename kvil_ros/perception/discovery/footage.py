@@ -12,7 +12,7 @@ from kvil_ros.perception.features.landmarks import drawn_bones, still_detector
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.preprocessing.camera_motion import seen_from
-from kvil_ros.perception.preprocessing.corrections import CorrectedRecording
+from kvil_ros.perception.preprocessing.corrections import CorrectedRecording, one_per
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
 from kvil_ros.recordings.frame import Frame
 
@@ -36,8 +36,7 @@ class Footage:
     def __init__(self, recording: CorrectedRecording) -> None:
         if len(recording) < _MIN_FRAMES:
             raise KvilError(f"has {len(recording)} frames, which is too few to show a motion")
-        ticks = np.floor((np.array(recording.times) - recording.times[0]) / _PERIOD)
-        self.indices: list[int] = np.union1d(np.unique(ticks, return_index=True)[1], len(recording) - 1).tolist()
+        self.indices = one_per(_PERIOD, recording.times)
         self.recording, self.first = recording, recording[0]
         self.picture, self.planes = Picture.of(self.first), Backdrop().planes_in(self.first)
         if not self.first.depth.any():
@@ -53,9 +52,9 @@ class Footage:
                 "hold it more still, show it more that is patterned, or record its poses"
             )
         if not self.planes:
-            raise KvilError("found no table: no large plane shows in the depth images")
+            raise KvilError("found no table: no large plane shows in the depth images; step back until one does")
         if not self.vacated.any():
-            raise KvilError("nothing moves in it")
+            raise KvilError("nothing moves in it; have the objects in view from the first frame on")
 
     def to_first(self, frame: Frame) -> np.ndarray:
         """The (4, 4) pose from the camera of one of its frames to that of the first."""

@@ -1,6 +1,6 @@
 """What the measurements of a recording call for, and the recording with that applied."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from weakref import WeakKeyDictionary
@@ -47,16 +47,22 @@ class Corrections:
     shows_hand: bool = False
 
 
+def one_per(period: float, times: Sequence[float]) -> list[int]:
+    """The indices of the first of some increasing `times` in each `period`, and of the last."""
+    ticks = np.floor((np.array(times) - times[0]) / period)
+    return np.union1d(np.unique(ticks, return_index=True)[1], len(times) - 1).tolist()
+
+
 class CorrectedRecording(Recording):
-    """The frames of a `source` from the index `start` on, with the `corrections` applied.
+    """The frames of a `source` at some `indices`, or all, with the `corrections` applied.
 
     A frame has a pose if the source has, if odometry gave one, or if it was turned.
     """
 
-    def __init__(self, source: Recording, corrections: Corrections, start: int = 0) -> None:
+    def __init__(self, source: Recording, corrections: Corrections, indices: Sequence[int] = ()) -> None:
         super().__init__(source.path)
-        self.source, self.corrections, self.start = source, corrections, start
-        self.times, self.warnings = source.times[start:], source.warnings
+        self.source, self.corrections, self.indices = source, corrections, indices or range(len(source))
+        self.times, self.warnings = [source.times[index] for index in self.indices], source.warnings
         # With a lag, each frame is needed twice, and a video is slow to go back in.
         self._stored: Callable[[int], Frame] = lru_cache(abs(corrections.depth_lag) + 1)(source.__getitem__)
 
@@ -64,7 +70,7 @@ class CorrectedRecording(Recording):
         return self._read(range(len(self))[index])  # the source's refusals name the frame already
 
     def _read(self, index: int) -> Frame:
-        index, own = index + self.start, self.corrections
+        index, own = self.indices[index], self.corrections
         partner = min(max(index + own.depth_lag, 0), len(self.source) - 1)
         frames = {number: self._stored(number) for number in sorted({index, partner})}
         frame = replace(frames[index], depth=frames[partner].depth)
@@ -81,9 +87,17 @@ class CorrectedRecording(Recording):
     def once_well_exposed(self) -> "CorrectedRecording":
         """Without the dark frames at its start, in which automatic exposure is still coming up."""
         exposure, start = self.corrections.exposure, 0
-        while exposure and start < len(self.source) // 2 and exposure.gains(self.source[start].color).max() > _TOO_DARK:
+        while (
+            exposure
+            and start < len(self) // 2
+            and exposure.gains(self.source[self.indices[start]].color).max() > _TOO_DARK
+        ):
             start += 1
-        return CorrectedRecording(self.source, self.corrections, start)
+        return CorrectedRecording(self.source, self.corrections, self.indices[start:])
+
+    def thinned(self, period: float) -> "CorrectedRecording":
+        """With the first frame, the last, and one for each `period` of seconds between them."""
+        return CorrectedRecording(self.source, self.corrections, [self.indices[n] for n in one_per(period, self.times)])
 
 
 def samples_of(recording: Recording) -> dict[int, Frame]:

@@ -140,9 +140,14 @@ class Grasp:
         return self._hand is not None and 0 <= time - self._time < LONGEST_UNSEEN
 
     @property
-    def carried(self) -> Carried | None:
+    def hand(self) -> SeenHand | None:
         """None unless the last frame showed that hand."""
-        return Carried(self._hand.fingers, self._anchor) if self._hand and self._hand in self._seen else None
+        return self._hand if self._hand in self._seen else None
+
+    @property
+    def carried(self) -> Carried | None:
+        """Where that `hand` has the object."""
+        return None if (hand := self.hand) is None else Carried(hand.fingers, self._anchor)
 
     def look(self, frame: Frame, fit: Fit) -> list[SeenHand]:
         """The hands in a new frame: round the one that is followed, or else round the object's last fit."""

@@ -19,11 +19,12 @@ from kvil_ros.perception.tracking.occlusion import with_hidden_frames
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording
-from kvil_ros.tracks import HEADING_UNSURE, TrackCollector, Tracks
+from kvil_ros.tracks import HAND, HEADING_UNSURE, TrackCollector, Tracks
 
 logger = logging.getLogger(__name__)
 
 _SLIP = 4  # pixels round a given one in which depth is sought
+_DEMONSTRATION_PERIOD = 0.06  # seconds; just under that of 15 frames a second, so that jitter drops none of those
 _FEW_HIDDEN = 0.1  # of the frames
 
 
@@ -77,22 +78,43 @@ def track(
     Points are in the world frame if the recording has camera poses, and otherwise in the camera's.
     Where several objects of a name are in view, `at` chooses one, by its (column, row) in the first frame.
     """
-    tracker, collector = Tracker(model, names, segmenter, matcher), TrackCollector()
     frames = corrected(recording)
     if segmenter is not None or matcher is not None:  # which may rely on the pixels being where they are stored
         frames = CorrectedRecording(recording, replace(frames.corrections, orientation=Orientation()))
-    for name, pixel in (at or {}).items():
+    return _track(frames, model, names, Tracker(model, names, segmenter, matcher), at or {}, on_frame)
+
+
+def track_demonstration(
+    recording: Recording, model: ObjectModel, names: Sequence[str], at: Mapping[str, tuple[int, int]] | None = None
+) -> Tracks:
+    """As `track`, for learning: at about 15 frames a second at most, and with the hand that holds what is moved."""
+    tracker = Tracker(model, names)
+    if HAND not in tracker.names:
+        tracker.hand_on = next((name for name in model.names if name in tracker.graspable), None)
+    return _track(corrected(recording).thinned(_DEMONSTRATION_PERIOD), model, names, tracker, at or {}, None)
+
+
+def _track(
+    frames: CorrectedRecording,
+    model: ObjectModel,
+    names: Sequence[str],
+    tracker: Tracker,
+    at: Mapping[str, tuple[int, int]],
+    on_frame: Callable[[Frame, dict[str, Detection]], None] | None,
+) -> Tracks:
+    recording, corrections, collector = frames.source, frames.corrections, TrackCollector()
+    for name, pixel in at.items():
         with concerning(recording.path):
             _choose(tracker, frames, name, pixel)
-    posed = frames[len(recording) // 2].camera_to_world is not None
-    indices = progress(range(len(recording)), f"Tracking {recording.path.name}")
+    posed = frames[len(frames) // 2].camera_to_world is not None
+    indices = progress(range(len(frames)), f"Tracking {recording.path.name}")
     for index, frame, found in with_hidden_frames(tracker, frames, indices):
         pose = frame.camera_to_world if posed else np.eye(4)
         seen = {} if pose is None else {name: (transform(pose, d.points), d.confidence) for name, d in found.items()}
         collector.add(frame.time, seen)
         if on_frame is not None:
-            orientation = frames.corrections.orientation
-            stored = recording[index] if orientation.quarter_turns or frames.corrections.poses else frame
+            orientation = corrections.orientation
+            stored = recording[frames.indices[index]] if orientation.quarter_turns or corrections.poses else frame
             on_frame(stored, {name: orientation.turned_back(one) for name, one in found.items()})
     if missing := [name for name in names if name not in collector.present()]:
         raise KvilError(f"{recording.path}: {missing[0]} was not found")
@@ -103,4 +125,8 @@ def track(
     _warn_of_hidden_stretches(tracks)
     doubts = doubts_about(tracks, [name for name in model.names if name in model.instances])
     tracks = with_photo(replace(tracks, doubts=doubts), frames)
-    return _in_the_cameras_frame(tracks, np.array(frames.corrections.poses)) if frames.corrections.poses else tracks
+    return (
+        _in_the_cameras_frame(tracks, np.array(corrections.poses)[list(frames.indices)])
+        if corrections.poses
+        else tracks
+    )

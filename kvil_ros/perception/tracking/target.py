@@ -115,6 +115,11 @@ class Target:
             self._grasp.note(self.track.fit, frame.time, self.track.resting)
         return None if (carried := self._grasp.carried) is None else Hold(carried.fingers, self._has_left)
 
+    @property
+    def holding_hand(self) -> SeenHand | None:
+        """The hand of the last `hold`."""
+        return self._grasp.hand
+
     def _wants_keyframe(self, time: float) -> bool:
         """Whether it is in doubt, has moved unchecked, or was lost so lately that it may be near its last place."""
         if self.track is None or self._keyframes is None:

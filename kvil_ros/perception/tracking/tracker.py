@@ -26,7 +26,7 @@ from kvil_ros.perception.registration.search import Search
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.grasp import Hold, without_hands
-from kvil_ros.perception.tracking.hands import HandTracker
+from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.table import Table
 from kvil_ros.perception.tracking.target import Outcome, Target
 from kvil_ros.perception.tracking.track import Track
@@ -54,6 +54,7 @@ class Tracker:
     Attributes:
         graspable: The names of the objects on which hands are sought.
         holds: By name, the hands that were on them in the last frame.
+        hand_on: One of those names, or None. The hand on that object is reported, with no search of the whole frame.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Tracker:
         self._hands = HandTracker() if HAND in self.names else None
         self.graspable = [name for name in objects if name in model.appearances and not live]
         self.holds: dict[str, Hold] = {}
+        self.hand_on: str | None = None
         self._probes = np.zeros(0)  # some depths of the last frame
         self._backdrop, self._time = Backdrop(), -np.inf
         self._worker = ThreadPoolExecutor(1) if live else None
@@ -128,6 +130,9 @@ class Tracker:
         """The objects that this frame shows."""
         found = self._objects(frame) if self._targets else {}
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
+            found[HAND] = Detection(*hand)
+        holding = None if self.hand_on is None else self._targets[self.hand_on].holding_hand
+        if holding is not None and (hand := lift(holding.landmarks, frame)) is not None:
             found[HAND] = Detection(*hand)
         for name, table in self._tables.items():
             on_it = [one.points for other, one in found.items() if other != HAND or not self._targets]

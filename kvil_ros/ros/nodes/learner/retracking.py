@@ -8,14 +8,14 @@ from kvil_ros.files import preview_beside
 from kvil_ros.learning.library import Library
 from kvil_ros.perception.discovery.discover import discover, tracked_names
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
-from kvil_ros.perception.tracking.recording import track
+from kvil_ros.perception.tracking.recording import track_demonstration
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.tracks import load_tracks, same_rows, save_tracks
 
 
 def _track_all(folders: Sequence[Path], model: ObjectModel, names: Sequence[str]) -> None:
     """Nothing is replaced unless all of them can be tracked."""
-    made = [track(open_recording(folder), model, names) for folder in folders]
+    made = [track_demonstration(open_recording(folder), model, names) for folder in folders]
     for folder, tracks in zip(folders, made):
         save_tracks(tracks, folder.with_suffix(".npz"))
 
