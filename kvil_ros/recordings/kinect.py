@@ -73,6 +73,8 @@ class KinectRecording(Recording):
         if "COLOR" not in titles:
             raise KvilError("no colour images: it was recorded with the colour camera off")
         numbers = titles.index("COLOR"), titles.index("DEPTH")
+        if getattr(streams[numbers[1]].codec_context, "pix_fmt", "") not in ("gray16be", "gray16le"):
+            raise KvilError("its track DEPTH has no 16-bit depth: it may have been encoded again, as a picture")
         self._color, self._depth = (VideoTrack(open_video(path), number) for number in numbers)
         attached = {stream.name: stream.data for stream in container.streams.attachments}
         if "calibration.json" not in attached:

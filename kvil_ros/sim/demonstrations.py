@@ -36,8 +36,8 @@ class Demonstration:
     poses: np.ndarray
     seed: int
 
-    def frames(self) -> Iterator[Frame]:
-        """What the camera sees, rendered one by one."""
+    def frames(self, cameras: np.ndarray | None = None) -> Iterator[Frame]:
+        """What the layout's camera sees, rendered one by one; or one that moves through (T, 4, 4) poses."""
         layout, task, rng = self.layout, self.layout.task, stream("look", self.seed)
         bodies = {task.master: layout.master, task.slave: layout.slave}
         carrier = None
@@ -48,11 +48,11 @@ class Demonstration:
             carrier = pose_from(reach, layout.slave.marks["grip"] - reach @ bodies[HAND].points[11])
         with closing(Cell(bodies, layout.clutter, rng)) as cell:
             cell.place(task.master, layout.master_to_world)
-            for time, pose in zip(self.time, self.poses):
+            for index, (time, pose) in enumerate(zip(self.time, self.poses)):
                 cell.place(task.slave, pose)
                 if carrier is not None:
                     cell.place(HAND, pose @ carrier)
-                yield cell.capture(layout.camera_to_world, FIRST_STAMP + time)
+                yield cell.capture(layout.camera_to_world if cameras is None else cameras[index], FIRST_STAMP + time)
 
     def true_tracks(self) -> Tracks:
         """In the camera's frame."""

@@ -18,6 +18,7 @@ from kvil_ros.recordings.frame import Frame
 
 SIDE = 640  # pixels of the images in which corners are followed
 _CORNERS, _LEAST_CORNERS = 400, 15
+_FAINTEST = 0.0005  # of the strongest corner. A bare room has only faint ones, and RANSAC drops those that are noise
 _SPACING = 14  # pixels between corners, so that one printed object cannot outvote the room
 _FLOW = {"winSize": (17, 17), "maxLevel": 3, "flags": cv2.OPTFLOW_USE_INITIAL_FLOW}
 _INLIER = 1.2  # pixels of reprojection error
@@ -46,7 +47,7 @@ class _Keyframe:
         # A corner where one thing covers another slides as the camera moves.
         spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
         usable = (spread < _ONE_SURFACE * depth).view(np.uint8)
-        found = cv2.goodFeaturesToTrack(grey, _CORNERS, 0.003, _SPACING, mask=usable, blockSize=7)
+        found = cv2.goodFeaturesToTrack(grey, _CORNERS, _FAINTEST, _SPACING, mask=usable, blockSize=7)
         corners = np.zeros((0, 2), np.float32) if found is None else found[:, 0]
         columns, rows = corners.astype(int).T
         return _Keyframe(grey, corners, transform(pose, frame.camera.lift(corners, depth[rows, columns])).astype(float))
@@ -87,15 +88,18 @@ def stands_still(samples: Iterable[Frame]) -> bool:
 
 def estimate_poses(frames: Iterable[Frame]) -> list[np.ndarray]:
     """(4, 4) poses from each frame's camera to the first's. They end early, where too little of the scene is found."""
-    poses, key, inliers_at_first = list[np.ndarray](), None, 0
-    for frame in (thumbnail(frame, SIDE) for frame in frames):
-        pose, inliers = (np.eye(4), _LEAST_CORNERS) if key is None else key.locate(frame, poses[-1])
+    reduced = (thumbnail(frame, SIDE) for frame in frames)
+    last, poses = next(reduced), [np.eye(4)]
+    key, inliers_at_first = _Keyframe.of(last, poses[0]), 0
+    for frame in reduced:
+        pose, inliers = key.locate(frame, poses[-1])
+        if inliers < max(_RENEWAL * inliers_at_first, _LEAST_CORNERS):
+            key, inliers_at_first = _Keyframe.of(last, poses[-1]), 0
+            pose, inliers = key.locate(frame, poses[-1])
         if inliers < _LEAST_CORNERS:
             break
         poses.append(pose)
-        inliers_at_first = inliers_at_first or inliers
-        if key is None or inliers < _RENEWAL * inliers_at_first:
-            key, inliers_at_first = _Keyframe.of(frame, pose), 0
+        last, inliers_at_first = frame, inliers_at_first or inliers
     return poses
 
 
