@@ -12,7 +12,7 @@ from kvil_ros.perception.features.landmarks import drawn_bones, still_detector
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.preprocessing.camera_motion import seen_from
-from kvil_ros.perception.preprocessing.corrections import CorrectedRecording, one_per
+from kvil_ros.perception.preprocessing.corrections import CorrectedRecording
 from kvil_ros.perception.segmentation.clusters import cluster_labels, off_planes
 from kvil_ros.recordings.frame import Frame
 
@@ -36,7 +36,8 @@ class Footage:
     def __init__(self, recording: CorrectedRecording) -> None:
         if len(recording) < _MIN_FRAMES:
             raise KvilError(f"has {len(recording)} frames, which is too few to show a motion")
-        self.indices = one_per(_PERIOD, recording.times)
+        ticks = np.floor((np.array(recording.times) - recording.times[0]) / _PERIOD)
+        self.indices: list[int] = np.union1d(np.unique(ticks, return_index=True)[1], len(recording) - 1).tolist()
         self.recording, self.first = recording, recording[0]
         self.picture, self.planes = Picture.of(self.first), Backdrop().planes_in(self.first)
         if not self.first.depth.any():
@@ -82,7 +83,6 @@ class Footage:
         return cluster_labels(self.picture, off_planes(self.picture, self.planes))
 
     @cached_property
-    def hands(self) -> np.ndarray:
-        """(H, W): the pixels of the first frame that the bones of MediaPipe's hands cover."""
-        hands, shape = still_detector().landmarks(self.first.color), self.vacated.shape
-        return np.any([np.zeros(shape, bool), *(drawn_bones(hand, shape) for hand in hands)], 0)
+    def hands(self) -> list[np.ndarray]:
+        """For each of MediaPipe's hands, the (H, W) pixels of the first frame that its bones cover."""
+        return [drawn_bones(hand, self.vacated.shape) for hand in still_detector().landmarks(self.first.color)]

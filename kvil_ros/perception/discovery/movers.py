@@ -73,15 +73,6 @@ def is_person(region: Region, footage: Footage) -> bool:
     return behind or is_hand(region, footage)
 
 
-def reaches_for(region: Region, other: Region, footage: Footage) -> bool:
-    """Whether it hangs in the air on the way from the image's border to another thing, as an arm that steadies that."""
-    cluster = cluster_of(region, footage.clusters)
-    if region.stands or not cluster.reaches_border or other.share_in(cluster.mask) < 0.5:
-        return False
-    own, others = (lengths(one.points - _entry(cluster, footage)).mean() for one in (region, other))
-    return bool(own < others)
-
-
 def candidates(footage: Footage) -> list[Region]:
     """The things that stand free in the first frame and leave their place, or else those that are held by then."""
 

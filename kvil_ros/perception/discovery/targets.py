@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.perception.discovery.footage import Footage
-from kvil_ros.perception.discovery.movers import is_person, reaches_for
+from kvil_ros.perception.discovery.movers import is_person
 from kvil_ros.perception.discovery.things import REACH, distinct, whole_of
 from kvil_ros.perception.segmentation import sam
 from kvil_ros.perception.segmentation.prompts import regions_at, regions_in_boxes
@@ -74,7 +74,10 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
 
     `moved` has its region, or nothing if the hand does the task.
     """
-    goal, taken = Goal(path, footage), np.any([footage.hands, *(region.mask for region in moved)], 0)
+    goal, taken = (
+        Goal(path, footage),
+        np.any([np.zeros_like(footage.vacated), *footage.hands, *(region.mask for region in moved)], 0),
+    )
 
     def may_be_target(region: Region) -> bool:
         whole = region.quality > GOOD_MASK and not region.reaches_border and 0 < region.size < _MAX_SIZE
@@ -94,7 +97,6 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
     parts = sorted(filter(may_be_target, parts), key=lambda part: -part.area * part.quality**3)
     near = sorted(distinct(parts), key=goal.gap)[:_CANDIDATES]
     near = [part for part in near if goal.gap(part) < _ABOUT_AS_NEAR * goal.gap(near[0]) + _CLEAR_LEAD]
-    near = [part for part in near if not any(reaches_for(part, other, footage) for other in near if other.stands)]
     # A mat under a bowl is as near as the bowl.
     near = [part for part in near if not part.flat] or near
     raised = (footage.clusters > 0) | (footage.picture.depth == 0)

@@ -23,8 +23,7 @@ _TOUCHING = 0.04  # radians of the view between the parts of a thing
 
 def is_hand(region: Region, footage: Footage) -> bool:
     """Whether it is a finger or a hand, or includes one. A hand on an object covers less of the object than that."""
-    shared = region.share_in(footage.hands)
-    return shared > 0.5 or shared * region.area > 0.5 * footage.hands.sum() > 0
+    return any(np.sum(region.mask & hand) > 0.5 * min(region.area, hand.sum()) > 0 for hand in footage.hands)
 
 
 def distinct(regions: Sequence[Region]) -> list[Region]:

@@ -21,6 +21,7 @@ from kvil_ros.recordings.frame import Frame, Recording
 
 _SAMPLES = 12  # frames from all over the recording
 _FEWEST = 5  # frames; fewer are a still, and are taken as they are
+_JITTER = 1.05  # so that 29.97 frames a second count as 30
 _TOO_DARK = 3.0  # the gain beyond which an image is too noisy to take an object's looks from
 
 
@@ -45,12 +46,6 @@ class Corrections:
     lost_at: float | None = None
     orientation: Orientation = Orientation()  # noqa: RUF009 (it is frozen)
     shows_hand: bool = False
-
-
-def one_per(period: float, times: Sequence[float]) -> list[int]:
-    """The indices of the first of some increasing `times` in each `period`, and of the last."""
-    ticks = np.floor((np.array(times) - times[0]) / period)
-    return np.union1d(np.unique(ticks, return_index=True)[1], len(times) - 1).tolist()
 
 
 class CorrectedRecording(Recording):
@@ -95,9 +90,10 @@ class CorrectedRecording(Recording):
             start += 1
         return CorrectedRecording(self.source, self.corrections, self.indices[start:])
 
-    def thinned(self, period: float) -> "CorrectedRecording":
-        """With the first frame, the last, and one for each `period` of seconds between them."""
-        return CorrectedRecording(self.source, self.corrections, [self.indices[n] for n in one_per(period, self.times)])
+    def thinned(self, rate: float) -> "CorrectedRecording":
+        """With every n-th frame and the last, for the largest n that leaves about `rate` frames a second or more."""
+        step = max(int(_JITTER / rate / np.median(np.diff(self.times))), 1) if len(self) > 1 else 1
+        return CorrectedRecording(self.source, self.corrections, sorted({*self.indices[::step], self.indices[-1]}))
 
 
 def samples_of(recording: Recording) -> dict[int, Frame]:

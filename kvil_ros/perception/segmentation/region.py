@@ -133,7 +133,10 @@ class Region:
         """Metres across its outline, or 0 if it has no depth."""
         if not len(self.points):
             return 0.0
-        radius = cv2.minEnclosingCircle(cv2.findNonZero(self.mask[self._window].astype(np.uint8)))[1]
+        outlines = cv2.findContours(
+            self.mask[self._window].astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE
+        )
+        radius = cv2.minEnclosingCircle(cv2.convexHull(np.vstack(outlines[0])))[1]
         return float(2 * radius * np.median(self.points[:, 2]) / self.frame.camera.fx)
 
     @cached_property

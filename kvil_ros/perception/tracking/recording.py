@@ -24,7 +24,7 @@ from kvil_ros.tracks import HAND, HEADING_UNSURE, TrackCollector, Tracks
 logger = logging.getLogger(__name__)
 
 _SLIP = 4  # pixels round a given one in which depth is sought
-_DEMONSTRATION_PERIOD = 0.06  # seconds; just under that of 15 frames a second, so that jitter drops none of those
+_DEMONSTRATION_RATE = 10.0  # frames a second, as most of the real clips have that the tracker was tried on
 _FEW_HIDDEN = 0.1  # of the frames
 
 
@@ -87,11 +87,11 @@ def track(
 def track_demonstration(
     recording: Recording, model: ObjectModel, names: Sequence[str], at: Mapping[str, tuple[int, int]] | None = None
 ) -> Tracks:
-    """As `track`, for learning: at about 15 frames a second at most, and with the hand that holds what is moved."""
+    """As `track`, for learning: at 10 to 20 frames a second at most, and with the hand that holds what is moved."""
     tracker = Tracker(model, names)
     if HAND not in tracker.names:
         tracker.hand_on = next((name for name in model.names if name in tracker.graspable), None)
-    return _track(corrected(recording).thinned(_DEMONSTRATION_PERIOD), model, names, tracker, at or {}, None)
+    return _track(corrected(recording).thinned(_DEMONSTRATION_RATE), model, names, tracker, at or {}, None)
 
 
 def _track(
