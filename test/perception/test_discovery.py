@@ -16,8 +16,12 @@ from kvil_ros.cli import main
 from kvil_ros.cli.parser import build_parser
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, rotation_vector_of, transform
+from kvil_ros.perception.discovery.kinds import Kind
 from kvil_ros.perception.models.model import FORMAT
+from kvil_ros.perception.picture import Picture
+from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.scanning.scan import make_scan
+from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.sim.cell import CAMERA, Cell, standing
 from kvil_ros.sim.demonstrations import demonstrations
@@ -60,6 +64,22 @@ def test_the_moved_object_is_followed_with_the_same_rows_and_without_the_hand(ta
     assert lengths(kettles - usual).mean(1).max() < 0.006
     assert KDTree(SHOWN[0].layout.slave.points).query(usual)[0].max() < 0.025  # the true points are 15 mm apart
     assert lengths(usual - SHOWN[0].layout.slave.marks["spout"]).min() < 0.01
+
+
+def test_a_mask_that_leaves_out_the_spout_does_not_take_it_from_the_model():
+    def region(shown, with_spout):
+        frame, kettle = next(shown.frames()), shown.layout.slave.points
+        points = Picture.of(frame).points.reshape(-1, 3)
+        own = transform(invert(shown.poses[0]) @ shown.layout.camera_to_world, points)
+        body = kettle[kettle[:, 2] < kettle[:, 2].min() + 0.01]
+        mask = KDTree(kettle).query(own, distance_upper_bound=0.012)[0] < np.inf
+        mask &= (own[:, 0] > body[:, 0].min()) & (with_spout | (own[:, 0] < body[:, 0].max()))
+        return Region(frame, Backdrop().planes_in(frame), mask.reshape(frame.depth.shape))
+
+    alone = Kind("kettle", region(SHOWN[0], True))
+    both = Kind("kettle", region(SHOWN[0], True), region(SHOWN[1], False))
+    assert not both.category.shape.round and len(both.category.instances) == 1
+    assert abs(both.category.instances[0].size - alone.category.instances[0].size) < 0.005
 
 
 def test_different_cups_share_their_rows(taught):

@@ -70,12 +70,14 @@ def test_depth_beside_its_colour_is_moved_back_and_another_sensors_is_refused(fr
         corrected(recording)
 
 
-def test_depth_in_quarters_of_a_millimetre_is_noticed_by_the_hand():
+def test_the_hand_gives_away_depth_in_quarters_of_a_millimetre_and_swapped_colours():
     pressing = demonstrations("press", 4, 0)[0]
     frames = list(replace(pressing, time=pressing.time[::6], poses=pressing.poses[::6]).frames())
     assert corrected(InMemory(frames)).corrections.shows_hand
     with pytest.raises(kvil.KvilError, match=r"palm measures \d\d cm.*--depth-scale \(0.00025 for"):
         corrected(changed(frames, depth=lambda n: 4 * frames[n].depth))
+    swapped = changed(frames, color=lambda n: frames[n].color[..., ::-1].copy())
+    assert corrected(swapped).corrections.hands_are_blue and "red and blue are swapped" in swapped.warnings[0]
 
 
 def test_exposure_that_comes_up_from_black_is_undone(frames):

@@ -8,7 +8,7 @@ import numpy as np
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert
-from kvil_ros.perception.features.landmarks import drawn_bones, still_detector
+from kvil_ros.perception.features.landmarks import blue_hands, drawn_bones, still_detector
 from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.preprocessing.camera_motion import seen_from
@@ -85,4 +85,6 @@ class Footage:
     @cached_property
     def hands(self) -> list[np.ndarray]:
         """For each of MediaPipe's hands, the (H, W) pixels of the first frame that its bones cover."""
-        return [drawn_bones(hand, self.vacated.shape) for hand in still_detector().landmarks(self.first.color)]
+        hands = still_detector().landmarks(self.first.color)
+        hands += blue_hands(self.first.color) if self.recording.corrections.hands_are_blue else []
+        return [drawn_bones(hand, self.vacated.shape) for hand in hands]

@@ -31,7 +31,8 @@ class _Instance:
 
     def __init__(self, views: list[View]) -> None:
         self.views = views
-        self.seen = reconstruct(views)
+        # A view whose mask leaves out the spout fits any way round, and would then show free space where that is.
+        self.seen = reconstruct([view for view in views if view.knows_heading])
         whole, self.to_surface = completed(self.seen, views[0].region.stands)
         rows = np.random.default_rng(0).permutation(len(whole.points))[: 2 * DENSE_POINTS]  # thinning is slow
         self.surface = Surface(whole.points[rows], whole.normals[rows], whole.colors[rows].astype(float), whole.spacing)
@@ -80,19 +81,20 @@ class Kind:
         if (known := self._known(region)) is None:
             self._instances.append(_Instance([View.upright(region)]))
         else:
-            self._instances[known[0]] = _Instance([*self._instances[known[0]].views, View(region, known[1])])
+            self._instances[known[0]] = _Instance([*self._instances[known[0]].views, known[1]])
         self.__dict__.pop("category", None)
 
-    def _known(self, region: Region) -> tuple[int, np.ndarray] | None:
-        """The number of the instance that a region shows, and the (4, 4) pose of its frame in the camera's."""
+    def _known(self, region: Region) -> tuple[int, View] | None:
+        """The number of the instance that a region shows, and the region as a view of that."""
         if not self._instances:
             return None
-        metrics = self.tracker().begin(self.name, region).metrics
+        find = self.tracker().begin(self.name, region)
+        metrics = find.metrics
         _, instances, _, poses = self.category
         for number, instance in enumerate(instances):
             itself = np.array_equal(metrics.fit.model.points, instance.points)
             if itself and metrics.misfit < _ITSELF and metrics.matched > _OWN_COLOURS:
-                return number, metrics.fit.pose @ invert(poses[number])
+                return number, View(region, metrics.fit.pose @ invert(poses[number]), find.decided)
         return None
 
     def tracker(self) -> Tracker:

@@ -24,10 +24,11 @@ _OTHER_SIDE = -0.3  # the cosine between normals, below which two points are on 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A `region`, and the (4, 4) `pose` from the object's frame to the camera's."""
+    """A `region`, and the (4, 4) `pose` from the object's frame to the camera's, whose heading may be a guess."""
 
     region: Region
     pose: np.ndarray
+    knows_heading: bool = True
 
     @staticmethod
     def upright(region: Region) -> "View":

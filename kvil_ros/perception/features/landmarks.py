@@ -61,6 +61,11 @@ def still_detector() -> HandDetector:
     return HandDetector(video=False)
 
 
+def blue_hands(color: np.ndarray) -> list[np.ndarray]:
+    """The landmarks of hands in blue gloves, or in an image with red and blue swapped. MediaPipe goes by colour."""
+    return still_detector().landmarks(color[..., ::-1])
+
+
 def longest_bone(landmarks: np.ndarray) -> float:
     """Pixels from the wrist to a knuckle, for (21, 3) landmarks. That is about 9 cm."""
     return float(lengths(landmarks - landmarks[PARENTS]).max())

@@ -30,7 +30,9 @@ _BETTER = 0.8  # of the changed pixels, which may remain once a true motion is u
 
 
 def _grey(frame: Frame) -> np.ndarray:
-    return cv2.cvtColor(frame.color, cv2.COLOR_RGB2GRAY)
+    """High-passed, since optical flow takes a step of automatic exposure for motion."""
+    grey = cv2.cvtColor(frame.color, cv2.COLOR_RGB2GRAY)
+    return cv2.addWeighted(grey, 2, cv2.blur(grey, (21, 21)), -2, 128)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from kvil_ros.errors import concerning
+from kvil_ros.perception.features.landmarks import blue_hands
 from kvil_ros.perception.preprocessing import camera_motion
 from kvil_ros.perception.preprocessing.depth_lag import depth_lag
 from kvil_ros.perception.preprocessing.depth_offset import depth_shift
@@ -37,6 +38,7 @@ class Corrections:
         lost_at: The second from which odometry could not follow a camera that moves.
         orientation: That turns the images upright.
         shows_hand: Whether MediaPipe found a hand in any sample.
+        hands_are_blue: Whether it found them only with red and blue swapped.
     """
 
     depth_lag: int = 0
@@ -46,6 +48,7 @@ class Corrections:
     lost_at: float | None = None
     orientation: Orientation = Orientation()  # noqa: RUF009 (it is frozen)
     shows_hand: bool = False
+    hands_are_blue: bool = False
 
 
 class CorrectedRecording(Recording):
@@ -151,6 +154,9 @@ def _measure(recording: Recording) -> Corrections:
         samples = {index: replace(frame, color=exposure.corrected(frame.color)) for index, frame in samples.items()}
         recording.warn(f"exposure or white balance changes by a factor of {exposure.largest_gain:.1f}; corrected")
     found = replace(found, shows_hand=check_depth_scale(samples.values()))
+    if not found.shows_hand and sum(bool(blue_hands(frame.color)) for frame in list(samples.values())[::2]) > 2:
+        found = replace(found, hands_are_blue=True)
+        recording.warn("the hand is blue; unless it wears a glove, red and blue are swapped, and must be put right")
     if samples[0].camera_to_world is None and not camera_motion.stands_still(samples.values()):
         found = _with_odometry(recording, found, samples)
     return replace(found, orientation=_orientation(recording, samples))
