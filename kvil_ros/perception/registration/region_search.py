@@ -22,7 +22,7 @@ from kvil_ros.perception.registration.metrics import FitMetrics
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud, window_of
 from kvil_ros.perception.segmentation.clusters import largest_labels
-from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, from_a_closer_look
+from kvil_ros.perception.segmentation.prompts import MIN_PIXELS, from_a_closer_look, with_thin_parts
 from kvil_ros.perception.segmentation.proposals import SIZE_RATIO, similarity
 from kvil_ros.perception.segmentation.region import Region
 
@@ -231,5 +231,8 @@ class RegionSearch:
             if not given and find.confidence > _HOPELESS and not (find.decided and find.confidence >= SURE):
                 region = from_a_closer_look(region)
                 find = self.fit(region, self.similarity(region), hunch)
+                if not find.decided and (whole := with_thin_parts(region)) is not region:
+                    again = self.fit(whole, self.similarity(whole), hunch)
+                    find = again if again.decided and again.confidence >= min(find.confidence, SURE) else find
             finds.append(find)
         return finds

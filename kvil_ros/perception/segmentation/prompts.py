@@ -1,6 +1,7 @@
 """Regions from box and point prompts: by SAM 2.1, or by clusters of depth where its weights are absent."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -9,7 +10,7 @@ from kvil_ros.perception.depth import OCCLUDED
 from kvil_ros.perception.picture import Picture, Window
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.segmentation import sam
-from kvil_ros.perception.segmentation.clusters import ClusterMasks
+from kvil_ros.perception.segmentation.clusters import ClusterMasks, cluster_labels, largest_labels, off_planes
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.recordings.frame import Frame
 
@@ -87,6 +88,15 @@ def from_a_closer_look(region: Region) -> Region:
         return is_sound and added < _THIN_PART * same.area and with_depth > max(added / 2, MIN_PIXELS)
 
     return max(filter(adds_a_part, answers), key=lambda one: one.area * one.quality, default=same)
+
+
+def with_thin_parts(region: Region) -> Region:
+    """With what is joined to it in depth and has its colour, if that is little. SAM can miss a spout altogether."""
+    picture = Picture.of(region.frame)
+    near = cv2.distanceTransform((~region.mask).view(np.uint8), cv2.DIST_L2, 3) < np.ptp(region.box, axis=0).max()
+    labels = cluster_labels(picture, near & off_planes(picture, region.planes), by_colour=True)
+    added = np.isin(labels, largest_labels(labels * region.mask, 1, MIN_PIXELS)) & ~region.mask
+    return replace(region, mask=region.mask | added) if MIN_PIXELS < added.sum() < _THIN_PART * region.area else region
 
 
 class Propagation:

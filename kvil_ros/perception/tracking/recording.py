@@ -49,11 +49,15 @@ def _in_the_cameras_frame(tracks: Tracks, poses: np.ndarray) -> Tracks:
     return replace(tracks, points=points, camera_poses=poses)
 
 
-def _warn_of_unsure_headings(tracks: Tracks) -> None:
+def _unsure_headings(tracks: Tracks) -> list[str]:
+    """Warns of the objects whose heading most frames cannot tell, and returns their names."""
+    names = []
     for name, confidence in tracks.confidence.items():
         if (unsure := int(np.sum(confidence == HEADING_UNSURE))) > np.count_nonzero(confidence) / 2:
             advice = "turn its handle, or whatever tells, towards the camera"
             logger.warning("%s: %d frames cannot tell which way round the %s is; %s", tracks.name, unsure, name, advice)
+            names.append(name)
+    return names
 
 
 def _warn_of_hidden_stretches(tracks: Tracks) -> None:
@@ -121,9 +125,12 @@ def _track(
     if not collector.present():
         raise KvilError(f"{recording.path}: none of the model's objects was found ({', '.join(tracker.names)})")
     tracks = collector.tracks(model.id, str(recording.path))
-    _warn_of_unsure_headings(tracks)
+    unsure = _unsure_headings(tracks)
     _warn_of_hidden_stretches(tracks)
     doubts = doubts_about(tracks, [name for name in model.names if name in model.instances])
+    # Among several demonstrations, the points of an object that is turned at random do not agree.
+    if len(model.appearances.get(moved := model.names[0], [])) > 1 and moved in unsure:
+        doubts.append(f"nothing tells which way round the {moved} is")
     tracks = with_photo(replace(tracks, doubts=doubts), frames)
     return (
         _in_the_cameras_frame(tracks, np.array(corrections.poses)[list(frames.indices)])
