@@ -112,13 +112,14 @@ def has_depth(root: Path) -> bool:
 
 
 def depth_images(root: Path) -> Images:
-    """From one array of all frames, or from numbered images or arrays."""
-    if len(arrays := _depth_files(root, (".npy", ".npz"))) == 1:
+    """From numbered images or arrays, or else from one array of all frames."""
+    images = image_files(root, DEPTH_FOLDERS, DEPTH_WORDS)
+    if len(images) < 2 and len(arrays := _depth_files(root, (".npy", ".npz"))) == 1:
         with concerning(arrays[0].name):
             array = DepthArray(arrays[0])
         if len(array.shape) == 3:
             return {float(n): LazyImage(arrays[0].name, partial(array.read, n)) for n in range(array.shape[0])}
-    if images := image_files(root, DEPTH_FOLDERS, DEPTH_WORDS):
+    if images:
         return images
     if pickles := _depth_files(root, _PICKLES):
         raise KvilError(

@@ -11,8 +11,10 @@ from kvil_ros.recordings.frame import Frame
 
 _PALM = np.array([0, 5, 9, 13, 17])  # MediaPipe's landmarks of the wrist and the knuckles
 _PALM_LENGTH = 0.09  # metres from an adult's wrist to the middle knuckle
-_PLAUSIBLE = 2.0  # the factor by which a child's or a foreshortened palm may measure less, or a gloved one more
-_LEAST_HANDS = 3  # MediaPipe also sees a hand, now and then, where there is none
+_PLAUSIBLE = 2.0  # times that, which no palm measures. Cameras count in millimetres or less, so none seems too small
+_LEAST_HANDS = 3  # in different places; MediaPipe may also see a hand in a thing, and then does so in every frame
+_ALIKE = 1.4  # the factor by which one palm's measures may differ, as it turns
+_CELL = 16  # pixels
 _ONE_SURFACE = 0.1  # of the distance, within which most of a palm's landmarks lie
 _UNITS = {0.25: "RealSense L515", 0.2: "TUM's layout", 0.1: "RealSense D405"}  # millimetres per count
 
@@ -33,16 +35,16 @@ def check_depth_scale(frames: Iterable[Frame]) -> bool:
 
     Hands differ too much in size to tell one small unit from another, so nothing is corrected.
     """
-    ratios, seen = [], False
+    palms, seen = dict[tuple[int, ...], float](), False  # by the cell of the image that the wrist is in
     for frame in frames:
         for landmarks in still_detector().landmarks(frame.color):
             seen = True
             if (length := _palm_length(landmarks, frame)) is not None:
-                if 1 / _PLAUSIBLE < length / _PALM_LENGTH < _PLAUSIBLE:
+                if length < _PLAUSIBLE * _PALM_LENGTH:
                     return True
-                ratios.append(length / _PALM_LENGTH)
-    ratio = float(np.median(ratios)) if ratios else 1.0
-    if np.sum(np.abs(np.log(np.divide(ratios, ratio))) < np.log(1.4)) < _LEAST_HANDS:
+                palms[tuple(landmarks[0, :2] // _CELL)] = length / _PALM_LENGTH
+    ratio = float(np.median([*palms.values()])) if palms else 1.0
+    if sum(1 / _ALIKE < one / ratio < _ALIKE for one in palms.values()) < _LEAST_HANDS:
         return seen
     fitting = [f"{unit / 1000:g} for {user}" for unit, user in _UNITS.items() if 1 / 1.5 < unit * ratio < 1.5]
     raise KvilError(
