@@ -145,8 +145,11 @@ def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
         assert "failed its own check" in result_of(probe, probe.execute()).message
         path = spout(repeats=2, force=True)
         moving = path[:-1][lengths(np.diff(path, axis=0)) > 0.002]
-        laps = moving[-20:, :2] - (moving[-20:, :2].min(0) + moving[-20:, :2].max(0)) / 2
-        assert lengths(laps) == pytest.approx(0.022, abs=0.004)  # this cup is a tenth wider
+        # States come by the wall's clock, so how many make a lap depends on the simulator's speed.
+        last = moving[-20:, :2]
+        centre = np.linalg.lstsq(np.c_[2 * last, np.ones(20)], (last**2).sum(1), rcond=None)[0][:2]
+        off_the_circle = np.abs(lengths(moving[:, :2] - centre) - 0.022) > 0.004  # this cup is a tenth wider
+        laps = moving[np.flatnonzero(off_the_circle)[-1] + 1 :, :2] - centre
         assert np.ptp(np.unwrap(np.arctan2(*laps.T))) > 2.8 * np.pi
 
 

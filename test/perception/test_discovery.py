@@ -21,6 +21,7 @@ from kvil_ros.perception.models.model import FORMAT
 from kvil_ros.perception.picture import Picture
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.scanning.scan import make_scan
+from kvil_ros.perception.segmentation.prompts import Propagation
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.sim.cell import CAMERA, Cell, standing
@@ -124,6 +125,16 @@ def test_the_same_places_are_found_on_another_cup_from_another_side(taught, numb
 
 def test_a_hidden_handle_leaves_the_heading_unknown(taught):
     assert Tracker(taught[1], ["cup"]).update(a_new_cup(0, 0.0)[0])["cup"].confidence == HEADING_UNSURE
+
+
+@pytest.mark.long
+def test_a_mask_is_followed_out_of_the_window_in_which_it_was_expected(taught):
+    frame = kvil.open_recording(taught[0] / "demo0")[0]
+    region = Tracker(taught[1], ["cup"]).regions("cup", frame)[0]
+    (found,) = Propagation(region).region(
+        frame, region.planes, region.box + np.ptp(region.box, axis=0).max() * np.array([0.9, 0])
+    )
+    assert found.iou(region) > 0.8
 
 
 def test_an_object_without_depth_is_followed_by_its_mask(taught):

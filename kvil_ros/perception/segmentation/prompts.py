@@ -21,6 +21,7 @@ _SPECK = 0.03  # of a mask's largest piece; smaller pieces are noise
 _THIN_PART = 0.3  # of a thing's area, that a handle may add,
 _WIDER = (0.25, 0.5)  # and of its box
 _SOUND = 0.8  # a quality, and a share of a mask that a wider one keeps
+_LOOKS = 3  # windows in which a mask is followed, where the object has moved farther than expected
 _SAME_MASK = 0.98  # IoU
 
 
@@ -99,6 +100,13 @@ def with_thin_parts(region: Region) -> Region:
     return replace(region, mask=region.mask | added) if MIN_PIXELS < added.sum() < _THIN_PART * region.area else region
 
 
+def _is_mostly_outside(region: Region, window: Window) -> bool:
+    """Whether a window's side cuts it off, and its middle is nearer to that side than to the window's."""
+    sides = np.array([[part.start, part.stop - 1] for part in window[::-1]]).T
+    off_centre = np.abs(region.box.mean(0) - sides.mean(0)) > np.ptp(sides, axis=0) / 4
+    return bool(((region.box == sides).any(0) & off_centre).any()) and not region.reaches_border
+
+
 class Propagation:
     """Segments, in later frames, the object that a region showed."""
 
@@ -112,8 +120,12 @@ class Propagation:
         if not sam.is_available():
             return []
         self._memory = self._memory or sam.Memory(*self._first)
-        window = _window(frame, box)
-        regions = _regions(frame, planes, window, [(self._memory.segment(frame.color[window]), 1.0)])
+        for _ in range(_LOOKS):
+            window = _window(frame, box)
+            regions = _regions(frame, planes, window, [(self._memory.segment(frame.color[window]), 1.0)])
+            if not regions or not _is_mostly_outside(regions[0], window):
+                break
+            box = box + regions[0].box.mean(0) - box.mean(0)  # the sliver in this window would fit any way round
         return [region for region in regions if region.size]
 
     def confirm(self) -> None:
