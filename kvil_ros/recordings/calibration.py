@@ -114,7 +114,7 @@ class Intrinsics:
     ) -> "Intrinsics":
         """From fx, fy, cx and cy."""
         fx, fy, cx, cy = pinhole
-        return Intrinsics.of([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], size, model, distortion)
+        return Intrinsics.of(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), size, model, distortion)
 
     def vouched_for(self) -> "Intrinsics":
         """The same, and not to be questioned: the user gave it."""

@@ -67,7 +67,7 @@ def _correlation(depth_edges: np.ndarray, color_edges: np.ndarray, scale: float)
     moved = np.rint((np.c_[rows, columns] - (size - 1) / 2) * scale + (size - 1) / 2).astype(int)
     inside = ((moved >= 0) & (moved < size)).all(1)
     scaled = np.zeros_like(depth_edges)
-    scaled[(*moved[inside].T, axes[inside])] = 1
+    scaled[moved[inside, 0], moved[inside, 1], axes[inside]] = 1
     padded = cv2.copyMakeBorder(color_edges, *[_REACH] * 4, cv2.BORDER_CONSTANT)
     return cv2.matchTemplate(padded, scaled, cv2.TM_CCORR)
 

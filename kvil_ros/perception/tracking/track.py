@@ -8,7 +8,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, SURE
 from kvil_ros.perception.picture import Window
-from kvil_ros.perception.registration.ambiguity import contested, differs, heading_is_held, slides
+from kvil_ros.perception.registration.ambiguity import contested, differs, heading_is_held, shows_its_heading, slides
 from kvil_ros.perception.registration.confidence import confidence_in_followed
 from kvil_ros.perception.registration.find import Find
 from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, refined, remembered
@@ -177,6 +177,9 @@ class Track:
         if self._flow is not None and (not self.decided or len(metrics.cloud.matches) >= _FEW_CORNERS):
             return metrics
         if self.decided and lengths(metrics.fit.tracked - self._contested.tracked).max() < _MOVED:
+            return metrics
+        # So does a spout that is still in view. A rival would lay it on a finger, or on a handle that no mask took in.
+        if self._flow is not None and shows_its_heading(metrics):
             return metrics
         if not (self.decided and metrics.overflow < _STRAY and heading_is_held(metrics)):
             verdict = contested(metrics)
