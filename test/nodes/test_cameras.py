@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PointStamped, WrenchStamped
 from rcl_interfaces.msg import Log
+from scipy.spatial import KDTree
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from std_msgs.msg import Header
 from support import bags, camera_driver
@@ -59,6 +60,17 @@ def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path,
         assert lengths(observation.points["cup"].mean(0) - truth - camera_driver.sway(observation.time)) < 0.012
     # The camera is faster than perception can be. With a queue, every frame would be answered, ever later.
     assert np.diff([observation_of(message).time for message in seen]).max() > 1.5 / camera_driver.RATE
+
+
+@pytest.mark.long
+def test_a_camera_that_hangs_upside_down_sees_the_same(tmp_path):
+    nodes = specs("robot", ["perception"], model="demo", objects="cup,kettle", camera="azure_kinect")
+    with running(tmp_path, nodes) as (_, probe), driver("reliable", "upside_down"):
+        seen = probe.listen(msg.Observation, "kvil/observation")
+        probe.wait(lambda: len(seen) > 20 and len(seen[-1].objects) == 2)
+    observation, truth = observation_of(seen[-1]), Trial("pour", 0).true_points()
+    for name, points in observation.points.items():
+        assert KDTree(truth[name] + camera_driver.sway(observation.time)).query(points)[0].mean() < 0.01
 
 
 def test_the_cloud_has_each_pixels_place_and_its_colour_as_rviz_reads_them():

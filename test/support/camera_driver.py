@@ -10,6 +10,7 @@ from sensor_msgs.msg import CameraInfo, Image
 from tf2_msgs.msg import TFMessage
 
 from kvil_ros.geometry.rigid import pose_from
+from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
 from kvil_ros.recordings.topics import CameraTopics
 from kvil_ros.ros.clients.client import Connection
@@ -27,7 +28,8 @@ def sway(now):
 
 def main(traits):
     with closing(Trial("pour", 0)) as trial:
-        frame = trial.capture(0)
+        frame = replace(trial.capture(0), camera_to_world=trial.layout.camera_to_world)
+    frame = Orientation(2 * ("upside_down" in traits)).upright(frame)
     if "uncalibrated" in traits:
         frame = replace(frame, camera=replace(frame.camera, fx=0.0))
     node, quality = Connection("camera").node, NEWEST if "best_effort" in traits else 5
@@ -40,7 +42,7 @@ def main(traits):
         node.create_publisher(TFMessage, "/tf_static", LATCHED),
     )
     if "unmounted" not in traits:
-        static.publish(TFMessage(transforms=[transform_message("wrist", OPTICAL_FRAME, trial.layout.camera_to_world)]))
+        static.publish(TFMessage(transforms=[transform_message("wrist", OPTICAL_FRAME, frame.camera_to_world)]))
     for _ in range(RATE * LIFETIME):
         now = time.time() - 30 * ("late" in traits)
         moving.publish(TFMessage(transforms=[transform_message("base_link", "wrist", pose_from(None, sway(now)), now)]))

@@ -62,6 +62,7 @@ class PerceptionNode(Node):
         self._observations = self.create_publisher(Observation, "kvil/observation", 5)
         self._surroundings, self._surveyed = self.create_publisher(msg.Surroundings, "kvil/surroundings", 1), -np.inf
         self._backdrop, self._orientation = Backdrop(), Orientation()
+        self._had_pose = False
         self._surveys = self.create_publisher(msg.Survey, "kvil/survey", 1)
         self._displays = Displays(self)
         self._diagnostics = Diagnostics(self, self._report)
@@ -135,12 +136,13 @@ class PerceptionNode(Node):
     def _perceive(self, frame: Frame, header: Header) -> None:
         if self._choice is not None:
             self._choose(frame, header.frame_id, self._choice)
-        was_seeing, found = bool(self._seen), self._track(frame)
+        may_turn, found = not (self._seen and self._had_pose), self._track(frame)
         self._seen = {name: detection.confidence for name, detection in found.items()}
         self._transforms.update()  # by now the arm's pose at the image's stamp has arrived
         optical = header.frame_id
         to_base = self._mount.pose(self._base, optical, frame.time)
-        if to_base is not None and not was_seeing and self._turn_upright(to_base):
+        self._had_pose |= to_base is not None
+        if to_base is not None and may_turn and self._turn_upright(to_base):
             return
         self._problem = (
             "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
