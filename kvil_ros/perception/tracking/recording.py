@@ -91,7 +91,7 @@ def track(
 def track_demonstration(
     recording: Recording, model: ObjectModel, names: Sequence[str], at: Mapping[str, tuple[int, int]] | None = None
 ) -> Tracks:
-    """As `track`, for learning: with a fast camera thinned to 10 to 20 frames a second, and with the hand that holds what is moved."""
+    """As `track`, for learning: thinned to under 20 frames a second, and with the hand that holds what is moved."""
     tracker = Tracker(model, names)
     if HAND not in tracker.names:
         tracker.hand_on = next((name for name in model.names if name in tracker.graspable), None)
