@@ -61,7 +61,8 @@ def _offsets(points: np.ndarray, strain: np.ndarray) -> tuple[np.ndarray, np.nda
     reference = points[np.sum(strain < _gate(strain) / 2, 1).argmax()]
     local = transform(invert(fit_pose_robustly(reference, sound)), points)
     shape = _median(local[:: 1 + len(local) // (8 * _FRAMES)], 0)
-    near = lengths(local - shape) < _gate(lengths(local - shape))
+    misses = lengths(local - shape)
+    near = misses < _gate(misses)
     local = transform(invert(fit_pose(np.nan_to_num(shape), np.nan_to_num(points), near * 1.0)), points)
     return shape, local - shape
 

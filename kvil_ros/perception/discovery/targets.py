@@ -74,10 +74,8 @@ def candidates(path: Path, footage: Footage, moved: Sequence[Region]) -> list[Re
 
     `moved` has its region, or nothing if the hand does the task.
     """
-    goal, taken = (
-        Goal(path, footage),
-        np.any([np.zeros_like(footage.vacated), *footage.hands, *(region.mask for region in moved)], 0),
-    )
+    goal = Goal(path, footage)
+    taken = np.any([np.zeros_like(footage.vacated), *footage.hands, *(region.mask for region in moved)], 0)
 
     def may_be_target(region: Region) -> bool:
         whole = region.quality > GOOD_MASK and not region.reaches_border and 0 < region.size < _MAX_SIZE

@@ -13,7 +13,7 @@ import numpy as np
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, rotation_vector_of, transform
 from kvil_ros.perception.picture import CHANGE, depth_tolerance
-from kvil_ros.perception.preprocessing.thumbnails import thumbnail
+from kvil_ros.perception.preprocessing.thumbnails import recoloured, thumbnail
 from kvil_ros.recordings.frame import Frame
 
 SIDE = 640  # pixels of the images in which corners are followed
@@ -25,7 +25,6 @@ _INLIER = 1.2  # pixels of reprojection error
 _STILL = 0.25  # the share of the corners that stay where they are, in front of a camera that stands
 _RENEWAL = 0.5  # of a keyframe's first inliers, below which another takes over
 _ONE_SURFACE = 0.05  # of the distance, by which depth may vary round a corner
-_RECOLOURED = 25  # levels
 _BETTER = 0.8  # of the changed pixels, which may remain once a true motion is undone
 
 
@@ -132,7 +131,7 @@ def seen_from(first: Frame, later: Frame, later_to_first: np.ndarray) -> Frame:
 
 def _changed_pixels(first: Frame, later: Frame, where: np.ndarray) -> int:
     moved = np.abs(later.depth - first.depth) > CHANGE * depth_tolerance(first.depth)
-    return int(np.sum(where & (moved | (cv2.absdiff(first.color, later.color).max(2) > _RECOLOURED))))
+    return int(np.sum(where & (moved | recoloured(first.color, later.color))))
 
 
 def explain_the_scene(samples: Mapping[int, Frame], poses: list[np.ndarray]) -> bool:

@@ -11,21 +11,20 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.perception.picture import CHANGE, depth_tolerance
-from kvil_ros.perception.preprocessing.thumbnails import thumbnail
+from kvil_ros.perception.preprocessing.thumbnails import recoloured, thumbnail
 from kvil_ros.recordings.frame import Frame, Recording
 
 _SIDE = 160  # pixels
 _LONGEST = 0.25  # seconds of lag that are tried
 _STEP = 0.1  # seconds between the two frames of a difference
 _WINDOWS = 3
-_RECOLOURED = 25  # levels
 # On ten real clips of four labs, windows with motion peaked at 0.27 to 0.76, and a lag of 0.1 s took 0.05 to 0.3 off.
 _MOVING, _LEAD = 0.25, 0.07
 
 
 def _changes(before: Frame, after: Frame) -> tuple[np.ndarray, np.ndarray]:
     """Where colour has changed, and where depth has, each as a vector with no mean and of length 1 or 0."""
-    color = cv2.absdiff(before.color, after.color).max(2) > _RECOLOURED
+    color = recoloured(before.color, after.color)
     nearer = np.minimum(before.depth, after.depth)
     depth = (nearer > 0) & (np.abs(after.depth - before.depth) > 2 * CHANGE * depth_tolerance(nearer))
     vectors = []
@@ -39,7 +38,7 @@ def _changes(before: Frame, after: Frame) -> tuple[np.ndarray, np.ndarray]:
 def _busiest(samples: dict[int, Frame]) -> list[int]:
     """The frames midway between the samples whose colour differs most."""
     indices, images = list(samples), [thumbnail(frame, _SIDE).color for frame in samples.values()]
-    change = [np.mean(cv2.absdiff(*images[n : n + 2]).max(2) > _RECOLOURED) for n in range(len(images) - 1)]
+    change = [np.mean(recoloured(*images[n : n + 2])) for n in range(len(images) - 1)]
     return sorted((indices[n] + indices[n + 1]) // 2 for n in np.argsort(change)[-_WINDOWS:])
 
 
