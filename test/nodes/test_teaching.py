@@ -141,11 +141,21 @@ def test_with_no_model_recordings_lead_to_a_model_a_skill_and_live_tracking(bags
         original, kept = kvil.open_recording(bags[0]), kvil.open_recording(skills / "pour.demos/0001.frames")
         assert len(kept) > 0.9 * len(original) and (kept[-1].depth == original[-1].depth).all()
 
-        observations = probe.listen(msg.Observation, "kvil/observation")
-        replay = kvil_process("replay", bags[1], "--rate", 0.5)
-        probe.wait(lambda: replay.poll() is not None)
-        assert finish(replay)[0] == 0 and observations[-1].model_id == model.id
-        assert {item.name for item in observations[-1].objects} == {"jug", "mug"}
+        # The objects stand until they are found, since on a slow computer that takes longer than the pour.
+        observations, start = probe.listen(msg.Observation, "kvil/observation"), kvil.open_recording(bags[1]).times[0]
+        with closing(LossyPlayer(kvil.open_recording(bags[1]))) as player:
+            player.wait_for_subscribers()
+            observations.clear()
+            player.likes = lambda time: time < start + 0.1
+            player.play(0.5)
+            probe.wait(lambda: observations and len(observations[-1].objects) == 2)
+            first = {item.name: points_of(item.points) for item in observations[-1].objects}
+            player.likes = lambda time: time >= start + 0.1
+            played = in_thread(lambda: player.play(0.5))
+            probe.wait(lambda: played)
+        last = {item.name: points_of(item.points) for item in observations[-1].objects}
+        assert observations[-1].model_id == model.id and set(last) == {"jug", "mug"}
+        assert lengths(last["jug"] - first["jug"]).mean() > 0.1 > 20 * lengths(last["mug"] - first["mug"]).mean()
 
     # A better model costs no demonstration: the kept frames are tracked again.
     with running(tmp_path, specs("replay", ["learner"], skills=skills, **OBJECTS)), kvil.Client(timeout=60) as client:
