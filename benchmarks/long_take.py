@@ -23,6 +23,8 @@ import numpy as np
 
 import kvil_ros as kvil
 from kvil_ros.cli import main as kvil_main
+from kvil_ros.perception.features import dino
+from kvil_ros.perception.segmentation import sam
 from kvil_ros.recordings.calibration_files import calibration_text
 from kvil_ros.recordings.folder_writer import millimetres, write_png
 
@@ -50,9 +52,13 @@ def write_take(recording, seconds: float, folder: Path) -> None:
 
 
 def measure(folder: Path, names: list[str]) -> None:
-    """Print the figures as JSON. Time in the forward passes of SAM and DINOv2 is counted apart."""
+    """Print the figures as JSON. Loading SAM and DINOv2, and their forward passes, are counted apart."""
+    start = time.process_time()
     import torch
 
+    dino.load()
+    sam.load()
+    loading = time.process_time() - start
     running, in_networks = [], [0.0]
 
     def begin(*_) -> None:
@@ -70,7 +76,8 @@ def measure(folder: Path, names: list[str]) -> None:
     start, recording = time.process_time(), kvil.open_recording(folder)
     frames = sum(1 for index in range(0, len(recording), 10) if recording[index])
     reading = (time.process_time() - start) * len(recording) / frames
-    print(json.dumps({"status": status, "total": total, "networks": in_networks[0], "reading": reading, "peak": peak}))
+    seconds = {"loading": loading, "networks": in_networks[0], "rest": total - in_networks[0], "reading": reading}
+    print(json.dumps({"status": status, "peak": peak} | seconds))
 
 
 def main() -> None:
@@ -83,7 +90,8 @@ def main() -> None:
     if options.measure:
         measure(options.demo, options.names)
         return
-    print("| Take (s) | Reading it, the baseline (s) | Networks (s) | The rest (s) | Times the baseline | Peak (MB) |")
+    print("| Take (s) | Reading it, the baseline (s) | Loading the networks (s) | Running them (s) |", end=" ")
+    print("The rest (s) | Times the baseline | Peak (MB) |")
     for seconds in options.seconds:
         with tempfile.TemporaryDirectory() as folder:
             write_take(kvil.open_recording(options.demo), seconds, Path(folder))
@@ -91,8 +99,8 @@ def main() -> None:
             *said, last = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
         print(*said, sep="\n", file=sys.stderr)
         found = json.loads(last)
-        rest = found["total"] - found["networks"]
-        figures = seconds, found["reading"], found["networks"], rest
+        rest = found["rest"]
+        figures = seconds, found["reading"], found["loading"], found["networks"], rest
         print("|", " | ".join(f"{figure:.0f}" for figure in figures), end=" ")
         print(f"| {rest / found['reading']:.1f} | {found['peak']:.0f} |", "refused" * bool(found["status"]), flush=True)
 

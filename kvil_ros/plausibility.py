@@ -164,7 +164,10 @@ class DepthUnit:
             scale = self._find_scale(float(np.median(depth[known])), promised)
             self._scale = scale if known.mean() > 0.01 else None
             promised = scale
-        return np.where(known, depth, 0).astype(np.float32) * np.float32(self._scale or promised)
+        metres = depth.astype(np.float32)  # and then in place, since every frame passes here
+        metres[~known] = 0
+        metres *= np.float32(self._scale or promised)
+        return metres
 
     def _find_scale(self, median: float, promised: float) -> float:
         low, high = PLAUSIBLE_METRES

@@ -1,9 +1,12 @@
 """Finding the moved object and its target in one demonstration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kvil_ros.errors import KvilError
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.discovery import movers, targets
 from kvil_ros.perception.discovery.footage import Footage
@@ -18,6 +21,9 @@ from kvil_ros.tracks import HAND
 
 _MIN_TRAVEL = 0.04  # metres
 _MIN_FOLLOWED = 0.4  # the share of the frames
+_LONG_TAKE = 12.0  # seconds, which a single demonstration seldom takes
+_WHOLE_WAY = 0.1  # metres; a shorter way there and back may be a false start
+_BACK = 0.35  # of the farthest distance from its start
 _ANOTHER_KIND = 0.45  # the similarity of descriptors below which two demonstrations show different things
 
 
@@ -75,23 +81,39 @@ class Roles:
     goal: int
 
 
+def _first_repetition(places: Iterable[tuple[int, np.ndarray]], footage: Footage) -> tuple[targets.Path, int]:
+    """The path from (N, 3) points by frame, and how many of the footage's frames it had to cover.
+
+    A long take repeats its task, and the target shows the first time. So it is left once the object has come back.
+    """
+    path, times, farthest = targets.Path(), footage.recording.times, 0.0
+    for index, points in places:
+        path[index] = points
+        distance = float(lengths(points - next(iter(path.values()))).mean())
+        farthest = max(farthest, distance)
+        if times[index] - times[0] > _LONG_TAKE and farthest > _WHOLE_WAY and distance < _BACK * farthest:
+            return path, footage.indices.index(index) + 1
+    return path, len(footage.indices)
+
+
 def _path_of_hand(footage: Footage) -> targets.Path:
-    hands, path = HandTracker(), {}
-    for index in footage.indices:
-        frame = footage.recording[index]
-        if (hand := hands.update(frame)) is not None:
-            path[index] = transform(footage.to_first(frame), hand[0])
-    if len(path) < _MIN_FOLLOWED * len(footage.indices):
-        raise KvilError(f"a hand is seen in only {len(path)} of {len(footage.indices)} frames")
+    hands, frames = HandTracker(), ((index, footage.recording[index]) for index in footage.indices)
+    places = (
+        (index, transform(footage.to_first(frame), hand[0])) for index, frame in frames if (hand := hands.update(frame))
+    )
+    path, count = _first_repetition(places, footage)
+    if len(path) < _MIN_FOLLOWED * count:
+        raise KvilError(f"a hand is seen in only {len(path)} of {count} frames")
     return path
 
 
-def _path_of(name: str, region: Region, footage: Footage) -> targets.Path:
-    """By the tracker that users get, with a model of this one view."""
+def _path_of(name: str, region: Region, footage: Footage) -> tuple[targets.Path, int]:
+    """As `_first_repetition`, by the tracker that users get, with a model of this one view."""
     tracker = Kind(name, region).tracker()
     tracker.begin(name, region)
     steps = with_hidden_frames(tracker, footage.recording, footage.indices)
-    return {index: transform(footage.to_first(frame), found[name].points) for index, frame, found in steps if found}
+    places = ((index, transform(footage.to_first(frame), found[name].points)) for index, frame, found in steps if found)
+    return _first_repetition(places, footage)
 
 
 def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> tuple[Region, targets.Path]:
@@ -99,9 +121,9 @@ def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> t
     for region in regions:
         if journeys and movers.far_end_of_arm(region, footage) is not None:
             break  # something that stood free has moved, and this may be an empty hand
-        path = _path_of(name, region, footage)
-        if len(path) < _MIN_FOLLOWED * len(footage.indices):
-            cause = f"what was taken for it can be followed in only {len(path)} of {len(footage.indices)} frames"
+        path, count = _path_of(name, region, footage)
+        if len(path) < _MIN_FOLLOWED * count:
+            cause = f"what was taken for it can be followed in only {len(path)} of {count} frames"
         elif targets.travel(path).max() < _MIN_TRAVEL:
             cause = "what was taken for it does not move"
         else:

@@ -15,7 +15,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.perception.depth import OCCLUDED
 from kvil_ros.perception.features.landmarks import drawn_bones, longest_bone, still_detector
-from kvil_ros.perception.picture import SAME_TONE, Picture, tones_of, window_around
+from kvil_ros.perception.picture import SAME_TONE, Picture, Window, tones_of, window_around
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.segmentation.clusters import off_planes
@@ -44,8 +44,9 @@ class SeenHand:
     fingers: np.ndarray
     tone: np.ndarray
 
-    def mask(self, frame: Frame, planes: Sequence[Plane]) -> np.ndarray:
-        """(H, W): the pixels on its bones that have its colour, and those beside them that have its depth too.
+    def mask(self, frame: Frame, planes: Sequence[Plane]) -> tuple[Window, np.ndarray]:
+        """A window of the frame, and in it the pixels on its bones that have its colour, and those beside them that
+        have its depth too.
 
         The bones alone would not do: fingers may be behind the object. The forearm is whatever goes on from the wrist.
         """
@@ -53,13 +54,13 @@ class SeenHand:
         radius, backwards = _FOREARM * longest_bone(self.landmarks), wrist - self.landmarks[_KNUCKLES, :2].mean(0)
         near, angle = drawn_bones(self.landmarks, shape, _GENEROUS).view(np.uint8), np.arctan2(*backwards[::-1])
         cv2.ellipse(near, np.rint(wrist).astype(int).tolist(), (round(radius),) * 2, np.degrees(angle), -80, 80, 1, -1)
-        window, mask = window_around(near, 0), np.zeros(shape, bool)
+        window = window_around(near, 0)
         picture, bones = Picture.of(frame, window), drawn_bones(self.landmarks, shape)[window]
         beside = (near[window] > 0) & off_planes(picture, planes) & (picture.depth < self.fingers[2] + _THICKNESS)
         skin = (lengths(picture.tones - self.tone) < SAME_TONE) & (bones | beside)
-        labels = cv2.connectedComponents(cv2.morphologyEx(skin.view(np.uint8), cv2.MORPH_CLOSE, None))[1]
-        mask[window] = cv2.dilate(np.isin(labels, labels[bones & skin]).view(np.uint8), None)
-        return mask
+        count, labels = cv2.connectedComponents(cv2.morphologyEx(skin.view(np.uint8), cv2.MORPH_CLOSE, None))
+        is_hand = np.bincount(labels[bones & skin], minlength=count) > 0
+        return window, cv2.dilate(is_hand[labels].view(np.uint8), None) > 0
 
 
 class Hold(NamedTuple):
@@ -103,8 +104,10 @@ def without_hands(frame: Frame, planes: Sequence[Plane], hands: Sequence[SeenHan
     """The frame in which the hands are `OCCLUDED`: they give no samples, and may hide anything."""
     if not hands:
         return frame
-    mask = np.any([hand.mask(frame, planes) for hand in hands], 0)
-    return replace(frame, depth=np.where(mask, OCCLUDED, frame.depth))
+    depth = frame.depth.copy()
+    for window, mask in (hand.mask(frame, planes) for hand in hands):
+        depth[window][mask] = OCCLUDED
+    return replace(frame, depth=depth)
 
 
 def hands_near(frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
@@ -118,8 +121,9 @@ def hands_near(frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
         cv2.warpAffine(frame.color, to_frame, (_CROP_PIXELS,) * 2, flags=flags)
     ):
         landmarks = scale * landmarks + (*corner, 0)
-        bones = drawn_bones(landmarks, frame.depth.shape) & (frame.depth > 0)
-        distance = np.median(frame.depth[bones]) if bones.any() else np.zeros(())
+        drawn = np.flatnonzero(drawn_bones(landmarks, frame.depth.shape))
+        bones = np.unravel_index(drawn[frame.depth.flat[drawn] > 0], frame.depth.shape)
+        distance = np.median(frame.depth[bones]) if len(bones[0]) else np.zeros(())
         if _BONE[0] < longest_bone(landmarks) * distance / camera.fx < _BONE[1]:
             fingers = camera.lift(landmarks[_GRIPPING, :2].mean(0), distance)
             hands.append(SeenHand(landmarks, fingers, np.median(tones_of(frame.color[bones]), 0)))

@@ -38,6 +38,7 @@ _SECOND_LOOKS = 4  # searches that check a find of which only the shape was know
 _WELL_KNOWN = 0.5  # of `Find.recognition`
 _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
 _UNMOVED, _TURNED = 0.03, 0.01  # metres
+_HAND_PERIOD = 0.35  # seconds, in which a hand hardly arrives and takes hold
 _UNTOUCHED, _GONE = 0.9, 0.5  # shares of its edges that are unchanged, and that have left a place in plain view
 _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second object
 
@@ -72,7 +73,7 @@ class Target:
         self._sought: Fit | None = None  # where it was at the last search
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
-        self._grasp = Grasp()
+        self._grasp, self._looked = Grasp(), -np.inf  # when hands were last sought round it
         self._has_left = False  # whether the place where it was lost has been seen empty
 
     def restart(self) -> None:
@@ -85,14 +86,27 @@ class Target:
             self.restart()
             self._must_search = True
 
-    def hands(self, frame: Frame) -> list[SeenHand]:
-        """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed."""
+    def hands(self, frame: Frame, is_other_held: bool) -> list[SeenHand]:
+        """The hands near it in a new frame. They are sought only round a demonstrated object that looks changed.
+
+        A target looks changed whenever the carried object passes it. So while that `is_other_held`, and this one rests
+        with no hand on it, a second hand is sought only now and then: MediaPipe costs more than all of tracking.
+        """
         if self.track is None or self._keyframes is None:
             return []
-        if self.track.edges_in(frame)[0] > _UNTOUCHED and not self._grasp.is_held(frame.time):
-            self._grasp = Grasp()
-            return []
+        if not self.is_held(frame.time):
+            may_wait = is_other_held and self.in_view and self.track.resting
+            if self.track.edges_in(frame)[0] > _UNTOUCHED or (
+                may_wait and 0 < frame.time - self._looked < _HAND_PERIOD
+            ):
+                self._grasp = Grasp()
+                return []
+        self._looked = frame.time
         return self._grasp.look(frame, self.track.fit)
+
+    def is_held(self, time: float) -> bool:
+        """Whether a hand is known to be on it."""
+        return self._grasp.is_held(time)
 
     def follow(self, scene: Scene) -> None:
         """Look for it near where it was, and set `in_view`."""

@@ -142,7 +142,8 @@ class Tracker:
 
     def _objects(self, frame: Frame) -> dict[str, Detection]:
         targets = list(self._targets.values())
-        hands = [hand for name in self.graspable for hand in self._targets[name].hands(frame)]
+        held = {name for name in self.graspable if self._targets[name].is_held(frame.time)}
+        hands = [hand for name in self.graspable for hand in self._targets[name].hands(frame, bool(held - {name}))]
         planes = self._backdrop.planes_in(frame)
         scene = Scene(without_hands(frame, planes, hands), planes, self._segmenter)
         rewound, self._time = scene.frame.time < self._time, scene.frame.time
