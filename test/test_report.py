@@ -9,7 +9,7 @@ from PIL import Image
 from selenium import webdriver
 from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
-from support import executions, people
+from support import executions, furniture, people
 from support.photos import CAMERA, with_true_photo
 from support.synthetic import SPOT, tipping
 
@@ -112,4 +112,26 @@ def test_the_page_of_an_execution_has_its_cause_images_and_forces(browser, tmp_p
     ]
     peaks = browser.execute_script("return document.getElementById('charts').data.map(t => Math.max(...t.y))")
     assert peaks == pytest.approx([200, 10, 50, 1, 1]) and HOSTILE in browser.find_element("id", "charts").text
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.long
+def test_a_task_of_several_steps_is_one_figure_in_which_every_object_moves(browser, tmp_path, run):
+    kvil.save_skill(kvil.learn(furniture.stowing(0)), tmp_path / "skill.kvil")
+    opened(browser, run, tmp_path / "skill.kvil", tmp_path)
+    slider, caption = (browser.find_element("css selector", f".scrubber {tag}") for tag in ("input", "output"))
+
+    def places_at(frame):
+        """Of the drawer and the toy, in millimetres."""
+        browser.execute_script("arguments[0].value = arguments[1]", slider, frame - 1)
+        slider.send_keys(Keys.ARROW_RIGHT)
+        script = "return document.getElementById('motion0').data.map(t => [t.name, [t.x[0], t.y[0], t.z[0]]])"
+        places = dict(browser.execute_script(script))
+        return np.array([places["drawer"], places["toy"]])
+
+    start, pulled, filled, shut = map(places_at, (1, 30, 60, 90))
+    assert caption.text.startswith("Push the drawer in")
+    np.testing.assert_allclose(
+        np.linalg.norm([pulled - start, shut - filled], axis=-1), [[200, 0], [200, 200]], atol=15
+    )
     assert browser.get_log("browser") == []

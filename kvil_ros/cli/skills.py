@@ -143,7 +143,8 @@ def rollout(options: Namespace) -> None:
 
     tracks = dry_run.rollout(skill, scene, read_overrides(ControlSettings, options.config), repeats=options.repeats)
     save_tracks(tracks, options.output)
-    print(
-        f"The {' and the '.join(skill.stages)} settled after {tracks.time[-1] - tracks.time[0]:.1f} s.",
-        f"Wrote {options.output}",
+    seconds = tracks.time[-1] - tracks.time[0]
+    outcome = (
+        f"The {' and the '.join(skill.stages)} settled after {seconds:.1f} s." if seconds else "Nothing is left to do."
     )
+    print(outcome, f"Wrote {options.output}")

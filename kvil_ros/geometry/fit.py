@@ -4,6 +4,8 @@ import numpy as np
 
 from kvil_ros.geometry.rigid import nearest_rotation, pose_from, transform, unit
 
+_OUTLIER_SCALE = 1.5  # times the median miss, at which a sample has a quarter of the weight
+
 
 def fit_pose(source: np.ndarray, target: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The (..., 4, 4) poses that bring (..., P, 3) `source` closest to `target`, in weighted least squares.
@@ -34,6 +36,19 @@ def masked_median(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     count = np.count_nonzero(np.broadcast_to(valid, values.shape), -1, keepdims=True)
     low, high = (np.take_along_axis(ordered, i, -1)[..., 0] for i in (np.maximum(count - 1, 0) // 2, count // 2))
     return np.where(count[..., 0] > 0, (low + high) / 2, 0.0)
+
+
+def robust_mean(samples: np.ndarray) -> np.ndarray:
+    """The centre of (T, ..., 3) samples along T, unmoved by a far minority. NaN where all are."""
+    seen = np.isfinite(samples[..., 0])
+    samples, weights = np.where(seen[..., None], samples, 0), seen * 1.0
+    for remaining in range(3, -1, -1):
+        centre = np.einsum("t...,t...i->...i", weights, samples) / np.maximum(weights.sum(0), 1e-300)[..., None]
+        if remaining:
+            miss = lengths(samples - centre)
+            scale = _OUTLIER_SCALE * masked_median(np.moveaxis(miss, 0, -1), np.moveaxis(seen, 0, -1)) + 1e-9
+            weights = seen / (1 + (miss / scale) ** 2) ** 2
+    return np.where(seen.any(0)[..., None], centre, np.nan)
 
 
 def fit_pose_robustly(source: np.ndarray, target: np.ndarray, rounds: int = 3) -> np.ndarray:

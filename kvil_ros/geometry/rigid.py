@@ -46,6 +46,11 @@ def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
+def mean_pose(poses: np.ndarray) -> np.ndarray:
+    """The (4, 4) mean of (N, 4, 4) poses that lie near each other."""
+    return pose_from(nearest_rotation(poses[:, :3, :3].sum(0)), poses[:, :3, 3].mean(0))
+
+
 def invert(pose: np.ndarray) -> np.ndarray:
     """The inverses of (..., 4, 4) poses."""
     back = pose[..., :3, :3].swapaxes(-1, -2)

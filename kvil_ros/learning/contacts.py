@@ -1,12 +1,12 @@
 """Where the demonstrations touch: an object presses or slides, and a hand presses or pinches."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.patches import Surface
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.learning.paths import relative, times_between
-from kvil_ros.skill.frames import centred, completed, local_frames
+from kvil_ros.skill.frames import completed, local_frames
 from kvil_ros.skill.model import GOAL, PINCH, PIVOT, PRESS, SLIDE, Skill, Stage, Touch
 from kvil_ros.tracks import HAND
 
@@ -14,8 +14,6 @@ WRIST, THUMB, INDEX, FINGERTIPS = 0, 4, 8, [4, 8, 12, 16, 20]  # MediaPipe's lan
 _TOUCHING = 0.006  # metres between two surfaces, which is what tracks are off by
 _LIFTED = 0.015  # metres, from which a contact has ended
 _FINGER = 0.008  # metres from a fingertip's landmark to its skin
-_PATCH = 8  # points that give a surface's normal
-_WIDEST_PATCH = 0.015  # metres of radius
 _SAMPLES = 30  # of a way, evenly along it
 _COARSE_POINTS = 150  # of the slave, about
 _RESTING = 0.3  # seconds after an arrival that show the place
@@ -26,24 +24,6 @@ _MOSTLY = 0.8  # of a cycle's time, which must be in contact; and the length of 
 _ON_THE_TABLE = 0.015  # metres between the lowest points of two objects that stand on one
 _CLOSING = 0.035  # metres by which the index finger's tip has neared the wrist and the thumb, in sum
 _SHORTEST_PULL = 0.03  # metres
-
-
-class Surface:
-    """(P, 3) `points`, taken as small flat patches, since they lie farther apart than objects that touch."""
-
-    def __init__(self, points: np.ndarray) -> None:
-        self.points, self._tree = points, KDTree(points)
-        distances, rows = self._tree.query(points, min(_PATCH, len(points)))
-        patches = centred(points[rows])
-        self._normals = np.linalg.eigh(patches.swapaxes(1, 2) @ patches)[1][:, :, 0]
-        self._radius = min(float(np.median(distances[:, 1])) / 2, _WIDEST_PATCH)
-
-    def gaps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (...,) metres from (..., 3) points, and the (..., 3) normals there, which may point either way."""
-        distances, rows = self._tree.query(points)
-        across = np.abs(((points - self.points[rows]) * self._normals[rows]).sum(-1))
-        beside = np.sqrt((distances**2 - across**2).clip(0))
-        return np.hypot(across, (beside - self._radius).clip(0)), self._normals[rows]
 
 
 class Shown:

@@ -38,8 +38,8 @@ class Course:
     probes: np.ndarray
 
     @staticmethod
-    def of(slave: Movement, master: Movement) -> "Course":
-        """The whole demonstration's."""
+    def of(slave: Movement, master: Movement | None) -> "Course":
+        """The whole demonstration's. Without a master, it is in the recording's frame."""
         return Course(slave, slave.time, relative(slave, master, slave.time, probes_of(slave)))
 
     def part(self, first: int, last: int) -> "Course":

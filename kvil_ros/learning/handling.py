@@ -57,7 +57,7 @@ def _grip(skill: Skill, slave: str) -> Grip:
 
 
 def _with_touch(skill: Skill, slave: str, stage: Stage, put_down: bool) -> Stage:
-    if stage.role not in ((GOAL,) if slave == HAND else (GOAL, VIA)):
+    if stage.joint is not None or stage.role not in ((GOAL,) if slave == HAND else (GOAL, VIA)):
         return stage
     touch = (hand_touch if slave == HAND else object_touch)(Shown.takes(skill, slave, stage))
     return stage if touch is not None and touch.kind == PRESS and put_down else replace(stage, touch=touch)
@@ -76,6 +76,6 @@ def with_handling(skill: Skill) -> Skill:
         f"No hand was seen on the {slave}. So a robot takes it near its middle, and "
         f"{'lets go of it, since it ends at rest' if grip.lets_go else 'keeps hold of it at the end'}."
         for slave, grip in grips.items()
-        if grip.row is None
+        if grip.row is None and all(stage.joint is None for stage in stages[slave])
     ]
     return replace(skill, stages=stages, grips=grips, advice=[*skill.advice, *advice])

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_low
 
 import numpy as np
@@ -85,11 +85,13 @@ class Surveyor:
     Attributes:
         masters: The objects that it may be brought to, the skill's master first.
         is_anchored: Whether one point of the slave is in the same place in all of a station's visits.
+        ends_at_first: Whether the first of the `masters` is known to be that of the slave's last place, however far.
     """
 
     slave: str
     masters: list[str]
     is_anchored: Callable[[Station], bool]
+    ends_at_first: bool = False
 
     def itinerary(self, takes: list[Take]) -> Itinerary:
         """What most of the takes agree on."""
@@ -99,6 +101,8 @@ class Surveyor:
         stations = [self._station(each) for each in visits]
         stations += self._waits(stations, len(stations) + goes_back)
         stations.sort(key=lambda station: next(iter(station.visits.values())).arrives)
+        if self.ends_at_first and not goes_back:
+            stations[-1] = replace(stations[-1], master=self.masters[0])
         unused = not goes_back and any(take.returns for take in takes)
         advice = [f"The {self.slave} is not put back, since that was not shown every time."] * unused
         return Itinerary(stations, goes_back, odd, advice)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvil_ros.geometry.fit import diameter, farthest_points, lengths
+from kvil_ros.geometry.fit import diameter, farthest_points, lengths, robust_mean
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.learning.smoothing import robust_mean
 from kvil_ros.skill.model import Movement, Rows
 
 PROBES = 12  # points that stand for the slave

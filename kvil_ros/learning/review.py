@@ -4,7 +4,7 @@ What the skill leaves free is chosen as the person did, so only what it claims t
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from kvil_ros.learning.itinerary import Itinerary
 from kvil_ros.learning.paths import INSTANT, apart, times_between, trace
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
 from kvil_ros.skill.model import GOAL, Demonstration, Skill, Stage
-from kvil_ros.skill.words import way_to
+from kvil_ros.skill.words import destination, way_to
 
 _SAMPLES = 40  # of a way, or of a lap
 _MISS = 0.2  # of the master's size
@@ -26,6 +26,14 @@ _DOUBTED_CONFIDENCE = 0.1
 _SHOWN_SAMPLES = 200  # about so many of the person's poses are compared
 _LAP_SAMPLES = 400  # with at most so many of the skill's
 _MOSTLY = 80  # the percentile of the time for which the person must be near the skill's motion
+
+
+@dataclass(frozen=True)
+class Review:
+    """In words, where a skill fails at least half of the takes (`doubts`), or fewer (`remarks`)."""
+
+    doubts: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,8 @@ def _departure(shown: np.ndarray, made: np.ndarray) -> float:
 class _Replay:
     """One take, stage by stage."""
 
-    def __init__(self, skill: Skill, slave: str, demonstration: Demonstration) -> None:
+    def __init__(self, skill: Skill, slave: str, demonstration: Demonstration, is_anywhere: bool) -> None:
+        self._is_anywhere = is_anywhere
         self._skill, self._slave, self._movements = skill, slave, demonstration.movements
         moved = demonstration.movements[slave]
         self._moved = replace(moved, shape=completed(skill.shapes[slave], moved.shape))
@@ -79,10 +88,11 @@ class _Replay:
         master, canonical = self._movements[stage.master], self._skill.shapes[stage.master]
         instance, (_, start, end) = completed(canonical, master.shape), stage.shown[number]
         to_local = invert(local_frames(canonical, instance, np.array([stage.frame]))[0])
-        first, at_goal = stage.constraints[0], f"with the {self._slave} at the {stage.master}"
+        first, at_goal = stage.constraints[0], f"with the {self._slave} at {destination(self._slave, stage)}"
         rows, place = np.r_[first.keypoint, self._probes], first.positions[number]
 
         miss = first.manifold.nearest(place[None])[0] - place if stage.role == GOAL else np.zeros(3)
+        miss = np.zeros(3) if self._is_anywhere else miss
         if lengths(miss) > np.clip(_MISS * diameter(canonical), *_MISS_RANGE):
             yield _Fault(at_goal, "it is {} mm from the person's place", float(lengths(miss)))
 
@@ -117,32 +127,27 @@ class _Replay:
         return miss if miss > max(_MISS_RANGE[0], 0.5 * apart(made, centre).max()) else 0.0
 
 
-def _review(skill: Skill, slave: str, itinerary: Itinerary) -> Iterator[tuple[bool, str]]:
-    """Each fault in words, and whether the skill fails at least half of the takes."""
+def review(skill: Skill, slave: str, itinerary: Itinerary, is_anywhere: bool) -> Review:
+    """Check the free motion of one slave against the takes of its itinerary.
+
+    With `is_anywhere` its goals may lie where they suit the person, as for a cup that is held out to be filled.
+    """
     stages, faults = skill.stages[slave], dict[tuple[int, str, str], dict[str, float]]()
     names = [take.name for take in itinerary.takes]
     for number, (take, last_visit) in enumerate(itinerary.stations[-1].visits.items()):
-        replay = _Replay(skill, slave, take.demonstration)
+        replay = _Replay(skill, slave, take.demonstration, is_anywhere)
         times = [*(stage.shown[number, 1] for stage in stages[1:]), last_visit.leaves]
         for index, (stage, until) in enumerate(zip(stages, times)):
             for fault in replay.faults(stage, number, until):
                 faults.setdefault((index, fault.where, fault.what), {})[take.name] = fault.size
     failed = len({name for sizes in faults.values() for name in sizes}) + len(itinerary.odd)
+    findings = []
     for (_, where, what), sizes in faults.items():
         which = "the demonstration" + "s" * (len(names) > 1) if len(sizes) == len(names) else ", ".join(sizes)
-        size = round(1000 * max(sizes.values()))
-        yield (
-            2 * failed >= len(names) + len(itinerary.odd),
-            f"The skill does not reproduce {which}: {where}, {what.format(size)}.",
+        findings.append(
+            f"The skill does not reproduce {which}: {where}, {what.format(round(1000 * max(sizes.values())))}."
         )
-
-
-def _alternations(skill: Skill) -> Iterator[str]:
-    for slave, stages in skill.stages.items():
-        for other, theirs in skill.stages.items():
-            middle = theirs[0].shown[:, 1:].mean()
-            if other != slave and stages[0].shown[:, 2].mean() < middle < stages[-1].shown[:, 1].mean():
-                yield f"The {other} was moved between two steps of the {slave}, and a skill moves one after the other."
+    return Review(doubts=findings) if 2 * failed >= len(names) + len(itinerary.odd) else Review(remarks=findings)
 
 
 def _of_the_input(skill: Skill) -> Iterator[str]:
@@ -153,11 +158,10 @@ def _of_the_input(skill: Skill) -> Iterator[str]:
                 yield f"In {demonstration.name}, {doubt}. Check it with `kvil track --video`, or take it back."
 
 
-def reviewed(skill: Skill, itineraries: dict[str, Itinerary]) -> Skill:
-    """With its doubts, and less confidence if it has any."""
-    findings = [finding for slave in skill.stages for finding in _review(skill, slave, itineraries[slave])]
-    doubts = [words for usual, words in findings if usual] + [*_alternations(skill), *_of_the_input(skill)]
-    advice = [*doubts, *skill.advice, *(words for usual, words in findings if not usual)]
+def with_doubts(skill: Skill, found: Review) -> Skill:
+    """With those doubts and the tracker's, and less confidence if there are any."""
+    doubts = list(dict.fromkeys([*found.doubts, *_of_the_input(skill)]))
+    advice = list(dict.fromkeys([*doubts, *skill.advice, *found.remarks]))
     stages = {slave: [_doubted(stage) if doubts else stage for stage in own] for slave, own in skill.stages.items()}
     return replace(skill, stages=stages, advice=advice, doubts=doubts)
 

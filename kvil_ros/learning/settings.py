@@ -16,3 +16,4 @@ class LearningSettings:
     angle_tolerance: float = setting(0.05, "Radians of spread in direction that still count as none.", 0.001, 0.5)
     time_steps: int = setting(30, "Steps along the path at which via-points are sought.", 2, 120)
     leave_out: bool = setting(True, "Leave a botched demonstration out when there are enough others.")
+    joints: bool = setting(True, "Find rails, hinges and threads. Without this, their parts count as free objects.")

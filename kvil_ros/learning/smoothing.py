@@ -6,7 +6,7 @@ Every step treats all directions alike, so that the viewpoint changes nothing.
 import numpy as np
 
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.fit import diameter, fit_pose_robustly, lengths, masked_median
+from kvil_ros.geometry.fit import diameter, fit_pose_robustly, lengths, masked_median, robust_mean
 from kvil_ros.geometry.rigid import invert, nearest_rotation, pose_from, transform
 from kvil_ros.learning.outliers import without_outliers
 from kvil_ros.skill.model import Demonstration, Movement
@@ -16,7 +16,6 @@ MAX_FRAMES = 2000  # longer recordings are thinned
 _SHAPE_FRAMES, _MEAN_FRAMES = 16, 120  # for a first shape, and at most for the final one
 _BATCH = 20_000  # points fitted at once, which then stay in the processor's cache
 _SAVITZKY_GOLAY = np.array([-3, 12, 17, 12, -3]) / 35
-_OUTLIER_SCALE = 1.5  # times the median miss, at which a sample has a quarter of the weight
 _DESPIKED_FRAMES = 12  # at least
 _BENEFIT = 1.3  # the factor by which a sample may be less central than a neighbour, and stay
 _USABLE = 0.15  # of the most points that any frame shows
@@ -25,19 +24,6 @@ _MEDIAN_STEP = 2.18  # between two frames of a point at rest, in standard deviat
 _FLEX_FRAMES = 25  # about so many show whether it is rigid
 _FLEX_PERCENTILE = 90  # of the points, which must keep their places in a rigid object
 _FLEX = 0.03  # of its size
-
-
-def robust_mean(samples: np.ndarray) -> np.ndarray:
-    """The centre of (T, ..., 3) samples along T, unmoved by a far minority. NaN where all are."""
-    seen = np.isfinite(samples[..., 0])
-    samples, weights = np.where(seen[..., None], samples, 0), seen * 1.0
-    for remaining in range(3, -1, -1):
-        centre = np.einsum("t...,t...i->...i", weights, samples) / np.maximum(weights.sum(0), 1e-300)[..., None]
-        if remaining:
-            miss = lengths(samples - centre)
-            scale = _OUTLIER_SCALE * masked_median(np.moveaxis(miss, 0, -1), np.moveaxis(seen, 0, -1)) + 1e-9
-            weights = seen / (1 + (miss / scale) ** 2) ** 2
-    return np.where(seen.any(0)[..., None], centre, np.nan)
 
 
 def _despike(signal: np.ndarray, edge: str) -> np.ndarray:

@@ -22,7 +22,7 @@ from kvil_ros.skill.model import ARRIVAL, BACK, DEPARTURE, GOAL, PIVOT, VIA, Hol
 
 _AT_THE_CONTACT = 0.15  # of the slave's size, by which a pivot may be farther from the master than its nearest point
 _OFF_CENTRE = 0.2  # of a repeated motion's radius, by which its middle varies
-_SHORTEST_DWELL = 0.2  # seconds
+SHORTEST_DWELL = 0.2  # seconds
 _SHORTEST_WAY = 0.02  # of a leg
 _GAP_TIMES = 40  # about so many times of a spell show its clearance
 
@@ -66,11 +66,6 @@ class SlaveStudy:
     def goals(self) -> list[Moment]:
         """One per station."""
         return [_moment_at(*pair) for pair in zip(self._legs, self.itinerary.stations)]
-
-    @property
-    def halfway_time(self) -> float:
-        """The mean seconds at which the slave is halfway to its first station. It orders the slaves."""
-        return float(self._legs[0].times(self._whole / 2).mean())
 
     def stages(self) -> list[Stage]:
         """The way to each station and on from it, in order."""
@@ -150,7 +145,7 @@ class SlaveStudy:
 
 def _dwell(station: Station) -> float:
     seconds = float(np.median([visit.seconds for visit in station.visits.values()]))
-    return seconds if seconds >= _SHORTEST_DWELL and not station.repeats else 0.0
+    return seconds if seconds >= SHORTEST_DWELL and not station.repeats else 0.0
 
 
 def _finished(stages: list[Stage]) -> list[Stage]:

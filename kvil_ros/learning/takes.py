@@ -17,7 +17,7 @@ NEAR = 0.05  # metres between objects, one of which is at the other
 _AROUND = 0.1  # and around the other
 _RETREAT = 0.04  # metres that the slave must back away from an object to have left it
 _TELLING_APPROACH = 0.08  # metres by which it must near the master, for the gap to tell the start from the task
-_HOME, _AWAY = 0.35, 0.6  # shares of the way from the start to the task
+HOME, _AWAY = 0.35, 0.6  # shares of the way from the start to the task
 _PUT_DOWN = 0.2  # seconds of rest
 _LONGEST_STROKE = 4.0  # seconds; what takes longer is a repetition, even with no rest after it
 _REVERSAL = 0.55  # of `Course.reversal`: the ways in and out are at most 54 degrees apart
@@ -100,7 +100,7 @@ def _repetitions(course: Course, gaps: np.ndarray, others: list[np.ndarray]) -> 
     """The frames at which one repetition ends and the next begins. The gaps are to the master, and to the others."""
     outward, approach = course.from_start / (course.span + 1e-12), gaps[0] - gaps.min()
     progress = (gaps[0] - gaps) / approach if approach > _TELLING_APPROACH else outward
-    at_home = (progress < _HOME) & ((outward < _HOME) | (np.min([np.inf + gaps, *others], 0) > NEAR))
+    at_home = (progress < HOME) & ((outward < HOME) | (np.min([np.inf + gaps, *others], 0) > NEAR))
     cuts = []
     for (began, left), (again, _) in pairwise(runs(progress > _AWAY)):
         stops = [_slowest(course, *stop) for stop in course.stops if left <= stop[0] and stop[1] <= again]
@@ -205,7 +205,7 @@ def takes_of(demonstration: Demonstration, slave: str, master: str, others: list
     cuts, takes = [0, *_repetitions(whole, gaps[0], gaps[1:]), len(whole.time) - 1], list[Take]()
     for first, last in pairwise(cuts):
         course = whole.part(first, last)
-        returns = last < cuts[-1] or course.from_start[-1] < _HOME * course.span
+        returns = last < cuts[-1] or course.from_start[-1] < HOME * course.span
         if slave == HAND:  # which is put down nowhere
             touched = [name for name, gap in zip(others, gaps[1:]) if gap[first:last].min() < NEAR]
             last = first + max(1, *(_before_retreat(course, movements[name]) for name in (master, *touched)))

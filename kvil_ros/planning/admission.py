@@ -20,10 +20,28 @@ from kvil_ros.tracks import HAND, HEADING_UNSURE
 _MOST_MISFIT = 0.35  # of an object's mean radius
 
 
+def beyond_one_arm(skill: Skill, slave: str = "") -> str:
+    """Why the controller cannot move that slave of a skill, or any of them if none is named. "" if it can."""
+    for step in skill.sequence:
+        if (follower := skill.follower_of(step)) is not None:
+            return f"it needs two arms: one hand moves the {step.slave} while the other moves the {follower.slave}"
+    for name in (name for name in skill.stages if slave in ("", name)):
+        for stage in skill.stages[name]:
+            if stage.joint is not None:
+                return f"the {name} is on a joint with the {stage.master}, and the arm cannot yet give way to a joint"
+            if stage.master == name:
+                return f"the {name} is brought to no other object, so the arm has no target to follow"
+        if sum(step.slave == name for step in skill.sequence) > 1:
+            return f"the {name} is moved again after another object, and a goal moves one object once"
+    return ""
+
+
 def held_object(skill: Skill, slave: str) -> str:
     """The name of the object in the gripper, which a goal need not give if the skill moves only one."""
     if skill.planar:
         raise KvilError("a 2-D skill cannot drive an arm")
+    if reason := beyond_one_arm(skill, slave):
+        raise KvilError(reason)
     if not slave and len(skill.stages) > 1:
         raise KvilError(f"say which object the gripper holds: {', '.join(skill.stages)}")
     slave = slave or next(iter(skill.stages))
@@ -104,7 +122,7 @@ class Admitted:
         first += reached > 0 and stages[first].role == DEPARTURE
         cycle = stages[goals[reached]].cycle
         repeats = max((self.repeats or cycle.count) - laps, 1) if cycle and laps else self.repeats
-        return replace(self, skill=replace(self.skill, stages={self.slave: stages[first:]}), repeats=repeats)
+        return replace(self, skill=self.skill.with_stages(self.slave, stages[first:]), repeats=repeats)
 
     def points_of(self, name: str) -> np.ndarray:
         """An object's whole (P, 3) points in the base frame."""

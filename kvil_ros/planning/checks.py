@@ -19,7 +19,9 @@ def objections(skill: Skill, plan: Plan, settings: ControlSettings) -> list[str]
     """In words: leaving the workspace, missing a constraint, and coming too near a master. Empty if none holds."""
     if plan.fenced:
         return [f"the tool would leave the workspace near {plan.poses[-1, :3, 3].round(2).tolist()}"]
-    collisions = [line for name in plan.masters for line in _collisions(plan, name, settings)]
+    # A part runs along its body, and the place where the slave was is empty.
+    touched = {plan.slave, *(stage.master for stage in plan.stages if stage.joint is not None)}
+    collisions = [line for name in plan.masters if name not in touched for line in _collisions(plan, name, settings)]
     return missed_constraints(skill, plan, settings) + collisions
 
 

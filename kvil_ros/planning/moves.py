@@ -21,6 +21,7 @@ from kvil_ros.geometry.rigid import (
     unit,
 )
 from kvil_ros.skill.guide import turn_sizes
+from kvil_ros.skill.joint import Joint, screw_motion
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import BACK, Constraint, Stage
 from kvil_ros.skill.posture import Posture
@@ -183,6 +184,13 @@ class Mover:
         path = CubicSpline(knots, path)(_PHASE)
         rotations = RotationSpline(knots, Rotation.from_matrix(rotations @ axes.T))(_PHASE).as_matrix()
         return self.along(path, rotations, path[-1], self.stage.duration)
+
+    def along_joint(self, tool: np.ndarray, joint: Joint, frame: np.ndarray, travel: float) -> Move:
+        """By `travel` metres or radians along a joint, whose (4, 4) `frame` is in the base frame."""
+        axis = self.local(frame)
+        poses = axis @ screw_motion(joint.kind, joint.pitch, travel * _PHASE) @ invert(axis) @ tool
+        path, seconds = transform(poses, self._keypoint), self.stage.duration * abs(travel / (joint.end - joint.start))
+        return self.along(path, poses[:, :3, :3], path[-1], seconds)
 
     def repeating(self, centre: np.ndarray, proportions: np.ndarray, laps: int) -> tuple[np.ndarray, Move]:
         """The pose at which the laps about `centre` begin, and their move, on a master of (3, 3) `proportions`."""

@@ -6,29 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.control.plan import Plan
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.geometry.rigid import pose_from, transform
+from kvil_ros.geometry.rigid import transform
+from kvil_ros.planning.admission import beyond_one_arm
 from kvil_ros.planning.checks import objections
-from kvil_ros.planning.skill_motion import EVERYWHERE, check_laps, check_model, make_plan, whole_object
+from kvil_ros.planning.skill_motion import EVERYWHERE, check_laps, check_model, whole_object
+from kvil_ros.planning.task_motion import TaskMotion
 from kvil_ros.settings import checked_values
+from kvil_ros.skill.frames import denoised
 from kvil_ros.skill.model import Skill
+from kvil_ros.skill.words import step_sentence
 from kvil_ros.tracks import Tracks, without_placeholders
 
 logger = logging.getLogger(__name__)
 
 
-def plan_in_scene(
-    skill: Skill, slave: str, objects: dict[str, np.ndarray], settings: ControlSettings, repeats: int = 0
-) -> Plan:
-    """From each object's whole (P, 3) points, with the tool in the middle of the slave and in the scene's axes."""
-    centre = objects[slave].mean(0)
-    return make_plan(skill, slave, objects, objects[slave] - centre, pose_from(None, centre), settings, 1.0, repeats)
-
-
 def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = None, *, repeats: int = 0) -> Tracks:
-    """Move each slave in turn from the scene's first frame, as a rigid body on an ideal arm, until it settles.
+    """Run each step in turn from the scene's first frame, with its slave as a rigid body on an ideal arm.
 
     What a robot would refuse to do is logged as a warning. `settings` overrides the controller's defaults, and
     `repeats` the demonstrated number of laps of a repeated motion.
@@ -36,7 +31,7 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
     # A scene may be in any frame, so the robot's workspace means nothing in it.
     gains = ControlSettings(**EVERYWHERE | checked_values(ControlSettings, settings or {}))
     check_laps(skill, repeats)
-    for doubt in skill.doubts:
+    for doubt in filter(None, [*skill.doubts, beyond_one_arm(skill)]):
         logger.warning("a robot would refuse: %s", doubt)
     with concerning(scene.name or "scene"):
         if scene.planar != skill.planar:
@@ -45,19 +40,23 @@ def rollout(skill: Skill, scene: Tracks, settings: Mapping[str, Any] | None = No
         scene = without_placeholders(scene)
         tracks = {name: scene.spatial(name)[:1] for name in scene.points}
         whole = {name: whole_object(skill, name, tracks[name][0] if name in tracks else None) for name in skill.shapes}
-        time = scene.time[:1]
-        for slave in skill.stages:
-            centre = whole[slave].mean(0)
-            plan = plan_in_scene(skill, slave, whole, gains, repeats)
-            whole[slave] = transform(plan.poses[-1], plan.held)  # the next may be brought to it
-            for objection in objections(skill, plan, gains):
+        # On a block of 4 cm, keypoints that are 2 mm off would tilt the goal by 4 degrees.
+        whole = {name: denoised(skill.shapes[name], points)[0] for name, points in whole.items()}
+        riders = {name for step in skill.sequence for name in step.riders if name in tracks}
+        loose = {name: tracks[name][0] for name in riders if np.isfinite(tracks[name]).any()}
+        time, task = scene.time[:1], TaskMotion(skill, loose | whole, gains, repeats)
+        for motion in task:
+            for objection in (line for plan in motion.plans.values() for line in objections(skill, plan, gains)):
                 logger.warning("a robot would refuse: %s", objection)
-            time = np.r_[time, time[-1] + plan.time[1:]]
+            time = np.r_[time, time[-1] + motion.time[1:]]
             for name, points in tracks.items():
-                still = np.broadcast_to(points[-1], (len(plan.time) - 1, *points.shape[1:]))
-                tracks[name] = np.concatenate(
-                    [points, transform(plan.poses[1:], still - centre) if name == slave else still]
-                )
+                if name in motion.displacements:
+                    later = transform(motion.displacements[name][1:], points[-1])
+                else:
+                    later = np.broadcast_to(points[-1], (len(motion.time) - 1, *points.shape[1:]))
+                tracks[name] = np.concatenate([points, later])
+        for step in task.skipped:
+            logger.warning("this is done already, and skipped: %s", step_sentence(skill, step))
     dimensions = 2 if scene.planar else 3
     dtypes = {name: np.promote_types(points.dtype, np.float32) for name, points in scene.points.items()}
     return Tracks(

@@ -11,10 +11,11 @@ from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import diameter
-from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
+from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
 from kvil_ros.planning.moves import Move, Mover
 from kvil_ros.settings import check_repeats
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
+from kvil_ros.skill.joint import screw_motion
 from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
 from kvil_ros.tracks import same_rows
 
@@ -113,6 +114,21 @@ def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.nda
     return [mover.guided(start, goal)] + [mover.staying(goal, stage.dwell)] * (stage.role == GOAL)
 
 
+def _joint_moves(skill: Skill, slave: str, mover: Mover, tool: np.ndarray, body: np.ndarray) -> list[Move]:
+    """For a stage along a joint, from the state that it is in. The `tool` and the `body` are in the base frame."""
+    stage, joint = mover.stage, mover.stage.joint
+    assert joint is not None
+    stroke = joint.stroke((skill.shapes[stage.master], skill.shapes[slave]), body, transform(tool, mover.held))
+    if stroke is None:
+        raise KvilError(f"the {slave} is not on its joint with the {stage.master}, as it was in the demonstrations")
+    moves = [mover.along_joint(mover.local(tool), joint, stroke.frame, stroke.travel)]
+    if stage.dwell:
+        end = stroke.frame @ screw_motion(joint.kind, joint.pitch, stroke.travel) @ invert(stroke.frame) @ tool
+        moves.append(mover.along_joint(mover.local(end), joint, stroke.frame, 0.0))
+        moves[-1].record["duration"] = stage.dwell
+    return moves
+
+
 def check_laps(skill: Skill, repeats: int) -> None:
     """Refuse a number of repeats that is out of range, or that the skill has no use for."""
     check_repeats(repeats)
@@ -140,7 +156,10 @@ def make_plan(
         canonical, master = skill.shapes[stage.master], masters[stage.master]
         frame = stage_frame(skill, stage, master)
         mover = Mover(stage, frame, held, held_axes, settings, speed_scale)
-        moves = _moves(mover, run.tool, tool if home is None else home, stretch(canonical, master), repeats)
+        if stage.joint is None:
+            moves = _moves(mover, run.tool, tool if home is None else home, stretch(canonical, master), repeats)
+        else:
+            moves = _joint_moves(skill, slave, mover, run.tool, master)
         for move in moves:
             run.make(move, last=stage is stages[-1] and move is moves[-1])
     states = np.array(run.states)

@@ -12,9 +12,10 @@ from kvil_ros.report.figure import stage_figure
 from kvil_ros.report.markup import element, image_url, listing, plot, write_page
 from kvil_ros.report.photograph import photograph
 from kvil_ros.report.scrubber import SCRIPT, scrubber
-from kvil_ros.report.takes import ShownTake
+from kvil_ros.report.takes import ShownTake, step_alone
+from kvil_ros.report.whole_task import whole_task
 from kvil_ros.skill.model import GOAL, VIA, Skill, Stage
-from kvil_ros.skill.words import constraint_sentence, grip_steps
+from kvil_ros.skill.words import constraint_sentence, destination, grip_steps
 
 _LAST_IMAGE = 1500  # milliseconds for which an animation rests at its end
 _PHOTO_HINT = (
@@ -40,40 +41,39 @@ def _animation(run: Run) -> str:
     return f'<img alt="The run, as perception saw it" src="{image_url("webp", buffer.getvalue())}">'
 
 
-def _place(stage: Stage) -> str:
-    return stage.master if stage.role == GOAL else f"via-point {stage.phase:.0%} of the way"
-
-
-def _constrained(skill: Skill) -> list[tuple[str, Stage, str]]:
-    """The stages that have constraints of their own, each with its slave and a heading."""
-    return [
-        (slave, stage, f"The {slave} at the {_place(stage)}")
-        for slave, stages in skill.stages.items()
-        for stage in stages
-        if stage.role in (VIA, GOAL)
-    ]
+def _constrained(skill: Skill) -> Iterator[tuple[Skill, str, Stage, str]]:
+    """The stages that have constraints of their own, each with the skill of its step, its slave and a heading."""
+    for step in skill.sequence:
+        alone = step_alone(skill, step)
+        for stage in alone.stages[step.slave]:
+            if stage.joint is not None:
+                yield alone, step.slave, stage, f"The {step.slave} on its joint with the {stage.master}"
+            elif stage.role == GOAL:
+                yield alone, step.slave, stage, f"The {step.slave} at {destination(step.slave, stage)}"
+            elif stage.role == VIA:
+                yield alone, step.slave, stage, f"The {step.slave} at the via-point {stage.phase:.0%} of the way"
 
 
 def _learned(skill: Skill) -> Iterator[str]:
     yield from (element("h2", "What was learned"), listing(skill.steps(), "ol"))
-    for slave, stage, heading in _constrained(skill):
+    for alone, slave, stage, heading in _constrained(skill):
         yield element("h3", heading)
-        if (take := ShownTake.all_of(skill, slave)[0]).demonstration.photo is not None:
+        if (take := ShownTake.all_of(alone, slave)[0]).demonstration.photo is not None:
             yield photograph(take, stage)
         else:
-            yield listing(constraint_sentence(skill, slave, stage, constraint) for constraint in stage.constraints)
+            yield listing(constraint_sentence(alone, slave, stage, constraint) for constraint in stage.constraints)
     photographed = any(demonstration.photo is not None for demonstration in skill.demonstrations)
     yield element("p", _PHOTO_HINT if photographed else "These tracks came without a photograph to draw on.", "hint")
 
 
 def _motions(skill: Skill) -> Iterator[str]:
     yield SCRIPT
-    steps = 0
-    for slave in skill.stages:
-        before, after = map(len, grip_steps(skill, slave))
-        html, count = scrubber(skill, slave, f"motion{steps}", first_step=steps + before + 1)
-        yield from (element("h2", f"The {slave}'s motion, step by step"), html)
-        steps += before + count + after
+    step = skill.sequence[0]
+    if len(skill.sequence) > 1 or step.riders or step.slave in skill.masters_of(step.slave):
+        yield from (element("h2", "The whole task, step by step"), whole_task(skill, "motion0"))
+    else:
+        html = scrubber(skill, step.slave, "motion0", first_step=len(grip_steps(skill, step.slave)[0]) + 1)
+        yield from (element("h2", f"The {step.slave}'s motion, step by step"), html)
 
 
 def _agreement(skill: Skill) -> Iterator[str]:
@@ -81,8 +81,8 @@ def _agreement(skill: Skill) -> Iterator[str]:
     yield element(
         "p", "They are aligned on the master. A point with little spread ended in one place every time.", "hint"
     )
-    for number, (slave, stage, heading) in enumerate(_constrained(skill)):
-        yield from (element("h3", heading), plot(stage_figure(skill, slave, stage), f"stage{number}"))
+    for number, (alone, slave, stage, heading) in enumerate(_constrained(skill)):
+        yield from (element("h3", heading), plot(stage_figure(alone, slave, stage), f"stage{number}"))
 
 
 def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = None) -> None:

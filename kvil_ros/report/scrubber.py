@@ -14,8 +14,8 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.planning.rollout import plan_in_scene
 from kvil_ros.planning.skill_motion import EVERYWHERE
+from kvil_ros.planning.task_motion import plan_in_scene
 from kvil_ros.report import space
 from kvil_ros.report.markup import element, plot
 from kvil_ros.report.surfaces import drawn_rows, triangles_of
@@ -76,8 +76,21 @@ def _planned(plan: Plan, step: _Step) -> np.ndarray:
     )
 
 
-def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> tuple[str, int]:
-    """The HTML, which needs `SCRIPT` before it, and the number of its steps. `name` is its figure's id."""
+def with_slider(figure: go.Figure, name: str, hint: str, captions: list[str], motions: list[np.ndarray]) -> str:
+    """The HTML of a figure whose first traces go through (S, P, 3) `motions`, with one caption for each of the S."""
+    millimetres = [np.rint(1000 * motion).astype(int) for motion in motions]
+    # By frame, axis, trace and point.
+    frames = [[[own[n, :, axis].tolist() for own in millimetres] for axis in range(3)] for n in range(len(captions))]
+    data = json.dumps({"figure": name, "captions": captions, "frames": frames}, separators=(",", ":"))
+    controls = f'<button>Play</button><input type="range" aria-label="Time" value="0" max="{len(captions) - 1}">'
+    return (
+        f'{element("p", hint, "hint")}<div class="scrubber">{plot(figure, name)}<div class="controls">{controls}</div>'
+        f"<output></output></div><script>scrub({data.replace('<', _LESS_THAN)})</script>"
+    )
+
+
+def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> str:
+    """The HTML for a skill of one step, which needs `SCRIPT` before it. `name` is its figure's id."""
     takes, steps = ShownTake.all_of(skill, slave)[:_MAX_TAKES], _steps(skill, slave)
     scene, rows = takes[0], drawn_rows(skill.shapes[slave])
     objects = (slave, *skill.masters_of(slave))
@@ -109,11 +122,4 @@ def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> tuple[str,
     figure = go.Figure(traces, space.layout(everything, scene.viewing_side, skill.planar))
 
     captions = [f"{number}. {step.sentence}" for number, step in enumerate(steps, first_step) for _ in step.shares]
-    # By frame, axis, trace and point.
-    frames = np.rint(1000 * np.array(motions)[:, :, rows]).astype(int).transpose(1, 3, 0, 2)
-    data = json.dumps({"figure": name, "captions": captions, "frames": frames.tolist()}, separators=(",", ":"))
-    controls = f'<button>Play</button><input type="range" aria-label="Time" value="0" max="{len(captions) - 1}">'
-    return (
-        f'{element("p", hint, "hint")}<div class="scrubber">{plot(figure, name)}<div class="controls">{controls}</div>'
-        f"<output></output></div><script>scrub({data.replace('<', _LESS_THAN)})</script>"
-    ), len(steps)
+    return with_slider(figure, name, hint, captions, [motion[:, rows] for motion in motions])

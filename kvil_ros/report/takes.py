@@ -1,6 +1,6 @@
 """A skill's takes, as points in the frames in which they are drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,29 @@ import numpy as np
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform, unit
 from kvil_ros.skill.frames import completed, local_frames
-from kvil_ros.skill.model import Demonstration, Skill, Stage
+from kvil_ros.skill.model import Demonstration, Skill, Stage, Step, start_of
 
 _Z = np.array([0.0, 0.0, 1.0])
 _SAMPLES = 40
 _LIFT = 0.01  # metres by which a way must arch to show which way is up
 _NEARLY_Z = 0.85  # the cosine from which such an arch is taken to mean the z axis
+
+
+def step_alone(skill: Skill, step: Step) -> Skill:
+    """A skill of that one step. A master that itself moves in the step gives way to a copy at its start."""
+    stages, follower = skill.stages_of(step), skill.follower_of(step)
+    moving = {stage.master for stage in stages} & {step.slave, follower.slave if follower else ""}
+    demonstrations = list(skill.demonstrations)
+    for number, begins, _ in stages[0].shown[::-1] if moving else ():
+        movements, time = dict(skill.demonstrations[int(number)].movements), np.array([begins])
+        for name in moving:
+            movements[start_of(name)] = replace(
+                movements[name], time=time, poses=movements[name].poses_at(time), flex=None
+            )
+        demonstrations[int(number)] = replace(skill.demonstrations[int(number)], movements=movements)
+    stages = [replace(stage, master=start_of(stage.master)) if stage.master in moving else stage for stage in stages]
+    shapes = skill.shapes | {start_of(name): skill.shapes[name] for name in moving}
+    return replace(skill.with_stages(step.slave, stages), shapes=shapes, demonstrations=demonstrations)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from kvil_ros.files import PathLike, write_bytes
 from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
+from kvil_ros.skill.joint import KINDS, Joint
 from kvil_ros.skill.manifold import MAX_VERTICES, Manifold
 from kvil_ros.skill.model import (
     GOAL,
@@ -28,13 +29,14 @@ from kvil_ros.skill.model import (
     Movement,
     Skill,
     Stage,
+    Step,
     Touch,
 )
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import KERNELS, Primitive
 
 # The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
-FORMAT, VERSION = "kvil skill", 4
+FORMAT, VERSION = "kvil skill", 5
 _LONGEST = 1e5  # seconds
 _ROUNDING = 1e-3
 
@@ -62,6 +64,7 @@ def _stage(entry: dict[str, Any]) -> Stage:
         holds=[Hold(**hold) for hold in entry.get("holds", [])],
         cycle=Cycle(**entry["cycle"]) if entry.get("cycle") else None,
         touch=Touch(**entry["touch"]) if entry.get("touch") else None,
+        joint=Joint(**entry["joint"]) if entry.get("joint") else None,
     )
 
 
@@ -109,6 +112,9 @@ def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
     if (touch := stage.touch) is not None:
         checks += [touch.kind in TOUCHES, _fits(touch.direction, 3), _fits(touch.place, 3), 0 <= touch.length < np.inf]
         checks += [bool(abs(np.linalg.norm(touch.direction) - 1) < _ROUNDING)]
+    if (joint := stage.joint) is not None:
+        checks += [joint.kind in KINDS, _fits(joint.in_body, 4, 4), _fits(joint.in_part, 4, 4)]
+        checks += [_fits([joint.pitch, joint.start, joint.end], 3)]
     for c in stage.constraints:
         checks += [
             0 <= c.keypoint < len(slave),
@@ -124,6 +130,18 @@ def _is_sound(stage: Stage, master: np.ndarray, slave: np.ndarray) -> bool:
     return all(checks)
 
 
+def _sequence_is_sound(skill: Skill) -> bool:
+    """Its steps must go through each slave's stages once, in order, and a second hand must follow a first."""
+    reached, checks, may_follow = dict.fromkeys(skill.stages, 0), [], False
+    for step in skill.sequence:
+        checks += [step.first == reached[step.slave] < step.end, all(isinstance(name, str) for name in step.riders)]
+        checks += [any(stage.role == GOAL for stage in skill.stages_of(step))]
+        if step.meetings is not None:
+            checks += [may_follow, _fits(step.meetings, len(skill.demonstrations), 2)]
+        reached[step.slave], may_follow = step.end, step.meetings is None
+    return all(checks) and all(reached[slave] == len(own) for slave, own in skill.stages.items())
+
+
 def _read(source: Path | IO[bytes]) -> Skill:
     with parsing(f"a {FORMAT} file"):
         content = read_document(source, FORMAT, VERSION)
@@ -132,9 +150,10 @@ def _read(source: Path | IO[bytes]) -> Skill:
         stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
         demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
         grips = {slave: Grip(**grip) for slave, grip in content.get("grips", {}).items()}
-        skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations, grips=grips)
+        sequence = [Step(**step) for step in content.get("sequence", [])]
+        skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations, grips=grips, sequence=sequence)
         sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
-        sound += [any(stage.role == GOAL for stage in own) for own in stages.values()]
+        sound += [_sequence_is_sound(skill)]
         sound += [grip.row in (None, *range(len(skill.shapes[slave]))) for slave, grip in grips.items()]
         sound += [one.photo.is_sound for one in demonstrations if one.photo is not None]
         if not (demonstrations and stages and all(sound)):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.geometry.fit import fit_pose, lengths
+from kvil_ros.geometry.fit import fit_pose, lengths, robust_mean
 from kvil_ros.geometry.rigid import nearest_rotation, pose_from
 
 NEIGHBOURS, ORIGIN_NEIGHBOURS = 50, 8
@@ -11,6 +11,12 @@ MIN_WIDTH = 0.1  # of a neighbourhood's length; a thinner one cannot tell the tu
 _RIGIDITY = 0.002  # of the points' scatter: the pull towards a rigid map
 _BETTER = 1.25  # times the neighbourhood's own miss,
 _BETTER_BY = 0.0005  # and these metres, by which the whole object's map must be worse
+_SHARING = 8  # neighbours with which a point must share its departure from the canonical shape
+_MIN_POINTS = 60  # with fewer, a point's neighbours say little about it
+_MEDIAN_LENGTH = 1.5  # of a 3-D normal error, in standard deviations per axis
+_WRONG_NOISES = 8  # what a wrong match is off by, in standard deviations
+_WRONG = 0.008  # and metres together
+_REAL = 1.5  # standard deviations, from which a shared departure is the instance's shape
 
 
 def linear_map(source: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -74,3 +80,19 @@ def completed(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
     fitted = stretched_onto(canonical, points)
     near = KDTree(canonical[seen]).query(canonical, [1, 2, 3][: seen.sum()])[1]
     return np.where(seen[:, None], points, fitted + (points - fitted)[seen][near].mean(1))
+
+
+def denoised(canonical: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
+    """An instance's (P, 3) `points` without the errors of single matches, and those errors' metres per axis.
+
+    That is the stretched canonical shape, plus the departures from it that a point shares with its neighbours.
+    """
+    if len(canonical) < _MIN_POINTS:
+        return points, 0.0
+    fitted = stretched_onto(canonical, points)
+    departure = points - fitted
+    shared = robust_mean(departure[KDTree(canonical).query(canonical, _SHARING)[1].T])
+    own = lengths(departure - shared)
+    noise = float(np.median(own)) / _MEDIAN_LENGTH
+    departure = np.where((own > _WRONG_NOISES * noise + _WRONG)[:, None], shared, departure)
+    return fitted + departure * (lengths(shared) > _REAL * noise)[:, None], noise

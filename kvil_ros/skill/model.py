@@ -1,6 +1,6 @@
 """A skill. Lengths are metres, and positions are in the stage's local frame unless said otherwise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.density import Density
 from kvil_ros.skill.guide import Guide
+from kvil_ros.skill.joint import Joint
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import Primitive
@@ -23,6 +24,11 @@ PIVOT, LEVEL = "pivot", "level"
 TOUCHES = PRESS, SLIDE, PINCH = "press", "slide", "pinch"
 
 Rows = np.ndarray | slice  # of an object's points
+
+
+def start_of(name: str) -> str:
+    """While a step is learned: the name of a copy of an object that stays where the step finds it."""
+    return f"{name}'s starting place"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +117,12 @@ class Stage:
         turning: (S,), the share of its turn that the slave has made, evenly over the stage's phase.
         spreads: (P,), how far apart each of the slave's points lay across the demonstrations.
         clearance: How near to the master's points the slave's were.
-        master: The object that carries the local frame.
+        master: The object that carries the local frame. If that is the slave, the frame stays where the step finds it.
         role: One of ROLES. The way BACK ends wherever the slave began, and not at its constraint.
         shown: (N, 3). Per repetition, the index of its demonstration, and the times at which the way begins and ends.
         dwell: Seconds for which the slave then stays.
         guide: If there is one, it gives the way. Otherwise the constraints' primitives and `turning` do.
+        joint: If there is one, the slave is a part of the master, and goes along that joint instead.
     """
 
     phase: float
@@ -134,6 +141,24 @@ class Stage:
     holds: list[Hold] = field(default_factory=list)
     cycle: Cycle | None = None
     touch: Touch | None = None
+    joint: Joint | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One object is moved through some of its stages, from the index `first` up to `end`.
+
+    Attributes:
+        riders: The objects that go along with it, as they lie in it or on it.
+        meetings: None for one hand. Otherwise a second hand does this step at the same time as the one before, whose
+            slave leads. Then it is (D, 2): per demonstration, the seconds between which the two are at each other.
+    """
+
+    slave: str
+    first: int
+    end: int
+    riders: list[str] = field(default_factory=list)
+    meetings: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +222,7 @@ class Skill:
         settings: The learner's, where they differ from the defaults.
         doubts: Where the skill does not do what was shown. The controller refuses a skill that has any.
         grips: Per slave but the hand. A skill from before format 3 has none.
+        sequence: The steps in their order. By default, each slave has one.
     """
 
     master: str
@@ -208,6 +234,24 @@ class Skill:
     settings: dict[str, Any]
     doubts: list[str] = field(default_factory=list)
     grips: dict[str, Grip] = field(default_factory=dict)
+    sequence: list[Step] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.sequence:
+            object.__setattr__(self, "sequence", [Step(slave, 0, len(own)) for slave, own in self.stages.items()])
+
+    def stages_of(self, step: Step) -> list[Stage]:
+        """Those of one of its steps."""
+        return self.stages[step.slave][step.first : step.end]
+
+    def with_stages(self, slave: str, stages: list[Stage]) -> "Skill":
+        """A skill of one step, which has only those stages of that slave."""
+        return replace(self, stages={slave: stages}, sequence=[])
+
+    def follower_of(self, step: Step) -> Step | None:
+        """The step that a second hand does at the same time as this one, which leads."""
+        later = self.sequence[self.sequence.index(step) + 1 :]
+        return later[0] if later and later[0].meetings is not None else None
 
     @property
     def planar(self) -> bool:
@@ -243,10 +287,24 @@ class Skill:
             for stage in stages
             for c in stage.constraints
         ]
+        joints = [
+            {"type": joint.kind, "object": step.slave, "master": stage.master}
+            | {"start": joint.start, "end": joint.end, "pitch": joint.pitch}
+            for step in self.sequence
+            for stage in self.stages_of(step)
+            if (joint := stage.joint) is not None
+        ]
+        sequence = [
+            {"object": step.slave, "master": self.stages_of(step)[-1].master}
+            | {"riders": step.riders, "second_hand": step.meetings is not None}
+            for step in self.sequence
+        ]
         return {
             "master": self.master,
             "slaves": list(self.stages),
             "constraints": constraints,
+            "joints": joints,
+            "sequence": sequence,
             "demonstrations": [demonstration.name for demonstration in self.demonstrations],
             "left_out": self.left_out,
             "advice": self.advice,

@@ -23,6 +23,7 @@ from support.synthetic import TIP, observed
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
+from kvil_ros.planning.admission import held_object
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -265,10 +266,13 @@ def test_a_skill_that_does_not_do_what_was_shown_says_so(show, where, tmp_path, 
     assert "would refuse" in run("rollout", tmp_path / "skill.kvil", tmp_path / "scene.npz", "-o", tmp_path / "out.npz")
 
 
-def test_steps_that_alternate_between_objects_are_doubted():
+def test_steps_may_alternate_between_objects_and_one_goal_cannot_do_those():
     rng, shown = np.random.default_rng(0), []
     for _ in range(3):
         start = on_the_table(rng)
-        lid = Performance(start).carry(pose(OVER)).wait(4).carry(start)
+        lid = Performance(start).carry(pose((0.03, 0.02, 0.005))).wait(4).carry(start)
         shown.append(in_turn(rng, lid, Performance(pose((-0.4, 0, 0))).carry(pose((-0.12, -0.1, 0.04))), 3))
-    assert "moved between two steps of the tool" in kvil.learn(shown).doubts[0]
+    skill = kvil.learn(shown)
+    assert [step["object"] for step in skill.summary()["sequence"]] == ["tool", "jar", "tool"]
+    with pytest.raises(kvil.KvilError, match="moved again after another object"):
+        held_object(skill, "tool")

@@ -1,9 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import people, synthetic
+from support import furniture, people, synthetic
 
 import kvil_ros as kvil
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
@@ -40,3 +42,21 @@ def test_files_of_format_version_1_still_work():
         skill, kvil.Tracks(scene.time, {name: points[:, ::5] for name, points in scene.points.items()})
     )
     assert np.linalg.norm(moved.points["tool"][-1, synthetic.TIP] - synthetic.SPOT) < 0.004
+
+
+def test_a_skill_of_format_version_5_still_works():
+    skill = kvil.load_skill(FIXTURES / "skill-v5.kvil")
+    assert [step["object"] for step in skill.summary()["sequence"]] == ["drawer", "toy", "drawer"]
+    assert [joint["type"] for joint in skill.summary()["joints"]] == ["prismatic"] * 2
+    shapes = furniture.chest_and(None, furniture.drawer, (0.3, 0.3), toy=furniture.block(0.04))
+    show = furniture.Show(None, shapes, toy=furniture.at(0, -0.4))
+    toy = show.poses_in(kvil.rollout(skill, show.scene()))["toy"]
+    np.testing.assert_allclose(toy[-1, :3, 3], (0, 0.08, 0.21), atol=0.01)
+
+
+@pytest.mark.parametrize("change", [{"first": 1}, {"end": 9}, {"slave": "ghost"}, {"meetings": np.zeros((2, 2))}])
+def test_steps_that_do_not_fit_their_stages_are_refused(change):
+    skill = kvil.load_skill(FIXTURES / "skill-v5.kvil")
+    damaged = replace(skill, sequence=[replace(skill.sequence[0], **change), *skill.sequence[1:]])
+    with pytest.raises(kvil.KvilError, match="damaged"):
+        skill_from_bytes(skill_to_bytes(damaged))
