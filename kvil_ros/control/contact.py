@@ -132,6 +132,7 @@ def feel(
 ) -> int:
     """CLEAR, HIT or NOTHING_THERE, before a step of the law. Unless `guarding`, any force is the usual one."""
     gains, feeling, body, stage = all_gains[0], feelings[0], bodies[0], stages[index]
+    guarding = guarding and stage.stroke == 0  # along a joint, the force is limited and the arm gives way instead
     sensed = rotate(quaternion(state, 3), vector(feeling.reading, 0)) if feeling.in_tool else vector(feeling.reading, 0)
     for sense, now in ((_SENSOR, sensed), (_WRENCH, times(-1.0, vector(body.wrench, 0)))):
         share = min(dt / _SMOOTHING[sense], 1.0) if guarding else 1.0

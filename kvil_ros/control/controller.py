@@ -12,6 +12,7 @@ import numpy as np
 
 from kvil_ros.compiling import specialised
 from kvil_ros.control import law
+from kvil_ros.control.compliance import stroke_fault
 from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.conventions import express
 from kvil_ros.control.drivers import DriverFacts
@@ -404,7 +405,11 @@ class Controller:
     def _arrive(self) -> None:
         assert self.plan is not None
         strain = worst_strain(self.plan.stages[self.stage], self.records["strains"][self.stage])[1]
-        if strain > self.settings.max_residual:
+        if is_on_joint := self.records["stroke"][self.stage] > 0:
+            self._drop_lead()  # which may press on an end stop
+        if is_on_joint and (fault := stroke_fault(self.records[self.stage], self.plan.slave)):
+            self._interrupt("blocked", fault)
+        elif strain > self.settings.max_residual:
             self._interrupt("missed", f"a constraint is missed by {1000 * strain:.0f} mm")
         elif self.stage == len(self.records) - 1:
             self.waiting = True

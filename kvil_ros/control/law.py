@@ -1,6 +1,7 @@
 """The control law, compiled: keypoint forces, admittance and impedance.
 
-numba's cache notices changes to this file only: after editing `algebra` or `records`, delete the __pycache__ beside it.
+numba's cache notices changes to this file only: after editing `algebra`, `compliance` or `records`, delete the
+__pycache__ beside it.
 """
 
 import math
@@ -32,6 +33,7 @@ from kvil_ros.control.algebra import (
     turned,
     vector,
 )
+from kvil_ros.control.compliance import follow_joint
 from kvil_ros.control.records import TAUT
 
 RUNNING, ARRIVED = 0, 1
@@ -407,15 +409,20 @@ def step(
     if stage.guided and stage.share == 0:
         _enter(stage, state)
     _keypoint_forces(gains, body, stage, state)
-    centre, linear, angular = _accelerations(gains, body, stage, state)
-    _admit(gains, body, centre, _pushing(body, stage, linear) if stage.push_reach > 0 else linear, angular, dt)
+    is_over = False
+    if stage.stroke > 0:
+        is_over = follow_joint(gains, body, stage, state, dt)
+        stage.strains[:] = 0  # the joint decides where the part goes
+    else:
+        centre, linear, angular = _accelerations(gains, body, stage, state)
+        _admit(gains, body, centre, _pushing(body, stage, linear) if stage.push_reach > 0 else linear, angular, dt)
     if body.most_weight > 0 and stage.push_reach == 0:
         needed = min(max(body.wrench[2], 0.0), body.most_weight)
         _set_weight(gains, body, state, body.weight + _WEIGHING * dt * (needed - body.weight))
     _fence(gains, body)
     _restrain(gains, body, state, dt)
     _impede(gains, body, state, dt)
-    return _advance(body, stage, index == len(stages) - 1, dt)
+    return ARRIVED if is_over else _advance(body, stage, index == len(stages) - 1, dt)
 
 
 @compiled

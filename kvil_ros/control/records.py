@@ -51,6 +51,8 @@ STAGE = _record(
     relative=(int, ()),  # whether all of it is shifted there, and follows nothing
     blind=(),  # the last share of its time, in which sights steer nothing, since the slave may touch the master
     laps=(),  # if above 0, the paths are one lap of a cycle
+    stroke=(),  # if above 0, the tool holds a part on a joint, and `compliance` moves it so many metres
+    least_stroke=(),  # after which a stall is an end stop
     duration=(),
     weights=(KEYPOINTS,),  # of the stiffness
     # In the tool's frame:
@@ -58,6 +60,9 @@ STAGE = _record(
     seen_offsets=(KEYPOINTS, 3),
     mobility=(3, 3),  # the inverse inertia of the keypoints, for the rotations that they hold
     freedom=(3, 3),  # the projection onto the other rotations
+    planned_direction=(3,),  # in which the fingers move along a joint
+    direction=(3,),  # the same as `compliance` estimates it
+    curvature=(3,),  # the rotation vector of each metre of that
     # In the base frame:
     frame=(7,),
     seen_frame=(7,),
@@ -90,6 +95,8 @@ STAGE = _record(
     pace=(),  # from 0 to 1; falls while the arm cannot keep up
     overtime=(),  # seconds since the share reached 1
     calm=(),  # seconds of that for which nothing has moved
+    travelled=(),  # metres of the stroke
+    stalled=(),  # seconds for which the part has stood against the full force
     # Results, in the base frame:
     keypoints=(KEYPOINTS, 3),
     attractors=(KEYPOINTS, 3),

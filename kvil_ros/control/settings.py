@@ -83,6 +83,9 @@ class ControlSettings:
     )
     touch_speed: float = setting(0.01, "m/s at which it seeks a surface.", 0.001, 0.05)
     contact_force: float = setting(10.0, "N of any other contact at which it stops.", 1.0, 300.0)
+    joint_force: float = setting(
+        35.0, "N with which a drawer or a door is moved at most, the arm's own friction included.", 1.0, 200.0
+    )
     joint_friction: float = setting(
         3.0, "N m by which a joint's torque may change without a contact. Only a sensor feels less.", 0.0, 100.0
     )

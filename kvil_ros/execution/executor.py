@@ -7,7 +7,7 @@ to be empty, or after its load was felt to stand on something.
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,13 +23,16 @@ from kvil_ros.execution import memory
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.gripper import Fingers, Gripper
 from kvil_ros.execution.senses import Senses
+from kvil_ros.execution.sequence import Progress
 from kvil_ros.execution.steps import Event, FaultError, Steps
 from kvil_ros.execution.task_run import TaskRun
 from kvil_ros.execution.task_state import TaskState, task_key
 from kvil_ros.execution.trail import TrailRecorder
+from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.planning.admission import Admitted, check_sight, check_skill, held_object, objects_of
+from kvil_ros.planning.admission import Admitted, check_sight, check_skill, objects_of, parts_on_joints, steps_to_run
 from kvil_ros.planning.in_gripper import plan_in_gripper
+from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.paths import pose_distances
 from kvil_ros.planning.segments import Replan, Rest, TaskPlan
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
@@ -63,6 +66,7 @@ class Job:
         goal: None for a recovery, and for the way to a (4, 4) pose `home`.
         resumes: Whether it goes on from the state that an earlier goal has left.
         keeps_gripper: Whether the gripper is left as it is, and the skill begins where the arm is.
+        progress: The step that the goal is for, among those of its skill. If none is left, there is no goal.
     """
 
     plan: TaskPlan
@@ -70,6 +74,7 @@ class Job:
     resumes: bool = False
     keeps_gripper: bool = False
     home: np.ndarray | None = None
+    progress: Progress | None = None
 
 
 class TaskExecutor:
@@ -99,7 +104,10 @@ class TaskExecutor:
         self._controller, self._worker, self._knows_cell = controller, worker, knows_cell
         self._gripper, self._senses, self._memory_file = Gripper(controller, fingers), Senses(), memory_file
         self._state, self._kept_gripper, self._stopped_at = self._recall(), False, np.eye(4)
-        self._running: tuple[Context, TaskRun, Steps] | None = None
+        self._running: tuple[Context, TaskRun] | None = None
+        self._work: Generator[None, None, Verdict] | None = None
+        self._lookout: np.ndarray | None = None  # the tool's pose with which the camera saw a goal's objects
+        self._at: Progress | None = None  # the step that is under way, or at which the last goal failed
         compile_following()
 
     def _recall(self) -> TaskState:
@@ -173,7 +181,7 @@ class TaskExecutor:
     def _resumes(self, goal: Admitted) -> bool:
         """Whether the goal is for a task that was interrupted, and must not simply begin again from here."""
         state = self._state
-        if state.key != task_key(goal):
+        if state.key != task_key(goal) or joint_of(goal) is not None:  # a joint is taken as it stands
             return False
         if state.held is not None:
             return True
@@ -196,21 +204,35 @@ class TaskExecutor:
         controller, settings, seen = self._controller, self._controller.settings, self._senses.sight
         if not 0 < speed_scale <= 1:
             raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
-        slave = held_object(skill, slave)
         check_skill(skill, repeats, force)
+        skill = steps_to_run(skill, slave, self._gripper.is_driven)
+        if controller.servo is not None and (parts := parts_on_joints(skill)):
+            raise KvilError(f"the {parts[0]} is on a joint, to which an arm that takes positions cannot give way")
         self._check_ready()
-        if self._gripper.is_driven or any(stage.touch for stage in skill.stages[slave]):
+        if self._gripper.is_driven or any(stage.touch for own in skill.stages.values() for stage in own):
             self._require_touch()
         if seen is None or not -_AHEAD < controller.now - seen.time < settings.perception_timeout:
             raise NotReadyError("no recent observation from perception")
-        then = controller.states.at(seen.time, settings.state_timeout)
-        tool = controller.tool
-        goal = Admitted(skill, slave, seen, tool, tool, settings, speed_scale, repeats)
+        at, tool = self._first_step(skill, seen), controller.tool
+        if at.is_over:
+            return partial(Job, TaskPlan([], tool), None, progress=at)
+        job = self._step_planner(Admitted(at.alone(), at.slave, seen, tool, tool, settings, speed_scale, repeats))
+        return lambda: replace(job(), progress=at)
+
+    def _first_step(self, skill: Skill, seen: Observation) -> Progress:
+        """The one at which the last goal failed, if the arm was left as it was. Or else the first that is not done."""
+        failed, is_holding, settings = self._at, self._state.held is not None, self._controller.settings
+        if failed is None or not failed.is_of(skill) or not (is_holding or self._is_where_it_stopped()):
+            return Progress(skill).past_what_is_done(seen, settings)
+        return Progress(skill, failed.step) if is_holding else Progress(skill, failed.step).resumed(seen, settings)
+
+    def _step_planner(self, goal: Admitted) -> Callable[[], Job]:
+        controller, settings, seen = self._controller, goal.settings, goal.seen
         resumes = self._resumes(goal)
-        check_sight(skill, [] if resumes else objects_of(skill, slave), seen, settings.min_confidence)
+        check_sight(goal.skill, [] if resumes else objects_of(goal.skill, goal.slave), seen, settings.min_confidence)
         if resumes:  # the arm may hide the objects until it has gone back
-            return partial(Job, TaskPlan([], tool), goal, True, self._kept_gripper)
-        if then is None:
+            return partial(Job, TaskPlan([], goal.tool), goal, True, self._kept_gripper)
+        if (then := controller.states.at(seen.time, settings.state_timeout)) is None:
             raise NotReadyError("no arm state from when the last image was taken")
         goal = replace(goal, tool_when_seen=pose_from_quaternion(then[:3], then[3:7]))
         if self.links is None:
@@ -254,7 +276,8 @@ class TaskExecutor:
             if not self._is_where_it_stopped():
                 state.trail = TrailRecorder(self._controller.tool[None])
         elif not state.held.opening:
-            raise KvilError("the gripper holds something that it has not taken from a support: take that out by hand")
+            advice = "take that out by hand, or if it is a handle, `kvil gripper open`"
+            raise KvilError(f"the gripper holds something that it has not taken from a support: {advice}")
         return Job(TaskPlan([], self._controller.tool), None, resumes=True)
 
     def homing(self, home: np.ndarray) -> Job:
@@ -283,45 +306,104 @@ class TaskExecutor:
     def start(self, job: Job) -> None:
         """Begin a job from `planner`, `recovery` or `homing`. Refuses if the arm has moved since."""
         self._controller.start(job.plan.tool)
+        self._at, self._work, self.progress = job.progress, self._run_steps(job), 0.0
+        self.update()
+
+    def _note(self, kind: str, text: str) -> None:
+        self.events.append(Event(self._controller.now, kind, text))
+
+    def _run(self, job: Job) -> Generator[None, None, Verdict]:
+        """One step, a recovery, or a way home."""
         if job.home is not None:
-            self._state = TaskState(TrailRecorder(job.plan.tool[None]))
+            self._state = TaskState(TrailRecorder(job.plan.tool[None]), scene=job.plan.scene)
         elif job.goal is None:
             self._state = TaskState(self._state.trail, held=self._state.held, scene=self._state.scene)
         elif not job.resumes:
             self._state = TaskState.beginning(job.goal)
             self._gripper.begin(job.keeps_gripper)
-        self._kept_gripper, self.progress = job.keeps_gripper, 0.0
+        self._kept_gripper = job.keeps_gripper
         parts = self._controller, self._gripper, self._senses, self._worker, self.events, self._remember
         context = Context(*parts, self._state, job.goal, self.links, job.keeps_gripper, job.home)
         if job.resumes and job.goal is not None:
             context.note("retry", "the task is resumed")
         run = TaskRun(context, job.plan)
-        self._running = context, run, run.run(job.resumes)
-        self.update()
+        self._running = context, run
+        for _ in run.run(job.resumes):
+            step, count = (0, 1) if self._at is None else (self._at.step, len(self._at.skill.sequence))
+            self.progress = max(self.progress, (step + run.progress * (job.home is None or count == 1)) / count)
+            yield
+        self._state.key = None
+        return run.verdict
+
+    def _run_steps(self, job: Job) -> Generator[None, None, Verdict]:
+        """A job, and the steps of its skill that follow. Each is planned when the one before has been verified."""
+        if self._at is not None and self._at.is_over:
+            while self._controller.proving:
+                yield
+            return Verdict("done", "the camera shows the task done already")
+        if job.goal is not None and not (job.resumes or job.keeps_gripper):
+            self._lookout = job.plan.tool
+        verdict = yield from self._run(job)
+        if self._at is None or job.goal is None:
+            return verdict
+        while verdict.cause == "done" and self._at.step + 1 < len(self._at.skill.sequence):
+            self._note("check", self._at.label + verdict.message)
+            self._at = Progress(self._at.skill, self._at.step + 1)
+            if self._lookout is not None:
+                away = TaskPlan([Replan(rest=Rest.HOME)], self._controller.tool, self._state.scene)
+                yield from self._run(Job(away, None, home=self._lookout))
+            self._at, seen = yield from self._next_step(self._at)
+            if self._at.is_over:
+                break
+            tool = self._controller.tool
+            goal = replace(
+                job.goal, skill=self._at.alone(), slave=self._at.slave, seen=seen, tool=tool, tool_when_seen=tool
+            )
+            verdict = yield from self._run(Job(TaskPlan([Replan(rest=Rest.TASK)], tool), goal))
+        return verdict
+
+    def _next_step(self, at: Progress) -> Generator[None, None, tuple[Progress, Observation]]:
+        """Wait for an image that shows which step is the next to do, and its objects."""
+        controller, settings, since = self._controller, self._controller.settings, self._controller.now
+        problem = "no observation from perception"
+        while controller.now < since + settings.perception_timeout + settings.patience:
+            if (seen := self._senses.sight) is not None and seen.time > since:
+                looking = self._worker.submit(at.next_in_view, seen, settings)
+                while not looking.done():
+                    yield
+                try:
+                    return looking.result(), seen
+                except KvilError as error:
+                    problem = str(error)
+            yield
+        raise FaultError("lost_perception", problem)
+
+    def _end(self, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
+        if cause == "done":
+            self._at = None
+        message = message if self._at is None else self._at.label + message
+        self._note("verdict", message)
+        self._controller.stop(cause, message, errors)
 
     def update(self) -> None:
         """Go on as far as nothing is awaited."""
-        if self._running is None:
+        if self._work is None:
             return
-        context, run, steps = self._running
         try:
             if self._controller.mode is Mode.MOVING:
                 if problem := self.sensor_problem():
                     raise FaultError("stale_state", problem)
                 self._gripper.watch()
-                next(steps)
-                self.progress = run.progress
-        except StopIteration:
-            self.progress, self._state.key = 1.0, None
-            context.note("verdict", run.verdict.message)
-            self._controller.stop(run.verdict.cause, run.verdict.message, run.verdict.errors)
+                next(self._work)
+        except StopIteration as ended:
+            self.progress = 1.0
+            self._end(ended.value.cause, ended.value.message, ended.value.errors)
         except FaultError as fault:
-            context.note("verdict", fault.message)
-            self._controller.stop(fault.cause, fault.message)
+            self._end(fault.cause, fault.message)
         except Exception as error:  # a controller that exits lets go of the arm, and its load
             logger.exception("the executor has failed")
             self._controller.stop("no_way", f"the executor has failed: {error!r}")
         if self._controller.mode is not Mode.MOVING:
-            steps.close()
-            self._running, self._stopped_at = None, self._controller.tool
+            self._work.close()
+            self._running, self._work, self._stopped_at = None, None, self._controller.tool
             self._remember()

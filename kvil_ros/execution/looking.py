@@ -12,6 +12,7 @@ from kvil_ros.execution.monitors import TargetMonitor
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, wait_for
 from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.joints import joint_of
 from kvil_ros.tracks import HAND
 
 _A_GLANCE = 0.7  # seconds in which a target that is in view is seen to be in place, or not
@@ -39,6 +40,8 @@ def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -
     assert goal is not None
     seen = context.senses.surveyed_since(since)
     view, to_seen = seen.view if seen else None, invert(state.scene.correction) if state.scene else np.eye(4)
+    if joint_of(goal) is not None:
+        return partial(verification.check_joint, goal, found)
     if held is not None and held.pulled_to is not None:
         part = transform(to_seen @ context.controller.tool, held.in_tool)
         return partial(verification.check_pinched, held.name, part, view)

@@ -98,7 +98,9 @@ class MotionRun:
         self._keep_up()
         if controller.interruption is not None:
             cause, message = controller.interruption
-            raise FaultError(cause, message, Remedy.NONE if cause in ("contact", "missed") else Remedy.BACK_OFF)
+            raise FaultError(
+                cause, message, Remedy.NONE if cause in ("contact", "missed", "blocked") else Remedy.BACK_OFF
+            )
         self._reach()
         if self._motion.retraces:
             self._state.trail.shorten(controller.tool)

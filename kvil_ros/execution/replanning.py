@@ -16,6 +16,7 @@ from kvil_ros.execution.verification import FALLEN, tilt_between
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.planning.admission import Admitted, objects_of
+from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.options import AS_SHOWN
 from kvil_ros.planning.paths import CAREFUL, CARRY, PathSegment, spaced
 from kvil_ros.planning.planner import TaskPlanner
@@ -183,7 +184,8 @@ class Replanner:
                 away = yield from self.stepping_back()
                 return replace(away, segments=[*away.segments, Replan(rest=Rest.TASK)])
         yield from self._look_for(names, since)
-        if goal.slave != HAND and tilt_between(state.first[goal.slave], state.points[goal.slave]) > FALLEN:
+        is_loose = goal.slave != HAND and joint_of(goal) is None
+        if is_loose and tilt_between(state.first[goal.slave], state.points[goal.slave]) > FALLEN:
             raise FaultError("dropped", f"the {goal.slave} has fallen over")
         goal, weight = self._goal(), state.weight
         self._lifts, self._has_stepped_back = 1, False

@@ -20,6 +20,7 @@ from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
 from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.paths import LIFTING, UP, shifted
 from kvil_ros.planning.retracing import retracing, way_out
 from kvil_ros.planning.segments import (
@@ -263,6 +264,8 @@ class TaskRun:
     def _remedy(self, fault: FaultError) -> Remedy:
         """The fault's own, if the arm can apply it. A load that is gone is forgotten."""
         context, state, held = self._context, self._state, self._state.held
+        if context.goal is not None and joint_of(context.goal) and (held is not None or context.keeps_gripper):
+            return Remedy.NONE  # any way back would be a stiff one along the joint
         is_lost = fault.cause in ("dropped", "missed_grasp") and not context.gripper.holds
         if self._replanner is None:  # without a map, it only gets out of its target and rights its load
             return fault.remedy if state.trail.is_engaged and not is_lost else Remedy.NONE

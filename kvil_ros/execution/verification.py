@@ -15,6 +15,7 @@ from kvil_ros.execution.task_state import TaskState
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.admission import Admitted
+from kvil_ros.planning.joints import allowed_shortfall, lever_of, stroke_in
 from kvil_ros.planning.paths import UP
 from kvil_ros.planning.pouring import MOST_CORRECTION
 from kvil_ros.planning.skill_motion import stage_frame, whole_object
@@ -115,6 +116,24 @@ def check_left_at_goal(goal: Admitted, state: TaskState, sight: Observation, vie
     if miss > limit:
         return Verdict("missed", f"the {slave} is {1000 * miss:.0f} mm from its place at the {stage.master}", errors)
     return Verdict("done", f"the {slave} was seen in its place at the {stage.master}", errors)
+
+
+def check_joint(goal: Admitted, found: dict[str, np.ndarray]) -> Verdict:
+    """For a part that was moved along its joint. `found` has the (P, 3) points of what a new image shows."""
+    slave, stage = goal.slave, goal.skill.stages[goal.slave][0]
+    assert stage.joint is not None
+    if hidden := [name for name in (slave, stage.master) if name not in found]:
+        return Verdict("unverified", f"the {hidden[0]} was not seen after the {slave} was let go")
+    body, part = (whole_object(goal.skill, name, found[name]) for name in (stage.master, slave))
+    if (stroke := stroke_in(goal, body, part)) is None:
+        return Verdict("unverified", f"the {slave} does not seem to be on its joint with the {stage.master} any more")
+    lever, state = lever_of(stage.joint, stroke, part), "open" if stage.joint.opens else "shut"
+    short = abs(stroke.travel) * lever
+    errors = {f"travel of the {slave}": short}
+    if abs(stroke.travel) > allowed_shortfall(stage.joint, lever, goal.settings.max_residual):
+        return Verdict("missed", f"the {slave} is {1000 * short:.0f} mm from being {state}", errors)
+    less = f", by {1000 * short:.0f} mm less than was shown" if short > goal.settings.max_residual else ""
+    return Verdict("done", f"the {slave} was seen to be {state}{less}", errors)
 
 
 def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) -> Verdict:

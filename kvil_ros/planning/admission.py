@@ -14,6 +14,7 @@ from kvil_ros.planning.checks import objections
 from kvil_ros.planning.hand import gripper_as_hand
 from kvil_ros.planning.skill_motion import check_laps, check_model, make_plan, whole_object
 from kvil_ros.skill.frames import centred, stretched_onto
+from kvil_ros.skill.joint import SCREW
 from kvil_ros.skill.model import DEPARTURE, GOAL, PINCH, PRESS, Skill, Stage
 from kvil_ros.tracks import HAND, HEADING_UNSURE
 
@@ -21,33 +22,47 @@ _MOST_MISFIT = 0.35  # of an object's mean radius
 
 
 def beyond_one_arm(skill: Skill, slave: str = "") -> str:
-    """Why the controller cannot move that slave of a skill, or any of them if none is named. "" if it can."""
+    """Why the controller cannot move that slave of a skill, or do the whole skill if none is named. "" if it can."""
     for step in skill.sequence:
         if (follower := skill.follower_of(step)) is not None:
             return f"it needs two arms: one hand moves the {step.slave} while the other moves the {follower.slave}"
-    for name in (name for name in skill.stages if slave in ("", name)):
-        for stage in skill.stages[name]:
-            if stage.joint is not None:
-                return f"the {name} is on a joint with the {stage.master}, and the arm cannot yet give way to a joint"
-            if stage.master == name:
-                return f"the {name} is brought to no other object, so the arm has no target to follow"
-        if sum(step.slave == name for step in skill.sequence) > 1:
-            return f"the {name} is moved again after another object, and a goal moves one object once"
+    steps = [step for step in skill.sequence if slave in ("", step.slave)]
+    if slave and len(steps) > 1:
+        return f"the {slave} is moved again after another object: name no object, and the whole task is done"
+    for step in steps:
+        stages = skill.stages_of(step)
+        if any(stage.master == step.slave for stage in stages):
+            return f"the {step.slave} is brought to no other object, so the arm has no target to follow"
+        for joint in (stage.joint for stage in stages if stage.joint is not None):
+            if joint.kind == SCREW or joint.relative:
+                return f"the {step.slave} is turned by so much, and the arm cannot take a new grip or see how far it is"
+            if len(stages) > 1:
+                return f"the {step.slave} is moved there and back, and the camera could not tell that it was"
     return ""
 
 
-def held_object(skill: Skill, slave: str) -> str:
-    """The name of the object in the gripper, which a goal need not give if the skill moves only one."""
+def steps_to_run(skill: Skill, slave: str, has_gripper: bool) -> Skill:
+    """The skill that a goal runs: all of it, or only the step of the object that it names.
+
+    Without a gripper that is driven, that object is in the gripper already, and needs no name if it is the only one.
+    """
     if skill.planar:
         raise KvilError("a 2-D skill cannot drive an arm")
+    if slave and slave not in skill.stages:
+        raise unknown("object", slave, skill.stages)
     if reason := beyond_one_arm(skill, slave):
         raise KvilError(reason)
-    if not slave and len(skill.stages) > 1:
+    skill = skill.with_stages(slave, skill.stages[slave]) if slave else skill
+    if len(skill.sequence) > 1 and (not has_gripper or HAND in skill.stages):
         raise KvilError(f"say which object the gripper holds: {', '.join(skill.stages)}")
-    slave = slave or next(iter(skill.stages))
-    if slave not in skill.stages:
-        raise unknown("object", slave, skill.stages)
-    return slave
+    if not has_gripper and (parts := parts_on_joints(skill)):
+        raise KvilError(f"the {parts[0]} is on a joint, which needs a gripper that is driven")
+    return skill
+
+
+def parts_on_joints(skill: Skill) -> list[str]:
+    """The names of the slaves that it moves along joints."""
+    return [slave for slave, stages in skill.stages.items() if any(stage.joint is not None for stage in stages)]
 
 
 def hand_touches(skill: Skill) -> list[Stage]:

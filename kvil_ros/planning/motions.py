@@ -61,6 +61,10 @@ class MotionBuilder:
         if path.pushes:
             record["push"], record["push_reach"] = path.strained, path.depth + _BEYOND
             record["bears"], record["slides"], record["blind"] = path.bears, path.slides, 1.0
+        if (stroke := path.stroke) is not None:
+            record["planned_direction"] = record["direction"] = stroke.direction
+            record["curvature"] = stroke.curvature
+            record["stroke"], record["least_stroke"], record["blind"] = stroke.length, stroke.least, 1.0
         return Move(move.stage, record)
 
     def plan(self, paths: list[PathSegment]) -> Plan:

@@ -23,6 +23,7 @@ from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
 from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on
+from kvil_ros.planning.joints import JointMotion
 from kvil_ros.planning.paths import (
     CAREFUL,
     CARRY,
@@ -46,7 +47,7 @@ from kvil_ros.planning.turns import free_tilt, free_turns
 from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
-_NEAR_THE_PINCH = 0.04  # metres
+_NEAR_THE_PINCH, _NEAR_THE_HANDLE = 0.04, 0.06  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
 _TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
 _RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
@@ -241,6 +242,22 @@ def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage:
             CARRY, poses, grasp.width, meets=stage.master, speed=2 * CAREFUL, relative=True, strained=direction
         )
         yield Option([_reaching(tool, grasp, stage.master), pull], grasp)
+
+
+def along_joint(motion: JointMotion, cell: Cell, tool: np.ndarray, width: float, opening: float) -> list[PathSegment]:
+    """From the tool's (4, 4) pose on a part: along its joint, and then away with the fingers `opening` metres apart."""
+    path = motion.path(tool, width, cell.as_seen(tool))
+    return [path, *leaving(path, opening)]
+
+
+def operating(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
+    """Take hold of a drawer or a door near its handle, move it along its joint, and let go."""
+    motion = JointMotion(goal)
+    if not (grasps := _grasps(goal, cell, surfaces[goal.slave], motion.handle, _NEAR_THE_HANDLE)):
+        raise NoPathError(f"the {goal.slave} has no handle that the gripper can close on")
+    for tool, grasp in grasps[:_GRASPS]:
+        ways = along_joint(motion, cell, tool, grasp.width, grasp.opening)
+        yield Option([_reaching(tool, grasp, goal.slave), *ways], grasp)
 
 
 def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[PathSegment]:

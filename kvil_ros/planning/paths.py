@@ -69,6 +69,22 @@ def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
+class JointStroke:
+    """A motion along a joint, as `control.compliance` takes it.
+
+    Attributes:
+        direction: (3,) in the tool's frame, in which the fingers move.
+        curvature: (3,) in the tool's frame, the rotation vector of each metre of that.
+        length, least: The metres that they are to go, and after which they may meet an end stop.
+    """
+
+    direction: np.ndarray
+    curvature: np.ndarray
+    length: float
+    least: float
+
+
+@dataclass(frozen=True, eq=False)
 class PathSegment:
     """From rest to rest.
 
@@ -88,6 +104,7 @@ class PathSegment:
         depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
         bears, slides: Whether it is to put the slave down, or to move it along the surface.
         reaches: Whether one of the skill's goals is done at its end.
+        stroke: If there is one, the tool holds a part on a joint, and the `poses` are only what is expected.
     """
 
     phase: str
@@ -107,6 +124,7 @@ class PathSegment:
     bears: bool = False
     slides: bool = False
     reaches: bool = False
+    stroke: JointStroke | None = None
 
     @property
     def pushes(self) -> bool:

@@ -19,6 +19,7 @@ from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.joints import JointMotion, contents, joint_of
 from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.options import AS_SHOWN, Option, Variant
 from kvil_ros.planning.paths import APPROACH, GRASP, RELEASE, RETREAT, TOUCH, PathSegment, curved, progress
@@ -44,6 +45,7 @@ from kvil_ros.tracks import HAND
 _NEAR_ENOUGH = 0.004  # metres, which the next path makes up for
 _HANGING = 0.01  # metres above the table from which a load hangs free
 _AROUND, _PINCHED = 0.1, 0.03  # metres: round an object that are remembered, and round a pinch that come along
+_LETTING_GO = 0.02  # metres by which the fingers part from a handle
 _ALL = Monitor.TARGET | Monitor.LOAD | Monitor.PATH
 
 
@@ -69,6 +71,9 @@ class TaskPlanner:
             raise NoPathError(f"perception does not know the surface of the {min(unknown)}")
         self._cell = Cell(links, now, self._scene, goal.slave, goal.settings)
         self._cell.caution = ON_THE_WAY if has_begun else 1.0
+        self._has_joint = joint_of(goal) is not None
+        if self._has_joint:  # what lies in a drawer is not in its way
+            self._cell.of_load |= contents(self._scene.surroundings.surfaces[goal.slave], self._cell.obstacles.points)
         self._surfaces = {
             name: transform(self._scene.correction, points)
             for name, points in self._scene.surroundings.surfaces.items()
@@ -101,6 +106,9 @@ class TaskPlanner:
     def _options(self, validator: TrajectoryValidator, weight: float) -> Iterator[Option]:
         """The best first. Which ones come later depends on how the earlier ones fared with the `validator`."""
         scene = self._goal, self._cell, self._surfaces
+        if self._has_joint:
+            yield from options.operating(*scene)
+            return
         if self._goal.slave != HAND:
             taking = options.Taking(*scene, weight)
             yield from taking.likeliest()
@@ -147,8 +155,28 @@ class TaskPlanner:
             ]
             return self._plan(segments, option)
         segments.append(self._motion([first], watching, first.meets))
+        if self._has_joint:
+            grip = Grip(phase=GRASP, held=self._held_part(rest[0]), postcondition=Condition.GRIPPED)
+            return self._plan([*segments, grip, *self._along_joint(*rest)], option)
         segments += self._pinch(option) if self._goal.slave == HAND else self._lift(option, weight)
         return self._plan(segments, option)
+
+    def _held_part(self, path: PathSegment) -> Held:
+        """With no opening, since nothing is to carry its weight or to set it down."""
+        assert path.grasped is not None
+        return Held(self._goal.slave, self._as_seen.points_of(self._goal.slave), path.grasped, path.width)
+
+    def _along_joint(self, path: PathSegment, away: PathSegment) -> list[Segment]:
+        """For a part that the gripper holds."""
+        slave, body = self._goal.slave, self._masters[0]
+        plan = replace(self._empty.plan([path]), slave=slave)
+        return [
+            Motion(plan=plan, roles=[MoveRole(path.phase, body, reaches=True)], paths=[path], monitors=Monitor.TARGET),
+            Release(phase=RELEASE, width=away.width, retreat=away.poses),
+            Motion(plan=self._empty.plan([away]), roles=[MoveRole(RETREAT)], paths=[away], retraces=True),
+            MoveFingers(width=self._goal.settings.gripper_opening),
+            Verify(),
+        ]
 
     def _pinch(self, option: Option) -> list[Segment]:
         pull, cell = option.ways[-1], self._cell
@@ -200,7 +228,12 @@ class TaskPlanner:
 
         The `variant` of an earlier plan is tried first.
         """
-        goal, held = self._goal, self._now.held
+        goal, held, now = self._goal, self._now.held, self._now
+        if self._has_joint:
+            opening = min(now.width + _LETTING_GO, goal.settings.gripper_opening)
+            ways = options.along_joint(JointMotion(goal), self._cell, now.tool, now.width, opening)
+            option = self._first_valid([Option(ways)])
+            return self._plan(self._along_joint(*option.ways), option, self._held_part(option.ways[0]))
         if held is None and goal.slave != HAND:  # somebody has put it there
             grasped = self._cell.as_seen(goal.tool_when_seen)
             held = Held(goal.slave, transform(grasped, goal.held()), grasped, self._now.width)

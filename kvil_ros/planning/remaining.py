@@ -55,12 +55,16 @@ def is_done(skill: Skill, objects: Objects, tolerance: float) -> bool:
     )
 
 
+def may_be_skipped(skill: Skill, step: Step) -> bool:
+    """Whether a scene can show a step to be done. A skill of one free motion is always run, to mend any small miss."""
+    stages = skill.stages_of(step)
+    return (len(skill.sequence) > 1 or any(stage.joint is not None for stage in stages)) and _only_moves(stages)
+
+
 def stages_left(skill: Skill, step: Step, objects: Objects, tolerance: float) -> list[Stage]:
     """The stages of a step that are still to be run in a scene. A goal may be off by `tolerance` metres."""
     stages = skill.stages_of(step)
-    # A skill of one free motion is always run: it may be meant to correct a small miss.
-    may_skip = len(skill.sequence) > 1 or any(stage.joint is not None for stage in stages)
-    if may_skip and _only_moves(stages) and _is_met(skill, step.slave, stages[-1], objects, tolerance):
+    if may_be_skipped(skill, step) and _is_met(skill, step.slave, stages[-1], objects, tolerance):
         return []
     first = stages[0].joint
     if first is not None and first.kind == SCREW and len(stages) > 1 and stages[1].joint is None:

@@ -101,6 +101,11 @@ class Joint:
     relative: bool = False
     scales_with_part: bool = False
 
+    @property
+    def opens(self) -> bool:
+        """Whether the part is moved away from its body."""
+        return abs(self.end) > abs(self.start)
+
     def stroke(self, shapes: tuple[np.ndarray, np.ndarray], body: np.ndarray, part: np.ndarray) -> Stroke | None:
         """Find the joint and its state in a scene. None if the part is not on it.
 

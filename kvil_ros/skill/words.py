@@ -92,7 +92,7 @@ def way_to(slave: str, stage: Stage) -> str:
 
 
 def _joint_words(skill: Skill, slave: str, stage: Stage, joint: Joint) -> str:
-    travel, opens = abs(joint.end - joint.start), abs(joint.end) > abs(joint.start)
+    travel, opens = abs(joint.end - joint.start), joint.opens
     shape = transform(invert(joint.in_part), skill.shapes[slave])
     if joint.kind == SCREW:
         turns = f"by {travel / (2 * np.pi):.1f} turns"

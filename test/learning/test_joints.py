@@ -9,7 +9,7 @@ from support.furniture import Show, X, Y, Z, at, block, chest_and, door, drawer,
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, rotation_vector_of, transform
-from kvil_ros.planning.admission import held_object
+from kvil_ros.planning.admission import beyond_one_arm
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
 from kvil_ros.skill.joint import angle_about_z, transfer_frame
 
@@ -116,7 +116,7 @@ def test_a_lid_leaves_its_thread_and_is_then_free():
         show = Show(rng, shapes, lid=seat).screw("lid", turns)
         shown.append(show.put("lid", at(0.15, heading=2 * np.pi * turns), miss=0.004).tracks())
     skill, (shapes, seat) = learned(shown), jar(None, 0.17)
-    assert skill.steps()[0].startswith("Unscrew the lid by 1.5 turns")
+    assert skill.steps()[0].startswith("Unscrew the lid by 1.5 turns") and "new grip" in beyond_one_arm(skill)
     assert skill.summary()["joints"][0]["pitch"] == pytest.approx(0.004 / (2 * np.pi), rel=0.2)
     poses = dry_run(skill, Show(None, shapes, lid=seat))["lid"]
     assert turns_near(poses, seat) == pytest.approx(1.5, abs=0.1) and abs(poses[-1, 2, 3]) < 0.005
@@ -152,9 +152,10 @@ def test_a_botched_pull_is_left_out():
     assert list(skill.left_out) == ["lifted out"] and skill.steps()[0].startswith("Pull the drawer out by 18 cm")
 
 
-def test_a_part_that_is_off_its_joint_and_an_arm_are_refused(pulling):
+def test_a_part_that_is_off_its_joint_is_refused(pulling):
     with pytest.raises(kvil.KvilError, match="drawer is not on its joint with the chest"):
         dry_run(pulling, Show(None, chest_and(None, drawer, SMALL), drawer=at(0.5, heading=1)))
-    with pytest.raises(kvil.KvilError, match="cannot yet give way to a joint"):
-        held_object(pulling, "")
-    assert held_object(learned(pulls((0.17, 0.18, 0.19)), joints=False), "") == "drawer"
+
+
+def test_joints_can_be_turned_off():
+    assert not learned(pulls((0.17, 0.18, 0.19)), joints=False).summary()["joints"]

@@ -10,7 +10,7 @@ from support.synthetic import tool
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, rotation_vector_of, transform
-from kvil_ros.planning.admission import held_object
+from kvil_ros.planning.admission import beyond_one_arm
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
 
 TALL = (0.25, 0.42)  # the width and the height of a chest
@@ -49,7 +49,7 @@ def stacking():
 
 
 def test_a_block_is_put_on_one_that_an_earlier_step_has_moved(stacking):
-    assert order_of(stacking) == [("b", "a"), ("c", "b")] and held_object(stacking, "c") == "c"
+    assert order_of(stacking) == [("b", "a"), ("c", "b")] and not beyond_one_arm(stacking)
     show, a, b = blocks(np.random.default_rng(1), (1.3, 0.75, 1.25))
     poses = show.poses_in(kvil.rollout(stacking, show.scene()))
     for name, height in (("b", a), ("c", a + b)):
@@ -94,11 +94,8 @@ def test_a_toy_is_put_into_a_drawer_and_rides_in_it(stow, begins):
     assert lengths(moved["drawer"][-1]) < 0.003 and lengths(moved["toy"][-1] - INSIDE) < 0.01
 
 
-def test_a_task_that_is_done_moves_nothing_and_an_arm_takes_only_the_free_step(stow):
+def test_a_task_that_is_done_moves_nothing(stow):
     assert len(kvil.rollout(stow, tall_chest(toy=at(*INSIDE)).scene()).time) == 1
-    assert held_object(stow, "toy") == "toy"
-    with pytest.raises(kvil.KvilError, match="on a joint"):
-        held_object(stow, "drawer")
 
 
 def test_a_toy_that_is_hidden_in_the_shut_drawer_still_rides():
@@ -167,11 +164,10 @@ def test_two_hands_keep_time_and_one_arm_refuses():
         (lengths(np.diff(cup[:, :3, 3], axis=0)) > 1e-3) & (lengths(np.diff(jug[:, :3, 3], axis=0)) > 1e-3)
     ).sum() > 20
     np.testing.assert_allclose([cup[-1], jug[-1]], [np.eye(4), at(0.5, 0.1)], atol=0.005)
-    with pytest.raises(kvil.KvilError, match="needs two arms: one hand moves the cup while the other moves the jug"):
-        held_object(skill, "jug")
+    assert beyond_one_arm(skill, "jug") == "it needs two arms: one hand moves the cup while the other moves the jug"
 
 
 def test_a_second_hand_that_only_holds_the_target_needs_no_second_arm():
     rng = np.random.default_rng(0)
     skill = learned([pouring_in_the_air(rng, at(*rng.normal(0, 0.015, 3))).tracks() for _ in range(4)])
-    assert order_of(skill) == [("jug", "cup")] and held_object(skill, "") == "jug"
+    assert order_of(skill) == [("jug", "cup")] and not beyond_one_arm(skill)

@@ -23,7 +23,7 @@ from support.synthetic import TIP, observed
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
-from kvil_ros.planning.admission import held_object
+from kvil_ros.planning.admission import beyond_one_arm
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -266,7 +266,7 @@ def test_a_skill_that_does_not_do_what_was_shown_says_so(show, where, tmp_path, 
     assert "would refuse" in run("rollout", tmp_path / "skill.kvil", tmp_path / "scene.npz", "-o", tmp_path / "out.npz")
 
 
-def test_steps_may_alternate_between_objects_and_one_goal_cannot_do_those():
+def test_steps_may_alternate_between_objects():
     rng, shown = np.random.default_rng(0), []
     for _ in range(3):
         start = on_the_table(rng)
@@ -274,5 +274,4 @@ def test_steps_may_alternate_between_objects_and_one_goal_cannot_do_those():
         shown.append(in_turn(rng, lid, Performance(pose((-0.4, 0, 0))).carry(pose((-0.12, -0.1, 0.04))), 3))
     skill = kvil.learn(shown)
     assert [step["object"] for step in skill.summary()["sequence"]] == ["tool", "jar", "tool"]
-    with pytest.raises(kvil.KvilError, match="moved again after another object"):
-        held_object(skill, "tool")
+    assert not beyond_one_arm(skill) and "moved again after another object" in beyond_one_arm(skill, "tool")
