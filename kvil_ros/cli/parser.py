@@ -152,7 +152,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("robot", "execute", "have the arm do a skill; Ctrl-C cancels")
     add("skill")
     add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
-    add("--object", default="", help="the object in the gripper, if the skill moves several")
+    add("--object", default="", help="move only this object, if the skill moves several")
     add("--repeats", type=int, default=0, metavar="N", help="laps of a repeated motion; by default as demonstrated")
     add("--force", action="store_true", help="run a skill that failed its own check")
     command("robot", "stop", "stop the arm and hold it there")

@@ -34,6 +34,7 @@ from kvil_ros.planning.admission import Admitted, check_sight, check_skill, obje
 from kvil_ros.planning.in_gripper import plan_in_gripper
 from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.paths import pose_distances
+from kvil_ros.planning.remaining import may_be_skipped
 from kvil_ros.planning.segments import Replan, Rest, TaskPlan
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
 from kvil_ros.skill.model import BACK, Skill
@@ -107,6 +108,7 @@ class TaskExecutor:
         self._running: tuple[Context, TaskRun] | None = None
         self._work: Generator[None, None, Verdict] | None = None
         self._lookout: np.ndarray | None = None  # the tool's pose with which the camera saw a goal's objects
+        self._judging: tuple[Progress, float, Future[Progress]] | None = None  # with the time of its observation
         self._at: Progress | None = None  # the step that is under way, or at which the last goal failed
         compile_following()
 
@@ -220,11 +222,23 @@ class TaskExecutor:
         return lambda: replace(job(), progress=at)
 
     def _first_step(self, skill: Skill, seen: Observation) -> Progress:
-        """The one at which the last goal failed, if the arm was left as it was. Or else the first that is not done."""
+        """The one at which the last goal failed, if the arm was left as it was. Or else the first that is not done.
+
+        Judging the scene would stall the control loop. So the worker does it, and this is not ready until then.
+        """
         failed, is_holding, settings = self._at, self._state.held is not None, self._controller.settings
-        if failed is None or not failed.is_of(skill) or not (is_holding or self._is_where_it_stopped()):
-            return Progress(skill).past_what_is_done(seen, settings)
-        return Progress(skill, failed.step) if is_holding else Progress(skill, failed.step).resumed(seen, settings)
+        resumes = failed is not None and failed.is_of(skill) and (is_holding or self._is_where_it_stopped())
+        at = Progress(skill, failed.step if failed is not None and resumes else 0)
+        if (resumes and is_holding) or not any(may_be_skipped(skill, step) for step in skill.sequence):
+            return at
+        asked, since, answer = self._judging or (at, -math.inf, Future())
+        if not asked.is_of(skill) or seen.time - since > settings.perception_timeout:
+            answer = self._worker.submit(at.resumed if resumes else at.past_what_is_done, seen, settings)
+            self._judging = at, seen.time, answer
+        if not answer.done():
+            raise NotReadyError("it is not yet known which step comes first")
+        self._judging = None
+        return answer.result()
 
     def _step_planner(self, goal: Admitted) -> Callable[[], Job]:
         controller, settings, seen = self._controller, goal.settings, goal.seen

@@ -89,6 +89,14 @@ def _gaps(fit: AxisFit, part: Movement, body: Movement) -> list[float]:
     return [gap_between(body.shape, points) for points in transform(ends, part.shape)]
 
 
+def _ever_meet(part: Movement, body: Movement) -> bool:
+    """A quick test, which spares most fits: a part is at its body at one end of its way, or where it turns back."""
+    poses = _poses(part, body)
+    path = transform(poses, part.shape.mean(0))
+    frames = [0, -1, int(lengths(path - path[0]).argmax())]
+    return gap_between(body.shape, transform(poses[frames], part.shape).reshape(-1, 3)) < _reach(part)
+
+
 def _is_attached(fit: AxisFit, part: Movement, body: Movement) -> bool:
     """Whether the part touches the body at one end of its range, and a hinge runs along both."""
     gaps = [min(_gaps(fit, part, body))]
@@ -112,7 +120,9 @@ class _Candidate:
     def __init__(self, cast: Cast, part: str, body: str) -> None:
         self._cast, self._part, self._body = cast, part, body
         pairs = {d: (cast.movement(part, d), cast.movement(body, d)) for d in cast.used}
-        self._pairs = {d: pair for d, pair in pairs.items() if len(pair[0].time) >= _FEWEST_FRAMES}
+        self._pairs = {
+            d: pair for d, pair in pairs.items() if len(pair[0].time) >= _FEWEST_FRAMES and _ever_meet(*pair)
+        }
         self.is_disputed = False  # whether most demonstrations show a turning joint, and not the same one
         self.is_unproven = False  # whether they show a joint, and are too few to rule a free motion out
 

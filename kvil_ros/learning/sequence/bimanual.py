@@ -83,7 +83,12 @@ def _meeting(
     """When the follower is at the leader, if a hand holds that away from its place then."""
     movements = demonstration.movements
     leads, follows = ([one for one in episodes if one.name == name and not one.carrier] for name in (leader, follower))
-    if not leads or not follows:
+    together = any(
+        lead.overlap((one.begins, one.ends)) > _TOGETHER * min(lead.ends - lead.begins, one.ends - one.begins)
+        for lead in leads
+        for one in follows
+    )
+    if not follows or not (together or len(leads) > 1):  # a leader that goes once and first has simply been put there
         return None
     course = Course.of(movements[follower], movements[world] if world else None)
     gaps = course.gaps(movements[leader])
@@ -98,11 +103,6 @@ def _meeting(
         return None
     if any(gap_at(movements[other], movements[follower], time) < gap for other in others):
         return None
-    together = any(
-        lead.overlap((one.begins, one.ends)) > _TOGETHER * min(lead.ends - lead.begins, one.ends - one.begins)
-        for lead in leads
-        for one in follows
-    )
     goes_on = leads[0].begins < time < leads[-1].begins
     if not (together or goes_on) or _is_supported(demonstration, leader, others, time):
         return None
