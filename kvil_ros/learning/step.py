@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from kvil_ros.learning.advice import advise
 from kvil_ros.learning.articulation.detection import Articulation, Joints, find_joints
 from kvil_ros.learning.articulation.strokes import joint_stages
@@ -14,7 +16,7 @@ from kvil_ros.learning.review import Review, review
 from kvil_ros.learning.sequence.isolation import IsolatedStep, during
 from kvil_ros.learning.stages import SlaveStudy, is_anchored
 from kvil_ros.learning.takes import Take, takes_of
-from kvil_ros.skill.model import GOAL, Demonstration, Skill, Stage, start_of
+from kvil_ros.skill.model import BACK, GOAL, Demonstration, Skill, Stage, start_of
 from kvil_ros.tracks import HAND
 
 
@@ -89,6 +91,18 @@ def _with_joints(cast: Cast, step: IsolatedStep, joints: Joints) -> _Motion:
     return _Motion(whole, stages, left_out | free.left_out, free.advice, free.review)
 
 
+def _put_down_elsewhere(step: IsolatedStep, cast: Cast, last: Stage) -> list[str]:
+    """A doubt if a follower goes on to a new place after it has left its leader, whose frame says nothing of that."""
+    if step.meetings is None or last.role == BACK:
+        return []
+    parted = [step.meetings[cast.demonstrations[int(number)].name][1] for number in last.shown[:, 0]]
+    if np.median(last.shown[:, 2] - parted) <= 0:
+        return []
+    return [
+        f"The {step.slave} is taken from the {last.master} to a new place, which two hands' steps cannot represent."
+    ]
+
+
 def learn_step(cast: Cast, step: IsolatedStep) -> tuple[Skill, list[str]]:
     """A skill of one step, and the remarks of its check. The `cast` uses the step's demonstrations."""
     may_have_joints = cast.settings.joints and step.slave != HAND and not cast.used[0].planar
@@ -98,5 +112,6 @@ def learn_step(cast: Cast, step: IsolatedStep) -> tuple[Skill, list[str]]:
     else:
         motion = _with_joints(cast, step, joints)
     doubts, advice = [*joints.doubts, *motion.review.doubts], [*joints.advice, *motion.advice]
+    doubts += _put_down_elsewhere(step, cast, motion.stages[-1])
     skill = _skill_of(motion.cast, step.slave, motion.stages)
     return with_handling(replace(skill, left_out=motion.left_out, advice=advice, doubts=doubts)), motion.review.remarks

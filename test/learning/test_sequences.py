@@ -171,3 +171,12 @@ def test_a_second_hand_that_only_holds_the_target_needs_no_second_arm():
     rng = np.random.default_rng(0)
     skill = learned([pouring_in_the_air(rng, at(*rng.normal(0, 0.015, 3))).tracks() for _ in range(4)])
     assert order_of(skill) == [("jug", "cup")] and not beyond_one_arm(skill)
+
+
+def test_what_one_hand_takes_from_the_other_and_puts_down_elsewhere_is_doubted():
+    rng, shown = np.random.default_rng(0), []
+    for _ in range(3):
+        show = Show(rng, {"jar": tube(0.05, 0.12), "cap": block(0.04)}, cap=at(z=0.12))
+        show.then(["cap"], jar=show.way("jar", at(*rng.normal((0.05, 0, 0.15), 0.005)))).put("cap", at(0.3, 0.1))
+        shown.append(show.then(jar=show.way("jar", at())).tracks())
+    assert any("two hands' steps cannot represent" in doubt for doubt in kvil.learn(shown).doubts)

@@ -171,5 +171,5 @@ def isolated(
         return [IsolatedStep(slave, leading, masters, resting, segment.riders, is_ranked=True)]
     return [
         IsolatedStep(slave, leading, masters, [], segment.riders, is_ranked=True, leads=True),
-        IsolatedStep(pair.follower, following, [slave], [], [], meetings=pair.meetings),
+        IsolatedStep(pair.follower, following, [slave], [slave], [], meetings=pair.meetings),
     ]

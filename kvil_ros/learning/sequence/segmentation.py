@@ -117,7 +117,8 @@ def segmented(demonstrations: list[Demonstration], moved: list[str], world: str 
     # A step that comes earlier in every demonstration also does so on average.
     for label in sorted(labels, key=lambda label: (np.mean([steps[d][label] for d in episodes]), label)):
         slave, spans, riders = label[0], {d: steps[d][label] for d in episodes}, []
-        for name in (name for name in moved if name not in (slave, HAND)):
+        own_pair = pair if pair is not None and slave == pair.leader else None
+        for name in (name for name in moved if name not in (slave, HAND, own_pair and own_pair.follower)):
             share = np.median([_ride(d, own, name, slave, spans[d]) for d, own in episodes.items()])
             if share > _ALL_THE_WAY:
                 riders.append(name)
@@ -126,5 +127,5 @@ def segmented(demonstrations: list[Demonstration], moved: list[str], world: str 
                     f"The {name} goes along with the {slave} for a part of its way, as if pushed or scooped up. "
                     "A skill cannot represent that."
                 )
-        segments.append(Segment(slave, spans, riders, pair if pair is not None and slave == pair.leader else None))
+        segments.append(Segment(slave, spans, riders, own_pair))
     return Segmentation(segments, episodes, odd, doubts + _interruptions(segments, episodes))
