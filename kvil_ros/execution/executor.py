@@ -7,9 +7,9 @@ to be empty, or after its load was felt to stand on something.
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,15 +20,13 @@ from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.scene import Observation, compile_following
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution import memory
-from kvil_ros.execution.context import Context
+from kvil_ros.execution.current_step import CurrentStep
 from kvil_ros.execution.gripper import Fingers, Gripper
 from kvil_ros.execution.senses import Senses
-from kvil_ros.execution.sequence import Progress
+from kvil_ros.execution.sequencer import Job, Sequencer, Work
 from kvil_ros.execution.steps import Event, FaultError, Steps
-from kvil_ros.execution.task_run import TaskRun
 from kvil_ros.execution.task_state import TaskState, task_key
 from kvil_ros.execution.trail import TrailRecorder
-from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.planning.admission import Admitted, check_sight, check_skill, objects_of, parts_on_joints, steps_to_run
 from kvil_ros.planning.in_gripper import plan_in_gripper
@@ -59,25 +57,6 @@ def _warn_of_failure(job: Future[None]) -> None:
         logger.warning("%s. What the gripper holds will not be known after a restart", error)
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A goal that is ready to start.
-
-    Attributes:
-        goal: None for a recovery, and for the way to a (4, 4) pose `home`.
-        resumes: Whether it goes on from the state that an earlier goal has left.
-        keeps_gripper: Whether the gripper is left as it is, and the skill begins where the arm is.
-        progress: The step that the goal is for, among those of its skill. If none is left, there is no goal.
-    """
-
-    plan: TaskPlan
-    goal: Admitted | None
-    resumes: bool = False
-    keeps_gripper: bool = False
-    home: np.ndarray | None = None
-    progress: Progress | None = None
-
-
 class TaskExecutor:
     """Call `update` some tens of times a second.
 
@@ -101,15 +80,13 @@ class TaskExecutor:
         memory_file: Path | None = None,
     ) -> None:
         self.links: Links | None = None
-        self.links_problem, self.progress, self.events = "no URDF has arrived", 0.0, deque[Event](maxlen=_MOST_EVENTS)
+        self.links_problem, self.events = "no URDF has arrived", deque[Event](maxlen=_MOST_EVENTS)
         self._controller, self._worker, self._knows_cell = controller, worker, knows_cell
         self._gripper, self._senses, self._memory_file = Gripper(controller, fingers), Senses(), memory_file
-        self._state, self._kept_gripper, self._stopped_at = self._recall(), False, np.eye(4)
-        self._running: tuple[Context, TaskRun] | None = None
-        self._work: Generator[None, None, Verdict] | None = None
-        self._lookout: np.ndarray | None = None  # the tool's pose with which the camera saw a goal's objects
-        self._judging: tuple[Progress, float, Future[Progress]] | None = None  # with the time of its observation
-        self._at: Progress | None = None  # the step that is under way, or at which the last goal failed
+        parts = controller, self._gripper, self._senses, worker, self.events, self._remember
+        self._sequencer, self._stopped_at = Sequencer(*parts, self._recall()), np.eye(4)
+        self._work: Work | None = None
+        self._judging: tuple[CurrentStep, float, Future[CurrentStep]] | None = None  # with the time of its observation
         compile_following()
 
     def _recall(self) -> TaskState:
@@ -128,23 +105,32 @@ class TaskExecutor:
             job.add_done_callback(_warn_of_failure)
 
     @property
+    def _state(self) -> TaskState:
+        return self._sequencer.state
+
+    @property
+    def progress(self) -> float:
+        """Of the goal, from 0 to 1."""
+        return self._sequencer.progress
+
+    @property
     def phase(self) -> str:
         """One of `paths.PHASES`, or "" between goals."""
-        return self._running[0].phase if self._running else ""
+        return self._sequencer.running[0].phase if self._sequencer.running else ""
 
     def survey(self, surroundings: Surroundings) -> None:
         """Take what a depth image shows."""
         self._senses.surroundings = surroundings
-        if self._running is not None:
-            self._running[1].survey(surroundings)
+        if self._sequencer.running is not None:
+            self._sequencer.running[1].survey(surroundings)
 
     def observe(self, observation: Observation) -> None:
         """Take a sight of the objects."""
         self._senses.observe(observation)
         if observation.time <= self._controller.now + _AHEAD:
             self._state.observe(observation)
-            if self._running is not None and self._controller.mode is Mode.MOVING:
-                self._running[1].observe(observation)
+            if self._sequencer.running is not None and self._controller.mode is Mode.MOVING:
+                self._sequencer.running[1].observe(observation)
 
     def sensor_problem(self) -> str:
         """Why the force sensor cannot be trusted, or "" also if there is none."""
@@ -189,7 +175,7 @@ class TaskExecutor:
             return True
         if not self._is_where_it_stopped():
             return False
-        if self._kept_gripper:  # a skill that ends at its goal does that from anywhere
+        if self._sequencer.keeps_gripper:  # a skill that ends at its goal does that from anywhere
             stages = goal.skill.stages[goal.slave]
             is_in_hand = not self._knows_cell or goal.slave == HAND
             return is_in_hand and bool(stages[-1].role == BACK or 0 < state.reached < goal.goal_count or state.laps)
@@ -217,18 +203,18 @@ class TaskExecutor:
             raise NotReadyError("no recent observation from perception")
         at, tool = self._first_step(skill, seen), controller.tool
         if at.is_over:
-            return partial(Job, TaskPlan([], tool), None, progress=at)
+            return partial(Job, TaskPlan([], tool), None, step=at)
         job = self._step_planner(Admitted(at.alone(), at.slave, seen, tool, tool, settings, speed_scale, repeats))
-        return lambda: replace(job(), progress=at)
+        return lambda: replace(job(), step=at)
 
-    def _first_step(self, skill: Skill, seen: Observation) -> Progress:
+    def _first_step(self, skill: Skill, seen: Observation) -> CurrentStep:
         """The one at which the last goal failed, if the arm was left as it was. Or else the first that is not done.
 
         Judging the scene would stall the control loop. So the worker does it, and this is not ready until then.
         """
-        failed, is_holding, settings = self._at, self._state.held is not None, self._controller.settings
+        failed, is_holding, settings = self._sequencer.step, self._state.held is not None, self._controller.settings
         resumes = failed is not None and failed.is_of(skill) and (is_holding or self._is_where_it_stopped())
-        at = Progress(skill, failed.step if failed is not None and resumes else 0)
+        at = CurrentStep(skill, failed.step if failed is not None and resumes else 0)
         if (resumes and is_holding) or not any(may_be_skipped(skill, step) for step in skill.sequence):
             return at
         asked, since, answer = self._judging or (at, -math.inf, Future())
@@ -245,7 +231,7 @@ class TaskExecutor:
         resumes = self._resumes(goal)
         check_sight(goal.skill, [] if resumes else objects_of(goal.skill, goal.slave), seen, settings.min_confidence)
         if resumes:  # the arm may hide the objects until it has gone back
-            return partial(Job, TaskPlan([], goal.tool), goal, True, self._kept_gripper)
+            return partial(Job, TaskPlan([], goal.tool), goal, True, self._sequencer.keeps_gripper)
         if (then := controller.states.at(seen.time, settings.state_timeout)) is None:
             raise NotReadyError("no arm state from when the last image was taken")
         goal = replace(goal, tool_when_seen=pose_from_quaternion(then[:3], then[3:7]))
@@ -320,84 +306,12 @@ class TaskExecutor:
     def start(self, job: Job) -> None:
         """Begin a job from `planner`, `recovery` or `homing`. Refuses if the arm has moved since."""
         self._controller.start(job.plan.tool)
-        self._at, self._work, self.progress = job.progress, self._run_steps(job), 0.0
+        self._work = self._sequencer.begin(job, self.links)
         self.update()
 
-    def _note(self, kind: str, text: str) -> None:
-        self.events.append(Event(self._controller.now, kind, text))
-
-    def _run(self, job: Job) -> Generator[None, None, Verdict]:
-        """One step, a recovery, or a way home."""
-        if job.home is not None:
-            self._state = TaskState(TrailRecorder(job.plan.tool[None]), scene=job.plan.scene)
-        elif job.goal is None:
-            self._state = TaskState(self._state.trail, held=self._state.held, scene=self._state.scene)
-        elif not job.resumes:
-            self._state = TaskState.beginning(job.goal)
-            self._gripper.begin(job.keeps_gripper)
-        self._kept_gripper = job.keeps_gripper
-        parts = self._controller, self._gripper, self._senses, self._worker, self.events, self._remember
-        context = Context(*parts, self._state, job.goal, self.links, job.keeps_gripper, job.home)
-        if job.resumes and job.goal is not None:
-            context.note("retry", "the task is resumed")
-        run = TaskRun(context, job.plan)
-        self._running = context, run
-        for _ in run.run(job.resumes):
-            step, count = (0, 1) if self._at is None else (self._at.step, len(self._at.skill.sequence))
-            self.progress = max(self.progress, (step + run.progress * (job.home is None or count == 1)) / count)
-            yield
-        self._state.key = None
-        return run.verdict
-
-    def _run_steps(self, job: Job) -> Generator[None, None, Verdict]:
-        """A job, and the steps of its skill that follow. Each is planned when the one before has been verified."""
-        if self._at is not None and self._at.is_over:
-            while self._controller.proving:
-                yield
-            return Verdict("done", "the camera shows the task done already")
-        if job.goal is not None and not (job.resumes or job.keeps_gripper):
-            self._lookout = job.plan.tool
-        verdict = yield from self._run(job)
-        if self._at is None or job.goal is None:
-            return verdict
-        while verdict.cause == "done" and self._at.step + 1 < len(self._at.skill.sequence):
-            self._note("check", self._at.label + verdict.message)
-            self._at = Progress(self._at.skill, self._at.step + 1)
-            if self._lookout is not None:
-                away = TaskPlan([Replan(rest=Rest.HOME)], self._controller.tool, self._state.scene)
-                yield from self._run(Job(away, None, home=self._lookout))
-            self._at, seen = yield from self._next_step(self._at)
-            if self._at.is_over:
-                break
-            tool = self._controller.tool
-            goal = replace(
-                job.goal, skill=self._at.alone(), slave=self._at.slave, seen=seen, tool=tool, tool_when_seen=tool
-            )
-            verdict = yield from self._run(Job(TaskPlan([Replan(rest=Rest.TASK)], tool), goal))
-        return verdict
-
-    def _next_step(self, at: Progress) -> Generator[None, None, tuple[Progress, Observation]]:
-        """Wait for an image that shows which step is the next to do, and its objects."""
-        controller, settings, since = self._controller, self._controller.settings, self._controller.now
-        problem = "no observation from perception"
-        while controller.now < since + settings.perception_timeout + settings.patience:
-            if (seen := self._senses.sight) is not None and seen.time > since:
-                looking = self._worker.submit(at.next_in_view, seen, settings)
-                while not looking.done():
-                    yield
-                try:
-                    return looking.result(), seen
-                except KvilError as error:
-                    problem = str(error)
-            yield
-        raise FaultError("lost_perception", problem)
-
     def _end(self, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
-        if cause == "done":
-            self._at = None
-        message = message if self._at is None else self._at.label + message
-        self._note("verdict", message)
-        self._controller.stop(cause, message, errors)
+        self._sequencer.note("verdict", message)
+        self._controller.stop(cause, self._sequencer.labelled(message), errors)
 
     def update(self) -> None:
         """Go on as far as nothing is awaited."""
@@ -410,7 +324,6 @@ class TaskExecutor:
                 self._gripper.watch()
                 next(self._work)
         except StopIteration as ended:
-            self.progress = 1.0
             self._end(ended.value.cause, ended.value.message, ended.value.errors)
         except FaultError as fault:
             self._end(fault.cause, fault.message)
@@ -419,5 +332,5 @@ class TaskExecutor:
             self._controller.stop("no_way", f"the executor has failed: {error!r}")
         if self._controller.mode is not Mode.MOVING:
             self._work.close()
-            self._running, self._work, self._stopped_at = None, None, self._controller.tool
+            self._sequencer.running, self._work, self._stopped_at = None, None, self._controller.tool
             self._remember()

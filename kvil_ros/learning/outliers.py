@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import fit_pose, fit_pose_robustly, lengths, masked_median
 from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.learning.course import runs
 from kvil_ros.tracks import HAND, Tracks
 
 logger = logging.getLogger(__name__)
@@ -71,7 +72,7 @@ def _fallen_off(offsets: np.ndarray, gate: float, size: float) -> np.ndarray:
     """(T,) for one point's (T, 3) offsets in the frames that show it: the spells off its place that it jumps into."""
     misses = lengths(offsets)
     fallen, steps = np.zeros(len(offsets), bool), lengths(np.diff(offsets, axis=0, prepend=offsets[:1]))
-    for first, end in np.flatnonzero(np.diff(np.r_[False, misses > gate, False])).reshape(-1, 2):
+    for first, end in runs(misses > gate):
         farthest, jump = misses[first:end].max(), steps[first : end + 1].max()
         fallen[first:end] = farthest > size or jump > max(_SUDDEN * farthest, gate / 2)
     return fallen

@@ -10,8 +10,9 @@ from std_srvs.srv import Trigger
 
 from kvil_ros.control.controller import SUCCESSES, Controller, Outcome
 from kvil_ros.errors import KvilError
-from kvil_ros.execution.executor import Job, TaskExecutor
+from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.home import load_home, save_home
+from kvil_ros.execution.sequencer import Job
 from kvil_ros.execution.steps import Steps
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 

@@ -16,7 +16,8 @@ from kvil_ros import msg
 from kvil_ros.action import Execute
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.errors import KvilError, NotReadyError
-from kvil_ros.execution.executor import Job, TaskExecutor
+from kvil_ros.execution.executor import TaskExecutor
+from kvil_ros.execution.sequencer import Job
 from kvil_ros.execution.steps import FaultError
 from kvil_ros.ros.nodes.controller.errands import Errand
 from kvil_ros.ros.plumbing.qos import LATCHED

@@ -13,7 +13,7 @@ from kvil_ros.skill.model import Skill
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
+class CurrentStep:
     """A goal is at the step of a `skill` with the index `step`. That is the count of steps once all are done."""
 
     skill: Skill
@@ -23,6 +23,11 @@ class Progress:
     def is_over(self) -> bool:
         """Whether no step is left."""
         return self.step >= len(self.skill.sequence)
+
+    @property
+    def is_last(self) -> bool:
+        """Whether no step follows."""
+        return self.step >= len(self.skill.sequence) - 1
 
     @property
     def slave(self) -> str:
@@ -39,7 +44,7 @@ class Progress:
         """The skill of this step. Unless it is the last, its slave is let go, since the gripper is needed again."""
         skill, slave = self.skill, self.slave
         alone = skill.with_stages(slave, skill.stages_of(skill.sequence[self.step]))
-        if self.step == len(skill.sequence) - 1:
+        if self.is_last:
             return alone
         return replace(alone, grips={slave: replace(skill.grip_of(slave), lets_go=True)})
 
@@ -60,27 +65,27 @@ class Progress:
         objects = self._objects(objects_of(self.alone(), self.slave), seen, settings)
         return not stages_left(self.skill, self.skill.sequence[self.step], objects, settings.max_residual)
 
-    def past_what_is_done(self, seen: Observation, settings: ControlSettings) -> "Progress":
+    def past_what_is_done(self, seen: Observation, settings: ControlSettings) -> "CurrentStep":
         """At the first step from here on that an observation does not show to be done.
 
         Raises a `NotReadyError` if perception is not sure of the objects that would tell.
         """
-        skill, progress = self.skill, self
+        skill, current = self.skill, self
         if self.step == 0 and len(skill.sequence) > 1:
             with suppress(NotReadyError):  # some objects are hidden until a step has been done
                 if is_done(skill, self._objects(list(skill.shapes), seen, settings), settings.max_residual):
-                    return Progress(skill, len(skill.sequence))
-        while not progress.is_over and may_be_skipped(skill, skill.sequence[progress.step]):
-            if not progress._is_shown_done(seen, settings):
+                    return CurrentStep(skill, len(skill.sequence))
+        while not current.is_over and may_be_skipped(skill, skill.sequence[current.step]):
+            if not current._is_shown_done(seen, settings):
                 break
-            progress = Progress(skill, progress.step + 1)
-        return progress
+            current = CurrentStep(skill, current.step + 1)
+        return current
 
-    def resumed(self, seen: Observation, settings: ControlSettings) -> "Progress":
+    def resumed(self, seen: Observation, settings: ControlSettings) -> "CurrentStep":
         """This step, unless an observation shows that an earlier one has been undone, as by shutting the drawer."""
         last_steps = {step.slave: number for number, step in enumerate(self.skill.sequence[: self.step])}
         for number in sorted(number for slave, number in last_steps.items() if slave != self.slave):
-            earlier = Progress(self.skill, number)
+            earlier = CurrentStep(self.skill, number)
             with suppress(NotReadyError):  # the arm may hide them
                 if may_be_skipped(self.skill, self.skill.sequence[number]) and not earlier._is_shown_done(
                     seen, settings
@@ -88,9 +93,9 @@ class Progress:
                     return earlier
         return self
 
-    def next_in_view(self, seen: Observation, settings: ControlSettings) -> "Progress":
+    def next_in_view(self, seen: Observation, settings: ControlSettings) -> "CurrentStep":
         """As `past_what_is_done`, and perception must also be sure of the objects of the step that comes next."""
-        progress = self.past_what_is_done(seen, settings)
-        if not progress.is_over:
-            check_sight(self.skill, objects_of(progress.alone(), progress.slave), seen, settings.min_confidence)
-        return progress
+        current = self.past_what_is_done(seen, settings)
+        if not current.is_over:
+            check_sight(self.skill, objects_of(current.alone(), current.slave), seen, settings.min_confidence)
+        return current
