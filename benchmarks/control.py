@@ -52,7 +52,7 @@ from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.scheduling import wake_on_time
 from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 

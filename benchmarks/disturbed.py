@@ -22,11 +22,11 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 from whole import FIRST_LOOK, IMAGE_STEPS, kept_skill
 
 import kvil_ros as kvil
+from kvil_ros.sim.disturbances import Disturber
+from kvil_ros.sim.in_gripper import passed
 from kvil_ros.sim.layout import stream
-from kvil_ros.sim.trial import passed
-from kvil_ros.sim.whole.disturbances import Disturber
+from kvil_ros.sim.on_table import WholeTrial
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS
-from kvil_ros.sim.whole.trial import WholeTrial
 
 CARRIED = ("pour", "hang", "insert", "sweep", "place", "stir")
 PUT_BACK = ("pour", "sweep", "stir")

@@ -24,10 +24,10 @@ from kvil_ros.control.controller import Mode
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.in_gripper import Trial, passed
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.tasks import TASKS
-from kvil_ros.sim.trial import Trial, passed
 
 # Row: task, demonstrations, priority, and the paper's accuracy (mm), precision (mm) and success (%).
 ROWS = {

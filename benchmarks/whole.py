@@ -26,8 +26,8 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.planning.collision.cell import compile_cell
+from kvil_ros.sim.on_table import WholeTrial
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS
-from kvil_ros.sim.whole.trial import WholeTrial
 
 IMAGE_STEPS = 200
 FIRST_LOOK = 1.9  # seconds

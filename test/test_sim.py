@@ -2,7 +2,7 @@ from contextlib import closing
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 
 
 def test_a_start_that_the_arm_cannot_reach_is_drawn_again():

@@ -12,10 +12,10 @@ from kvil_ros.control.controller import Mode
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
+from kvil_ros.sim.in_gripper import Trial, passed
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.tasks import TASKS
-from kvil_ros.sim.trial import Trial, passed
 
 LIMITS = ControlSettings()
 

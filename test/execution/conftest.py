@@ -1,7 +1,7 @@
 import pytest
 from support.gripping import MISCALIBRATION, WholeRig
 
-from kvil_ros.sim.whole.trial import WholeTrial
+from kvil_ros.sim.on_table import WholeTrial
 
 
 @pytest.fixture

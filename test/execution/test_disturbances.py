@@ -5,7 +5,7 @@ import pytest
 from support.gripped_tasks import assert_finishes, run_into, shift, skill_of
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.sim.whole.disturbances import Disturber
+from kvil_ros.sim.disturbances import Disturber
 
 PROPS = {"with_props": True}
 

@@ -23,7 +23,7 @@ from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
 from kvil_ros.ros.plumbing.messages import object_message, points_of
 from kvil_ros.ros.plumbing.parameters import ARMS
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.skill.file import skill_to_bytes
 
 

@@ -23,7 +23,7 @@ from kvil_ros.ros.nodes.perception.displays import cloud_message
 from kvil_ros.ros.plumbing.config import config_folder
 from kvil_ros.ros.plumbing.messages import observation_of
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 
 
 @contextmanager

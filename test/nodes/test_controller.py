@@ -24,7 +24,7 @@ from kvil_ros import msg
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.ros.plumbing.messages import object_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 

@@ -14,7 +14,7 @@ from kvil_ros.action import Execute
 from kvil_ros.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.ros.nodes.recorder.episode import Episode
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 
 CONTROLLER = {"state_timeout": 1.0, "perception_timeout": 5.0, "prove_setup": False, "require_watchdog": False}
 

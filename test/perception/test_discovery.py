@@ -26,9 +26,9 @@ from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.sim.cell import CAMERA, Cell, standing
 from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
-from kvil_ros.sim.trial import Trial
 from kvil_ros.tracks import HEADING_UNSURE
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/objects-v2.kvil"

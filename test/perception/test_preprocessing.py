@@ -18,7 +18,7 @@ from kvil_ros.perception.models.model import DEMO_MODEL
 from kvil_ros.perception.preprocessing.corrections import corrected
 from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 
 WHOLE = demonstrations("pour", 4, 0)[0]
 SHOWN = replace(WHOLE, time=WHOLE.time[::2], poses=WHOLE.poses[::2])

@@ -20,8 +20,8 @@ from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import Cell, standing
 from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.layout import instance, stream
-from kvil_ros.sim.trial import Trial
 from kvil_ros.tracks import HEADING_UNSURE
 
 SPOUT = 239  # among the simulator's points

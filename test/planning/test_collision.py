@@ -24,9 +24,9 @@ from kvil_ros.planning.situation import SceneMap, Situation
 from kvil_ros.planning.timing import timed
 from kvil_ros.planning.turns import free_turns
 from kvil_ros.sim.layout import instance, stream
+from kvil_ros.sim.on_table import WholeTrial
 from kvil_ros.sim.parts import Body, block
 from kvil_ros.sim.urdf import urdf_of
-from kvil_ros.sim.whole.trial import WholeTrial
 from kvil_ros.surroundings import NO_TABLE, Surroundings
 
 JAWS = Jaws(ControlSettings())

@@ -16,7 +16,7 @@ from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.sim.drivers import Driver, FziCompliance
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from support.rig import Rig
 

@@ -16,7 +16,7 @@ from kvil_ros.recordings.topics import CameraTopics
 from kvil_ros.ros.clients.client import Connection
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.in_gripper import Trial
 
 KINECT = CameraTopics("/rgb/image_raw", "/depth_to_rgb/image_raw", "/rgb/camera_info", "/depth_to_rgb/camera_info")
 RATE, LIFETIME = 60, 120

@@ -9,10 +9,10 @@ import kvil_ros as kvil
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
 from kvil_ros.sim.cell import Cell, mujoco  # MuJoCo must be imported after the package has chosen its renderer
 from kvil_ros.sim.parts import Body, attach, block, rod, wxyz
+from kvil_ros.sim.robotiq import Robotiq, arm_with_gripper
 from kvil_ros.sim.robots import ROBOTS
+from kvil_ros.sim.sensing import SensingArm
 from kvil_ros.sim.tasks import turn
-from kvil_ros.sim.whole.robotiq import Robotiq, arm_with_gripper
-from kvil_ros.sim.whole.sensing import SensingArm
 from support.furniture import Show, Y, Z, at
 
 WOOD, STEEL, RED = (0.6, 0.45, 0.3), (0.7, 0.7, 0.75), (0.8, 0.2, 0.2)

@@ -13,8 +13,8 @@ from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.ros.bringup import graph
 from kvil_ros.settings import fields_of
 from kvil_ros.sim.drivers import Crisp, Driver
+from kvil_ros.sim.in_gripper import Trial
 from kvil_ros.sim.robots import STEP
-from kvil_ros.sim.trial import Trial
 from kvil_ros.skill.model import Skill
 
 Eyes = Callable[[Trial], Observation | None]

@@ -14,8 +14,8 @@ from kvil_ros.sim.demonstrations import FIRST_STAMP, RATE, ease
 from kvil_ros.sim.hand import FIST, OPEN, PINCH, POINTING, hand
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.parts import Body
-from kvil_ros.sim.whole.props import box_and_tissue, rests
-from kvil_ros.sim.whole.scripts import Cue, Performance
+from kvil_ros.sim.performance import Cue, Performance
+from kvil_ros.sim.props import box_and_tissue, rests
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS, Setting, draw_setting, prop
 from kvil_ros.tracks import HAND, Tracks
 

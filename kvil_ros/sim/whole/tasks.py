@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kvil_ros.geometry.rigid import look_at, pose_from, transform
+from kvil_ros.sim import judge as judges
+from kvil_ros.sim import performance as scripts
 from kvil_ros.sim.cell import scatter, standing
 from kvil_ros.sim.layout import instance
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.props import HAT_STAND, as_shown
 from kvil_ros.sim.tasks import turn
-from kvil_ros.sim.whole import judges, scripts
-from kvil_ros.sim.whole.props import HAT_STAND, as_shown
 from kvil_ros.tracks import HAND
 
 _POINTING_DOWN = turn("xy", 45, -35)  # a hand with its back to the camera

@@ -12,8 +12,8 @@ from std_msgs.msg import String
 
 from kvil_ros.ros.plumbing.messages import stamp_of
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.sim.whole.franka_hand import LEAST_FORCE, FrankaHand
-from kvil_ros.sim.whole.robotiq import CLOSED, FASTEST, Robotiq
+from kvil_ros.sim.franka_hand import LEAST_FORCE, FrankaHand
+from kvil_ros.sim.robotiq import CLOSED, FASTEST, Robotiq
 
 _STATE_PERIOD = 20  # steps
 

@@ -28,13 +28,13 @@ from kvil_ros.ros.plumbing.messages import new_message, stamp_of, transform_mess
 from kvil_ros.ros.plumbing.parameters import FRANKA, NONE, SimulatorParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.wire import Stamped
+from kvil_ros.sim.disturbances import Disturber
+from kvil_ros.sim.franka_hand import FrankaHand
+from kvil_ros.sim.in_gripper import Trial, passed
+from kvil_ros.sim.on_table import WholeTrial
+from kvil_ros.sim.robotiq import Robotiq
 from kvil_ros.sim.robots import STEP
 from kvil_ros.sim.tasks import TASKS
-from kvil_ros.sim.trial import Trial, passed
-from kvil_ros.sim.whole.disturbances import Disturber
-from kvil_ros.sim.whole.franka_hand import FrankaHand
-from kvil_ros.sim.whole.robotiq import Robotiq
-from kvil_ros.sim.whole.trial import WholeTrial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _UR_PERIOD = 2  # steps: a real UR's 500 Hz, which halves the time that a long task takes to watch

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from kvil_ros.geometry.rigid import pose_from, rotation_from, rotation_vector_of, transform
 from kvil_ros.sim.demonstrations import PLACEMENT_ERROR, ease
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.props import CLICK
 from kvil_ros.sim.tasks import turn
-from kvil_ros.sim.whole.props import CLICK
 
 LAPS = 3  # of stirring
 SWEPT = 0.16  # metres before a pan's edge

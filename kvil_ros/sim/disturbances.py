@@ -8,8 +8,8 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_vector_of, transform, unit
 from kvil_ros.sim.demonstrations import ease
 from kvil_ros.sim.layout import stream
+from kvil_ros.sim.on_table import OUTSIDE, WholeTrial
 from kvil_ros.sim.robots import STEP
-from kvil_ros.sim.whole.trial import OUTSIDE, WholeTrial
 from kvil_ros.tracks import HAND
 
 Script = Iterator[None]  # yields once for each step of the physics

@@ -5,11 +5,11 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
+from kvil_ros.sim.in_gripper import passed
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.performance import LAPS, SWEPT
+from kvil_ros.sim.props import BEADS, CLICK, CRUMBS, box_and_tissue
 from kvil_ros.sim.tasks import Check
-from kvil_ros.sim.trial import passed
-from kvil_ros.sim.whole.props import BEADS, CLICK, CRUMBS, box_and_tissue
-from kvil_ros.sim.whole.scripts import LAPS, SWEPT
 
 _UPRIGHT = 8.0  # degrees
 _HANGING_TIME = 2.0  # seconds

@@ -8,18 +8,18 @@ import numpy as np
 
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.recordings.frame import Frame
+from kvil_ros.sim import props
 from kvil_ros.sim.cell import Cell
+from kvil_ros.sim.franka_hand import FrankaHand, arm_with_hand
+from kvil_ros.sim.gauge import Gauge
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import bottle
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.robotiq import Robotiq, arm_with_gripper
 from kvil_ros.sim.robots import ROBOTS
+from kvil_ros.sim.sensing import SensingArm
 from kvil_ros.sim.tasks import Check, turn
-from kvil_ros.sim.whole import props
-from kvil_ros.sim.whole.franka_hand import FrankaHand, arm_with_hand
-from kvil_ros.sim.whole.gauge import Gauge
-from kvil_ros.sim.whole.robotiq import Robotiq, arm_with_gripper
-from kvil_ros.sim.whole.sensing import SensingArm
 from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
 
 HARDEST_HIT = 20.0  # newtons
