@@ -51,8 +51,8 @@ from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.scheduling import wake_on_time
 from kvil_ros.ros.plumbing.wire import Stamped
-from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
+from kvil_ros.sim.teacher import demonstrations
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 
@@ -74,7 +74,7 @@ def curved_skill() -> kvil.Skill:
 
 
 def step(_: argparse.Namespace) -> None:
-    skill, rig = curved_skill(), Rig(Trial("pour", 0, robot="fr3"), ControlSettings(prove_setup=False))
+    skill, rig = curved_skill(), Rig(HeldTrial("pour", 0, robot="fr3"), ControlSettings(prove_setup=False))
     rig.run(0.2)
     rig.start(skill, 0.02)
     controller, constraints = rig.controller, skill.stages["kettle"][-1].constraints
@@ -161,7 +161,7 @@ class IdealArm:
     """Publishes state at 1 kHz and observations at 30 Hz. It is always where the last virtual pose was."""
 
     def __init__(self, connection: Connection, priority: int = DRIVER_PRIORITY) -> None:
-        node, trial = connection.node, Trial("pour", 0)
+        node, trial = connection.node, HeldTrial("pour", 0)
         self._poses = node.create_publisher(PoseStamped, "arm/pose", 1)
         self._twists = node.create_publisher(TwistStamped, "arm/twist", 1)
         self._observations = node.create_publisher(msg.Observation, "kvil/observation", 1)
@@ -211,7 +211,7 @@ class StiffArm(IdealArm):
     """Its joints are always where the last command was. A command has no stamp, so that of DDS stands for it."""
 
     def __init__(self, connection: Connection, priority: int = DRIVER_PRIORITY) -> None:
-        node, arm = connection.node, Trial("pour", 0).arm
+        node, arm = connection.node, HeldTrial("pour", 0).arm
         urdf, self._connection = urdf_of(arm.model, arm.robot), connection
         self._kinematics = Kinematics(urdf, "base_link", "tool0")
         self._joints = JointState(name=joint_names(arm.model), position=arm.angles.tolist(), velocity=[0.0] * 6)

@@ -14,7 +14,7 @@ import tempfile
 
 import numpy as np
 
-from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks import PAPER_TASKS
 
 DEADLINE = 600  # seconds
 
@@ -35,7 +35,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=PAPER_TASKS, default=list(PAPER_TASKS))
     options = parser.parse_args()
     print("| Task | Successes | Their true miss (mm): median | worst |")
     for task in options.tasks:

@@ -23,24 +23,24 @@ from whole import FIRST_LOOK, IMAGE_STEPS, kept_skill
 
 import kvil_ros as kvil
 from kvil_ros.sim.disturbances import Disturber
-from kvil_ros.sim.in_gripper import passed
 from kvil_ros.sim.layout import stream
-from kvil_ros.sim.on_table import WholeTrial
-from kvil_ros.sim.whole.tasks import WHOLE_TASKS
+from kvil_ros.sim.on_table import TableTrial, prepared_trial
+from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks.judge import passed
 
 CARRIED = ("pour", "hang", "insert", "sweep", "place", "stir")
 PUT_BACK = ("pour", "sweep", "stir")
 LOW = ("pour", "insert", "sweep", "place", "stir")  # whose objects stand apart, to leave room for a bottle
 KINDS = {
-    "target moved": tuple(WHOLE_TASKS),
-    "target taken away": tuple(WHOLE_TASKS),
-    "stopped and sent again": tuple(WHOLE_TASKS),
-    "something enters": tuple(WHOLE_TASKS),
+    "target moved": tuple(TASKS),
+    "target taken away": tuple(TASKS),
+    "stopped and sent again": tuple(TASKS),
+    "something enters": tuple(TASKS),
     "full vessel": ("pour", "place"),
-    "small table": tuple(WHOLE_TASKS),
+    "small table": tuple(TASKS),
     "slipping grip": (*CARRIED, "fetch"),
-    "hand over the target": tuple(WHOLE_TASKS),
-    "camera drops out": tuple(WHOLE_TASKS),
+    "hand over the target": tuple(TASKS),
+    "camera drops out": tuple(TASKS),
 }
 CONTENTS = {"pour": (0.4, 1.15), "place": (0.2, 0.5)}  # kilograms
 SUCCESSES = ("done", "recovered")
@@ -56,7 +56,7 @@ class Trial:
     hardest: float
 
 
-def begun(options: argparse.Namespace, trial: WholeTrial, task: str, seed: int) -> tuple[WholeRig, kvil.Skill]:
+def begun(options: argparse.Namespace, trial: TableTrial, task: str, seed: int) -> tuple[WholeRig, kvil.Skill]:
     skill = kept_skill(options.skills, task, options.first_seed)
     rig = WholeRig(trial, CameraEyes, sensor=seed % 2 == 0, period=IMAGE_STEPS)
     rig.run(FIRST_LOOK)
@@ -100,7 +100,7 @@ def disturbed(options: argparse.Namespace, job: tuple[str, str, int]) -> Trial:
     rng = stream("moment", kind, task, seed)
     # An obstacle needs some path ahead, and a place can be taken only while its object is away.
     moment = rng.uniform(0.05, 0.6 if kind in ("something enters", "small table") else 0.95)
-    trial = WholeTrial(
+    trial = prepared_trial(
         task,
         seed,
         miscalibration=MISCALIBRATION,
@@ -139,7 +139,7 @@ def disturbed(options: argparse.Namespace, job: tuple[str, str, int]) -> Trial:
 def recovered(options: argparse.Namespace, job: tuple[str, int]) -> Trial:
     task, seed = job
     with closing(
-        WholeTrial(task, seed, miscalibration=MISCALIBRATION, with_props=True, small_table=seed % 4 > 1)
+        prepared_trial(task, seed, miscalibration=MISCALIBRATION, with_props=True, small_table=seed % 4 > 1)
     ) as trial:
         rig, skill = begun(options, trial, task, seed)
         moment, refusal = stream("stop", task, seed).uniform(0.05, 0.95), started(rig, partial(rig.start, skill))
@@ -175,7 +175,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=13000)
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--trials", type=int, default=40, help="of recovery")
-    parser.add_argument("--tasks", nargs="+", choices=WHOLE_TASKS, default=list(WHOLE_TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--skills", type=Path, default=Path("out/benchmark-skills"), metavar="DIR")
     parser.add_argument("--jobs", type=int, default=len(os.sched_getaffinity(0)))

@@ -16,7 +16,7 @@ import numpy as np
 
 import kvil_ros as kvil
 from kvil_ros.recordings.bag_writer import write_bag
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 READ = """
 import re, sys, time, pathlib, kvil_ros

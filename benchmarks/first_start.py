@@ -15,7 +15,7 @@ import kvil_ros as kvil
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner, private_network
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 UNDER_WAY = 0.03  # of the motion
 BUSY = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: pass"  # ends with this process

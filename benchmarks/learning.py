@@ -20,7 +20,7 @@ import numpy as np
 
 import kvil_ros as kvil
 from kvil_ros.geometry.rigid import interpolate
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 FRAMES, TIME_STEPS, POINTS = 90, 30, 300
 

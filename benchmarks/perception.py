@@ -32,10 +32,10 @@ from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.cell import Cell, scatter, standing
-from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.parts import Body
+from kvil_ros.sim.teacher import demonstrations
 
 # Object: its functional point, and whether it is carried.
 OBJECTS = {

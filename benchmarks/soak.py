@@ -23,7 +23,7 @@ from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner, private_network
 from kvil_ros.ros.clients.client import Connection
 from kvil_ros.ros.plumbing.qos import polled
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 
 def main() -> None:

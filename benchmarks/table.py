@@ -23,11 +23,12 @@ import kvil_ros as kvil
 from kvil_ros.control.controller import Mode
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
-from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.in_gripper import Trial, passed
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
 from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks.judge import passed
+from kvil_ros.sim.teacher import demonstrations
 
 # Row: task, demonstrations, priority, and the paper's accuracy (mm), precision (mm) and success (%).
 ROWS = {
@@ -87,7 +88,7 @@ def try_once(
     """What went wrong, if anything, and the accuracy, precision and true miss."""
     rng = stream("long stick", seed)
     slave = stick(rng, 0.22 + 0.46 * (seed % 20) / 19) if task == "insert" and not pixels else None
-    with closing(Trial(task, seed, slave)) as trial:
+    with closing(HeldTrial(task, seed, slave)) as trial:
         objects = [name for name in skill.shapes if name != "hand"]
         rig = Rig(trial, settings, camera_eyes(objects), 200) if pixels else Rig(trial, settings)
         rig.run(0.7 if pixels else 0.2)

@@ -26,8 +26,8 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 
 import kvil_ros as kvil
 from kvil_ros.planning.collision.cell import compile_cell
-from kvil_ros.sim.on_table import WholeTrial
-from kvil_ros.sim.whole.tasks import WHOLE_TASKS
+from kvil_ros.sim.on_table import prepared_trial
+from kvil_ros.sim.tasks import TASKS
 
 IMAGE_STEPS = 200
 FIRST_LOOK = 1.9  # seconds
@@ -54,7 +54,7 @@ def kept_skill(folder: Path, task: str, seed: int) -> kvil.Skill:
 
 def attempt(skill: kvil.Skill, task: str, seed: int, bottle: bool, meshes: bool, arm: str = "generic") -> Trial:
     robot = "fr3" if arm == "fr3" else "ur5e"
-    with closing(WholeTrial(task, seed, meshes, bottle, MISCALIBRATION, robot=robot)) as trial:
+    with closing(prepared_trial(task, seed, meshes, bottle, MISCALIBRATION, robot=robot)) as trial:
         sensor = seed % 2 == 0 and arm != "fr3"
         rig = WholeRig(trial, CameraEyes, sensor, IMAGE_STEPS, positions=arm == "ur_position")
         rig.run(FIRST_LOOK)
@@ -106,7 +106,7 @@ def main() -> None:
     parser.add_argument("--skills", type=int, default=2, help="a task")
     parser.add_argument("--trials", type=int, default=10, help="a skill")
     parser.add_argument("--bottles", type=int, default=2, help="more trials a skill, with a bottle in the way")
-    parser.add_argument("--tasks", nargs="+", choices=WHOLE_TASKS, default=list(WHOLE_TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--arm", choices=("generic", "ur_position", "fr3"), default="generic", help="the preset")
     parser.add_argument("--meshes", action="store_true", help="draw the arm as it looks, unlike its collision shapes")
     parser.add_argument(

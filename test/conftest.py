@@ -20,7 +20,7 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session")
 def true_skill():
     """A task's skill, learned from the simulator's true tracks."""
-    from kvil_ros.sim.demonstrations import demonstrations
+    from kvil_ros.sim.teacher import demonstrations
 
     return cache(lambda task, count=4: kvil.learn([d.true_tracks() for d in demonstrations(task, count, 0)]))
 

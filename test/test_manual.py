@@ -10,9 +10,9 @@ import kvil_ros as kvil
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.folder_writer import write_frames
-from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
+from kvil_ros.sim.teacher import demonstrations
 
 DOCS = Path(__file__).parents[1] / "docs"
 VIEWS = 12

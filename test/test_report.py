@@ -17,7 +17,7 @@ import kvil_ros as kvil
 from kvil_ros.executions import keep
 from kvil_ros.geometry.fit import fit_pose
 from kvil_ros.report.takes import ShownTake
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 HOSTILE = "</script><img src=x onerror=document.title='ran'>"
 

@@ -16,9 +16,8 @@ from kvil_ros.progress import share_bar
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.report.page import Run, write_report
 from kvil_ros.ros.bringup.rehearsal import rehearse
-from kvil_ros.sim.demonstrations import DEMONSTRATIONS
-from kvil_ros.sim.tasks import TASKS
-from kvil_ros.sim.whole.tasks import WHOLE_TASKS
+from kvil_ros.sim.tasks import PAPER_TASKS, TASKS
+from kvil_ros.sim.teacher import DEMONSTRATIONS
 from kvil_ros.skill.file import save_skill
 from kvil_ros.tracks import Tracks, save_tracks
 
@@ -49,7 +48,7 @@ def _tracks_of_whole(options: Namespace) -> list[Tracks]:
 
 def demo(options: Namespace) -> int:
     """Render, track, learn and execute one task, and write its report."""
-    folder, whole = options.output, options.whole or options.task not in TASKS
+    folder, whole = options.output, options.whole or options.task not in PAPER_TASKS
     if whole and options.no_scan:
         raise KvilError("--no-scan is only for a task that begins with its object in the gripper")
     check_writable(folder / "skill.kvil")
@@ -64,7 +63,7 @@ def demo(options: Namespace) -> int:
     which = "demonstrated" if discovered else "new"
     print(f"4. Starting the ROS nodes and a simulated UR5e, with {which} objects in a new place", flush=True)
     with share_bar("Executing") as advance:
-        in_view = WHOLE_TASKS[options.task].objects
+        in_view = TASKS[options.task].objects
         run = rehearse(
             folder / "skill.kvil", options.task, options.seed, in_view, folder / "nodes.log", advance, discovered, whole
         )

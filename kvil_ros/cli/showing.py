@@ -19,14 +19,13 @@ from kvil_ros.progress import progress
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
-from kvil_ros.sim.demonstrations import DEMONSTRATIONS, demonstrations
-from kvil_ros.sim.whole.demonstrations import whole_demonstrations
-from kvil_ros.sim.whole.tasks import WHOLE_TASKS
+from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.teacher import DEMONSTRATIONS, demonstrations, whole_demonstrations
 from kvil_ros.tracks import HAND, Tracks, load_tracks, save_tracks
 
 
 def _new_bags(task: str, folder: Path) -> list[Path]:
-    earlier = re.compile(rf"({'|'.join(WHOLE_TASKS)})\d")
+    earlier = re.compile(rf"({'|'.join(TASKS)})\d")
     for old in folder.glob("*"):  # only what an earlier run wrote
         if earlier.fullmatch(old.name) and (old / f"{old.name}.mcap").exists():
             shutil.rmtree(old)
@@ -52,11 +51,11 @@ def render(task: str, seed: int, folder: Path) -> list[Path]:
 def show_one(task: str, seed: int, number: int, bag: Path, tracks: Path) -> Path:
     """Render one demonstration of a whole task into `bag`, and track that into the file `tracks`."""
     _write(whole_demonstrations(task, DEMONSTRATIONS, seed)[number].frames(), bag)
-    recording, model, objects = open_recording(bag), load_object_model(WHOLE_DEMO), WHOLE_TASKS[task].objects
+    recording, model, objects = open_recording(bag), load_object_model(WHOLE_DEMO), TASKS[task].objects
     try:
         save_tracks(track(recording, model, [*objects, HAND]), tracks)
     except KvilError:  # a hand that only carries may stay hidden
-        if WHOLE_TASKS[task].slave == HAND:
+        if TASKS[task].slave == HAND:
             raise
         save_tracks(track(recording, model, objects), tracks)
     return tracks

@@ -17,7 +17,7 @@ from kvil_ros.sim.sensor import degrade
 
 CAMERA = Camera(640, 480, 610.0, 610.0, 319.5, 239.5)
 # MuJoCo's (contype, conaffinity): the arm and its load touch the furniture, and neither group touches itself.
-FURNITURE, MOVING = (2, 0), (0, 2 | 8)  # 8 is for `whole.props`
+FURNITURE, MOVING = (2, 0), (0, 2 | 8)  # 8 is for `props`
 _TABLE_HEIGHT = 0.75  # metres
 
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_vector_of, transform, unit
-from kvil_ros.sim.demonstrations import ease
 from kvil_ros.sim.layout import stream
-from kvil_ros.sim.on_table import OUTSIDE, WholeTrial
+from kvil_ros.sim.on_table import OUTSIDE, TableTrial
 from kvil_ros.sim.robots import STEP
-from kvil_ros.tracks import HAND
+from kvil_ros.sim.tasks.performance import ease
 
 Script = Iterator[None]  # yields once for each step of the physics
 
@@ -34,13 +33,13 @@ class Disturber:
         camera_is_on: Whoever takes images must heed it.
     """
 
-    def __init__(self, trial: WholeTrial, seed: int) -> None:
+    def __init__(self, trial: TableTrial, seed: int) -> None:
         self._trial, self._rng, self._task = trial, stream("disturbance", seed), trial.task
         self.path: Callable[[], np.ndarray] = lambda: np.zeros((0, 3))
         self.camera_is_on = True
 
     def _points(self, name: str) -> np.ndarray:
-        return transform(self._trial.cell.pose_of(name), self._trial.setting.bodies[name].points)
+        return transform(self._trial.cell.pose_of(name), self._trial.layout.bodies[name].points)
 
     def _robot(self) -> np.ndarray:
         """(P, 3) points along the gripper's axis, and on its load."""
@@ -72,10 +71,10 @@ class Disturber:
         """The first of (N, 3) shifts of the target after which it stands on the table and clear of all else."""
         trial, target = self._trial, self._points(self._task.master)[::5]
         others = [
-            pose[:3, 3] + 0.07 * side for pose in trial.setting.clutter for side in np.vstack([np.eye(3), -np.eye(3)])
+            pose[:3, 3] + 0.07 * side for pose in trial.layout.clutter for side in np.vstack([np.eye(3), -np.eye(3)])
         ]
         for name in self._task.objects[1:]:
-            others += list(transform(trial.setting.poses[name], trial.setting.bodies[name].points[::5]))
+            others += list(transform(trial.layout.poses[name], trial.layout.bodies[name].points[::5]))
         flat = np.reshape([*others, OUTSIDE], (-1, 3))[:, :2]
         gaps = np.array([lengths((target + shift)[:, None, :2] - flat).min() for shift in shifts])
         gaps *= [trial.is_on_the_table(target + shift) for shift in shifts]
@@ -116,7 +115,7 @@ class Disturber:
 
     def obstruct(self) -> Script:
         """Put a bottle into the path ahead, as soon as there is room for it. One that stands may stay."""
-        outline, side = self._trial.fixtures["intruder"][0].points[::3], np.array([1.0, 0, 0])
+        outline, side = self._trial.layout.fixtures["intruder"][0].points[::3], np.array([1.0, 0, 0])
         height, places = outline[:, 2].max(), np.zeros((0, 3))
         while not len(places):
             yield from _wait(0.1)
@@ -133,8 +132,8 @@ class Disturber:
     def take_its_place(self) -> Script:
         """Put the bottle where the moved object stood, once that has left."""
         outline, place = (
-            self._trial.fixtures["intruder"][0].points[::3],
-            self._trial.setting.poses[self._task.slave][:3, 3],
+            self._trial.layout.fixtures["intruder"][0].points[::3],
+            self._trial.layout.poses[self._task.slave][:3, 3],
         )
         while not len(self._free_places(place[None], outline, self._robot()[::3], _KEPT_FROM_THE_ROBOT)):
             yield from _wait(0.1)
@@ -142,18 +141,18 @@ class Disturber:
 
     def cover_target(self) -> Script:
         """Hold a hand between the camera and the target for 2 to 4 s."""
-        target, camera = self._points(self._task.master), self._trial.setting.camera_to_world
+        target, camera = self._points(self._task.master), self._trial.layout.camera_to_world
         towards, side = unit(camera[:3, 3] - target.mean(0)), -camera[:3, 0]
         palm = target.mean(0) + (lengths(target - target.mean(0)).max() + 0.15) * towards
         back = rotation_between(_UP, towards)
         pose = pose_from(rotation_between(back[:, 0], side) @ back, palm + 0.07 * side)
-        yield from self._bring("visitor", pose, side, self._trial.fixtures["visitor"][0].points)
+        yield from self._bring("visitor", pose, side, self._trial.layout.fixtures["visitor"][0].points)
         yield from _wait(self._rng.uniform(2, 4))
         yield from self._take_away("visitor", side)
 
     def loosen_grip(self) -> Script:
         """The pads lose their friction for up to a quarter of a second, as soon as they grip."""
-        model, load = self._trial.cell.model, "tissue" if self._task.slave == HAND else self._task.slave
+        model, load = self._trial.cell.model, self._trial.gauge.load
         while self._trial.gripper.moving or not self._trial.judge.is_gripped(load):
             yield from _wait(0.05)
         pads = self._trial.gripper.pads

@@ -1,26 +1,26 @@
-"""The arm with an empty gripper, before a table on which a whole task's objects stand."""
+"""A trial of a whole task: the arm has an empty gripper, and the objects are on the table."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
-import mujoco
 import numpy as np
 
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
-from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim import props
 from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.franka_hand import FrankaHand, arm_with_hand
 from kvil_ros.sim.gauge import Gauge
 from kvil_ros.sim.hand import hand
-from kvil_ros.sim.layout import stream
+from kvil_ros.sim.layout import Layout, on_table, stream
 from kvil_ros.sim.objects import bottle
-from kvil_ros.sim.parts import Body
+from kvil_ros.sim.parts import turn
 from kvil_ros.sim.robotiq import Robotiq, arm_with_gripper
 from kvil_ros.sim.robots import ROBOTS
 from kvil_ros.sim.sensing import SensingArm
-from kvil_ros.sim.tasks import Check, turn
-from kvil_ros.sim.whole.tasks import WHOLE_TASKS, draw_setting
+from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks.judge import Check
+from kvil_ros.sim.trial import Trial
+from kvil_ros.tracks import HAND
 
 HARDEST_HIT = 20.0  # newtons
 OUTSIDE = (0.0, 0.0, 5.0)  # where props wait
@@ -39,121 +39,85 @@ _WATCH_PERIOD = 10  # steps
 _SENSOR_NOISE, _SENSOR_BIAS = 0.3, 2.0  # newtons per axis
 
 
-class WholeTrial:
-    """New objects in new places. With `obstacle`, a bottle stands between them.
+def _with_edges(layout: Layout) -> Layout:
+    """The table ends just beyond the objects, and the clutter that stood farther out is gone."""
+    points = np.vstack([transform(layout.poses[name], body.points) for name, body in layout.bodies.items()])[:, :2]
+    edges = np.array([points.min(0) - _BEYOND_THE_OBJECTS[0], points.max(0) + _BEYOND_THE_OBJECTS[1]])
+    clutter = [pose for pose in layout.clutter if ((pose[:2, 3] > edges[0]) & (pose[:2, 3] < edges[1])).all()]
+    return replace(layout, clutter=clutter, edges=edges)
 
-    `miscalibration` is the metres and radians by which `believed_camera`, its (4, 4) pose in the world, is off.
+
+def with_bottle(layout: Layout, rng: np.random.Generator) -> Layout:
+    """A bottle stands in the middle of the gap between the two objects."""
+    master, slave = (transform(layout.poses[name], body.points) for name, body in layout.bodies.items())
+    along = unit((slave.mean(0) - master.mean(0)) * (1, 1, 0))
+    between = (master[(master @ along).argmax()] + slave[(slave @ along).argmin()]) / 2 - master.mean(0)
+    place = (master.mean(0) + (between @ along) * along) * (1, 1, 0)
+    return replace(layout, fixtures=layout.fixtures | {"bottle": (bottle(rng), pose_from(None, place))})
+
+
+class TableTrial(Trial):
+    """Loose objects, a gripper that holds by friction, and physics as the judge.
 
     Args:
-        with_props: Whether a bottle and a hand wait outside the cell, for `disturbances`.
-        apart: Whether the objects leave room for a bottle between them.
-        contents: More kilograms in the moved object.
-        small_table: Whether the table ends just beyond the objects.
+        rng: For the room, the sensors' noise and whatever the task scatters.
         robot: ur5e with a Robotiq 2F-85, or fr3 with its hand.
+        detailed: Whether the arm is drawn as it looks. Its collision shapes render several times faster.
+        level: Whether the arm waits with its wrist flipped and its gripper level.
+        contents: More kilograms in the moved object.
+        sensor_bias: (3,) newtons, of the force sensor. None: drawn at random.
 
     Attributes:
+        believed_camera: (4, 4), the camera's pose in the world as the robot has it.
         script: A disturbance that is under way.
+        may_drop: Whether a load that falls from the gripper is excused from counting as a hit.
     """
+
+    arm: SensingArm
 
     def __init__(
         self,
-        task_name: str,
-        seed: int,
-        detailed: bool = False,
-        obstacle: bool = False,
-        miscalibration: tuple[float, float] = (0.0, 0.0),
-        with_props: bool = False,
-        apart: bool = False,
-        contents: float = 0.0,
-        small_table: bool = False,
+        layout: Layout,
+        rng: np.random.Generator,
         robot: str = "ur5e",
+        detailed: bool = False,
+        level: bool = False,
+        contents: float = 0.0,
+        sensor_bias: np.ndarray | None = None,
     ) -> None:
-        self.robot = robot
-        self.task, self._rng = WHOLE_TASKS[task_name], stream("whole trial", task_name, seed)
-        self.setting = draw_setting(self.task, self._rng, apart=_ROOM_FOR_A_BOTTLE * (obstacle or apart))
-        self._edges = self._cut_table() if small_table else None
+        self.layout, self.robot, self._rng, task = layout, robot, rng, layout.task
+        self.believed_camera, self.may_drop = layout.camera_to_world, False
         self.script: Iterator[None] | None = None
-        shift, tilt = unit(self._rng.normal(size=(2, 3))) * np.array(miscalibration)[:, None]
-        self.believed_camera = self.setting.camera_to_world @ pose_from(rotation_from(tilt), shift)
-        self._bias = self._rng.normal(0, _SENSOR_BIAS, 3)
+        self._bias = rng.normal(0, _SENSOR_BIAS, 3) if sensor_bias is None else sensor_bias
 
-        self.fixtures = self._fixtures(obstacle)
-        if with_props:
-            rng, outside = stream("props", seed), pose_from(None, OUTSIDE)
-            self.fixtures |= {"intruder": (bottle(rng), outside), "visitor": (hand(rng), outside)}
-        bodies = {name: body for name, (body, _) in self.fixtures.items()}
-        self.cell = Cell(
-            bodies, self.setting.clutter, self._rng, self._spec(task_name, detailed, contents), self._edges
-        )
-        for name, (_, pose) in self.fixtures.items():
+        spec = (arm_with_hand if robot == "fr3" else arm_with_gripper)(detailed)
+        for name, body in layout.bodies.items():
+            kilograms = contents if name == task.slave else task.master_contents
+            props.add_object(spec, name, body, layout.poses[name], kilograms)
+        task.populate(spec, layout.bodies, layout.poses, rng)
+        fixtures = {name: body for name, (body, _) in layout.fixtures.items()}
+        self.cell = Cell(fixtures, layout.clutter, rng, spec, layout.edges)
+        for name, (_, pose) in layout.fixtures.items():
             self.cell.place(name, pose)
-        if task_name == "pour":
-            props.slow_beads(self.cell.model)
+        task.tune(self.cell.model)
+
         self.gripper: Robotiq | FrankaHand
-        arm, home = ROBOTS[robot], _LEVEL_HOME if self.task.level else _HOME
+        arm, home = ROBOTS[robot], _LEVEL_HOME if level else _HOME
         if robot == "fr3":
-            self.gripper, home = FrankaHand(self.cell), _FRANKA_LEVEL_HOME if self.task.level else _FRANKA_HOME
-            arm = arm if self.task.level else replace(arm, postures=(_FRANKA_READY,))
+            self.gripper, home = FrankaHand(self.cell), _FRANKA_LEVEL_HOME if level else _FRANKA_HOME
+            arm = arm if level else replace(arm, postures=(_FRANKA_READY,))
         else:
-            self.gripper, arm = Robotiq(self.cell), replace(arm, postures=(_FLIPPED,)) if self.task.level else arm
+            self.gripper, arm = Robotiq(self.cell), replace(arm, postures=(_FLIPPED,)) if level else arm
         self.arm = SensingArm(self.cell, arm, home)
         for _ in range(_SETTLING_STEPS):
             self.arm.step()
-        self.judge = self.task.judge(self.cell.model, self.cell.data, self.setting.bodies)
-        self._steps = 0
-        self.gauge = Gauge(self.cell, "tissue" if task_name == "fetch" else self.task.slave)
-        self._may_drop = with_props and task_name != "press"
-
-    def _cut_table(self) -> np.ndarray:
-        """Its (2, 2) edges. The clutter beyond them is left out."""
-        points = np.vstack(
-            [transform(self.setting.poses[name], body.points) for name, body in self.setting.bodies.items()]
-        )
-        edges = np.array([points[:, :2].min(0) - _BEYOND_THE_OBJECTS[0], points[:, :2].max(0) + _BEYOND_THE_OBJECTS[1]])
-        clutter = [pose for pose in self.setting.clutter if ((pose[:2, 3] > edges[0]) & (pose[:2, 3] < edges[1])).all()]
-        self.setting = replace(self.setting, clutter=clutter)
-        return edges
+        self.judge = task.judge(self.cell.model, self.cell.data, layout.bodies)
+        self.gauge, self._steps = Gauge(self.cell, task.load or task.slave), 0
 
     def is_on_the_table(self, points: np.ndarray) -> bool:
         """Whether all of (P, 3) points are above it."""
-        return self._edges is None or bool(((points[:, :2] > self._edges[0]) & (points[:, :2] < self._edges[1])).all())
-
-    def _fixtures(self, obstacle: bool) -> dict[str, tuple[Body, np.ndarray]]:
-        """What is fixed to the table, with its pose."""
-        bodies, poses = self.setting.bodies, self.setting.poses
-        fixtures = props.rests(bodies, poses)
-        if obstacle:
-            master, slave = (transform(poses[name], body.points) for name, body in bodies.items())
-            along = unit((slave.mean(0) - master.mean(0)) * (1, 1, 0))
-            between = (master[(master @ along).argmax()] + slave[(slave @ along).argmin()]) / 2 - master.mean(0)
-            place = (master.mean(0) + (between @ along) * along) * (1, 1, 0)
-            fixtures["bottle"] = bottle(self._rng), pose_from(None, place)
-        return fixtures
-
-    def _spec(self, task_name: str, detailed: bool, contents: float) -> mujoco.MjSpec:
-        spec = (arm_with_hand if self.robot == "fr3" else arm_with_gripper)(detailed)
-        bodies, poses = self.setting.bodies, self.setting.poses
-        for name, body in bodies.items():
-            props.add_object(
-                spec,
-                name,
-                body,
-                poses[name],
-                contents if name == self.task.slave else props.WATER * (task_name == "press"),
-            )
-        if task_name == "pour":
-            props.add_beads(spec, bodies["kettle"], poses["kettle"])
-        if task_name == "sweep":
-            grid = np.array([(0.03 + 0.02 * (n % 2), 0.016 * (n // 2 - 2), 0) for n in range(props.CRUMBS)])
-            lip = bodies["dustpan"].marks["edge"] * (1, 1, 0) + (props.LIP, 0, 0)
-            scattered = lip + grid + self._rng.uniform(-0.002, 0.002, grid.shape) * (1, 1, 0)
-            props.add_crumbs(spec, transform(poses["dustpan"], scattered))
-        return spec
-
-    @property
-    def time(self) -> float:
-        """Simulated seconds."""
-        return float(self.cell.data.time)
+        edges = self.layout.edges
+        return edges is None or bool(((points[:, :2] > edges[0]) & (points[:, :2] < edges[1])).all())
 
     def step(self) -> None:
         """One millisecond of physics."""
@@ -164,25 +128,56 @@ class WholeTrial:
         self._steps += 1
         if self._steps % _WATCH_PERIOD == 0:
             self.judge.watch()
-            self.gauge.counts_load = not self._may_drop or self.judge.is_gripped(self.gauge.load)
+            self.gauge.counts_load = not self.may_drop or self.judge.is_gripped(self.gauge.load)
 
     def sensed_force(self) -> np.ndarray:
         """(3,) newtons in the tool's axes, as the sensor in the flange reports them."""
         force = self.arm.sensed_force()
         return force + self._bias + self._rng.normal(0, _SENSOR_NOISE, 3)
 
-    def capture(self, time: float) -> Frame:
-        """What the camera sees now, stamped `time`."""
-        return self.cell.capture(self.setting.camera_to_world, time)
-
     def true_points(self) -> dict[str, np.ndarray]:
         """The objects' (P, 3) points in the world."""
-        return {name: transform(self.cell.pose_of(name), body.points) for name, body in self.setting.bodies.items()}
+        return {name: transform(self.cell.pose_of(name), body.points) for name, body in self.layout.bodies.items()}
 
     def score(self) -> Check:
         """The task's conditions, and the hardest that the arm or its load has hit anything."""
         return self.judge.verdict() | {"hardest hit (N)": (self.gauge.hardest, HARDEST_HIT)}
 
-    def close(self) -> None:
-        """Free the renderer."""
-        self.cell.close()
+
+def prepared_trial(
+    task_name: str,
+    seed: int,
+    detailed: bool = False,
+    obstacle: bool = False,
+    miscalibration: tuple[float, float] = (0.0, 0.0),
+    with_props: bool = False,
+    apart: bool = False,
+    contents: float = 0.0,
+    small_table: bool = False,
+    robot: str = "ur5e",
+) -> TableTrial:
+    """New objects side by side before the arm, on their stands. See `TableTrial` for the other arguments.
+
+    Args:
+        obstacle: Whether a bottle stands between the objects.
+        miscalibration: The metres and radians by which `believed_camera` is off.
+        with_props: Whether a bottle and a hand wait outside the cell, for `disturbances`.
+        apart: Whether the objects leave room for a bottle between them.
+        small_table: Whether the table ends just beyond the objects.
+    """
+    task, rng = TASKS[task_name], stream("whole trial", task_name, seed)
+    layout = on_table(task, rng, apart=_ROOM_FOR_A_BOTTLE if obstacle or apart else 0.0)
+    if small_table:
+        layout = _with_edges(layout)
+    shift, tilt = unit(rng.normal(size=(2, 3))) * np.array(miscalibration)[:, None]
+    sensor_bias = rng.normal(0, _SENSOR_BIAS, 3)
+    if obstacle:
+        layout = with_bottle(layout, rng)
+    if with_props:
+        own, outside = stream("props", seed), pose_from(None, OUTSIDE)
+        waiting = {"intruder": (bottle(own), outside), "visitor": (hand(own), outside)}
+        layout = replace(layout, fixtures=layout.fixtures | waiting)
+    trial = TableTrial(layout, rng, robot, detailed, task.level, contents, sensor_bias)
+    trial.believed_camera = layout.camera_to_world @ pose_from(rotation_from(tilt), shift)
+    trial.may_drop = with_props and trial.gauge.load != HAND
+    return trial

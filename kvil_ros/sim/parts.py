@@ -8,12 +8,18 @@ from typing import Any
 import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from kvil_ros.geometry.rigid import pose_from, quaternion_of, rotation_between, rotation_from, unit
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _SIDES = 32
 HIDDEN_GROUP = 3
+
+
+def turn(order: str, *degrees: float) -> np.ndarray:
+    """The (3, 3) rotation by Euler angles about the fixed axes in `order`, such as "xy"."""
+    return Rotation.from_euler(order, degrees[0] if len(degrees) == 1 else degrees, degrees=True).as_matrix()
 
 
 def wxyz(rotation: np.ndarray) -> np.ndarray:
@@ -101,10 +107,10 @@ def lathe(outline: ArrayLike, color: Triple, points: int = 0, wall: float = 0.0)
     geoms: list[dict[str, Any]] = [{"mesh": _revolved(np.vstack([outline, inner[::-1], outline[:1]])), "solid": False}]
     for (r0, z0), (r1, z1) in pairwise((outline + inner) / 2):
         for angle in np.linspace(0, 2 * np.pi, 16, endpoint=False):
-            turn = rotation_from([0, 0, angle]) @ rotation_from([0, np.arctan2(r1 - r0, z1 - z0), 0])
+            tilt = rotation_from([0, 0, angle]) @ rotation_from([0, np.arctan2(r1 - r0, z1 - z0), 0])
             size = (wall, 0.39 * max(r0, r1, 0.005), np.hypot(r1 - r0, z1 - z0))
             tile = block(_ring((r0 + r1) / 2, angle, (z0 + z1) / 2), size, color).geoms[0]
-            geoms.append(tile | {"quat": wxyz(pose_from(turn)), "group": HIDDEN_GROUP})
+            geoms.append(tile | {"quat": wxyz(pose_from(tilt)), "group": HIDDEN_GROUP})
     return Part(geoms, surface, color)
 
 

@@ -1,26 +1,21 @@
 """The simulated objects as loose bodies, with the parts that make a task's result physical."""
 
 from dataclasses import replace
-from itertools import product
 
 import mujoco
 import numpy as np
 
-from kvil_ros.geometry.rigid import pose_from, rotation_between, transform, unit
+from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.sim.parts import HIDDEN_GROUP, Body, Part, attach, blob, block, lathe, wxyz
 
 # MuJoCo's (contype, conaffinity). A kettle's body is convex and solid, so beads must touch its channel and not that.
-_LOOSE, _KETTLE, _BEAD, _CHANNEL = (2, 2), (8, 2), (4, 2 | 4), (4, 0)
+LOOSE, _KETTLE, BEAD, CHANNEL = (2, 2), (8, 2), (4, 2 | 4), (4, 0)
 KILOGRAMS = {"kettle": 0.3, "cup": 0.2, "stick": 0.08, "roll": 0.25, "hat": 0.1, "rack": 4.0, "brush": 0.16}
 KILOGRAMS |= {"dustpan": 0.5, "tissue_box": 0.4, "saucer": 0.3, "bowl": 0.4, "spoon": 0.08}
-WATER = 1.2  # kilograms in a kettle that is switched on
 # The height of the centre of mass, as a share of the object's, where it is weighted to stand.
 _WEIGHTED = {"rack": 0.05, "brush": 0.25, "spoon": 0.1}
 _HARD = (0.008, 1.0)  # MuJoCo's solref
 
-BEADS, _BEAD_RADIUS, _BEAD_GRAMS = 10, 0.0035, 1.0
-_ROLLING_DRAG = 2e-7  # N m s, with which beads leave the spout at about 0.1 m/s
-CRUMBS, _CRUMB_SIDE, _CRUMB_GRAMS = 10, 0.009, 1.0
 CLICK, _BUTTON_STROKE, _CLICK_FORCE = 0.003, 0.005, 2.5  # metres, metres and newtons
 _TUFTS, _TUFT_THICKNESS, _TUFT_STROKE, _BRISTLE_STIFFNESS = 4, 0.02, 0.02, 900.0  # metres, and N/m of all together
 LIP = 0.045  # metres in front of a dustpan
@@ -31,7 +26,8 @@ _FOOT = (0.008, 0.008, 0.004)  # metres, of a stick's flat end
 _WOOD = (0.45, 0.33, 0.22)
 
 
-def _hidden(part: Part) -> Part:
+def hidden(part: Part) -> Part:
+    """The part as something that collides, and is not drawn."""
     return replace(part, geoms=[geom | {"group": HIDDEN_GROUP} for geom in part.geoms])
 
 
@@ -43,7 +39,8 @@ def _weigh(link: mujoco.MjsBody, kilograms: float, centre: np.ndarray, radius: f
     link.mass, link.ipos, link.inertia, link.explicitinertial = kilograms, centre, [kilograms * radius**2] * 3, True
 
 
-def _loose(spec: mujoco.MjSpec, name: str, pose: np.ndarray) -> mujoco.MjsBody:
+def add_loose(spec: mujoco.MjSpec, name: str, pose: np.ndarray) -> mujoco.MjsBody:
+    """A free body with no geoms yet, at a (4, 4) pose in the world."""
     link = spec.worldbody.add_body(name=name, pos=pose[:3, 3], quat=wxyz(pose))
     link.add_freejoint()
     return link
@@ -104,7 +101,7 @@ def box_and_tissue(box: Body) -> tuple[Body, Body]:
     walls.append(((0, 0, (height - depth) / 2), (length, width, height - depth)))
     walls += [((middle + way * (slot_length / 2 + 0.005), 0, height / 2), (0.01, width, height)) for way in (-1, 1)]
     tail = block((middle, 0, height - depth / 2), (0.07, slot_width - 0.004, depth), tuft.color)
-    hollow = [_ghost(carton), _ghost(opening), *(_hidden(block(*wall, carton.color)) for wall in walls)]
+    hollow = [_ghost(carton), _ghost(opening), *(hidden(block(*wall, carton.color)) for wall in walls)]
     return Body(hollow, box.marks), Body([tuft, tail])
 
 
@@ -126,7 +123,7 @@ def _tufts(spec: mujoco.MjSpec, link: mujoco.MjsBody, bristles: Part) -> None:
 
 def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, contents: float = 0.0) -> None:
     """A loose body of that name at a (4, 4) pose, with `contents` more kilograms."""
-    link, points = _loose(spec, name, pose), body.points
+    link, points = add_loose(spec, name, pose), body.points
     centre = points.mean(0)
     if name in _WEIGHTED:
         centre = np.array([0, 0, _WEIGHTED[name] * points[:, 2].max()])
@@ -136,68 +133,17 @@ def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, con
         attach(spec, link, Body(body.parts[:-1]), _KETTLE)
     elif name == "brush":
         _tufts(spec, link, body.parts[0])
-        attach(spec, link, Body(body.parts[1:]), _LOOSE)
+        attach(spec, link, Body(body.parts[1:]), LOOSE)
     elif name == "stick":  # on a round tip it would slowly topple in its holder, long after it was seen
         foot = block(body.marks["tip"] - (0, 0, _FOOT[2] / 2), _FOOT, _WOOD)
-        attach(spec, link, Body([*body.parts, _hidden(foot)]), _LOOSE)
+        attach(spec, link, Body([*body.parts, hidden(foot)]), LOOSE)
     elif name == "tissue_box":
         box, tissue = box_and_tissue(body)
-        attach(spec, link, box, _LOOSE)
-        sheet = _loose(spec, "tissue", pose)
+        attach(spec, link, box, LOOSE)
+        sheet = add_loose(spec, "tissue", pose)
         _weigh(sheet, _TISSUE_GRAMS / 1000, np.array(tissue.parts[1].geoms[0]["pos"]), 0.03)
-        attach(spec, sheet, tissue, _LOOSE)
+        attach(spec, sheet, tissue, LOOSE)
     else:
-        attach(spec, link, body, _LOOSE)
+        attach(spec, link, body, LOOSE)
     for geom in link.geoms:
         geom.solref, geom.friction = _HARD, (0.6, 0, 0)
-
-
-def add_beads(spec: mujoco.MjSpec, kettle: Body, pose: np.ndarray) -> None:
-    """In a row, in a channel that leads from the kettle's floor through its spout."""
-    root, end = np.reshape(kettle.parts[2].geoms[0]["fromto"], (2, 3))
-    along, bore, wall = unit(end - root), _BEAD_RADIUS + 0.0008, 0.004
-    first, length = root - 0.035 * along, float(np.linalg.norm(end - root)) + 0.035 + 0.007
-    tube = pose_from(rotation_between(np.array([0, 0, 1.0]), along), first)
-    sides: list[tuple] = [((0, 0, -wall / 2), (2 * bore, 2 * bore, wall))]
-    for axis, way in product(np.eye(3)[:2], (-1, 1)):
-        size = np.where(axis, wall, (2 * bore, 2 * bore, length))
-        sides.append((way * axis * (bore + wall / 2) + (0, 0, length / 2), size))
-    for centre, size in sides:
-        shape = {"pos": transform(tube, np.array(centre)), "size": np.divide(size, 2), "quat": wxyz(tube)}
-        side = Part([{"type": mujoco.mjtGeom.mjGEOM_BOX, **shape}], np.zeros((0, 3)), (0, 0, 0))
-        attach(spec, spec.body("kettle"), Body([_hidden(side)]), _CHANNEL)
-    for number in range(BEADS):
-        place = transform(pose @ tube, np.array([0, 0, (2.02 * number + 1) * _BEAD_RADIUS]))
-        _loose(spec, f"bead{number}", pose_from(None, place)).add_geom(
-            size=(_BEAD_RADIUS, 0, 0),
-            mass=_BEAD_GRAMS / 1000,
-            rgba=(0.1, 0.35, 0.95, 1),
-            contype=_BEAD[0],
-            conaffinity=_BEAD[1],
-            solref=(0.003, 1),
-            friction=(0.3, 0, 0),
-            priority=1,
-        )
-
-
-def slow_beads(model: mujoco.MjModel) -> None:
-    """Damp their spin alone, which a joint's one number cannot."""
-    for number in range(BEADS):
-        first = model.body(f"bead{number}").dofadr[0] + 3
-        model.dof_damping[first : first + 3] = _ROLLING_DRAG
-
-
-def add_crumbs(spec: mujoco.MjSpec, places: np.ndarray) -> None:
-    """At (CRUMBS, 3) places on the table."""
-    for number, place in enumerate(places):
-        _loose(spec, f"crumb{number}", pose_from(None, place + (0, 0, _CRUMB_SIDE / 2))).add_geom(
-            type=mujoco.mjtGeom.mjGEOM_BOX,
-            size=[_CRUMB_SIDE / 2] * 3,
-            mass=_CRUMB_GRAMS / 1000,
-            rgba=(0.85, 0.7, 0.4, 1),
-            contype=_LOOSE[0],
-            conaffinity=_LOOSE[1],
-            solref=(0.004, 1),
-            friction=(0.4, 0, 0),
-            priority=2,
-        )

@@ -10,13 +10,14 @@ from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.settings import WRENCH_FRAMES
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.ros.bringup import graph
-from kvil_ros.sim.in_gripper import Trial, passed
+from kvil_ros.sim.in_gripper import HeldTrial
+from kvil_ros.sim.tasks.judge import passed
 from kvil_ros.sim.urdf import joint_names, urdf_of
 
 
 @pytest.fixture
 def trial():
-    return Trial("pour", 0)
+    return HeldTrial("pour", 0)
 
 
 def read(kinematics, trial):

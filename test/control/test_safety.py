@@ -12,16 +12,17 @@ from kvil_ros.control.controller import Mode
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform
-from kvil_ros.sim.in_gripper import Trial, passed
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.objects import stick
-from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks import PAPER_TASKS
+from kvil_ros.sim.tasks.judge import passed
 
 LIMITS = ControlSettings()
 
 
 def ready(task="pour", seed=0, slave=None, **settings):
-    rig = Rig(Trial(task, seed, slave), ControlSettings(prove_setup=False, **settings))
+    rig = Rig(HeldTrial(task, seed, slave), ControlSettings(prove_setup=False, **settings))
     rig.run(0.2)
     return rig
 
@@ -62,7 +63,7 @@ def assert_limp(rig, cause):
     assert not np.any(rig.run(1))  # sound state alone restarts nothing
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", PAPER_TASKS)
 def test_one_set_of_gains_does_every_task(true_skill, task):
     rig = ready(task, 1, stick(stream("long"), 0.68) if task == "insert" else None)
     rig.start(true_skill(task))
@@ -71,7 +72,7 @@ def test_one_set_of_gains_does_every_task(true_skill, task):
 
 
 def test_nothing_is_commanded_before_fresh_state_and_a_goal(pour):
-    rig = Rig(Trial("pour", 0))
+    rig = Rig(HeldTrial("pour", 0))
     rig.wire = lambda state: None
     assert rig.run(0.2) == [None] * 200
     with pytest.raises(KvilError, match="no arm state"):
@@ -285,7 +286,7 @@ def test_an_image_is_matched_to_the_arm_at_its_stamp(moving):
     ],
 )
 def test_the_dry_run_refuses_with_the_reason(pour, reason, settings, eyes):
-    rig = Rig(Trial("pour", 0), ControlSettings(**settings), eyes)
+    rig = Rig(HeldTrial("pour", 0), ControlSettings(**settings), eyes)
     rig.run(0.2)
     with pytest.raises(KvilError, match=reason):
         rig.start(pour)

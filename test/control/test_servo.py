@@ -11,7 +11,7 @@ from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.control.servo import joint_speeds
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import rotation_from
-from kvil_ros.sim.in_gripper import passed
+from kvil_ros.sim.tasks.judge import passed
 from kvil_ros.sim.urdf import urdf_of
 
 

@@ -10,7 +10,7 @@ from support.whole_tasks import pours_and_returns
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from
-from kvil_ros.sim.in_gripper import passed
+from kvil_ros.sim.tasks.judge import passed
 
 
 def test_the_way_back_ignores_that_the_cup_was_moved_and_is_then_hidden():

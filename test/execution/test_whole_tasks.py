@@ -17,7 +17,7 @@ from kvil_ros.planning.paths import PHASES, turned
 from kvil_ros.planning.turns import free_tilt
 from kvil_ros.planning.validation import TrajectoryValidator
 from kvil_ros.sim.drivers import FziCompliance, FziForce
-from kvil_ros.sim.whole.demonstrations import whole_demonstrations
+from kvil_ros.sim.teacher import whole_demonstrations
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Grip
 
@@ -46,7 +46,7 @@ def test_without_a_hand_in_the_tracks_the_shape_gives_the_grasp(ready):
 def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(ready):
     tracks = []
     for shown in whole_demonstrations("place", 4, 0):
-        true, up = shown.true_tracks(), shown.setting.camera_to_world[2, :3]
+        true, up = shown.true_tracks(), shown.layout.camera_to_world[2, :3]
         tracks.append(replace(true, points=true.points | {"saucer": true.points["saucer"] + 0.012 * up}))
     right, too_deep = (
         ready().executor.planner(skill)().plan.option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
@@ -57,15 +57,15 @@ def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(read
 def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
     tracks = []
     for shown in whole_demonstrations("insert", 4, 0):
-        true, tip = shown.true_tracks(), shown.setting.bodies["stick"].marks["tip"]
-        depth = 1 - transform(shown.poses["stick"], tip)[:, 2] / 0.06
+        true, tip = shown.true_tracks(), shown.layout.bodies["stick"].marks["tip"]
+        depth = 1 - transform(shown.poses, tip)[:, 2] / 0.06
         depth[: len(depth) // 2] = 0
-        sideways = shown.setting.poses["roll"][:3, 0] @ shown.setting.camera_to_world[:3, :3]
+        sideways = shown.layout.poses["roll"][:3, 0] @ shown.layout.camera_to_world[:3, :3]
         drifted = true.points["stick"] + 0.025 * depth.clip(0)[:, None, None] * sideways
         tracks.append(replace(true, points=true.points | {"stick": drifted}))
     rig = ready("insert")
     _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().plan.option.ways
-    cell, tip = rig.trial.cell, rig.trial.setting.bodies["stick"].marks["tip"]
+    cell, tip = rig.trial.cell, rig.trial.layout.bodies["stick"].marks["tip"]
     arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
     assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
 
@@ -74,7 +74,7 @@ def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
 def test_a_hidden_tip_that_seems_to_drift_does_not_push_its_master_over(ready, monkeypatch):
     rig = ready("insert")
     trial, look = rig.trial, rig.eyes.look
-    bodies, stood = trial.setting.bodies, trial.cell.pose_of("roll")
+    bodies, stood = trial.layout.bodies, trial.cell.pose_of("roll")
     to_tip = (bodies["stick"].points[:, 2] / bodies["stick"].marks["tip"][2])[:, None]
 
     def drifting(surveying):
@@ -103,7 +103,7 @@ def test_a_load_is_lifted_slowly_and_again_while_it_seems_to_rest_on_the_table(r
     def sagging(surveying):
         """Its lower end stays where it is, and its upper end in the fingers."""
         frame, found = look(surveying)
-        down = rig.trial.setting.camera_to_world[2, :3] * (lifted - arm.state()[2] - 0.028)
+        down = rig.trial.layout.camera_to_world[2, :3] * (lifted - arm.state()[2] - 0.028)
         return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + down)}
 
     rig.eyes.look = sagging
@@ -113,7 +113,7 @@ def test_a_load_is_lifted_slowly_and_again_while_it_seems_to_rest_on_the_table(r
 
 @pytest.mark.parametrize("task, slave, least, most", [("place", "cup", 0, 0), ("hang", "hat", 4, 12)])
 def test_a_load_may_lean_only_as_far_as_was_shown(task, slave, least, most):
-    skill, setting = skill_of(task), whole_demonstrations(task, 4, 0)[0].setting
+    skill, setting = skill_of(task), whole_demonstrations(task, 4, 0)[0].layout
     goal = skill.goal_of(slave)
     frame = local_frames(skill.shapes[goal.master], setting.bodies[goal.master].points, np.array([goal.frame]))[0]
     assert np.radians(least) <= free_tilt(skill, slave, frame[2, :3]) <= np.radians(most)

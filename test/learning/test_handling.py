@@ -7,14 +7,14 @@ import pytest
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.sim.whole.demonstrations import whole_demonstrations
+from kvil_ros.sim.teacher import whole_demonstrations
 from kvil_ros.skill.file import skill_from_bytes, skill_to_bytes
 
 
 def learned(task):
     """As it comes back from its file."""
     shown = whole_demonstrations(task, 4, 3)
-    return skill_from_bytes(skill_to_bytes(kvil.learn([one.true_tracks() for one in shown]))), shown[0].setting.bodies
+    return skill_from_bytes(skill_to_bytes(kvil.learn([one.true_tracks() for one in shown]))), shown[0].layout.bodies
 
 
 @pytest.mark.parametrize("task, slave", [("pour", "kettle"), ("hang", "hat"), ("stir", "spoon")])
@@ -29,7 +29,7 @@ def test_the_grip_is_where_the_hand_was_and_nothing_is_pressed(task, slave):
 def test_what_is_lost_from_sight_at_its_goal_is_still_let_go():
     tracks = []
     for shown in whole_demonstrations("insert", 4, 3):
-        true, heights = shown.true_tracks(), shown.poses["stick"][:, 2, 3]
+        true, heights = shown.true_tracks(), shown.poses[:, 2, 3]
         arrival = np.flatnonzero(heights > heights[-1] + 0.002)[-1]
         stick = true.points["stick"].copy()
         stick[arrival + 1 :] = np.nan

@@ -23,7 +23,7 @@ from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
 from kvil_ros.ros.plumbing.messages import object_message, points_of
 from kvil_ros.ros.plumbing.parameters import ARMS
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.skill.file import skill_to_bytes
 
 
@@ -32,7 +32,7 @@ def cell(folder, skill, arm, namespace="", **parameters):
     """Yields a probe whose `execute` starts a goal. The cup is seen truly, and the kettle until the arm has left."""
     roles = ["controller", "watchdog", "simulator"]
     nodes = specs("sim", roles, {"simulator": {"image_rate": 0.0}, **parameters}, arm=arm, namespace=namespace)
-    points = Trial("pour", 0, robot=BRING_UPS[arm].robot).true_points()
+    points = HeldTrial("pour", 0, robot=BRING_UPS[arm].robot).true_points()
     objects = [object_message(name, points[name], 1.0) for name in ("cup", "kettle")]
     seen = msg.Observation(objects=objects)
     seen.header.frame_id = BRING_UPS[arm].base_frame
@@ -135,7 +135,7 @@ def test_a_pour_with_its_way_back_and_then_a_stir(tmp_path):
             return np.array([points_of(state.keypoints)[0] for state in states if state.keypoints])
 
         probe.wait(lambda: probe.status("controller") == "idle")
-        path, cup = spout(), Trial("pour", 0).true_points()["cup"]
+        path, cup = spout(), HeldTrial("pour", 0).true_points()["cup"]
         over_the_cup = lengths(path - path[lengths(path - path[0]).argmax()]) < 0.005
         assert lengths(path[-1] - path[0]) < 0.003 and over_the_cup.sum() >= 8  # ten states a second
         assert lengths(path[over_the_cup][0] - cup).min() < 0.05

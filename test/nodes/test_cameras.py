@@ -23,7 +23,7 @@ from kvil_ros.ros.nodes.perception.displays import cloud_message
 from kvil_ros.ros.plumbing.config import config_folder
 from kvil_ros.ros.plumbing.messages import observation_of
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path,
     assert decode_color(snapshots[-1]).shape == (480, 640, 3) and len(snapshots) < len(overlays)
     assert clouds[-1].header.frame_id == overlays[-1].header.frame_id and 10_000 < clouds[-1].width <= 40_000
     assert (overlays[-1].width, overlays[-1].height) == (640, 480) and seen[-1].header.frame_id == "base_link"
-    truth = Trial("pour", 0).true_points()["cup"].mean(0)
+    truth = HeldTrial("pour", 0).true_points()["cup"].mean(0)
     for observation in map(observation_of, seen[-10:]):
         assert lengths(observation.points["cup"].mean(0) - truth - camera_driver.sway(observation.time)) < 0.012
     # The camera is faster than perception can be. With a queue, every frame would be answered, ever later.
@@ -68,7 +68,7 @@ def test_a_camera_that_hangs_upside_down_sees_the_same(tmp_path):
     with running(tmp_path, nodes) as (_, probe), driver("reliable", "upside_down"):
         seen = probe.listen(msg.Observation, "kvil/observation")
         probe.wait(lambda: len(seen) > 20 and len(seen[-1].objects) == 2)
-    observation, truth = observation_of(seen[-1]), Trial("pour", 0).true_points()
+    observation, truth = observation_of(seen[-1]), HeldTrial("pour", 0).true_points()
     for name, points in observation.points.items():
         assert KDTree(truth[name] + camera_driver.sway(observation.time)).query(points)[0].mean() < 0.01
 
@@ -87,7 +87,7 @@ def test_the_cloud_has_each_pixels_place_and_its_colour_as_rviz_reads_them():
 
 @pytest.mark.long
 def test_a_clicked_point_chooses_an_object(tmp_path):
-    with closing(Trial("pour", 0)) as trial:
+    with closing(HeldTrial("pour", 0)) as trial:
         on_the_cup = trial.true_points()["cup"][0]
     nodes = specs("robot", ["perception"], model="demo", objects="cup", camera="azure_kinect")
     with running(tmp_path, nodes) as (_, probe), driver("reliable"):

@@ -24,7 +24,7 @@ from kvil_ros import msg
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.ros.plumbing.messages import object_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from kvil_ros.skill.file import skill_to_bytes
 
@@ -41,7 +41,7 @@ def controller(folder, skill, world=StillWorld, arm="generic", topic="arm/wrench
     nodes = specs(
         "robot", side="arm", arm=arm, parameters={"controller": PATIENT | parameters, "watchdog": {"timeout": 0.9}}
     )
-    with running(folder, nodes) as (runner, probe), closing(world(Trial("pour", 0), skill)) as still:
+    with running(folder, nodes) as (runner, probe), closing(world(HeldTrial("pour", 0), skill)) as still:
         probe.wrenches = probe.listen(WrenchStamped, topic, NEWEST)
         probe.wait(lambda: probe.status("controller") == "idle" and probe.status("watchdog"))
         yield runner, probe, still
@@ -192,7 +192,7 @@ def test_faults_in_mid_motion_of_the_simulated_arm(tmp_path, true_skill):
         probe.node.create_publisher(msg.Skill, "kvil/skill", LATCHED).publish(
             msg.Skill(name="s", data=skill_to_bytes(true_skill("press")))
         )
-        seen = msg.Observation(objects=[object_message("kettle", Trial("press", 0).true_points()["kettle"], 1.0)])
+        seen = msg.Observation(objects=[object_message("kettle", HeldTrial("press", 0).true_points()["kettle"], 1.0)])
         seen.header.frame_id = "base_link"
 
         def look(clock):

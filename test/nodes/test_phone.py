@@ -11,7 +11,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.ros.bringup.rehearsal import rehearse
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 
 @pytest.mark.long

@@ -14,7 +14,7 @@ from kvil_ros.action import Execute
 from kvil_ros.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.ros.nodes.recorder.episode import Episode
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 
 CONTROLLER = {"state_timeout": 1.0, "perception_timeout": 5.0, "prove_setup": False, "require_watchdog": False}
 
@@ -29,7 +29,7 @@ def test_a_refusal_a_fault_and_a_killed_controller_each_leave_a_record(tmp_path,
     nodes = specs("robot", ["controller", "recorder"], {"controller": CONTROLLER}, skills=tmp_path)
     with (
         running(tmp_path, nodes) as (runner, probe),
-        closing(StillWorld(Trial("pour", 0), true_skill("pour"))),
+        closing(StillWorld(HeldTrial("pour", 0), true_skill("pour"))),
         kvil.Client(timeout=30) as client,
     ):
         states = probe.listen(msg.ControlState, "kvil/state")

@@ -22,7 +22,7 @@ from kvil_ros.ros.clients.replay import Player
 from kvil_ros.ros.nodes.learner.retracking import discover_again
 from kvil_ros.ros.plumbing.messages import points_of
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 OBJECTS = {"model": "demo", "objects": "cup,kettle"}
 

@@ -13,7 +13,7 @@ from support.ros import finish, kvil_process
 
 import kvil_ros as kvil
 from kvil_ros.recordings.bag_writer import write_bag
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 HEAVY = ("torch", "mediapipe", "mujoco", "open3d", "cv2", "rosbags", "plotly")
 # Waits until the arm is well on its way, says so, and prints how the goal ended and whether the arm then stands.

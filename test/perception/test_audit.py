@@ -7,7 +7,7 @@ import kvil_ros as kvil
 from kvil_ros.geometry.rigid import rotation_from
 from kvil_ros.perception.detection import IN_HAND
 from kvil_ros.perception.tracking.audit import doubts_about
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 TIME = np.arange(50) / 10
 CLOUD = np.random.default_rng(0).normal(0, 0.03, (20, 3))

@@ -25,10 +25,10 @@ from kvil_ros.perception.segmentation.prompts import Propagation
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.sim.cell import CAMERA, Cell, standing
-from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
+from kvil_ros.sim.teacher import demonstrations
 from kvil_ros.tracks import HEADING_UNSURE
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/objects-v2.kvil"
@@ -92,13 +92,13 @@ def test_different_cups_share_their_rows(taught):
 
 def test_demonstrated_objects_are_found_in_a_gripper_and_strangers_are_not(taught):
     layout = SHOWN[1].layout
-    with closing(Trial("pour", 11, layout.slave, master=layout.master)) as trial:
+    with closing(HeldTrial("pour", 11, layout.slave, master=layout.master)) as trial:
         tracker = Tracker(taught[1], ["kettle", "cup"])
         found = [tracker.update(trial.capture(0.1 * index)) for index in range(3)][-1]
         for name, truth in trial.true_points().items():
             points = transform(trial.layout.camera_to_world, found[name].points)
             assert found[name].confidence > 0.8 and np.median(KDTree(truth).query(points)[0]) < 0.01
-    with closing(Trial("sweep", 0)) as trial:
+    with closing(HeldTrial("sweep", 0)) as trial:
         tracker = Tracker(taught[1], ["kettle", "cup"])
         assert not any(tracker.update(trial.capture(0.1 * index)) for index in range(3))
 
@@ -181,7 +181,7 @@ def test_scans_add_the_category_and_keep_the_demonstrated_rows(taught, run, tmp_
     )
     assert both.id == old.id and np.median(lengths(by_instance - before)) < 0.003
     assert 0 < np.median(lengths(by_category - before)) < 0.01
-    with closing(Trial("pour", 0)) as trial:  # a cup that no demonstration showed
+    with closing(HeldTrial("pour", 0)) as trial:  # a cup that no demonstration showed
         assert "cup" in Tracker(both, ["cup"]).update(trial.capture(0))
 
 

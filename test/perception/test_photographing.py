@@ -9,7 +9,7 @@ import kvil_ros as kvil
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.photographing import with_photo
 from kvil_ros.recordings.folder_writer import write_frames
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 
 
 @pytest.fixture(scope="module")

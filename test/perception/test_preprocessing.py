@@ -17,8 +17,8 @@ from kvil_ros.perception.discovery.suitability import suitability
 from kvil_ros.perception.models.model import DEMO_MODEL
 from kvil_ros.perception.preprocessing.corrections import corrected
 from kvil_ros.perception.preprocessing.orientation import Orientation
-from kvil_ros.sim.demonstrations import demonstrations
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
+from kvil_ros.sim.teacher import demonstrations
 
 WHOLE = demonstrations("pour", 4, 0)[0]
 SHOWN = replace(WHOLE, time=WHOLE.time[::2], poses=WHOLE.poses[::2])
@@ -144,6 +144,6 @@ def test_inspect_says_whether_a_take_will_do(frames, run, tmp_path):
     text = run("inspect", written(frames[6:16], tmp_path / "late"))
     assert text.startswith("take:        looks usable") and "as it begins" in text and "as it ends" in text
     assert not any("something moves" in advice for advice in suitability(InMemory(frames)).advice)
-    with closing(Trial("pour", 0)) as trial:
+    with closing(HeldTrial("pour", 0)) as trial:
         still = [trial.capture(index / 10) for index in range(5)]
     assert "will not do as a demonstration: nothing moves" in run("inspect", written(still, tmp_path / "still"))

@@ -18,10 +18,10 @@ from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import Cell, standing
-from kvil_ros.sim.demonstrations import demonstrations
 from kvil_ros.sim.hand import hand
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import instance, stream
+from kvil_ros.sim.teacher import demonstrations
 from kvil_ros.tracks import HEADING_UNSURE
 
 SPOUT = 239  # among the simulator's points
@@ -95,14 +95,14 @@ def test_depth_full_of_holes(model, pouring, period):
 @pytest.mark.parametrize("seed", [5, 35, 46])
 def test_an_object_seen_edge_on_is_told_from_the_gripper_that_holds_it(model, seed):
     tracker = Tracker(model, ["brush"])
-    with closing(Trial("sweep", seed)) as trial:
+    with closing(HeldTrial("sweep", seed)) as trial:
         found = [tracker.update(trial.capture(0.2 * index)) for index in range(8)][-1]
         seen, truth = transform(trial.layout.camera_to_world, found["brush"].points), trial.true_points()["brush"]
     assert np.percentile(lengths(truth[:, None] - seen).min(1), 90) < 0.012
 
 
 def test_an_arms_joint_is_no_cup(model):
-    with closing(Trial("pour", 7102, detailed=True)) as trial:
+    with closing(HeldTrial("pour", 7102, detailed=True)) as trial:
         seen = transform(trial.layout.camera_to_world, Tracker(model, ["cup"]).update(trial.capture(0))["cup"].points)
         assert lengths(seen.mean(0) - trial.true_points()["cup"].mean(0)) < 0.015
 
@@ -111,7 +111,7 @@ def test_an_arms_joint_is_no_cup(model):
 def test_a_hidden_part_stays_put_and_still_follows_the_rest(model, true_skill):
     """The hat hides the peg, and what is left of the rack is round."""
     tracker, times = Tracker(model, ["rack"]), count(0, 0.1)
-    with closing(Trial("hang", 22)) as trial:
+    with closing(HeldTrial("hang", 22)) as trial:
 
         def look(frames):
             found = [tracker.update(trial.capture(next(times))) for _ in range(frames)][-1]
@@ -220,7 +220,7 @@ def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, seed, n
 
 def test_a_tip_is_not_drawn_into_what_has_no_depth(model):
     """This peg ends just short of the table's far edge."""
-    with closing(Trial("hang", 4004)) as trial:
+    with closing(HeldTrial("hang", 4004)) as trial:
         found = Tracker(model, ["rack"]).update(trial.capture(0.0))["rack"]
     points = transform(invert(trial.layout.master_to_world) @ trial.layout.camera_to_world, found.points)
     assert abs(points[:, 0].max() - trial.layout.master.marks["peg"][0]) < 0.01
@@ -229,10 +229,10 @@ def test_a_tip_is_not_drawn_into_what_has_no_depth(model):
 def test_a_shape_does_not_grow_into_a_neighbour_of_its_colour(model):
     """Dark bristles, seen edge-on, come to stand just above a dark pan."""
     tracker, sizes = Tracker(model, ["brush"]), []
-    with closing(Trial("sweep", 4005)) as trial:
+    with closing(HeldTrial("sweep", 4005)) as trial:
         layout, start = trial.layout, trial.arm.tool_to_world
         edge = transform(layout.master_to_world @ layout.start, layout.slave.marks["edge"])
-        way = transform(layout.master_to_world, layout.task.target(layout.master)) - edge
+        way = transform(layout.master_to_world, layout.task.goal.target(layout.master)) - edge
         for index, share in enumerate(np.r_[0, 0, np.linspace(0, 1, 10), 1, 1, 1, 1]):
             trial.arm.teleport(pose_from(None, share * way) @ start)
             sizes.append(diameter(tracker.update(trial.capture(0.26 * index))["brush"].points))

@@ -24,7 +24,7 @@ from kvil_ros.planning.situation import SceneMap, Situation
 from kvil_ros.planning.timing import timed
 from kvil_ros.planning.turns import free_turns
 from kvil_ros.sim.layout import instance, stream
-from kvil_ros.sim.on_table import WholeTrial
+from kvil_ros.sim.on_table import prepared_trial
 from kvil_ros.sim.parts import Body, block
 from kvil_ros.sim.urdf import urdf_of
 from kvil_ros.surroundings import NO_TABLE, Surroundings
@@ -37,7 +37,7 @@ ONE_JOINT = """<robot name="r"><link name="base"/><link name="arm"><collision><o
 
 @pytest.fixture(scope="module")
 def arm():
-    arm = WholeTrial("press", 0).arm
+    arm = prepared_trial("press", 0).arm
     return arm, urdf_of(arm.model, arm.robot)
 
 

@@ -6,13 +6,13 @@ from support.gripping import surface_of
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.planning.pouring import stream_correction
-from kvil_ros.sim.whole.demonstrations import whole_demonstrations
+from kvil_ros.sim.teacher import whole_demonstrations
 from kvil_ros.skill.frames import local_frames, orientation
 
 
 def corrected(task, slave, mark, width=1.0):
     """Where the slave's `mark` was shown, and where it goes, at a master so many times as wide as a shown one."""
-    skill, bodies = skill_of(task), whole_demonstrations(task, 4, 0)[0].setting.bodies
+    skill, bodies = skill_of(task), whole_demonstrations(task, 4, 0)[0].layout.bodies
     stage, scale = skill.goal_of(slave), (width, width, 1)
     master = bodies[stage.master]
     frame = local_frames(skill.shapes[stage.master], master.points * scale, np.array([stage.frame]))[0]

@@ -8,7 +8,7 @@ from support.photos import with_true_photo
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.sim.demonstrations import demonstrations
+from kvil_ros.sim.teacher import demonstrations
 from kvil_ros.skill.parts import part_name, place_on
 
 X, Z, UNKNOWN = np.array([1.0, 0, 0]), np.array([0, 0, 1.0]), np.zeros(3)

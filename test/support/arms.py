@@ -16,7 +16,7 @@ from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.sim.drivers import Driver, FziCompliance
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.urdf import joint_names, urdf_of
 from support.rig import Rig
 
@@ -42,7 +42,7 @@ def rig_of(preset="generic", task="pour", seed=0, driver=None, told=None, edit_u
         kind(**{field.name: values[field.name] for field in fields(kind) if field.name in values})
         for kind in (ControllerParameters, ControlSettings)
     )
-    rig = Rig(Trial(task, seed, robot=bring_up.robot), gains)
+    rig = Rig(HeldTrial(task, seed, robot=bring_up.robot), gains)
     arm = rig.trial.arm
     rig.driver, rig.sends_target = (driver or bring_up.driver)(arm), own.target_topic != "kvil/target_pose"
     rig.driver.parameters |= told or {}

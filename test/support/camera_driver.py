@@ -16,7 +16,7 @@ from kvil_ros.recordings.topics import CameraTopics
 from kvil_ros.ros.clients.client import Connection
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 
 KINECT = CameraTopics("/rgb/image_raw", "/depth_to_rgb/image_raw", "/rgb/camera_info", "/depth_to_rgb/camera_info")
 RATE, LIFETIME = 60, 120
@@ -27,7 +27,7 @@ def sway(now):
 
 
 def main(traits):
-    with closing(Trial("pour", 0)) as trial:
+    with closing(HeldTrial("pour", 0)) as trial:
         frame = replace(trial.capture(0), camera_to_world=trial.layout.camera_to_world)
     frame = Orientation(2 * ("upside_down" in traits)).upright(frame)
     if "uncalibrated" in traits:

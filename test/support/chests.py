@@ -8,11 +8,10 @@ import numpy as np
 import kvil_ros as kvil
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
 from kvil_ros.sim.cell import Cell, mujoco  # MuJoCo must be imported after the package has chosen its renderer
-from kvil_ros.sim.parts import Body, attach, block, rod, wxyz
+from kvil_ros.sim.parts import Body, attach, block, rod, turn, wxyz
 from kvil_ros.sim.robotiq import Robotiq, arm_with_gripper
 from kvil_ros.sim.robots import ROBOTS
 from kvil_ros.sim.sensing import SensingArm
-from kvil_ros.sim.tasks import turn
 from support.furniture import Show, Y, Z, at
 
 WOOD, STEEL, RED = (0.6, 0.45, 0.3), (0.7, 0.7, 0.75), (0.8, 0.2, 0.2)
@@ -109,7 +108,7 @@ class ChestTrial:
         self.cell.data.joint(part).qpos = begins
         self.cell.model.dof_solimp[self.cell.model.joint(part).dofadr[0], :2] = 0.99, 0.9999  # friction that holds
         self.believed_camera = look_at(np.array([0.2, -0.75, 0.75]), np.array([0.65, -0.05, 0.1]))
-        self.setting = SimpleNamespace(bodies=bodies, camera_to_world=self.believed_camera)
+        self.layout = SimpleNamespace(bodies=bodies, camera_to_world=self.believed_camera)
         self.gripper, self.arm = Robotiq(self.cell), SensingArm(self.cell, ROBOTS["ur5e"], HOME)
         self.across, self._handle = 0.0, bodies[part].parts[-3].points.mean(0)
         for _ in range(150):
@@ -176,7 +175,7 @@ class ChestTrial:
     def toy_in_drawer(self):
         """(3,) metres from the middle of the drawer's floor at its front."""
         place = transform(invert(self.cell.pose_of("drawer")), self.cell.pose_of("toy")[:3, 3])
-        return place - self.setting.bodies["drawer"].marks["floor"]
+        return place - self.layout.bodies["drawer"].marks["floor"]
 
     def close(self):
         self.cell.close()

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import kvil_ros as kvil
 from kvil_ros.cli.showing import show_one
-from kvil_ros.sim.demonstrations import DEMONSTRATIONS
-from kvil_ros.sim.in_gripper import passed
-from kvil_ros.sim.whole.demonstrations import whole_demonstrations
+from kvil_ros.sim.tasks.judge import passed
+from kvil_ros.sim.teacher import DEMONSTRATIONS, whole_demonstrations
 
 
 @cache

@@ -102,12 +102,12 @@ class TrueEyes:
 
     def __init__(self, trial):
         self._trial = trial
-        self._surfaces = {name: surface_of(body) for name, body in trial.setting.bodies.items()}
+        self._surfaces = {name: surface_of(body) for name, body in trial.layout.bodies.items()}
 
     def look(self, surveying):
         trial, found = self._trial, {}
-        for name, body in trial.setting.bodies.items():
-            pose = invert(trial.setting.camera_to_world) @ trial.cell.pose_of(name)
+        for name, body in trial.layout.bodies.items():
+            pose = invert(trial.layout.camera_to_world) @ trial.cell.pose_of(name)
             found[name] = Detection(
                 transform(pose, body.points), 1.0, None, lambda p=pose, n=name: transform(p, self._surfaces[n])
             )

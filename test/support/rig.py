@@ -13,11 +13,11 @@ from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.ros.bringup import graph
 from kvil_ros.settings import fields_of
 from kvil_ros.sim.drivers import Crisp, Driver
-from kvil_ros.sim.in_gripper import Trial
+from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.robots import STEP
 from kvil_ros.skill.model import Skill
 
-Eyes = Callable[[Trial], Observation | None]
+Eyes = Callable[[HeldTrial], Observation | None]
 LATENCY_STEPS = 60  # from an image to its observation
 
 
@@ -49,7 +49,7 @@ def command(driver: Driver, controller: Controller, wrench: np.ndarray, sends_ta
             driver.take_posture(controller.joints.posture())
 
 
-def true_eyes(trial: Trial) -> Observation:
+def true_eyes(trial: HeldTrial) -> Observation:
     """The simulator's truth in place of perception."""
     points = trial.true_points()
     return Observation(trial.time, points, dict.fromkeys(points, 1.0))
@@ -63,7 +63,7 @@ def camera_eyes(names: list[str]) -> Eyes:
     model = load_object_model(DEMO_MODEL)
     tracker = Tracker(model, names)
 
-    def look(trial: Trial) -> Observation:
+    def look(trial: HeldTrial) -> Observation:
         found = tracker.update(trial.capture(trial.time))
         points = {name: transform(trial.layout.camera_to_world, d.points) for name, d in found.items()}
         return Observation(trial.time, points, {name: d.confidence for name, d in found.items()}, model.id)
@@ -75,7 +75,7 @@ class Rig:
     """`eyes` look every `period` steps. `wire` stands between the arm and the controller, for faults to be injected."""
 
     def __init__(
-        self, trial: Trial, settings: ControlSettings | None = None, eyes: Eyes = true_eyes, period: int = 100
+        self, trial: HeldTrial, settings: ControlSettings | None = None, eyes: Eyes = true_eyes, period: int = 100
     ) -> None:
         self.trial, self.controller, self.eyes = trial, Controller(settings or ControlSettings()), eyes
         self.executor = TaskExecutor(self.controller, AtOnce())

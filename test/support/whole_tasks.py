@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kvil_ros.geometry.rigid import pose_from
-from kvil_ros.sim.demonstrations import RATE, demonstrations
+from kvil_ros.sim.teacher import RATE, demonstrations
 
 
 def _carried_on(more):

@@ -30,11 +30,13 @@ from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.disturbances import Disturber
 from kvil_ros.sim.franka_hand import FrankaHand
-from kvil_ros.sim.in_gripper import Trial, passed
-from kvil_ros.sim.on_table import WholeTrial
+from kvil_ros.sim.in_gripper import HeldTrial
+from kvil_ros.sim.on_table import TableTrial, prepared_trial
 from kvil_ros.sim.robotiq import Robotiq
 from kvil_ros.sim.robots import STEP
-from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks import PAPER_TASKS
+from kvil_ros.sim.tasks.judge import passed
+from kvil_ros.sim.trial import Trial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _UR_PERIOD = 2  # steps: a real UR's 500 Hz, which halves the time that a long task takes to watch
@@ -44,17 +46,17 @@ _EPOCH = 1.0  # a stamp of zero would mean "unset"
 _COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
 
 
-def _trial_of(parameters: SimulatorParameters, robot: str) -> Trial | WholeTrial:
+def _trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
     if parameters.gripper == NONE:
-        if parameters.task not in TASKS:
+        if parameters.task not in PAPER_TASKS:
             raise KvilError(f"the task {parameters.task} needs a gripper: add gripper:=robotiq_2f85")
-        set_up = Trial.with_demonstrated_objects if parameters.demonstrated else Trial
+        set_up = HeldTrial.with_demonstrated_objects if parameters.demonstrated else HeldTrial
         return set_up(parameters.task, parameters.seed, detailed=True, robot=robot)
     if parameters.demonstrated:
         raise KvilError("whole tasks are simulated only with new objects")
     if (robot == "fr3") != (parameters.gripper == FRANKA):
         raise KvilError("the simulated FR3 has gripper:=franka_hand, and every other arm a Robotiq")
-    return WholeTrial(parameters.task, parameters.seed, robot=robot)
+    return prepared_trial(parameters.task, parameters.seed, robot=robot)
 
 
 class SimulatorNode(Node):
@@ -70,14 +72,14 @@ class SimulatorNode(Node):
         self._driver = (StandIn if bring_up.wrench else PositionStandIn)(self, bring_up, trial.arm)
         self._gripper: GripperStandIn | None = None
         self._forces: Any = None
-        if isinstance(trial, WholeTrial) and isinstance(trial.gripper, FrankaHand):
+        if isinstance(trial, TableTrial) and isinstance(trial.gripper, FrankaHand):
             self._gripper = FrankaStandIn(self, trial.gripper)
-        elif isinstance(trial, WholeTrial) and isinstance(trial.gripper, Robotiq):
+        elif isinstance(trial, TableTrial) and isinstance(trial.gripper, Robotiq):
             self._driver.slow_to(_UR_PERIOD)
             self._gripper = RobotiqStandIn(self, parameters.gripper, trial.gripper)
             if bring_up.wrench and not self._driver.has_sensor:
                 self._forces = self.create_publisher(WrenchStamped, SENSOR_TOPIC, 1)
-        camera = trial.believed_camera if isinstance(trial, WholeTrial) else trial.layout.camera_to_world
+        camera = trial.believed_camera if isinstance(trial, TableTrial) else trial.layout.camera_to_world
         self._image_period = round(1 / parameters.image_rate / STEP) if parameters.image_rate else 0
         self._clocks = self.create_publisher(Clock, "/clock", 1)
         self._observations = polled(self, Observation, "kvil/observation", 1)
@@ -117,7 +119,7 @@ class SimulatorNode(Node):
             self._driver.publish_state(self._steps, now)
         if self._gripper is not None:
             self._gripper.publish(self._steps, now)
-        if self._forces is not None and isinstance(self._trial, WholeTrial) and self._steps % _SENSOR_PERIOD == 0:
+        if self._forces is not None and isinstance(self._trial, TableTrial) and self._steps % _SENSOR_PERIOD == 0:
             self._forces.publish(_IN_TOOL.pack(now, [*self._trial.sensed_force().tolist(), 0.0, 0.0, 0.0]))
         if self._steps % 10 == 0:
             self._clocks.publish(Clock(clock=stamp_of(now)))
@@ -156,7 +158,7 @@ class SimulatorNode(Node):
 
     def _disturb(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         response.message = "only the objects of a whole task are loose: add gripper:=robotiq_2f85"
-        if isinstance(self._trial, WholeTrial):
+        if isinstance(self._trial, TableTrial):
             self._seed += 1
             self._trial.script = Disturber(self._trial, self._seed).move_target()
             response.success, response.message = True, f"Somebody moves the {self._trial.task.master}."

@@ -1,0 +1,1 @@
+"""Scenes as a lab has them: nothing stands ready, and the camera has its faults."""
