@@ -1,13 +1,17 @@
 """kvil demo: from rendered RGB-D bags to a simulated arm that does the task."""
 
+import os
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
+from kvil_ros.cli import lab
 from kvil_ros.cli.objects import discover_model
 from kvil_ros.cli.robot import result_lines
-from kvil_ros.cli.showing import render, show_whole
+from kvil_ros.cli.showing import film_in_the_lab, render, show_whole
 from kvil_ros.cli.skills import print_skill
-from kvil_ros.errors import KvilError
 from kvil_ros.files import check_writable, model_beside
 from kvil_ros.learning.learner import learn
 from kvil_ros.perception.models.model import DEMO_MODEL, load_object_model, save_object_model
@@ -17,11 +21,15 @@ from kvil_ros.recordings.opening import open_recording
 from kvil_ros.report.page import Run, write_report
 from kvil_ros.ros.bringup.rehearsal import rehearse
 from kvil_ros.sim.tasks import PAPER_TASKS, TASKS
+from kvil_ros.sim.tasks.judge import Check
 from kvil_ros.sim.teacher import DEMONSTRATIONS
-from kvil_ros.skill.file import save_skill
+from kvil_ros.skill.file import load_skill, save_skill
+from kvil_ros.skill.model import Skill
 from kvil_ros.tracks import Tracks, save_tracks
 
 _IMAGE_PERIOD = 0.1  # seconds for which the report shows each image
+_MOST_IMAGES = 100
+_TRIAL = 2  # the first of a seed that has the UR5e and other instances
 
 
 def _tracks_of_held(options: Namespace, discovered: Path | None) -> list[Tracks]:
@@ -46,12 +54,48 @@ def _tracks_of_whole(options: Namespace) -> list[Tracks]:
     return show_whole(options.task, options.seed, options.output)
 
 
+def _truth_lines(score: Check) -> list[str]:
+    """The simulator's verdict on each condition."""
+    return [
+        f"{'ok  ' if error <= limit else 'MISS'} {name}: {error:.1f}, and at most {limit:g} will do"
+        for name, (error, limit) in score.items()
+    ]
+
+
+def _finish(skill: Skill, options: Namespace, lines: list[str], images: list[np.ndarray], is_done: bool) -> int:
+    """Print the verdict and write the report. Returns the exit status."""
+    print(*(f"  {line}" for line in lines), sep="\n")
+    flags = [flag for flag, is_given in (("--whole", options.whole), ("--no-scan", options.no_scan)) if is_given]
+    run, report = Run(lines, images[:: 1 + len(images) // _MOST_IMAGES], _IMAGE_PERIOD), options.output / "report.html"
+    write_report(skill, " ".join(["kvil demo", options.task, *flags]), report, run)
+    print(f"5. The arm {'did' if is_done else 'did not do'} the task. Open {report}")
+    return int(not is_done)
+
+
+def _in_the_lab(options: Namespace) -> int:
+    """A lab's whole path: nothing is scanned, shipped or known beforehand."""
+    folder, task, seed = options.output, options.task, options.seed
+    skill, calibration = folder / "skill.kvil", folder / "camera.calib"
+    print(f"1. Filming three demonstrations with one pair of objects, into {folder / 'demos'}", flush=True)
+    bags = film_in_the_lab(task, seed, folder / "demos", workers=min(len(os.sched_getaffinity(0)), 3))
+    with ThreadPoolExecutor(1) as beside:
+        calibrating = beside.submit(lab.calibrate, seed, _TRIAL, calibration)
+        print("2. kvil learn: finding the objects, tracking them and learning", flush=True)
+        lab.learn(task, bags, skill, shows_progress=True)
+        print(*(f"  {number}. {line}" for number, line in enumerate(load_skill(skill).steps(), 1)), sep="\n")
+        print(f"3. kvil calibrate, in another room: {calibrating.result()}", flush=True)
+    print("4. kvil execute: a simulated UR5e does it there, with other objects of those kinds", flush=True)
+    run = lab.execute(skill, calibration, folder, task, seed, _TRIAL, shows_progress=True)
+    lines = [f"{run.cause}: {run.message}", *_truth_lines(run.score), f"The video is {folder / 'run.mp4'}"]
+    return _finish(load_skill(skill), options, lines, run.images, run.passed)
+
+
 def demo(options: Namespace) -> int:
     """Render, track, learn and execute one task, and write its report."""
     folder, whole = options.output, options.whole or options.task not in PAPER_TASKS
-    if whole and options.no_scan:
-        raise KvilError("--no-scan is only for a task that begins with its object in the gripper")
     check_writable(folder / "skill.kvil")
+    if whole and options.no_scan:
+        return _in_the_lab(options)
     discovered = model_beside(folder / "skill.kvil") if options.no_scan else None
     tracks = _tracks_of_whole(options) if whole else _tracks_of_held(options, discovered)
 
@@ -67,17 +111,4 @@ def demo(options: Namespace) -> int:
         run = rehearse(
             folder / "skill.kvil", options.task, options.seed, in_view, folder / "nodes.log", advance, discovered, whole
         )
-    lines = [
-        *result_lines(run.result),
-        *(f"true {name}: {error:.1f} (limit {limit:g})" for name, (error, limit) in run.score.items()),
-    ]
-    print(*(f"  {line}" for line in lines), sep="\n")
-
-    write_report(
-        skill,
-        f"kvil demo {options.task}" + " --whole" * whole,
-        folder / "report.html",
-        Run(lines, run.images, _IMAGE_PERIOD),
-    )
-    print(f"5. The arm {'did' if run.passed else 'did not do'} the task. Open {folder / 'report.html'}")
-    return int(not run.passed)
+    return _finish(skill, options, [*result_lines(run.result), *_truth_lines(run.score)], run.images, run.passed)

@@ -19,17 +19,18 @@ from kvil_ros.progress import progress
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
+from kvil_ros.sim.lab.teaching import TAKES, lab_demonstrations
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.teacher import DEMONSTRATIONS, demonstrations, whole_demonstrations
 from kvil_ros.tracks import HAND, Tracks, load_tracks, save_tracks
 
 
-def _new_bags(task: str, folder: Path) -> list[Path]:
+def _new_bags(task: str, folder: Path, count: int = DEMONSTRATIONS) -> list[Path]:
     earlier = re.compile(rf"({'|'.join(TASKS)})\d")
     for old in folder.glob("*"):  # only what an earlier run wrote
         if earlier.fullmatch(old.name) and (old / f"{old.name}.mcap").exists():
             shutil.rmtree(old)
-    return [folder / f"{task}{number}" for number in range(1, DEMONSTRATIONS + 1)]
+    return [folder / f"{task}{number}" for number in range(1, count + 1)]
 
 
 def _write(frames: Iterable[Frame], bag: Path) -> None:
@@ -73,3 +74,17 @@ def show_whole(task: str, seed: int, folder: Path) -> list[Tracks]:
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _share_the_cores) as pool:
         shown = pool.map(partial(show_one, task, seed), range(len(bags)), bags, files)
         return [load_tracks(file) for file in progress(shown, "Rendering and tracking", len(bags))]
+
+
+def _film(task: str, seed: int, number: int, bag: Path) -> Path:
+    _write(lab_demonstrations(task, seed)[number].frames(), bag)
+    return bag
+
+
+def film_in_the_lab(task: str, seed: int, folder: Path, workers: int = 1) -> list[Path]:
+    """Bags of a lab's three takes, rendered by so many processes."""
+    bags, film = _new_bags(task, folder, TAKES), partial(_film, task, seed)
+    if workers == 1:
+        return list(progress(map(film, range(TAKES), bags), "Rendering", TAKES))
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _share_the_cores) as pool:
+        return list(progress(pool.map(film, range(TAKES), bags), "Rendering", TAKES))

@@ -13,7 +13,7 @@ from kvil_ros.geometry.rigid import pose_from, rotation_from
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.objects import clutter, paint
 from kvil_ros.sim.parts import Body, attach, wxyz
-from kvil_ros.sim.sensor import degrade
+from kvil_ros.sim.sensor import degrade, stereo_shadow, with_stereo_faults
 
 CAMERA = Camera(640, 480, 610.0, 610.0, 319.5, 239.5)
 # MuJoCo's (contype, conaffinity): the arm and its load touch the furniture, and neither group touches itself.
@@ -74,10 +74,17 @@ def _furnish(spec: mujoco.MjSpec, rng: np.random.Generator, edges: np.ndarray | 
     spec.worldbody.add_camera(name="camera", fovy=np.degrees(2 * np.arctan(CAMERA.height / 2 / CAMERA.fy)))
 
 
+def _cast_shadows(spec: mujoco.MjSpec) -> None:
+    sun = spec.lights[-1]
+    sun.castshadow, sun.pos = True, np.array([0.5, 0, 0]) - 2 * np.array(sun.dir)
+    spec.visual.quality.shadowsize, spec.visual.map.shadowclip = 1024, 0.9
+
+
 class Cell:
     """`bodies` are moved by `place`. `spec` is a MuJoCo model to build on, such as the arm's.
 
     With `edges`, the (2, 2) lowest and highest x and y, the table ends there. Otherwise it only seems to end.
+    A `realistic` cell has shadows, and more of a stereo camera's faults.
     """
 
     def __init__(
@@ -87,16 +94,19 @@ class Cell:
         rng: np.random.Generator,
         spec: mujoco.MjSpec | None = None,
         edges: np.ndarray | None = None,
+        realistic: bool = False,
     ) -> None:
         spec = spec or mujoco.MjSpec()
         _furnish(spec, rng, edges)
+        if realistic:
+            _cast_shadows(spec)
         for name, body in bodies.items():
             attach(spec, spec.worldbody.add_body(name=name, mocap=True), body, FURNITURE)
         for pose in clutter_poses:
             attach(spec, spec.worldbody.add_body(pos=pose[:3, 3], quat=wxyz(pose)), clutter(rng), FURNITURE)
         self.model = spec.compile()
         self.data = mujoco.MjData(self.model)
-        self._rng = rng
+        self._rng, self._realistic = rng, realistic
         self._renderer: Any = None
 
     def place(self, name: str, pose: np.ndarray) -> None:
@@ -127,7 +137,12 @@ class Cell:
         )
         near, far = self.model.vis.map.znear, self.model.vis.map.zfar
         depth = near * far / (near + buffer[::-1] * np.float32(far - near))
-        return Frame(time, *degrade(color, depth.astype(np.float32), self._rng), CAMERA)
+        depth = depth.astype(np.float32)
+        if not self._realistic:
+            return Frame(time, *degrade(color, depth, self._rng), CAMERA)
+        color, depth = with_stereo_faults(color, depth, time)
+        color, noisy = degrade(color, depth, self._rng)
+        return Frame(time, color, np.where(stereo_shadow(depth, CAMERA.fx), np.float32(0), noisy), CAMERA)
 
     def close(self) -> None:
         """Free the renderer."""

@@ -71,7 +71,7 @@ class Demonstration:
         """What the layout's camera sees, rendered one by one; or one that moves through (T, 4, 4) poses."""
         layout, scene = self.layout, self._scene()
         bodies = {name: body for name, (body, _) in scene.items()}
-        with closing(Cell(bodies, layout.clutter, deepcopy(self.look), edges=layout.edges)) as cell:
+        with closing(Cell(bodies, layout.clutter, deepcopy(self.look), None, layout.edges, layout.realistic)) as cell:
             for index, time in enumerate(self.time):
                 for name, (_, poses) in scene.items():
                     cell.place(name, poses if poses.ndim == 2 else poses[index])

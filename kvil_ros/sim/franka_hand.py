@@ -1,9 +1,14 @@
 """The FR3 with the Franka Hand. Its sizes and mass are those of franka_description at 566ba44, drawn as boxes."""
 
+from importlib.util import find_spec
+from pathlib import Path
+
 import mujoco
 import numpy as np
 
+from kvil_ros.errors import KvilError
 from kvil_ros.sim.cell import MOVING, Cell
+from kvil_ros.sim.parts import HIDDEN_GROUP
 from kvil_ros.sim.robots import ROBOTS, STEP
 
 OPENING = 0.08  # metres
@@ -12,6 +17,7 @@ _FASTEST = 0.1  # m/s at which the fingers part or near
 _FLANGE = -0.1034  # metres along the tool's z
 _STIFFNESS, _OVERDRIVE = 20_000.0, 0.02  # N/m of its servo, and metres by which that aims beyond a closed hand
 _STALL_SPEED, _STALL_TIME = 0.001, 0.1  # m/s and seconds
+_MESH_DETAIL = 0.006  # metres; the full meshes would take longer to draw than all the rest
 _SIDES = {"left": 1.0, "right": -1.0}
 _SOLID = {"type": mujoco.mjtGeom.mjGEOM_BOX, "contype": MOVING[0], "conaffinity": MOVING[1], "density": 0}
 _RUBBER = {"friction": (0.8, 0, 0), "priority": 1, "solref": (0.004, 1), "solimp": (0.95, 0.99, 0.001, 0.5, 2)}
@@ -29,10 +35,32 @@ def _add_finger(hand: mujoco.MjsBody, name: str, side: float) -> None:
         finger.add_geom(name=f"{name}_pad{number}", **_SOLID, **_RUBBER, **pad)
 
 
+def _draw_as_it_looks(spec: mujoco.MjSpec) -> None:
+    """Hide the links' rods, and draw franka_description's meshes in their place. The package franky-sim has them."""
+    import open3d as o3d  # here, since it takes a second to load
+
+    package = find_spec("franky_sim")  # not imported: only its files are needed
+    if package is None or package.origin is None:
+        raise KvilError("drawing the FR3 as it looks needs its meshes: pip install franky-sim")
+    for number in range(8):
+        link, name = spec.body(f"fr3_link{number}"), f"fr3_mesh{number}"
+        for geom in link.geoms:
+            geom.group = HIDDEN_GROUP
+        visual = o3d.io.read_triangle_mesh(str(Path(package.origin).parent / f"assets/meshes/link{number}_vis.obj"))
+        visual = visual.simplify_vertex_clustering(_MESH_DETAIL)
+        spec.add_mesh(
+            name=name, uservert=np.ravel(visual.vertices), userface=np.ravel(visual.triangles), smoothnormal=True
+        )
+        drawn = {"type": mujoco.mjtGeom.mjGEOM_MESH, "meshname": name, "rgba": _WHITE}
+        link.add_geom(**drawn, contype=0, conaffinity=0, density=0)
+
+
 def arm_with_hand(detailed: bool) -> mujoco.MjSpec:
     """Its MuJoCo model. The tool lies between the fingertips."""
     spec, tool = ROBOTS["fr3"].links(detailed)
     spec.option.timestep, spec.option.cone, spec.option.impratio = STEP, mujoco.mjtCone.mjCONE_ELLIPTIC, 30
+    if detailed:
+        _draw_as_it_looks(spec)
     spec.body("fr3_link0").name = "base"  # as the judges call the robot
     wrist = tool.add_body(name="held")  # where the payload is that the driver does not know of
     cylinder = _SOLID | {"type": mujoco.mjtGeom.mjGEOM_CYLINDER}

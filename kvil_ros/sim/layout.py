@@ -50,6 +50,7 @@ class Layout:
         clutter: Poses of small things of random shapes.
         fixtures: Other things that cannot move, by name, each with its pose.
         edges: (2, 2) metres, the table's lowest and highest x and y. None: it does not end.
+        realistic: As for a `Cell`.
     """
 
     task: Task
@@ -61,6 +62,7 @@ class Layout:
     clutter: list[np.ndarray]
     fixtures: dict[str, tuple[Body, np.ndarray]] = field(default_factory=dict)
     edges: np.ndarray | None = None
+    realistic: bool = False
 
     @property
     def bodies(self) -> dict[str, Body]:

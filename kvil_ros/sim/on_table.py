@@ -96,7 +96,7 @@ class TableTrial(Trial):
             props.add_object(spec, name, body, layout.poses[name], kilograms)
         task.populate(spec, layout.bodies, layout.poses, rng)
         fixtures = {name: body for name, (body, _) in layout.fixtures.items()}
-        self.cell = Cell(fixtures, layout.clutter, rng, spec, layout.edges)
+        self.cell = Cell(fixtures, layout.clutter, rng, spec, layout.edges, layout.realistic)
         for name, (_, pose) in layout.fixtures.items():
             self.cell.place(name, pose)
         task.tune(self.cell.model)

@@ -32,11 +32,15 @@ Triple = Sequence[float] | np.ndarray  # a place in metres, or RGB from 0 to 1
 
 @dataclass(frozen=True)
 class Part:
-    """MuJoCo geoms, and surface points that correspond from one instance of an object to the next."""
+    """MuJoCo geoms, and (P, 3) surface points that correspond from one instance of an object to the next.
+
+    A `texture` is a square RGB image, which takes the place of the `color` and is projected from six sides.
+    """
 
     geoms: list[dict[str, Any]]
     points: np.ndarray
     color: Any
+    texture: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -114,15 +118,25 @@ def lathe(outline: ArrayLike, color: Triple, points: int = 0, wall: float = 0.0)
     return Part(geoms, surface, color)
 
 
+def add_material(spec: mujoco.MjSpec, texture: np.ndarray) -> str:
+    """Add a material with a square RGB image as its cube map. Returns its name."""
+    name, side = f"print{len(spec.textures)}", len(texture)
+    cube = spec.add_texture(name=name, type=mujoco.mjtTexture.mjTEXTURE_CUBE, width=side, height=side, nchannel=3)
+    cube.data = texture.tobytes()
+    spec.add_material(name=name, specular=0.4).textures[mujoco.mjtTextureRole.mjTEXROLE_RGB] = name
+    return name
+
+
 def attach(spec: mujoco.MjSpec, link: mujoco.MjsBody, body: Body, contact: tuple[int, int]) -> None:
     """Give a MuJoCo body the massless geoms of `body`, with MuJoCo's (contype, conaffinity)."""
     for part in body.parts:
+        look = {"rgba": [*part.color, 1]} if part.texture is None else {"material": add_material(spec, part.texture)}
         for geom in part.geoms:
             fields = dict(geom)
             kind, affinity = contact if fields.pop("solid", True) else (0, 0)
             if "mesh" in fields:
                 vertices, faces = fields.pop("mesh")
                 name = f"mesh{len(spec.meshes)}"
-                spec.add_mesh(name=name, uservert=vertices.ravel(), userface=faces.ravel(), smoothnormal=True)
+                spec.add_mesh(name=name, uservert=vertices.ravel(), userface=np.ravel(faces), smoothnormal=True)
                 fields |= {"type": mujoco.mjtGeom.mjGEOM_MESH, "meshname": name}
-            link.add_geom(**fields, rgba=[*part.color, 1], density=0, contype=kind, conaffinity=affinity)
+            link.add_geom(**fields, **look, density=0, contype=kind, conaffinity=affinity)

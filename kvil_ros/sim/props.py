@@ -125,7 +125,9 @@ def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, con
     """A loose body of that name at a (4, 4) pose, with `contents` more kilograms."""
     link, points = add_loose(spec, name, pose), body.points
     centre = points.mean(0)
-    if name in _WEIGHTED:
+    if "centre_of_mass" in body.marks:
+        centre = body.marks["centre_of_mass"]
+    elif name in _WEIGHTED:
         centre = np.array([0, 0, _WEIGHTED[name] * points[:, 2].max()])
     _weigh(link, KILOGRAMS[name] + contents, centre, 0.7 * float(np.sqrt(points.var(0).sum())))
     if name == "kettle":

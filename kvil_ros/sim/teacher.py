@@ -1,6 +1,7 @@
 """A scripted person who shows a task: from the first touch to the last, or as the paper's one motion."""
 
 from copy import deepcopy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,10 +17,9 @@ from kvil_ros.tracks import HAND
 
 DEMONSTRATIONS = 4  # that `kvil demo` shows
 RATE = 15.0  # frames a second
-GRASPING = [6, 7, 8, 10, 11, 12, 5, 9]  # the hand's landmarks that lie round what it holds
+_GRASPING = [6, 7, 8, 10, 11, 12, 5, 9]  # the hand's landmarks that lie round what it holds
 _POSTURES = 4  # in which a closing hand is drawn
-_IDLE, _REACHING, _CLOSING = 0.2, 0.6, 0.3  # seconds
-_REACH = np.array([0.1, 0, 0.04])  # metres in the hand's frame, from where it comes
+_CLOSING = 0.3  # seconds
 
 
 def styles(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -69,49 +69,77 @@ def demonstrations(task_name: str, count: int, seed: int) -> list[Demonstration]
     return [_reach_goal(in_gripper(task, rng, slave), style, rng) for style, slave in zip(chosen, slaves)]
 
 
-def closing_hand(rng: np.random.Generator, first: Curls, last: Curls, left: bool) -> list[Body]:
+def _closing_hand(rng: np.random.Generator, first: Curls, last: Curls, left: bool) -> list[Body]:
     """One person's hand in a few postures, from `first` to `last`."""
     return [hand(deepcopy(rng), left, tuple(curls)) for curls in np.linspace(first, last, _POSTURES)]
 
 
-def posture_at(closed: np.ndarray) -> np.ndarray:
-    """(T,) indices into a `closing_hand`, for (T,) shares from 0 (open) to 1."""
+def _posture_at(closed: np.ndarray) -> np.ndarray:
+    """(T,) indices into a `_closing_hand`, for (T,) shares from 0 (open) to 1."""
     return np.rint(closed.clip(0, 1) * (_POSTURES - 1)).astype(int)
 
 
-def _carry(layout: Layout, style: float, rng: np.random.Generator) -> Demonstration:
+@dataclass(frozen=True)
+class Manner:
+    """How a person goes about a whole task.
+
+    Attributes:
+        rate: Frames a second.
+        reach, reaching: The (3,) metres in the hand's frame from where it comes, and the seconds that this takes.
+        idle: Seconds before and after.
+        unsteadiness: Metres by which the hand wanders sideways, as a standard deviation.
+        leaves: Whether a hand that does the task itself goes back to where it came from.
+    """
+
+    rate: float = RATE
+    reach: tuple[float, float, float] = (0.1, 0.0, 0.04)
+    reaching: float = 0.6
+    idle: float = 0.2
+    unsteadiness: float = 0.0
+    leaves: bool = False
+
+
+def _carry(layout: Layout, style: float, rng: np.random.Generator, manner: Manner) -> Demonstration:
     """The hand comes, closes on the slave, does the task with it, opens and leaves."""
-    task, postures = layout.task, closing_hand(rng, OPEN, FIST, left=True)
-    show = Performance(layout.start, layout.slave.marks[task.point], rng)
+    task, postures = layout.task, _closing_hand(rng, OPEN, FIST, left=True)
+    show = Performance(layout.start, layout.slave.marks[task.point], rng, manner.unsteadiness)
     task.script(show, Cue(layout.master, layout.slave, style))
 
-    lead = _IDLE + _REACHING + _CLOSING
-    time = np.arange(-lead, show.seconds + lead, 1 / RATE)
+    lead = manner.idle + manner.reaching + _CLOSING
+    time = np.arange(-lead, show.seconds + lead, 1 / manner.rate)
     outside = np.maximum(-time, time - show.seconds)  # seconds from the carrying
-    grip = pose_from(task.hand, layout.slave.marks["grip"] - task.hand @ postures[-1].points[GRASPING].mean(0))
-    away = pose_from(None, np.outer(ease((outside - _CLOSING) / _REACHING), _REACH))
-    motion = HandMotion(postures, grip @ away, posture_at(1 - outside / _CLOSING))
+    grip = pose_from(task.hand, layout.slave.marks["grip"] - task.hand @ postures[-1].points[_GRASPING].mean(0))
+    away = pose_from(None, np.outer(ease((outside - _CLOSING) / manner.reaching), manner.reach))
+    motion = HandMotion(postures, grip @ away, _posture_at(1 - outside / _CLOSING))
     return Demonstration(layout, time + lead, layout.master_to_world @ show.poses(time), _look(rng), motion)
 
 
-def _use_hand(layout: Layout, style: float, rng: np.random.Generator) -> Demonstration:
+def _use_hand(layout: Layout, style: float, rng: np.random.Generator, manner: Manner) -> Demonstration:
     """The hand does the task itself, with a finger or a pinch."""
     task, master, to_world = layout.task, layout.master, layout.master_to_world
     first_curls, last_curls = (OPEN, PINCH) if task.pulls_out else (POINTING, POINTING)
-    postures = closing_hand(rng, first_curls, last_curls, left=False)
+    postures = _closing_hand(rng, first_curls, last_curls, left=False)
     point = postures[-1].points[[4, 8] if task.pulls_out else [8]].mean(0)
     first = task.start + rng.uniform(-1, 1, 3) * (0.02, 0.06, 0.02) + (0, 0, master.points[:, 2].max())
-    show = Performance(pose_from(task.hand, first - task.hand @ point), point, rng)
+    first += np.subtract(manner.reach, Manner.reach)
+    show = Performance(pose_from(task.hand, first - task.hand @ point), point, rng, manner.unsteadiness)
     task.script(show, Cue(master, postures[-1], style))
+    if manner.leaves:
+        show.to(first, manner.reaching)
 
-    time = np.arange(-2 * _IDLE, show.seconds + _IDLE, 1 / RATE)
+    time = np.arange(-2 * manner.idle, show.seconds + manner.idle, 1 / manner.rate)
     poses, closed, props = to_world @ show.poses(time), (time - show.closes_at) / _CLOSING, {}
     if task.pulls_out:
         pinching = poses[np.searchsorted(time, show.closes_at + _CLOSING)]
         pulled = np.where(closed[:, None, None] > 1, poses @ invert(pinching) @ to_world, to_world)
         props[task.load] = task.pulls_out(master)[1], pulled
-    motion = HandMotion(postures, np.eye(4), posture_at(closed))
+    motion = HandMotion(postures, np.eye(4), _posture_at(closed))
     return Demonstration(layout, time - time[0], poses, _look(rng), motion, props)
+
+
+def perform(layout: Layout, style: float, rng: np.random.Generator, manner: Manner) -> Demonstration:
+    """Show a layout's task from the first touch to the last."""
+    return (_use_hand if layout.task.slave == HAND else _carry)(layout, style, rng, manner)
 
 
 def whole_demonstrations(task_name: str, count: int, seed: int) -> list[Demonstration]:
@@ -119,5 +147,4 @@ def whole_demonstrations(task_name: str, count: int, seed: int) -> list[Demonstr
     task, rng = TASKS[task_name], stream("whole demonstration", task_name, count, seed)
     chosen = styles(count, rng)
     slave = None if task.varies or task.slave == HAND else prop(task.slave, rng)
-    perform = _use_hand if task.slave == HAND else _carry
-    return [perform(on_table(task, rng, slave), style, rng) for style in chosen]
+    return [perform(on_table(task, rng, slave), style, rng, Manner()) for style in chosen]

@@ -45,17 +45,31 @@ def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
 
 
 @contextmanager
-def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Callable[[Frame, dict[str, Detection]], None]]:
-    """Yields a function that takes what `draw_overlay` takes."""
+def _video_writer(path: PathLike, size: tuple[int, int], rate: float) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yields a function that takes RGB images of that width and height."""
     with replacing(path) as scratch:
         if scratch.suffix.lower() not in (".mp4", ".avi", ".mkv", ".mov"):
             raise KvilError(f"{path}: a video's name must end in .mp4, .avi, .mkv or .mov")
-        writer = cv2.VideoWriter(str(scratch), cv2.VideoWriter_fourcc(*"mp4v"), rate, (camera.width, camera.height))
+        writer = cv2.VideoWriter(str(scratch), cv2.VideoWriter_fourcc(*"mp4v"), rate, size)
         if not writer.isOpened():
             raise KvilError(f"{path}: cannot write: OpenCV has no MPEG-4 encoder for it")
         try:
-            yield lambda *state: writer.write(cv2.cvtColor(draw_overlay(*state), cv2.COLOR_RGB2BGR))
+            yield lambda image: writer.write(cv2.cvtColor(image, cv2.COLOR_RGB2BGR))
         finally:
             writer.release()
         if not cv2.VideoCapture(str(scratch)).get(cv2.CAP_PROP_FRAME_COUNT) > 0:  # OpenCV reports no failed write
             raise KvilError(f"{path}: cannot write: the video came out unreadable; is the disk full?")
+
+
+def save_video(images: Sequence[np.ndarray], path: PathLike, rate: float) -> None:
+    """Write (H, W, 3) RGB images, at `rate` a second."""
+    with _video_writer(path, (images[0].shape[1], images[0].shape[0]), rate) as write:
+        for image in images:
+            write(image)
+
+
+@contextmanager
+def video_file(path: PathLike, camera: Camera, rate: float) -> Iterator[Callable[[Frame, dict[str, Detection]], None]]:
+    """Yields a function that takes what `draw_overlay` takes."""
+    with _video_writer(path, (camera.width, camera.height), rate) as write:
+        yield lambda frame, found: write(draw_overlay(frame, found))

@@ -70,6 +70,13 @@ def arguments(file: str) -> dict[str, Argument]:
                 "pour", "Whose objects stand in the cell.", fields_of(NODES["simulator"][0])["task"].metadata["choices"]
             ),
             "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
+            "scene": Argument(
+                "prepared",
+                "lab: objects lie anywhere, with no shipped model and no known camera pose. board: to calibrate that.",
+                fields_of(NODES["simulator"][0])["scene"].metadata["choices"],
+            ),
+            "trial": Argument("0", "In the lab: chooses the room, the objects and their places."),
+            "calibration": Argument("", "In the lab: the camera's pose, from `kvil calibrate`."),
             "arm": arm,
             "gripper": Argument(NONE, about, tuple(name for name in grippers if name != FIXED)),
         },
@@ -124,14 +131,21 @@ def resolve(file: str, given: Mapping[str, str]) -> dict[str, str]:
 
 
 def _from_arguments(values: dict[str, str]) -> dict[str, dict[str, Any]]:
-    if not values.get("seed", "0").removeprefix("-").isdecimal():
-        raise KvilError(f"seed must be a whole number, not {values['seed']!r}")
+    for name in ("seed", "trial"):
+        if not values.get(name, "0").removeprefix("-").isdecimal():
+            raise KvilError(f"{name} must be a whole number, not {values[name]!r}")
+    is_lab = values.get("scene", "prepared") != "prepared"  # whose objects the shipped model does not know
     wanted: dict[str, dict[str, Any]] = {
-        "perception": {"model": values["model"], "objects": values["objects"]},
+        "perception": {
+            "model": "" if is_lab and values["model"] == "demo" else values["model"],
+            "objects": values["objects"],
+        },
         "learner": {"skills": values["skills"]},
         "simulator": {
             "task": values.get("task", ""),
             "seed": int(values.get("seed", 0)),
+            "scene": values.get("scene", ""),
+            "trial": int(values.get("trial", 0)),
             "driver": values.get("arm", ""),
         },
     }
@@ -157,10 +171,11 @@ def default_calibration(skills: Path, namespace: str) -> Path:
     return skills.expanduser() / "-".join([*filter(None, namespace.split("/")), "camera.calib"])
 
 
-def _use_calibration(merged: dict[str, dict[str, Any]], values: dict[str, str], skills: Path) -> None:
+def _use_calibration(merged: dict[str, dict[str, Any]], values: dict[str, str], usual: Path | None) -> None:
     """A calibration that was measured with a board is better than the sight of coarse collision shapes."""
-    usual = default_calibration(skills, values["namespace"])
-    path = values["calibration"] or merged["perception"].get("calibration") or (str(usual) if usual.exists() else "")
+    path = values["calibration"] or merged["perception"].get("calibration")
+    if not path and usual is not None and usual.exists():
+        path = str(usual)
     if path:
         merged["perception"]["calibration"] = path
         merged["controller"].setdefault("correct_by_sight", False)
@@ -202,8 +217,9 @@ def parameters(file: str, values: dict[str, str]) -> dict[str, dict[str, Any]]:
         words += [*filter(None, values["namespace"].split("/")), "gripper.load"]
         merged["controller"].setdefault("memory_file", str(Path(skills, "-".join(words))))
         merged["controller"].setdefault("home_file", str(Path(skills, "-".join([*words[:-1], "home.yaml"]))))
-    if file == "robot":
-        _use_calibration(merged, values, Path(skills))
+    if file != "replay":  # a simulated camera is never where the real one was measured to be
+        usual = default_calibration(Path(skills), values["namespace"])
+        _use_calibration(merged, values, usual if file == "robot" else None)
     return merged
 
 

@@ -25,7 +25,7 @@ _DOMAINS = range(1, 100)
 _FIRST_PORT, _PORTS_A_DOMAIN, _UNUSED_PORT, _PARTICIPANTS_PORTS = 7400, 250, 9, range(10, 50)
 _PR_SET_PDEATHSIG = 1
 # Unlike `-m kvil_ros`, this imports nothing from the working directory.
-_KVIL = [sys.executable, "-c", "import sys; sys.path = [p for p in sys.path if p]; import kvil_ros.__main__"]
+KVIL = [sys.executable, "-c", "import sys; sys.path = [p for p in sys.path if p]; import kvil_ros.__main__"]
 _prctl = ctypes.CDLL(None).prctl
 
 
@@ -82,7 +82,7 @@ class Runner:
         values = {name: _Text(value) if isinstance(value, str) else value for name, value in spec.parameters.items()}
         file.write_text(yaml.dump({"/**": {"ros__parameters": values}}, Dumper=_Dumper, allow_unicode=True), "utf-8")
         namespace = ["-r", f"__ns:=/{spec.namespace.strip('/')}"]
-        self._spawn(spec.role, [*_KVIL, "node", spec.role, "--ros-args", *namespace, "--params-file", str(file)])
+        self._spawn(spec.role, [*KVIL, "node", spec.role, "--ros-args", *namespace, "--params-file", str(file)])
 
     def start_rviz(self, arguments: list[str], use_sim_time: str) -> None:
         """Start RViz, if it is installed."""

@@ -14,11 +14,11 @@ _ALONG_THE_PEG = turn("y", 55)  # of the hat
 
 
 def _script(show: Performance, cue: Cue) -> None:
-    """Lift the hat off its stand, and slip it over the peg."""
+    """Lift the hat, and slip it over the peg."""
     attitude, along = any_way(cue.style, 10) @ turn("y", 35), np.array([np.cos(0.61), 0, np.sin(0.61)])
     crown = show.aim(cue.master.marks["peg"]) + 0.005 * attitude[:, 2]
     before = crown + 0.12 * along + 0.02 * UP
-    show.to(show.place + 0.15 * UP, 0.9)
+    show.to(show.place + max(0.15, before[2] - show.place[2] - 0.05) * UP, 0.9)
     show.to(np.r_[before[:2], show.place[2]], 1.0, early=0.2)
     show.to(before, 0.9, attitude, early=0.35)
     show.to(crown + 0.015 * UP, 1.0, early=0.2)

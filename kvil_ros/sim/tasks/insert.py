@@ -3,6 +3,7 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import rotation_between
 from kvil_ros.sim.parts import Body, turn
 from kvil_ros.sim.tasks.judge import Check, Judge
 from kvil_ros.sim.tasks.performance import THUMB_UP, UP, Cue, Performance
@@ -12,10 +13,10 @@ _TIP_DOWN = turn("y", 180)
 
 
 def _script(show: Performance, cue: Cue) -> None:
-    """Draw the stick from its holder, and lower it into the roll until it stands."""
+    """Lift the stick, hold it upright, and lower it into the roll until it stands."""
     hole = show.aim(cue.master.marks["hole"])
     show.to(show.place + (hole[2] + 0.05) * UP, 1.4)
-    show.to(hole + 0.05 * UP, 1.3, early=0.3)
+    show.to(hole + 0.05 * UP, 1.3, rotation_between(show.rotation[:, 2], -UP) @ show.rotation, early=0.3)
     show.to(hole * (1, 1, 0), 1.5)
 
 
@@ -51,6 +52,8 @@ INSERT = Task(
         approach=(0.0, 0.0, 0.07),
         check=_check_lean,
     ),
+    lying=turn("y", 90),
+    any_side=np.pi,
     top=0.52,
     varies=True,
 )

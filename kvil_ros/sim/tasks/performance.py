@@ -14,6 +14,7 @@ UP = np.array([0, 0, 1.0])
 # Rotations of a hand in the frame of what it moves:
 POINTING_DOWN = turn("xy", 45, -35)  # with its back to the camera
 THUMB_UP = turn("xz", 70, 35)  # a left hand that comes from the arm's side, with its back to the camera
+_WRIST_LEVER = 0.12  # metres of wander that go with a radian
 _Shift = Callable[[np.ndarray], np.ndarray]  # from (T,) shares of a move's time to (T, 3) metres
 
 
@@ -31,14 +32,21 @@ def any_way(style: float, degrees: float) -> np.ndarray:
 class Performance:
     """Smooth moves that add up, so that one may begin before the last has ended.
 
+    Args:
+        start: (4, 4), the object's first pose.
+        point: (3,) in the object's frame, which the moves are of.
+        unsteadiness: Metres by which that wanders sideways while it moves, as a standard deviation.
+
     Attributes:
         place, rotation: Of the `point` and of its object, once the moves so far are over.
         seconds: When that is.
         closes_at: When a hand that does the task itself pinches, if it does.
     """
 
-    def __init__(self, start: np.ndarray, point: np.ndarray, rng: np.random.Generator) -> None:
-        self._start, self._point, self._rng = start, point, rng
+    def __init__(
+        self, start: np.ndarray, point: np.ndarray, rng: np.random.Generator, unsteadiness: float = 0.0
+    ) -> None:
+        self._start, self._point, self._rng, self._unsteadiness = start, point, rng, unsteadiness
         self.place, self.rotation = transform(start, point), start[:3, :3]
         self.home, self.seconds, self.closes_at = self.place, 0.0, np.inf
         self._pace = rng.uniform(0.92, 1.08)
@@ -81,7 +89,17 @@ class Performance:
         for begins, ends, shift, turning in self._moves:
             share = ((time - begins) / (ends - begins)).clip(0, 1)
             places, rotations = places + shift(share), rotation_from(np.outer(ease(share), turning)) @ rotations
+        if self._unsteadiness:
+            wander = self._unsteadiness * self._wander(time)
+            places = places + wander[:, :3] * (1, 1, 0)
+            rotations = rotation_from(wander[:, 3:] / _WRIST_LEVER) @ rotations
         return pose_from(rotations, places - rotations @ self._point)
+
+    def _wander(self, time: np.ndarray) -> np.ndarray:
+        """(T, 6) noise of unit variance between 0.3 and 2.5 Hz, which fades where the object stands on the table."""
+        frequencies, phases = self._rng.uniform(0.3, 2.5, (4, 6)), self._rng.uniform(0, 2 * np.pi, (4, 6))
+        noise = np.sin(2 * np.pi * frequencies * time[:, None, None] + phases).sum(1) / np.sqrt(2)
+        return noise * ease(np.minimum(time, self.seconds - time) / 0.5)[:, None]
 
 
 @dataclass(frozen=True)

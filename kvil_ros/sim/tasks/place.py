@@ -1,5 +1,7 @@
 """Set a cup on a saucer."""
 
+import numpy as np
+
 from kvil_ros.sim.parts import turn
 from kvil_ros.sim.tasks.judge import UPRIGHT, Check, Judge
 from kvil_ros.sim.tasks.performance import THUMB_UP, UP, Cue, Performance
@@ -22,4 +24,4 @@ class Placing(Judge):
         return self._left_on("cup", "saucer") | {"cup's tilt (degrees)": (self._tilt("cup"), UPRIGHT)}
 
 
-PLACE = Task("saucer", "cup", "foot", _script, Placing, start=(0.25, 0, 0), hand=THUMB_UP, varies=True)
+PLACE = Task("saucer", "cup", "foot", _script, Placing, start=(0.25, 0, 0), hand=THUMB_UP, any_side=np.pi, varies=True)

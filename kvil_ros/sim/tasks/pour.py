@@ -111,6 +111,7 @@ POUR = Task(
         start=(0.13, 0.0, 0.1),
         check=_check_tilt,
     ),
+    any_side=1.2,  # the handle stays out of the way
     populate=_add_beads,
     tune=_slow_beads,
 )

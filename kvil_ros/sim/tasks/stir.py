@@ -3,6 +3,7 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
+from kvil_ros.sim.parts import turn
 from kvil_ros.sim.tasks.judge import Check, Judge
 from kvil_ros.sim.tasks.performance import THUMB_UP, UP, Cue, Performance, any_way
 from kvil_ros.sim.tasks.task import Task
@@ -44,4 +45,6 @@ class Stirring(Judge):
         return {f"laps from {LAPS}": (abs(laps - LAPS), 0.49), "bowl's move (mm)": (1000 * self._moved, 2.0)}
 
 
-STIR = Task("bowl", "spoon", "scoop", _script, Stirring, start=(0.23, 0, 0), hand=THUMB_UP)
+STIR = Task(
+    "bowl", "spoon", "scoop", _script, Stirring, start=(0.23, 0, 0), hand=THUMB_UP, lying=turn("y", -90), any_side=np.pi
+)

@@ -88,6 +88,7 @@ SWEEP = Task(
         slide=(0.0, 0.045, 0.0),
         check=_check_bristles,
     ),
+    lying=turn("y", -90),
     populate=_add_crumbs,
     azimuth=-0.6,
 )

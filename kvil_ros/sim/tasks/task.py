@@ -5,7 +5,7 @@ from its +x side.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import mujoco
 import numpy as np
@@ -87,6 +87,8 @@ class Task:
         pulls_out: Splits the master into what stays and what the hand takes out of it, which is named `load`.
         load: What the gripper holds, if that is not the slave.
         master_contents: Kilograms in the master.
+        lying: (3, 3), the slave's rotation when it lies on the table with no stand. By default it stands upright.
+        any_side: Radians by which a person may come to the master from another side, since that is round.
         top: Metres above the table that the camera must see.
         distance: Metres from the arm's base to the objects.
         varies: Whether each demonstration has another slave.
@@ -107,6 +109,8 @@ class Task:
     pulls_out: Callable[[Body], tuple[Body, Body]] | None = None
     load: str = ""
     master_contents: float = 0.0
+    lying: np.ndarray = field(default_factory=lambda: np.eye(3))
+    any_side: float = 0.0
     top: float = 0.4
     distance: float = 0.54
     varies: bool = False

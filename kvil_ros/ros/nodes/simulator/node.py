@@ -13,50 +13,35 @@ from geometry_msgs.msg import WrenchStamped
 from rclpy.executors import Executor
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import CameraInfo, Image
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from kvil_ros.errors import KvilError
-from kvil_ros.msg import Observation
-from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, REALSENSE, camera_messages
+from kvil_ros.recordings.bag_writer import OPTICAL_FRAME
+from kvil_ros.ros.nodes.simulator.camera import CameraStandIn
 from kvil_ros.ros.nodes.simulator.gripper import FrankaStandIn, GripperStandIn, RobotiqStandIn
 from kvil_ros.ros.nodes.simulator.position_stand_in import PositionStandIn
+from kvil_ros.ros.nodes.simulator.scenes import trial_of
 from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, SENSOR_TOPIC, StandIn
 from kvil_ros.ros.plumbing.declaring import declare
-from kvil_ros.ros.plumbing.messages import new_message, stamp_of, transform_message
-from kvil_ros.ros.plumbing.parameters import FRANKA, NONE, SimulatorParameters
-from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
+from kvil_ros.ros.plumbing.messages import stamp_of, transform_message
+from kvil_ros.ros.plumbing.parameters import NONE, SimulatorParameters
+from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.disturbances import Disturber
 from kvil_ros.sim.franka_hand import FrankaHand
-from kvil_ros.sim.in_gripper import HeldTrial
-from kvil_ros.sim.on_table import TableTrial, prepared_trial
+from kvil_ros.sim.on_table import TableTrial
 from kvil_ros.sim.robotiq import Robotiq
 from kvil_ros.sim.robots import STEP
-from kvil_ros.sim.tasks import PAPER_TASKS
 from kvil_ros.sim.tasks.judge import passed
-from kvil_ros.sim.trial import Trial
 
 _GRAPH_PERIOD = 100  # steps between looks at the graph
 _UR_PERIOD = 2  # steps: a real UR's 500 Hz, which halves the time that a long task takes to watch
 _SENSOR_PERIOD, _IN_TOOL = 4, Stamped(6, "tool0")  # steps
 _RECENT = 0.005  # seconds; an older command is a zero that the watchdog repeats
 _EPOCH = 1.0  # a stamp of zero would mean "unset"
-_COMMAND_PATIENCE, _PERCEPTION_PATIENCE = 1.0, 1.0  # seconds of wall time
-
-
-def _trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
-    if parameters.gripper == NONE:
-        if parameters.task not in PAPER_TASKS:
-            raise KvilError(f"the task {parameters.task} needs a gripper: add gripper:=robotiq_2f85")
-        set_up = HeldTrial.with_demonstrated_objects if parameters.demonstrated else HeldTrial
-        return set_up(parameters.task, parameters.seed, detailed=True, robot=robot)
-    if parameters.demonstrated:
-        raise KvilError("whole tasks are simulated only with new objects")
-    if (robot == "fr3") != (parameters.gripper == FRANKA):
-        raise KvilError("the simulated FR3 has gripper:=franka_hand, and every other arm a Robotiq")
-    return prepared_trial(parameters.task, parameters.seed, robot=robot)
+_COMMAND_PATIENCE = 1.0  # seconds of wall time
+_TF_PERIOD = 50  # steps, as robot_state_publisher's
 
 
 class SimulatorNode(Node):
@@ -68,7 +53,7 @@ class SimulatorNode(Node):
         bring_up = BRING_UPS[parameters.driver]
         if parameters.gripper != NONE:
             bring_up = replace(bring_up, joints=bring_up.joints or "joint_states")
-        self._trial = trial = _trial_of(parameters, bring_up.robot)
+        self._trial = trial = trial_of(parameters, bring_up.robot)
         self._driver = (StandIn if bring_up.wrench else PositionStandIn)(self, bring_up, trial.arm)
         self._gripper: GripperStandIn | None = None
         self._forces: Any = None
@@ -79,24 +64,18 @@ class SimulatorNode(Node):
             self._gripper = RobotiqStandIn(self, parameters.gripper, trial.gripper)
             if bring_up.wrench and not self._driver.has_sensor:
                 self._forces = self.create_publisher(WrenchStamped, SENSOR_TOPIC, 1)
-        camera = trial.believed_camera if isinstance(trial, TableTrial) else trial.layout.camera_to_world
-        self._image_period = round(1 / parameters.image_rate / STEP) if parameters.image_rate else 0
         self._clocks = self.create_publisher(Clock, "/clock", 1)
-        self._observations = polled(self, Observation, "kvil/observation", 1)
-        kinds = {
-            REALSENSE.color: Image,
-            REALSENSE.depth: Image,
-            REALSENSE.color_info: CameraInfo,
-            REALSENSE.depth_info: CameraInfo,
-        }
-        self._camera = {topic: self.create_publisher(kind, topic, 2) for topic, kind in kinds.items()}
-        self._static = self.create_publisher(TFMessage, "/tf_static", LATCHED)
-        self._static.publish(TFMessage(transforms=[transform_message(bring_up.base_frame, OPTICAL_FRAME, camera)]))
+        self._camera = CameraStandIn(self, trial, parameters.image_rate)
+        self._frames = bring_up.base_frame, bring_up.tool_frame
+        self._tool_poses = self.create_publisher(TFMessage, "/tf", 100) if parameters.scene == "board" else None
+        if parameters.scene == "prepared":  # in a lab, nobody knows where the camera is
+            camera = transform_message(bring_up.base_frame, OPTICAL_FRAME, trial.layout.camera_to_world)
+            self.create_publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=[camera]))
         self.create_service(Trigger, "kvil/sim/score", self._score)
         self.create_service(Trigger, "kvil/sim/disturb", self._disturb)
         self._seed = parameters.seed
         self._steps, self._due = 0, time.monotonic()
-        self._commanded = self._image_is_out = False
+        self._commanded = False
 
     def _controller_is_compiling(self) -> bool:
         """It joins the graph first, and advertises its state only when it is ready."""
@@ -110,7 +89,7 @@ class SimulatorNode(Node):
             if "controller_manager" in self.get_node_names():
                 raise KvilError("a real driver's controller_manager is in this ROS domain: give the simulator its own")
         # Once perception has warmed up, more images would only take the cores from the controller's first start.
-        may_rest = self._image_is_out and not self._commanded and self._steps % _GRAPH_PERIOD == 0
+        may_rest = self._camera.is_answered and not self._commanded and self._steps % _GRAPH_PERIOD == 0
         if may_rest and self._controller_is_compiling():
             executor.spin_once(0.1)
             return
@@ -123,8 +102,10 @@ class SimulatorNode(Node):
             self._forces.publish(_IN_TOOL.pack(now, [*self._trial.sensed_force().tolist(), 0.0, 0.0, 0.0]))
         if self._steps % 10 == 0:
             self._clocks.publish(Clock(clock=stamp_of(now)))
-        if self._image_period and self._steps % self._image_period == 0:
-            self._publish_images(now)
+        if self._tool_poses is not None and self._steps % _TF_PERIOD == 0:
+            tool = transform_message(*self._frames, self._trial.arm.tool_to_world, now)
+            self._tool_poses.publish(TFMessage(transforms=[tool]))
+        self._camera.update(self._steps, now)
         if self._driver.is_due(self._steps):
             self._await_command(now)
             self._driver.cycle()
@@ -141,18 +122,10 @@ class SimulatorNode(Node):
             time.sleep(0.00005)
         self._commanded = stamp > now - _RECENT
 
-    def _publish_images(self, now: float) -> None:
-        if not any(publisher.get_subscription_count() for publisher in self._camera.values()):
-            return
-        frame, deadline = self._trial.capture(now), time.monotonic() + _PERCEPTION_PATIENCE * self._image_is_out
-        while not (answered := take(self._observations)) and time.monotonic() < deadline:
-            time.sleep(0.001)
-        self._image_is_out = bool(answered)  # a perception that did not answer is not waited for again until it does
-        for topic, message in camera_messages(frame, REALSENSE, new_message):
-            self._camera[topic].publish(message)
-
     def _score(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         score = self._trial.score()
+        if isinstance(self._trial, TableTrial) and "bottle" in self._trial.layout.fixtures:
+            score["hit on the bottle (N)"] = self._trial.gauge.hardest_on("bottle"), 0.0
         response.success, response.message = passed(score), json.dumps(score)
         return response
 
