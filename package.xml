@@ -11,8 +11,10 @@
   <buildtool_depend>rosidl_default_generators</buildtool_depend>
 
   <depend>action_msgs</depend>
+  <depend>builtin_interfaces</depend>
   <depend>geometry_msgs</depend>
   <depend>std_msgs</depend>
+  <depend>trajectory_msgs</depend>
 
   <!-- Python libraries are in requirements/, since rosdep lacks several of them. -->
   <!-- franka_msgs and ur_dashboard_msgs are needed for those robots alone, and come with their drivers. -->

@@ -44,7 +44,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner, private_network
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.dds import avoid_shared_memory
 from kvil_ros.ros.plumbing.messages import object_message, stamp_of
 from kvil_ros.ros.plumbing.parameters import ControllerParameters

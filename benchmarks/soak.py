@@ -21,7 +21,7 @@ from kvil_ros.cli import main as run_kvil
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner, private_network
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.qos import polled
 from kvil_ros.sim.teacher import demonstrations
 

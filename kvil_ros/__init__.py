@@ -18,7 +18,15 @@ _HOMES = {
     "open_recording": "recordings.opening",
     "load_object_model": "perception.models.model",
     "track": "perception.tracking.recording",
+    "teach": "teaching",
+    "plan_offline": "planning.offline",
+    "Plan": "plan",
     "Client": "ros.clients.client",
+    "Run": "ros.clients.runs",
+    "Result": "ros.clients.runs",
+    "Cause": "causes",
+    "Instance": "instance",
+    "load_execution": "executions",
 }
 __all__ = list(_HOMES)
 

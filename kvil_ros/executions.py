@@ -9,7 +9,7 @@ import numpy as np
 
 from kvil_ros.archive import pack_document, parsing, read_document
 from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import is_name, write_bytes
+from kvil_ros.files import PathLike, is_name, write_bytes
 
 FORMAT, VERSION, SUFFIX = "kvil execution", 2, ".run"
 _OWN_FILE = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}_[\w-]+\.run")
@@ -107,8 +107,9 @@ def _trim(files: list[Path], max_bytes: float) -> None:
             file.unlink()
 
 
-def load_execution(path: Path) -> Execution:
+def load_execution(path: PathLike) -> Execution:
     """Read a record, or the newest in a folder."""
+    path = Path(path).expanduser()
     with concerning(path):
         if path.is_dir():
             if not (files := _own_files(path)):

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 from rich.console import Console
@@ -9,11 +11,26 @@ from rich.markup import escape
 from rich.progress import Progress
 
 Item = TypeVar("Item")
+Listener = Callable[[str, float], None]  # takes what is being done, and the share of it that is over
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def reported_to(listener: Listener | None) -> Iterator[None]:
+    """Within this, a listener gets the progress in place of the bars."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 @contextmanager
 def share_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes the share that is done."""
+    if (listener := _listener.get()) is not None:
+        yield partial(listener, label)
+        return
     console = Console(stderr=True)
     with Progress(console=console, disable=not console.is_terminal, transient=True, refresh_per_second=4) as bars:
         bar = bars.add_task(escape(label), total=1)

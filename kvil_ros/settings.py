@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -114,3 +114,14 @@ def check_repeats(repeats: int) -> None:
     """Refuse what is no number of laps."""
     if not 0 <= repeats <= MAX_REPEATS or repeats != int(repeats):
         raise KvilError(f"the repeats must be a whole number from 0 to {MAX_REPEATS}, not {repeats}")
+
+
+def checked_offset(offset: Sequence[float]) -> tuple[float, float, float]:
+    """A goal's offset as three numbers. Anything beyond a metre is more likely millimetres."""
+    try:
+        x, y, z = map(float, offset)
+    except (TypeError, ValueError) as error:
+        raise KvilError(f"an offset is three numbers, x, y and z in metres, not {offset!r}") from error
+    if not all(abs(value) <= 1 for value in (x, y, z)):
+        raise KvilError(f"an offset must be within a metre, not ({x:g}, {y:g}, {z:g})")
+    return x, y, z

@@ -32,6 +32,10 @@ def _positive(kind: type) -> Callable[[str], Any]:
     return positive
 
 
+def _numbers(text: str) -> list[float]:
+    return [float(word) for word in text.split(",")]
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser. Its result names the `module` of `cli` and the `command` in it."""
     parser = _Parser(prog="kvil", description="Teach a robot arm a task by showing it to an RGB-D camera.")
@@ -66,7 +70,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="from the table, with a gripper: grasp, touch, let go; place and stir always are",
     )
     add("--seed", type=int, default=0, help="chooses the objects, places and viewpoints")
-    add("--no-scan", action="store_true", help="discover the objects in the demonstrations, without the shipped model")
+    add(
+        "--no-scan",
+        action="store_true",
+        help="discover the objects in the demonstrations; with --whole, this is a lab's whole path",
+    )
     add("-o", "--output", type=Path, default=Path("out/demo"), metavar="DIR")
 
     add = command("recordings", "inspect", "say whether a recording will do, and what it holds", camera=True)
@@ -149,12 +157,31 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seconds", type=_positive(float), help="default: until Enter is pressed")
     add = command("robot", "discard", "take back a skill's last recorded demonstration")
     add("skill")
+    add = command("robot", "objects", "list the objects of a skill's kinds that the camera shows, with their ids")
+    add("skill", nargs="?", default="", help="default: the one that is loaded")
+
+    def goal_flags(add: Callable[..., Any]) -> None:
+        add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
+        add("--object", default="", help="move only this object, if the skill moves several")
+        add("--repeats", type=int, default=0, metavar="N", help="laps of a repeated motion; by default as demonstrated")
+        add("--force", action="store_true", help="run a skill that failed its own check")
+        add("--use", action="append", default=[], metavar="ID", help="this one of its kind, from `kvil objects`")
+        add("--offset", type=_numbers, default=[0, 0, 0], metavar="X,Y,Z", help="metres, in the target's level frame")
+
+    add = command("planning", "plan", "say whether the arm could do a skill and how, and move nothing")
+    add("skill", help="its name; with --scene, its file")
+    goal_flags(add)
+    add("-o", "--output", type=Path, metavar="FILE.csv", help="write the trajectory")
+    add("--namespace", default="", help="the namespace that the nodes were launched in")
+    add("--scene", type=Path, metavar="TRACKS", help="plan with no nodes, for these points in the arm's base frame")
+    add("--urdf", type=Path, help="with --scene: the arm")
+    add("--joints", type=_numbers, metavar="Q1,Q2,...", help="with --scene: radians at the start")
+    add("--base-frame", default="base_link", help="with --scene; default: base_link")
+    add("--tool-frame", default="tool0", help="with --scene; default: tool0")
+    add("--config", type=Path, metavar="YAML", help="with --scene: overrides of the controller's settings")
     add = command("robot", "execute", "have the arm do a skill; Ctrl-C cancels")
     add("skill")
-    add("--speed", type=float, default=1.0, help="above 0 and at most 1, the demonstrated pace")
-    add("--object", default="", help="move only this object, if the skill moves several")
-    add("--repeats", type=int, default=0, metavar="N", help="laps of a repeated motion; by default as demonstrated")
-    add("--force", action="store_true", help="run a skill that failed its own check")
+    goal_flags(add)
     command("robot", "stop", "stop the arm and hold it there")
     command("robot", "release", "stop holding the arm, which then floats, or goes back to its former controller")
     command("robot", "recover", "after a stop or a fault: set down what is held, open, and back away")

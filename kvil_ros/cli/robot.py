@@ -1,5 +1,6 @@
-"""kvil record, discard, execute, stop, release, recover, home, gripper and doctor: clients of the running nodes."""
+"""The commands that are clients of the running nodes, such as kvil record, kvil execute and kvil stop."""
 
+import math
 import signal
 import sys
 import time
@@ -9,7 +10,8 @@ from contextlib import contextmanager, suppress
 
 from kvil_ros.errors import KvilError
 from kvil_ros.progress import share_bar
-from kvil_ros.ros.clients.client import Client, Result
+from kvil_ros.ros.clients.client import Client
+from kvil_ros.ros.clients.runs import Result
 from kvil_ros.ros.plumbing.dds import avoid_shared_memory
 
 
@@ -57,11 +59,33 @@ def result_lines(result: Result) -> list[str]:
     return [f"{result.cause}: {result.message}", *errors]
 
 
+def objects(options: Namespace) -> None:
+    """Print a table of the objects in view."""
+    with Client(options.namespace) as client:
+        instances = client.objects(options.skill)
+    if not instances:
+        print("The camera shows none of the skill's objects.")
+        return
+    width = max(len(one.id) for one in instances)
+    print(f"{'id':{width}}  {'x':>6} {'y':>6} {'z (m)':>6}  heading  confidence   at {instances[0].time:.2f} s")
+    for one in instances:
+        place, heading = " ".join(f"{value:6.3f}" for value in one.position), math.atan2(one.pose[1, 0], one.pose[0, 0])
+        note = "   followed" if one.followed else ""
+        print(f"{one.id:{width}}  {place}  {math.degrees(heading):6.0f}°  {one.confidence:10.2f}{note}")
+
+
 def execute(options: Namespace) -> int:
     """Run a skill. Returns 1 if it did not end as done."""
     with Client(options.namespace) as client, share_bar(f"Executing {options.skill}") as advance:
         result = client.execute(
-            options.skill, options.speed, options.object, advance, repeats=options.repeats, force=options.force
+            options.skill,
+            options.speed,
+            options.object,
+            advance,
+            repeats=options.repeats,
+            force=options.force,
+            instances=options.use,
+            offset=options.offset,
         )
     if result.cause in ("refused", "busy"):
         raise KvilError(f"{options.skill}: {result.message}")

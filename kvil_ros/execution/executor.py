@@ -7,7 +7,7 @@ to be empty, or after its load was felt to stand on something.
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from functools import partial
@@ -28,7 +28,17 @@ from kvil_ros.execution.steps import Event, FaultError, Steps
 from kvil_ros.execution.task_state import TaskState, task_key
 from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.planning.admission import Admitted, check_sight, check_skill, objects_of, parts_on_joints, steps_to_run
+from kvil_ros.plan import Plan
+from kvil_ros.planning.admission import (
+    Admitted,
+    check_sight,
+    check_skill,
+    objects_of,
+    parts_on_joints,
+    steps_to_run,
+    with_offset,
+)
+from kvil_ros.planning.export import exported
 from kvil_ros.planning.in_gripper import plan_in_gripper
 from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.paths import pose_distances
@@ -183,17 +193,25 @@ class TaskExecutor:
         return bool(has_begun) and (self._gripper.is_empty or not self._gripper.is_driven)
 
     def planner(
-        self, skill: Skill, slave: str = "", speed_scale: float = 1.0, repeats: int = 0, force: bool = False
+        self,
+        skill: Skill,
+        slave: str = "",
+        speed_scale: float = 1.0,
+        repeats: int = 0,
+        force: bool = False,
+        offset: Sequence[float] = (0.0, 0.0, 0.0),
+        seen_after: float = -math.inf,
     ) -> Callable[[], Job]:
         """Check a goal's inputs now, and return its dry run, which takes long enough to want another thread.
 
+        The arguments are the fields of msg/Goal.msg, with `slave` for its object.
         Refuses with a `KvilError`, which is a `NotReadyError` if waiting may help.
         """
         controller, settings, seen = self._controller, self._controller.settings, self._senses.sight
         if not 0 < speed_scale <= 1:
             raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
         check_skill(skill, repeats, force)
-        skill = steps_to_run(skill, slave, self._gripper.is_driven)
+        skill = with_offset(steps_to_run(skill, slave, self._gripper.is_driven), offset)
         if controller.servo is not None and (parts := parts_on_joints(skill)):
             raise KvilError(f"the {parts[0]} is on a joint, to which an arm that takes positions cannot give way")
         self._check_ready()
@@ -201,6 +219,9 @@ class TaskExecutor:
             self._require_touch()
         if seen is None or not -_AHEAD < controller.now - seen.time < settings.perception_timeout:
             raise NotReadyError("no recent observation from perception")
+        surveyed = math.inf if self._senses.surroundings is None else self._senses.surroundings.time
+        if min(seen.time, surveyed) <= seen_after:
+            raise NotReadyError("no observation from after the instances were chosen")
         at, tool = self._first_step(skill, seen), controller.tool
         if at.is_over:
             return partial(Job, TaskPlan([], tool), None, step=at)
@@ -262,6 +283,28 @@ class TaskExecutor:
         return Job(
             planner.carrying() if keeps_gripper else planner.approach(ASSUMED_WEIGHT), goal, False, keeps_gripper
         )
+
+    def exporter(self, job: Job) -> Callable[[], Plan]:
+        """The work of writing out what a job from `planner` would do, for another thread. Nothing moves."""
+        joints, links = self._controller.joints, self.links
+        angles = np.zeros(0) if joints is None else joints.joints["angle"].copy()
+
+        def export() -> Plan:
+            if job.goal is None:
+                return Plan(False, "the camera shows the task done already")
+            if job.resumes:
+                return Plan(
+                    False, "an interrupted task would be resumed, which is planned after the arm has backed off"
+                )
+            plan = exported(job.plan, job.goal.settings, job.goal.speed_scale, links, angles)
+            is_whole = job.step is None or job.step.is_last
+            return plan if is_whole else replace(plan, reason="later steps are planned when this one is done")
+
+        return export
+
+    def note(self, kind: str, text: str) -> None:
+        """Put an `Event` into the goal's record."""
+        self._sequencer.note(kind, text)
 
     def recovery(self) -> Job:
         """Set down what is held, open, and back away. Refuses as `planner` does."""

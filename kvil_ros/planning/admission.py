@@ -1,5 +1,6 @@
 """What a goal needs before the arm may move: a skill that suits, a sure sight of its objects, and a clean dry run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.checks import objections
 from kvil_ros.planning.hand import gripper_as_hand
 from kvil_ros.planning.skill_motion import check_laps, check_model, make_plan, whole_object
+from kvil_ros.settings import checked_offset
 from kvil_ros.skill.frames import centred, stretched_onto
 from kvil_ros.skill.joint import SCREW
 from kvil_ros.skill.model import DEPARTURE, GOAL, PINCH, PRESS, Skill, Stage
@@ -79,6 +81,15 @@ def check_skill(skill: Skill, repeats: int, force: bool) -> None:
     check_laps(skill, repeats)
     if skill.doubts and not force:
         raise KvilError(f"it failed its own check; show the task again, or use --force. {skill.doubts[0]}")
+
+
+def with_offset(skill: Skill, offset: Sequence[float]) -> Skill:
+    """The skill with its task shifted by (3,) metres in its target's level frame. Refuses if that is not defined."""
+    if not any(shift := checked_offset(offset)):
+        return skill
+    if len({stage.master for stages in skill.stages.values() for stage in stages}) > 1 or parts_on_joints(skill):
+        raise KvilError("an offset needs a skill with one target, and no drawer or door")
+    return replace(skill, offset=shift)
 
 
 def check_shape(skill: Skill, name: str, points: np.ndarray) -> None:

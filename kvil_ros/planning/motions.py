@@ -13,7 +13,7 @@ from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, prog
 from kvil_ros.planning.timing import timed
 from kvil_ros.tracks import HAND
 
-_SPEED_SHARE = 0.75  # of the limits
+SPEED_SHARE = 0.75  # of the limits
 _BEYOND = 0.03  # metres past where a surface was seen, that it is sought
 
 
@@ -46,8 +46,8 @@ class MotionBuilder:
         else:
             stage, frame = path.move.stage, pose_from_quaternion(*np.split(path.move.record["frame"], [3]))
         mover = Mover(stage, frame, held, np.eye(3), settings, self.speed_scale)
-        point, speed = held[stage.constraints[0].keypoint], min(path.speed, _SPEED_SHARE * settings.max_speed)
-        poses, seconds = timed(mover.local(path.poses), point, speed, _SPEED_SHARE * settings.max_angular_speed)
+        point, speed = held[stage.constraints[0].keypoint], min(path.speed, SPEED_SHARE * settings.max_speed)
+        poses, seconds = timed(mover.local(path.poses), point, speed, SPEED_SHARE * settings.max_angular_speed)
         places, along = transform(poses, point), progress(poses)
         move = mover.along(places, poses[:, :3, :3], places[-1], max(seconds, path.seconds))
         move.record["blind"] = np.mean(along > along[-1] - ARRIVING) if path.arrives else 0.0

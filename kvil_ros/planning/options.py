@@ -111,7 +111,9 @@ def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
 
 
 def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
-    """Of the master, the smallest first."""
+    """Of the master, the smallest first. An offset would turn with it, so a goal that has one gets none."""
+    if any(goal.skill.offset):
+        return []
     stage = goal.skill.goal_of(goal.slave)
     place = transform(_frame(goal, stage), stage.constraints[0].positions.mean(0))
     return [Variant(turn) for turn in free_turns(surfaces[stage.master], place)] if stage.master in surfaces else []

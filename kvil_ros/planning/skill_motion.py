@@ -12,6 +12,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
+from kvil_ros.instance import level_frame
 from kvil_ros.planning.moves import Move, Mover
 from kvil_ros.settings import check_repeats
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
@@ -46,8 +47,11 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
 
 
 def stage_frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
-    """The (4, 4) pose of a stage's local frame, on its master's whole (P, 3) points."""
-    return local_frames(skill.shapes[stage.master], master, np.array([stage.frame]))[0]
+    """The (4, 4) pose of a stage's local frame, on its master's whole (P, 3) points, with the goal's offset."""
+    frame = local_frames(skill.shapes[stage.master], master, np.array([stage.frame]))[0]
+    if any(skill.offset):
+        frame[:3, 3] += level_frame(master)[:3, :3] @ skill.offset
+    return frame
 
 
 def check_model(skill: Skill, model_id: str) -> None:

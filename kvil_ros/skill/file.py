@@ -1,7 +1,7 @@
 """The skill file (docs/formats.md)."""
 
 import io
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,8 +34,8 @@ from kvil_ros.skill.model import (
 )
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import KERNELS, Primitive
+from kvil_ros.skill.schema import document_of
 
-# The file's keys are the dataclasses' field names, so renaming a field needs a new version and a migration here.
 FORMAT, VERSION = "kvil skill", 5
 _LONGEST = 1e5  # seconds
 _ROUNDING = 1e-3
@@ -43,7 +43,7 @@ _ROUNDING = 1e-3
 
 def skill_to_bytes(skill: Skill) -> bytes:
     """The content of its file."""
-    return pack_document(FORMAT, VERSION, asdict(skill))
+    return pack_document(FORMAT, VERSION, document_of(skill))
 
 
 def save_skill(skill: Skill, path: PathLike) -> None:

@@ -223,6 +223,7 @@ class Skill:
         doubts: Where the skill does not do what was shown. The controller refuses a skill that has any.
         grips: Per slave but the hand. A skill from before format 3 has none.
         sequence: The steps in their order. By default, each slave has one.
+        offset: (3,) metres in the master's level frame, by which one goal shifts the task. It is not stored.
     """
 
     master: str
@@ -235,6 +236,7 @@ class Skill:
     doubts: list[str] = field(default_factory=list)
     grips: dict[str, Grip] = field(default_factory=dict)
     sequence: list[Step] = field(default_factory=list)
+    offset: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         if not self.sequence:

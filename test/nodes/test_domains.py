@@ -5,7 +5,7 @@ import pytest
 
 from kvil_ros.errors import KvilError
 from kvil_ros.ros.bringup.runner import claim_domain
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 
 
 def test_no_domain_is_given_twice_or_while_a_node_is_in_it(monkeypatch):

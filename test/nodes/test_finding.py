@@ -12,7 +12,7 @@ from tf2_msgs.msg import TFMessage
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
 from kvil_ros.recordings.topics import CameraTopics
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.finding import CameraFinder
 from kvil_ros.ros.plumbing.messages import new_message, transform_message

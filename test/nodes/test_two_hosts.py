@@ -20,7 +20,7 @@ HEAVY = ("torch", "mediapipe", "mujoco", "open3d", "cv2", "rosbags", "plotly")
 OPERATOR = """
 import time, numpy as np, kvil_ros as kvil
 from geometry_msgs.msg import TwistStamped
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 with kvil.Client(timeout=60) as client:
     for _ in range(100):
         result = client.execute("pour", 0.3, on_progress=lambda share: share > 0.15 and print("moving", flush=True))

@@ -9,7 +9,7 @@ from tf2_msgs.msg import TFMessage
 
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, REALSENSE, camera_messages
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED
 from support.boards import frame_of, session

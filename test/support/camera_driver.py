@@ -13,7 +13,7 @@ from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME, camera_messages
 from kvil_ros.recordings.topics import CameraTopics
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.messages import new_message, transform_message
 from kvil_ros.ros.plumbing.qos import LATCHED, NEWEST
 from kvil_ros.sim.in_gripper import HeldTrial

@@ -14,7 +14,7 @@ from rclpy.qos import QoSProfile
 from kvil_ros import msg
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.messages import object_message, stamp_of
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.skill.file import skill_to_bytes

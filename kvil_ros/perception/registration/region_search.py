@@ -216,7 +216,9 @@ class RegionSearch:
         regions = [one for one in regions if one.share_in(allowed) > 0.5 and self.similarity(one) > _UNLIKE]
         return _wholes(regions, [self.similarity(region) for region in regions])
 
-    def candidates(self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None) -> list[Find]:
+    def candidates(
+        self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None, most: int = _REGIONS
+    ) -> list[Find]:
         """Fits to the most similar regions, however poor. See `Search.run` for the arguments."""
         given = self.users_regions(scene)
         tried: list[Region] = []
@@ -224,7 +226,7 @@ class RegionSearch:
         for region in given or self._proposed(scene, at):
             elsewhere = at is not None and lengths(region.points - at).min() > NEAR_ENOUGH
             taken = any(region.share_in(one.mask) > 0.5 or one.share_in(region.mask) > 0.5 for one in tried)
-            if elsewhere or taken or len(tried) == _REGIONS:
+            if elsewhere or taken or len(tried) == most:
                 continue
             tried.append(region)
             find = self.fit(region, 1.0 if given else self.similarity(region), hunch)

@@ -28,7 +28,7 @@ from kvil_ros.perception.registration.region_search import RegionSearch
 from kvil_ros.perception.registration.scene import Scene
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
-_PLACES, _MOST_PLACES = 3, 5  # that are looked into finely; more only while nothing is found
+_PLACES, _SPARE_PLACES = 3, 2  # that are looked into finely; more only while nothing is found
 _FITS_A_PLACE = 3  # of its best rough ones, by which a place is ranked
 _REACH = 0.85  # of the model's size: the radius of a cloud
 _SAME_PLACE = 0.4  # of the model's size
@@ -126,28 +126,30 @@ class Search:
         confidence = 0.0 if features.binding and appearance.marked < _MARKED else confidence_in_find(best, appearance)
         return Find(best, window, confidence, recognition(best, appearance), verdict.decided)
 
-    def _in_clutter(self, scene: Scene, turns: int, hunch: Fit | None, at: np.ndarray | None) -> list[Find]:
+    def _in_clutter(self, scene: Scene, turns: int, hunch: Fit | None, at: np.ndarray | None, most: int) -> list[Find]:
         fits = [*filter(None, [hunch]), *self._proposals(scene, turns)]
         fits = [fit for fit in fits if at is None or lengths(fit.centre - at) < self.category.size]
         finds: list[Find] = []
-        for rank, place in enumerate(self._places(scene, fits)[:_MOST_PLACES]):
-            if finds and rank >= _PLACES:
+        for rank, place in enumerate(self._places(scene, fits)[: most + _SPARE_PLACES]):
+            if finds and rank >= most:
                 break
             find = self._look_into(scene, place, turns)
             if find.confidence >= MIN_CONFIDENCE_TO_FIND and (at is None or find.touches(at)):
                 finds.append(find)
         return finds
 
-    def run(self, scene: Scene, turns: int, hunch: Fit | None = None, at: np.ndarray | None = None) -> list[Find]:
+    def run(
+        self, scene: Scene, turns: int, hunch: Fit | None = None, at: np.ndarray | None = None, most: int = _PLACES
+    ) -> list[Find]:
         """The objects that are to be believed, the likeliest first.
 
         The trained network sees them after quarter `turns`. `hunch` is tried too. With `at`, a (3,) point in the
-        camera's frame, only an object there counts.
+        camera's frame, only an object there counts. At `most` so many places are fitted finely.
         """
-        finds = [] if self.in_regions is None else self.in_regions.candidates(scene, hunch, at)
+        finds = [] if self.in_regions is None else self.in_regions.candidates(scene, hunch, at, most)
         finds = [find for find in finds if find.confidence >= MIN_CONFIDENCE]
         if not finds and (self.in_regions is None or self._features.matcher is not None):
-            finds = self._in_clutter(scene, turns, hunch, at)
+            finds = self._in_clutter(scene, turns, hunch, at, most)
         # Of two fits to one thing, the better explains more of it.
         distinct: list[Find] = []
         for find in sorted(finds, key=lambda find: -find.confidence * find.metrics.shape_score):

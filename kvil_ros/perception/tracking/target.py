@@ -40,6 +40,7 @@ _CLEARLY_BETTER = 1.3  # times the merit, for a second look to unseat the first
 _UNMOVED, _TURNED = 0.03, 0.01  # metres
 _HAND_PERIOD = 0.35  # seconds, in which a hand hardly arrives and takes hold
 _UNTOUCHED, _GONE = 0.9, 0.5  # shares of its edges that are unchanged, and that have left a place in plain view
+_MOST_LISTED = 8  # objects of one kind
 _ANOTHER = 0.4  # of the best find's merit, from which a second find is a second object
 
 # Of a search: what it found in the whole frame, or the track that a keyframe corrected, or None if that failed.
@@ -239,11 +240,17 @@ class Target:
         """The masks of all demonstrated objects of its name, the likeliest first."""
         return [find.region for find in self._search.run(scene, 0) if find.region is not None]
 
+    def others(self, scene: Scene) -> list[Find]:
+        """All objects of its name that a search of the whole frame finds, but for the one that is followed."""
+        followed = self.track.metrics if self.in_view and self.track is not None else None
+        finds = self._search.run(scene, 0, most=_MOST_LISTED)
+        return [find for find in finds if followed is None or not find.is_part_of(followed)]
+
     def choose(self, scene: Scene, point: np.ndarray) -> bool:
         """Follow the object at a (3,) point in the camera's frame, if there is one of this category."""
         chosen = self._search.run(scene, 0, at=point)
         if chosen:
-            self._bystanders = []
+            self._bystanders, self._grasp, self._heading = [], Grasp(), Heading()
             others = [find for find in self._search.run(scene, 0) if not find.is_part_of(chosen[0].metrics)]
             self._take(chosen[0], others, scene)
         return bool(chosen)

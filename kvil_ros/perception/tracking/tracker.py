@@ -1,7 +1,7 @@
 """A frame to the objects in it: follow those that are in view, and search for those that are missing."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
@@ -106,6 +106,18 @@ class Tracker:
         self._pending = None  # its answer would be to an older question
         scene, targets = self._scene(frame), [self._targets.get(name) for name in names or self.names]
         return next((target.name for target in targets if target is not None and target.choose(scene, point)), None)
+
+    def others(self, frame: Frame) -> dict[str, list[Find]]:
+        """By name, the objects in a frame that are not followed. Each is listed under the name that fits it best."""
+        if self._pending is not None:  # its search must not share a model with this one
+            wait([self._pending[2]])
+        scene, listed = self._scene(frame), list[tuple[str, Find]]()
+        followed = [one.track.metrics for one in self._targets.values() if one.in_view and one.track is not None]
+        finds = [(name, find) for name, target in self._targets.items() for find in target.others(scene)]
+        for name, find in sorted(finds, key=lambda pair: -pair[1].merit):
+            if not any(find.is_part_of(better) for better in [*followed, *(other.metrics for _, other in listed)]):
+                listed.append((name, find))
+        return {name: [find for own, find in listed if own == name] for name in self._targets}
 
     def begin(self, name: str, region: Region) -> Find:
         """Follow the demonstrated instance that best fits a mask, however poorly. Returns that fit."""

@@ -10,7 +10,7 @@ from kvil_ros.control.joints import MIN_DEXTERITY
 from kvil_ros.control.kinematics import Kinematics
 from kvil_ros.errors import KvilError
 
-_TOLERANCE = 0.001  # metres, and radians at `conventions.LEVER`
+_TOLERANCE, _EXACT = 0.001, 1e-6  # metres, and radians at `conventions.LEVER`: for a check, and for a trajectory
 _LONGEST_STEP = 0.3  # radians
 _MOST_STEPS = 12
 _WORSENING = 0.9  # of the dexterity at the start, down to which an arm that starts with less may go
@@ -21,11 +21,13 @@ class NoPathError(KvilError):
 
 
 @compiled
-def _step_towards(target: np.ndarray, state: np.ndarray, jacobian: np.ndarray, angles: np.ndarray) -> bool:
+def _step_towards(
+    target: np.ndarray, state: np.ndarray, jacobian: np.ndarray, angles: np.ndarray, tolerance: float
+) -> bool:
     """Whether the tool is at the (7,) target. If not, `angles` take a damped Newton step."""
     shift, turn = minus(vector(target, 0), vector(state, 0)), turn_between(quaternion(state, 3), quaternion(target, 3))
     error = np.array(shift + turn)
-    if np.abs(error * WEIGHTS).max() < _TOLERANCE:
+    if np.abs(error * WEIGHTS).max() < tolerance:
         return True
     step = jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-5 * np.eye(6), error)
     angles += step * min(1.0, _LONGEST_STEP / np.abs(step).max())
@@ -43,7 +45,7 @@ class Reach(Kinematics):
     def __init__(self, urdf: str, base: str, tool: str) -> None:
         super().__init__(urdf, base, tool)
         self._rest, self._base_pose = np.zeros(len(self._names)), self._to_base.homogeneous
-        _step_towards(self._state[:7].copy(), self._state, self.guard.jacobian, self._rest.copy())  # compiles now
+        _step_towards(self._state[:7].copy(), self._state, self.guard.jacobian, self._rest.copy(), 0.0)  # compiles now
 
     def frames_at(self, angles: np.ndarray) -> np.ndarray:
         """(N + 1, 4, 4) in the base frame: the URDF's root, and then each joint."""
@@ -54,12 +56,20 @@ class Reach(Kinematics):
         placements = self._data.oMi
         return self._base_pose @ np.array([np.eye(4), *(placements[joint].homogeneous for joint in self._chain)])
 
-    def _arrive(self, target: np.ndarray, angles: np.ndarray) -> bool:
+    def _arrive(self, target: np.ndarray, angles: np.ndarray, tolerance: float = _TOLERANCE) -> bool:
         for _ in range(_MOST_STEPS):
             self.state(self._names, angles, self._rest)
-            if _step_towards(target, self._state, self.guard.jacobian, angles):
+            if _step_towards(target, self._state, self.guard.jacobian, angles, tolerance):
                 return True
         return False
+
+    def joint_path(self, poses: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Inverse kinematics: the (T, N) angles for (T, 4, 4) poses of the tool that `follow` has accepted."""
+        angles, path = start.copy(), []
+        for pose in poses:
+            self._arrive(pinocchio.SE3ToXYZQUAT(pinocchio.SE3(pose)), angles, _EXACT)
+            path.append(angles.copy())
+        return np.array(path)
 
     def follow(
         self, poses: np.ndarray, start: np.ndarray, margin: float, caution: float

@@ -1,106 +1,25 @@
 """The running nodes, from Python."""
 
-import os
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
 
 from rclpy.action import ActionClient
-from rclpy.context import Context
-from rclpy.executors import SingleThreadedExecutor
-from rclpy.node import Node
 from std_srvs.srv import Trigger
 
-from kvil_ros.action import Execute
+from kvil_ros import action, msg, srv
 from kvil_ros.errors import KvilError
-from kvil_ros.settings import check_repeats
+from kvil_ros.instance import Instance
+from kvil_ros.plan import Plan
+from kvil_ros.ros.clients.connection import Connection
+from kvil_ros.ros.clients.runs import Result, Run
+from kvil_ros.ros.plumbing.conversions import instance_of, plan_of, vector_message
+from kvil_ros.settings import check_repeats, checked_offset
 from kvil_ros.srv import ListSkills, SkillCommand
 
-_SILENCE = 12.0  # seconds without feedback after which the controller is taken for gone; a goal may first wait for 5
 _STOPPING_TIME = 120.0  # seconds
 _ERRAND_TIME = 900.0  # seconds, at the lowest speeds
-_LAUNCHED = {"kvil_perception", "kvil_learner", "kvil_controller", "kvil_watchdog"}
-_IMPORTING_TIME = 30.0  # seconds by which one of those may join the graph after another, on a busy computer
-_COMPILING_TIME = 180.0  # seconds that the controller's first start may take on a busy computer
+_SEARCHING_TIME = 120.0  # seconds for perception to search an image, or the controller to plan, on a busy computer
 _LEARNING_TIME = 1800.0  # seconds that the learner may take to answer, since it may track every demonstration again
-
-
-ServiceType = Any  # a generated class with a Request and a Response, for which rclpy has no common type
-
-
-class Connection:
-    """A node in a ROS context of its own, so that it neither needs nor disturbs the program's."""
-
-    def __init__(self, name: str, namespace: str = "") -> None:
-        self._context = Context()
-        self._context.init(args=[])
-        try:
-            self.node = Node(
-                f"{name}_{os.getpid()}_{id(self):x}", namespace=f"/{namespace.strip('/')}", context=self._context
-            )
-        except Exception as error:
-            self._context.try_shutdown()
-            raise KvilError(f"cannot join the ROS graph in {namespace!r}: {error}") from error
-        self._executor = SingleThreadedExecutor(context=self._context)
-        self._executor.add_node(self.node)
-        self._clients: dict[str, Any] = {}
-
-    def spin_until(self, condition: Callable[[], object], timeout: float) -> bool:
-        """Handle messages until the condition holds, or for `timeout` seconds. Returns whether it holds."""
-        deadline = time.monotonic() + timeout
-        while not condition():
-            if time.monotonic() >= deadline:
-                return False
-            self._executor.spin_once(min(0.02, timeout))
-        return True
-
-    def await_server(self, ready: Callable[[], bool], timeout: float, server: str = "") -> bool:
-        """Wait `timeout` seconds for `ready`, and longer while the node named `server` seems to be starting."""
-
-        def running() -> set[str]:
-            here = self.node.get_namespace()
-            return {name for name, space in self.node.get_node_names_and_namespaces() if space == here}
-
-        if not self.spin_until(ready, timeout) and server:
-            self.spin_until(lambda: ready() or not running() & _LAUNCHED, _IMPORTING_TIME)
-            self.spin_until(lambda: ready() or server not in running(), _COMPILING_TIME)
-        return ready()
-
-    def call(
-        self, kind: ServiceType, service: str, timeout: float, patience: float = 0.0, server: str = "", **fields: object
-    ) -> Any:
-        """Wait for the service to appear as `await_server` does, and `patience` seconds more for its answer."""
-        if service not in self._clients:
-            self._clients[service] = self.node.create_client(kind, service)
-        client, name = self._clients[service], self.node.resolve_service_name(service)
-        if not self.await_server(client.service_is_ready, timeout, server):
-            raise KvilError(
-                f"nothing serves {name}; is it launched, in this namespace and ROS_DOMAIN_ID? Try `kvil doctor`"
-            )
-        future = client.call_async(kind.Request(**fields))
-        if not self.spin_until(future.done, timeout):  # there is no point in waiting on for a server that has gone
-            self.spin_until(lambda: future.done() or not client.service_is_ready(), patience)
-        if not future.done():
-            raise KvilError(f"{name} did not answer")
-        return future.result()
-
-    def close(self) -> None:
-        """Leave the graph."""
-        self._executor.shutdown()
-        self.node.destroy_node()
-        self._context.try_shutdown()
-
-
-@dataclass(frozen=True)
-class Result:
-    """How an execution ended. `errors` has the final distance from each constraint, in metres."""
-
-    success: bool
-    cause: str
-    message: str
-    errors: dict[str, float]
 
 
 class Client:
@@ -108,7 +27,7 @@ class Client:
 
     def __init__(self, namespace: str = "", timeout: float = 10.0) -> None:
         self._connection, self._timeout = Connection("kvil_client", namespace), timeout
-        self._action = ActionClient(self._connection.node, Execute, "kvil/execute")
+        self._action = ActionClient(self._connection.node, action.Run, "kvil/run")
 
     def __enter__(self) -> "Client":
         return self
@@ -200,6 +119,82 @@ class Client:
             raise KvilError(response.message)
         return str(response.message)
 
+    def objects(self, skill: str = "") -> list[Instance]:
+        """Load `skill`, if named, and list all objects of its kinds that the camera shows.
+
+        This searches a whole image, which takes seconds. A running goal waits meanwhile, or stops.
+        """
+        if skill:
+            self.load(skill)
+        found = self._connection.call(
+            srv.ListObjects, "kvil/list_objects", self._timeout, _SEARCHING_TIME, "kvil_perception"
+        )
+        if not found.success:
+            raise KvilError(found.message)
+        return [instance_of(one, found.header) for one in found.instances]
+
+    def _goal(
+        self,
+        skill: str,
+        speed_scale: float,
+        held: str,
+        repeats: int,
+        force: bool,
+        instances: Sequence[Instance | str],
+        offset: Sequence[float],
+    ) -> msg.Goal:
+        """The goal's message, once its skill is loaded and perception follows its instances."""
+        check_repeats(repeats)
+        goal = msg.Goal(
+            skill=skill, object=held, speed_scale=float(speed_scale), repeats=int(repeats), force=bool(force)
+        )
+        goal.offset = vector_message(checked_offset(offset))
+        if skill:
+            self.load(skill)
+        if ids := [one if isinstance(one, str) else one.id for one in instances]:
+            chosen = self._connection.call(
+                srv.ChooseObjects, "kvil/choose_objects", self._timeout, _SEARCHING_TIME, "kvil_perception", ids=ids
+            )
+            if not chosen.success:
+                raise KvilError(chosen.message)
+            goal.seen_after = chosen.stamp
+        return goal
+
+    def plan(
+        self,
+        skill: str = "",
+        speed_scale: float = 1.0,
+        held: str = "",
+        *,
+        repeats: int = 0,
+        force: bool = False,
+        instances: Sequence[Instance | str] = (),
+        offset: Sequence[float] = (0.0, 0.0, 0.0),
+    ) -> Plan:
+        """What `execute` would do with these arguments, or why it would refuse. Nothing moves."""
+        goal = self._goal(skill, speed_scale, held, repeats, force, instances, offset)
+        return plan_of(
+            self._connection.call(srv.Plan, "kvil/plan", self._timeout, _SEARCHING_TIME, "kvil_controller", goal=goal)
+        )
+
+    def start(
+        self,
+        skill: str = "",
+        speed_scale: float = 1.0,
+        held: str = "",
+        *,
+        repeats: int = 0,
+        force: bool = False,
+        instances: Sequence[Instance | str] = (),
+        offset: Sequence[float] = (0.0, 0.0, 0.0),
+    ) -> Run:
+        """As `execute`, but it returns as soon as the controller has the goal. The arm goes on if the program ends."""
+        goal = self._goal(skill, speed_scale, held, repeats, force, instances, offset)
+        if not self._connection.await_server(self._action.server_is_ready, self._timeout, "kvil_controller"):
+            name = self._connection.node.resolve_topic_name("kvil/run")
+            raise KvilError(f"nothing serves {name}; try `kvil doctor`")
+        return Run(self._connection, self._action, goal, self._timeout)
+
     def execute(
         self,
         skill: str = "",
@@ -209,36 +204,20 @@ class Client:
         *,
         repeats: int = 0,
         force: bool = False,
+        instances: Sequence[Instance | str] = (),
+        offset: Sequence[float] = (0.0, 0.0, 0.0),
     ) -> Result:
-        """Load `skill`, if named, and have the arm do it. Any exception meanwhile, Ctrl-C too, stops the arm.
+        """Have the arm do a skill, and wait until it has ended. Any exception meanwhile, Ctrl-C too, stops the arm.
 
-        `repeats` overrides the laps of a repeated motion. `force` runs a skill that failed its own check.
+        Args:
+            skill: Its name. It is loaded first. Empty: the one that is loaded.
+            speed_scale: Above 0 and at most 1, which is the demonstrated pace.
+            held: Move only this object, if the skill moves several.
+            on_progress: Called with the share that is done, from 0 to 1.
+            repeats: The laps of a repeated motion. 0: as demonstrated.
+            force: Run a skill that failed its own check.
+            instances: Which objects to use, from `objects` or by their ids. At most one of each kind.
+            offset: (3,) metres by which the place of the task is shifted, in the frame of the target's `pose`.
         """
-        check_repeats(repeats)
-        if skill:
-            self.load(skill)
-        if not self._connection.await_server(self._action.server_is_ready, self._timeout, "kvil_controller"):
-            name = self._connection.node.resolve_topic_name("kvil/execute")
-            raise KvilError(f"nothing serves {name}; try `kvil doctor`")
-        wait = self._connection.spin_until
-        progress: list[float] = []
-        goal = Execute.Goal(
-            skill=skill, object=held, speed_scale=float(speed_scale), repeats=int(repeats), force=bool(force)
-        )
-        sent = self._action.send_goal_async(goal, lambda message: progress.append(message.feedback.progress))
-        try:
-            if not wait(sent.done, self._timeout):
-                raise KvilError("the controller did not answer; the arm may move")
-            ended = sent.result().get_result_async()
-            while wait(lambda: ended.done() or progress, _SILENCE) and not ended.done():
-                share = progress.pop(0)
-                if on_progress is not None:
-                    on_progress(share)
-            if not ended.done():
-                raise KvilError(f"the controller has been silent for {_SILENCE:g} s; check the arm")
-        except BaseException:
-            if wait(sent.done, 1.0):
-                wait(sent.result().cancel_goal_async().done, 2.0)
-            raise
-        result = ended.result().result
-        return Result(result.success, result.cause, result.message, dict(zip(result.constraints, result.errors)))
+        run = self.start(skill, speed_scale, held, repeats=repeats, force=force, instances=instances, offset=offset)
+        return run.wait(on_progress)

@@ -18,7 +18,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.topics import CameraTopics
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.clients.driver_checks import controller_problems, force_problems, joint_state_problems
 from kvil_ros.ros.plumbing.camera import Transforms
 from kvil_ros.ros.plumbing.diagnostics import OK

@@ -22,7 +22,7 @@ from kvil_ros.recordings.containers import open_container, unpack_message
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.opening import bag_files
 from kvil_ros.recordings.topics import IMAGE_TYPES, INFO_TYPE
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.messages import new_message, stamp_of
 from kvil_ros.ros.plumbing.qos import NEWEST
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kvil_ros.errors import KvilError
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.ros.clients.client import Connection
+from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.finding import CameraFinder
 

@@ -169,6 +169,13 @@ class SimulatorParameters:
         "With an action, the whole task: loose objects, and a Robotiq 2F-85 or the Franka Hand.",
         choices=(NONE, *GRIPPER_ACTIONS, FRANKA),
     )
+    scene: str = setting(
+        "prepared",
+        "prepared: the objects stand ready. lab: they lie anywhere among clutter. board: for `kvil calibrate fixed`.",
+        choices=("prepared", "lab", "board"),
+    )
+    trial: int = setting(0, "Of a lab's seed: chooses the room, the objects and their places.", 0, 2**31)
+    bottle: bool = setting(False, "In the lab, stand a bottle between the two objects.")
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 
 

@@ -1,5 +1,6 @@
-"""The execute action: one goal at a time, from its dry run to its result. An errand counts as a goal."""
+"""The actions kvil/execute and kvil/run: one goal at a time, from its dry run to its result. An errand is one too."""
 
+import math
 import time
 from collections.abc import Callable, Generator
 from concurrent.futures import Future as ThreadFuture
@@ -13,12 +14,13 @@ from rclpy.node import Node
 from rclpy.task import Future
 
 from kvil_ros import msg
-from kvil_ros.action import Execute
+from kvil_ros.action import Execute, Run
 from kvil_ros.control.controller import Controller, Mode, Outcome
 from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.sequencer import Job
 from kvil_ros.execution.steps import FaultError
+from kvil_ros.geometry.tree import seconds
 from kvil_ros.ros.nodes.controller.errands import Errand
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.skill.file import skill_from_bytes
@@ -31,13 +33,17 @@ _INPUT_WAIT = 5.0
 @dataclass
 class _Goal:
     handle: Any  # None for an errand
+    wish: msg.Goal
     errand: Errand | None
     ended: Any  # a future of the Outcome
     deadline: float
     planning: ThreadFuture[Job] | None = None
     job: Job | None = None
     steps: Generator[None, None, str] | None = None  # of an errand that leaves the arm alone
+    is_question: bool = False  # whether even its refusal is only for whoever asked
     started: bool = False
+    planning_since: float = 0.0
+    planning_time: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -77,14 +83,12 @@ class Goals:
         self._tasks, self.worker = tasks, worker
         self._skill: tuple[str, ThreadFuture[Skill]] | None = None
         node.create_subscription(msg.Skill, "kvil/skill", self._receive_skill, LATCHED)
-        self._server = ActionServer(
-            node,
-            Execute,
-            "kvil/execute",
-            self._execute,
-            cancel_callback=lambda _: CancelResponse.ACCEPT,
-            result_timeout=30,
-        )
+        self._servers = [
+            ActionServer(
+                node, kind, name, self._execute, cancel_callback=lambda _: CancelResponse.ACCEPT, result_timeout=30
+            )
+            for kind, name in ((Execute, "kvil/execute"), (Run, "kvil/run"))
+        ]
 
     @property
     def busy(self) -> bool:
@@ -101,24 +105,37 @@ class Goals:
             (message.name, self.worker.submit(skill_from_bytes, bytes(message.data))) if message.name else None
         )
 
-    async def _outcome_of(self, handle: ServerGoalHandle | None, errand: Errand | None = None) -> Outcome:
+    async def _outcome_of(
+        self, handle: ServerGoalHandle | None, wish: msg.Goal, errand: Errand | None = None, is_question: bool = False
+    ) -> Outcome:
         if self._goal is not None:
             outcome = Outcome("busy", "another goal is running, and goes on")
-            self.announce(outcome)
+            if not is_question:
+                self.announce(outcome)
             return outcome
-        self._goal = goal = _Goal(handle, errand, Future(), time.monotonic() + _INPUT_WAIT)
+        self._goal = goal = _Goal(
+            handle, wish, errand, Future(), time.monotonic() + _INPUT_WAIT, is_question=is_question
+        )
         return await goal.ended
 
-    async def _execute(self, handle: ServerGoalHandle) -> Execute.Result:
-        outcome = await self._outcome_of(handle)
-        result = Execute.Result(success=outcome.cause == "done", cause=outcome.cause, message=outcome.message)
+    async def _execute(self, handle: ServerGoalHandle) -> object:
+        request = handle.request
+        if isinstance(request, Run.Goal):
+            kind, wish = Run, request.goal
+        else:
+            kind, wish = (
+                Execute,
+                msg.Goal(**{name: getattr(request, name) for name in request.get_fields_and_field_types()}),
+            )
+        outcome = await self._outcome_of(handle, wish)
+        result = kind.Result(success=outcome.cause == "done", cause=outcome.cause, message=outcome.message)
         result.constraints, result.errors = list(outcome.errors), list(outcome.errors.values())
         (handle.succeed if result.success else handle.canceled if handle.is_cancel_requested else handle.abort)()
         return result
 
-    async def run_errand(self, errand: Errand) -> Outcome:
-        """How it has ended."""
-        return await self._outcome_of(None, errand)
+    async def run_errand(self, errand: Errand, is_question: bool = False) -> Outcome:
+        """How it has ended. Nobody else is told of a question."""
+        return await self._outcome_of(None, msg.Goal(), errand, is_question)
 
     def stop(self, cause: str, message: str) -> None:
         """End the goal, whether the arm moves yet or not."""
@@ -130,7 +147,7 @@ class Goals:
         assert self._goal is not None
         goal, self._goal = self._goal, None
         goal.ended.set_result(outcome)
-        if goal.steps is None:  # what leaves the arm alone is no run to record
+        if goal.steps is None and not goal.is_question:  # what leaves the arm alone is no run to record
             self.announce(outcome)
         elif self._node.executor is not None:
             self._node.executor.wake()  # to send the answer
@@ -177,32 +194,46 @@ class Goals:
         if goal.job is not None and self._hooks.has_arm():
             self._tasks.start(goal.job)
             goal.started = True
+            if goal.handle is not None:
+                self._tasks.note("check", f"planning took {goal.planning_time:.1f} s")
             self._hooks.on_start()
+
+    def planner(self, wish: msg.Goal) -> Callable[[], Job]:
+        """The dry run of a goal with the loaded skill. Refuses as `TaskExecutor.planner` does."""
+        if self._skill is None or wish.skill not in ("", self._skill[0]):
+            raise NotReadyError(f"the skill {wish.skill!r} is not loaded" if wish.skill else "no skill is loaded")
+        if not self._skill[1].done():
+            raise NotReadyError("the skill is still being read")
+        skill, offset = self._skill[1].result(), (wish.offset.x, wish.offset.y, wish.offset.z)
+        seen_after = seconds(wish.seen_after) or -math.inf
+        return self._tasks.planner(skill, wish.object, wish.speed_scale, wish.repeats, wish.force, offset, seen_after)
 
     def _planned(self, goal: _Goal) -> Job | None:
         """Begin the dry run, or ask whether it is over."""
-        request = goal.handle.request
-        if goal.planning is not None:
-            if not goal.planning.done():
-                return None
-            if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
-                raise KvilError(str(error))
-            return goal.planning.result()
-        if self._skill is None or request.skill not in ("", self._skill[0]):
-            raise NotReadyError(f"the skill {request.skill!r} is not loaded" if request.skill else "no skill is loaded")
-        if self._skill[1].done():
-            wishes = request.object, request.speed_scale, request.repeats, request.force
-            goal.planning = self.worker.submit(self._tasks.planner(self._skill[1].result(), *wishes))
-        return None
+        if goal.planning is None:
+            goal.planning, goal.planning_since = self.worker.submit(self.planner(goal.wish)), time.monotonic()
+        if not goal.planning.done():
+            return None
+        goal.planning_time = time.monotonic() - goal.planning_since
+        if error := goal.planning.exception():  # whatever it is, the loop must go on holding the arm
+            raise KvilError(str(error))
+        return goal.planning.result()
 
     def publish_feedback(self) -> None:
-        """Of the goal, if it is running."""
-        if self._goal is not None and self._goal.started and self._goal.handle is not None:
+        """Of a running goal. A client of kvil/run hears of one that is being planned too, and so knows that we live."""
+        if self._goal is None or self._goal.handle is None:
+            return
+        feedback: dict[str, Any] = {}
+        if self._goal.started:
             record = self._controller.records[self._controller.stage]
-            errors = record["errors"][: record["count"]].tolist()
-            self._goal.handle.publish_feedback(Execute.Feedback(progress=self._tasks.progress, errors=errors))
+            feedback = {"progress": self._tasks.progress, "errors": record["errors"][: record["count"]].tolist()}
+        if isinstance(self._goal.handle.request, Run.Goal):
+            self._goal.handle.publish_feedback(Run.Feedback(phase=self._tasks.phase, **feedback))
+        elif feedback:
+            self._goal.handle.publish_feedback(Execute.Feedback(**feedback))
 
     def close(self) -> None:
         """Wait for the dry run's thread, and stop serving."""
         self.worker.shutdown()
-        self._server.destroy()
+        for server in self._servers:
+            server.destroy()

@@ -30,6 +30,7 @@ from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.ros.nodes.controller.arm import ArmLink
 from kvil_ros.ros.nodes.controller.errands import Errands
 from kvil_ros.ros.nodes.controller.goals import Goals, Hooks
+from kvil_ros.ros.nodes.controller.preview import Preview
 from kvil_ros.ros.nodes.controller.robot_status import RobotStatus
 from kvil_ros.ros.nodes.controller.survey import Survey
 from kvil_ros.ros.nodes.controller.takeover import Takeover
@@ -79,6 +80,13 @@ class ControllerNode(LifecycleNode):
         self._heartbeats, self._watchdog_heard = polled(self, Empty, "kvil/watchdog", raw=True), -np.inf
         self._verdicts, self._wiring = polled(self, String, "kvil/wiring"), ""
         self._telemetry = Telemetry(self, self._controller, parameters.base_frame, _DISPLAY)
+        Preview(
+            self,
+            self._goals,
+            self._tasks,
+            parameters.base_frame,
+            lambda plan: self._telemetry.publish_preview(self._now, plan.tool_poses),
+        )
         self.create_service(Trigger, "kvil/stop", self._stop)
         self.create_service(Trigger, "kvil/release", self._let_go)
         self._diagnostics = Diagnostics(self, self._report)

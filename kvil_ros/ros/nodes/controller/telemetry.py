@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from geometry_msgs.msg import Vector3
 from rclpy.node import Node
 from std_msgs.msg import Header
 
@@ -13,15 +12,11 @@ from kvil_ros.control.plan import Plan
 from kvil_ros.execution.steps import Event
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
+from kvil_ros.ros.plumbing.conversions import vector_message
 from kvil_ros.ros.plumbing.messages import points_message, stamp_of
 from kvil_ros.ros.plumbing.qos import LATCHED
 
 _PATH_POINTS = 40  # about
-
-
-def _vector(values: np.ndarray) -> Vector3:
-    x, y, z = values.tolist()
-    return Vector3(x=x, y=y, z=z)
 
 
 class Telemetry:
@@ -48,6 +43,12 @@ class Telemetry:
         path = transform(plan.poses[:: 1 + len(plan.poses) // _PATH_POINTS], keypoint)
         self._paths.publish(msg.PlannedPath(header=self._header(now), points=points_message(path)))
 
+    def publish_preview(self, now: float, tool_poses: np.ndarray) -> None:
+        """The fingertips' path in a plan that is only asked about, from the tool's (T, 4, 4) poses."""
+        fingertips = np.array([0, 0, self._controller.settings.gripper_reach])
+        path = transform(tool_poses[:: 1 + len(tool_poses) // (4 * _PATH_POINTS)], fingertips)
+        self._paths.publish(msg.PlannedPath(header=self._header(now), points=points_message(path)))
+
     def publish_outcome(self, now: float, skill: str, outcome: Outcome) -> None:
         """Of a goal, or of a held arm."""
         message = msg.Outcome(header=self._header(now), skill=skill, cause=outcome.cause, message=outcome.message)
@@ -69,8 +70,8 @@ class Telemetry:
         state = msg.ControlState(header=self._header(now), mode=str(controller.mode), progress=progress, skill=skill)
         if controller.mode is not Mode.IDLE:
             forces, torques = self.wrenches[:, :3], self.wrenches[:, 3:]
-            state.wrench.force = _vector(forces[lengths(forces).argmax()])
-            state.wrench.torque = _vector(torques[lengths(torques).argmax()])
+            state.wrench.force = vector_message(forces[lengths(forces).argmax()])
+            state.wrench.torque = vector_message(torques[lengths(torques).argmax()])
             state.lead = math.dist(controller.body["position"][0], controller.state[:3])
         if controller.mode is Mode.MOVING and controller.plan is not None:
             record = controller.records[controller.stage]
@@ -78,6 +79,6 @@ class Telemetry:
                 record[name][: record["count"]] for name in ("keypoints", "attractors", "forces", "errors")
             )
             state.keypoints, state.attractors = points_message(keypoints), points_message(attractors)
-            state.forces = [_vector(force) for force in forces]
+            state.forces = [vector_message(force) for force in forces]
             state.errors = errors.tolist() if record["share"] > 0 else []  # none is known before the stage's first step
         return state

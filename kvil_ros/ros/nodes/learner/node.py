@@ -1,5 +1,7 @@
 """Records demonstrations, learns and keeps skills, and publishes the one that is loaded."""
 
+import math
+import time
 from array import array
 from collections.abc import Callable
 from dataclasses import asdict
@@ -22,12 +24,14 @@ from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.skill.file import skill_to_bytes
 from kvil_ros.skill.model import Skill
 from kvil_ros.srv import ListSkills, SkillCommand
-from kvil_ros.tracks import TrackCollector, save_tracks
+from kvil_ros.tracks import TrackCollector, same_rows, save_tracks
 
 if TYPE_CHECKING:
     from kvil_ros.ros.nodes.learner.filming import Filming
 
 MAX_FRAMES = 18_000  # ten minutes at 30 Hz
+_SILENCE = 5.0  # seconds without an observation, after which no camera runs
+_SWITCHING_TIME = 120.0  # seconds for perception to load the pretrained models and search, on a busy computer
 
 
 class _Take:
@@ -63,6 +67,8 @@ class LearnerNode(Node):
         self._filming = self._camera_for(parameters)
         self._models = self.create_publisher(msg.ObjectModel, "kvil/object_model", LATCHED)
         self._loaded, self._rate = "", Rate()
+        self._tracked_with, self._observed_at = "", -math.inf  # the last observation's model, and its wall time
+        self._published_model = ""  # its id
         self._observations = polled(self, msg.Observation, "kvil/observation", 100)
         self._skills = self.create_publisher(msg.Skill, "kvil/skill", LATCHED)
         self._lessons = self.create_publisher(msg.Lesson, "kvil/lesson", LATCHED)
@@ -73,7 +79,7 @@ class LearnerNode(Node):
             "start_demonstration": self._start,
             "discard_demonstration": self._discard,
             "learn": lambda name: self._learn(name, again=True),
-            "load_skill": self._load,
+            "load_skill": self._load_for_a_goal,
             "delete_skill": self._delete,
         }
         for service, command in commands.items():
@@ -113,6 +119,7 @@ class LearnerNode(Node):
     def _receive(self) -> None:
         while message := take(self._observations):
             self._rate.tick()
+            self._tracked_with, self._observed_at = message.model_id, time.monotonic()
             if self._take is not None:
                 self._take.add(message)
         if self._filming is not None:
@@ -203,13 +210,31 @@ class LearnerNode(Node):
             raise KvilError(f"{name} has no demonstration")
         return self._publish(name, skill, changes)
 
+    def _load_for_a_goal(self, name: str) -> str:
+        """Answer only when a running perception has searched an image with the skill's own object model.
+
+        That takes many seconds the first time, and a goal waits only a few for its objects.
+        """
+        is_running = time.monotonic() - self._observed_at < _SILENCE and self._models.get_subscription_count() > 0
+        answer, deadline = self._load(name), time.monotonic() + _SWITCHING_TIME
+        while is_running and not self._has_switched() and time.monotonic() < deadline:
+            time.sleep(0.02)
+            self._receive()
+        return answer
+
+    def _has_switched(self) -> bool:
+        wanted, used = self._published_model, self._tracked_with
+        return not wanted or (bool(used) and same_rows(wanted, used))
+
     def _publish(self, name: str, skill: Skill | None, changes: list[str]) -> str:
         lesson = msg.Lesson(skill=name, changes=changes)
         if skill is not None:
             lesson.demonstrations, lesson.steps = len(skill.demonstrations), skill.steps()
             lesson.constraints, lesson.advice = skill.describe(), skill.advice
             self._loaded = name
+            self._published_model = ""
             if (model := self._library.model_of(name)).is_file():
+                self._published_model = skill.model_id
                 self._models.publish(msg.ObjectModel(data=array("B", model.read_bytes())))
             self._skills.publish(msg.Skill(name=name, data=array("B", skill_to_bytes(skill))))
         elif name == self._loaded:

@@ -13,9 +13,8 @@ from std_msgs.msg import Header
 
 from kvil_ros import msg
 from kvil_ros.errors import KvilError
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.msg import Observation
-from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, read_object_model
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.preprocessing.orientation import Orientation
@@ -23,6 +22,7 @@ from kvil_ros.perception.surveying import survey
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.nodes.perception.displays import Displays
+from kvil_ros.ros.nodes.perception.listing import Catalogue, Listing
 from kvil_ros.ros.nodes.perception.mount import Mount
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.declaring import declare
@@ -33,6 +33,7 @@ from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.tracks import HAND, HEADING_UNSURE
 
+_KEPT_MODELS = 8  # of skills that were loaded before, so that changing back is quick
 _SURVEY_PERIOD = 0.19  # seconds; just under a whole number of any camera's periods
 
 
@@ -43,7 +44,8 @@ class PerceptionNode(Node):
         super().__init__("kvil_perception")
         (parameters,) = declare(self, PerceptionParameters)
         self._names = names_in(parameters.objects)
-        self._tracker: Tracker | None = None
+        self._catalogues: dict[str, Catalogue] = {}  # by the id of their model, with the present one last
+        self._listing = Listing(self, parameters.base_frame)
         self._model_id = self._model_problem = ""
         if parameters.model:
             self._use(load_object_model(Path(parameters.model).expanduser()), self._names)
@@ -74,7 +76,15 @@ class PerceptionNode(Node):
             import torch  # only a network needs it
 
             torch.set_num_threads(max(torch.get_num_threads() - 1, 1))  # a core for the controller
-        self._tracker, self._model_id = Tracker(model, names, live=True), model.id
+        catalogue = self._catalogues.pop(model.id, None) or Catalogue(Tracker(model, names, live=True))
+        catalogue.tracker.restart()
+        self._catalogues = dict([*self._catalogues.items(), (model.id, catalogue)][-_KEPT_MODELS:])
+        self._model_id = model.id
+        self._listing.forget()
+
+    @property
+    def _tracker(self) -> Tracker | None:
+        return self._catalogues[self._model_id].tracker if self._catalogues else None
 
     def _receive_model(self, message: msg.ObjectModel) -> None:
         """The loaded skill's. Its names are its own, so `objects` says only whether to look for the hand."""
@@ -118,10 +128,6 @@ class PerceptionNode(Node):
             self._perceive(*newest)
         self._diagnostics.update()
 
-    def _track(self, frame: Frame) -> dict[str, Detection]:
-        found = {} if self._tracker is None else self._tracker.update(self._orientation.upright(frame))
-        return {name: self._orientation.turned_back(detection) for name, detection in found.items()}
-
     def _turn_upright(self, to_base: np.ndarray) -> bool:
         """Follow the camera's roll, from its (4, 4) pose. Returns whether that has made what was just found void.
 
@@ -136,7 +142,9 @@ class PerceptionNode(Node):
     def _perceive(self, frame: Frame, header: Header) -> None:
         if self._choice is not None:
             self._choose(frame, header.frame_id, self._choice)
-        may_turn, found = not (self._seen and self._had_pose), self._track(frame)
+        may_turn, upright = not (self._seen and self._had_pose), self._orientation.upright(frame)
+        found_upright = {} if self._tracker is None else self._tracker.update(upright)
+        found = {name: self._orientation.turned_back(detection) for name, detection in found_upright.items()}
         self._seen = {name: detection.confidence for name, detection in found.items()}
         self._transforms.update()  # by now the arm's pose at the image's stamp has arrived
         optical = header.frame_id
@@ -147,6 +155,9 @@ class PerceptionNode(Node):
         self._problem = (
             "" if to_base is not None else f"no transform from {optical} to {self._base} at the image's stamp"
         )
+        if to_base is not None and self._catalogues:
+            upright_to_base = to_base @ pose_from(self._orientation.rotation.T)
+            self._listing.update(self._catalogues[self._model_id], upright, upright_to_base, found_upright)
         # With no link to the base at all, the camera's frame still serves for teaching.
         if to_base is not None or not self._mount.connects(self._base, optical):
             message = Observation(model_id=self._model_id)

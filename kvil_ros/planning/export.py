@@ -1,0 +1,70 @@
+"""A task's plan as one timed trajectory, for a controller that only follows positions."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kvil_ros.control.settings import ControlSettings
+from kvil_ros.geometry.rigid import interpolate
+from kvil_ros.plan import Plan
+from kvil_ros.planning.motions import SPEED_SHARE
+from kvil_ros.planning.paths import GRASP, PathSegment, spaced
+from kvil_ros.planning.segments import Motion, TaskPlan
+from kvil_ros.planning.timing import timed
+
+if TYPE_CHECKING:
+    from kvil_ros.planning.collision.links import Links
+
+_PERIOD = 0.05  # seconds between the trajectory's points
+_GRIPPER_TIME = 1.5  # seconds for which the arm waits after a command to the gripper
+
+
+def _gripper_command(before: PathSegment, path: PathSegment) -> float | None:
+    """The metres to which the fingers are sent between two paths, if they move."""
+    if before.phase == GRASP:
+        return 0.0
+    is_carried_on = path.grasped is not None and before.grasped is not None
+    return None if is_carried_on or path.width == before.width else path.width
+
+
+def _timed_paths(
+    paths: list[PathSegment], tool: np.ndarray, settings: ControlSettings, speed_scale: float
+) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
+    """The (T,) seconds and (T, 4, 4) poses of paths from rest to rest, and the gripper's commands between them."""
+    time, poses, commands = [0.0], [tool], []
+    fingertips = np.array([0, 0, settings.gripper_reach])
+
+    def add(samples: np.ndarray, seconds: float) -> None:
+        shares = np.linspace(0, 1, max(round(seconds / _PERIOD), 1) + 1)[1:]
+        time.extend(time[-1] + _PERIOD * len(shares) * shares)
+        poses.extend(interpolate(np.linspace(0, 1, len(samples)), samples, shares))
+
+    for before, path in zip([paths[0], *paths], paths):
+        if before is not path and (width := _gripper_command(before, path)) is not None:
+            commands.append((time[-1], float(width)))
+            add(np.array([poses[-1]] * 2), _GRIPPER_TIME)
+        course = spaced(np.concatenate([[poses[-1]], path.samples if path.pushes else path.poses]))
+        speed, spin = min(path.speed, SPEED_SHARE * settings.max_speed), SPEED_SHARE * settings.max_angular_speed
+        samples, seconds = timed(course, fingertips, speed, spin)
+        add(samples, max(seconds, path.seconds) / speed_scale)
+    return np.array(time), np.array(poses), commands
+
+
+def exported(
+    plan: TaskPlan, settings: ControlSettings, speed_scale: float, links: "Links | None", angles: np.ndarray
+) -> Plan:
+    """The whole of a plan, also beyond the points at which the executor would look and plan again.
+
+    Args:
+        plan: Of one step of a skill.
+        links: The arm's kinematics. Without them there are only the tool's poses.
+        angles: (N,) radians, of its joints at the plan's start.
+    """
+    if plan.option is None or links is None:
+        motion = next(segment for segment in plan.segments if isinstance(segment, Motion)).plan
+        touches = any(stage.touch is not None for stage in motion.stages)
+        return Plan(True, "", "", motion.time, motion.poses, [], np.zeros((len(motion.time), 0)), [], touches)
+    paths = plan.option.ways
+    time, poses, commands = _timed_paths(paths, plan.tool, settings, speed_scale)
+    touches = any((path.pushes and not path.bears) or path.stroke is not None for path in paths)
+    return Plan(True, "", "", time, poses, list(links.guard.names), links.joint_path(poses, angles), commands, touches)
