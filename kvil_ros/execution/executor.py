@@ -45,9 +45,11 @@ from kvil_ros.planning.paths import pose_distances
 from kvil_ros.planning.remaining import may_be_skipped
 from kvil_ros.planning.segments import Replan, Rest, TaskPlan
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
+from kvil_ros.planning.skill_motion import check_model
+from kvil_ros.planning.turns import heading_is_free
 from kvil_ros.skill.model import BACK, Skill
 from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HAND
+from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 if TYPE_CHECKING:
     from kvil_ros.planning.collision.links import Links
@@ -96,6 +98,7 @@ class TaskExecutor:
         parts = controller, self._gripper, self._senses, worker, self.events, self._remember
         self._sequencer, self._stopped_at = Sequencer(*parts, self._recall()), np.eye(4)
         self._work: Work | None = None
+        self._as_reported: Observation | None = None  # the newest, with perception's own confidences
         self._judging: tuple[CurrentStep, float, Future[CurrentStep]] | None = None  # with the time of its observation
         compile_following()
 
@@ -136,6 +139,7 @@ class TaskExecutor:
 
     def observe(self, observation: Observation) -> None:
         """Take a sight of the objects."""
+        self._as_reported, observation = observation, self._senses.trusting(observation)
         self._senses.observe(observation)
         if observation.time <= self._controller.now + _AHEAD:
             self._state.observe(observation)
@@ -207,7 +211,7 @@ class TaskExecutor:
         The arguments are the fields of msg/Goal.msg, with `slave` for its object.
         Refuses with a `KvilError`, which is a `NotReadyError` if waiting may help.
         """
-        controller, settings, seen = self._controller, self._controller.settings, self._senses.sight
+        controller, settings, seen = self._controller, self._controller.settings, self._as_reported
         if not 0 < speed_scale <= 1:
             raise KvilError(f"the speed scale must be above 0 and at most 1, not {speed_scale:g}")
         check_skill(skill, repeats, force)
@@ -225,8 +229,23 @@ class TaskExecutor:
         at, tool = self._first_step(skill, seen), controller.tool
         if at.is_over:
             return partial(Job, TaskPlan([], tool), None, step=at)
-        job = self._step_planner(Admitted(at.alone(), at.slave, seen, tool, tool, settings, speed_scale, repeats))
+        any_heading = self._of_any_heading(at, seen)
+        goal = Admitted(
+            at.alone(), at.slave, self._senses.trusting(seen), tool, tool, settings, speed_scale, repeats, any_heading
+        )
+        job = self._step_planner(goal)
         return lambda: replace(job(), step=at)
+
+    def _of_any_heading(self, at: CurrentStep, seen: Observation) -> frozenset[str]:
+        """The objects whose heading is unsure and does not matter. Until the next goal, such doubts are set aside."""
+        surroundings, self._senses.any_heading = self._senses.surroundings, {}
+        if surroundings is None or len(at.skill.sequence) > 1 or HEADING_UNSURE not in seen.confidence.values():
+            return frozenset()
+        check_model(at.skill, seen.model_id)
+        names = objects_of(at.skill, at.slave)
+        free = [name for name in names if heading_is_free(at.skill, name, seen.points, surroundings.surfaces)]
+        self._senses.any_heading = dict.fromkeys(free, self._controller.settings.min_confidence)
+        return frozenset(name for name in free if seen.confidence[name] == HEADING_UNSURE)
 
     def _first_step(self, skill: Skill, seen: Observation) -> CurrentStep:
         """The one at which the last goal failed, if the arm was left as it was. Or else the first that is not done.

@@ -6,12 +6,16 @@ import numpy as np
 
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.steps import FaultError, Remedy, Steps
+from kvil_ros.execution.verification import tilt_between
 from kvil_ros.planning.grasps import MOST_TWIST
 from kvil_ros.planning.paths import LIFTING
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
+from kvil_ros.skill.model import PIVOT
 
 _GRAVITY = 9.81
 _SENSOR_ERROR, _WRENCH_ERROR = 0.5, 3.0  # newtons by which a weight may be off, with a force sensor and without
+_MOST_SAG = np.radians(15)  # a kettle that is held well creeps by up to 10 degrees
+_LEAST_TWIST = 0.1
 
 
 def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
@@ -37,6 +41,20 @@ def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
         raise FaultError("missed_grasp", f"the {name} has not come along with the gripper", remedy)
     context.note("check", f"the {name} has come along, and weighs {weight / _GRAVITY:.2f} kg")
     _check_weight(context, weight, _SENSOR_ERROR if has_sensor else _WRENCH_ERROR)
+    if points is not None:
+        _check_sag(context, points)
+
+
+def _check_sag(context: Context, points: np.ndarray) -> None:
+    """What is to be tipped may spill. So if its (P, 3) points have turned in the grip, it is taken again elsewhere."""
+    state, goal = context.state, context.goal
+    assert state.held is not None and goal is not None
+    is_tipped = any(hold.kind == PIVOT for stage in goal.skill.stages[goal.slave] for hold in stage.holds)
+    if is_tipped and (sag := tilt_between(state.held.points, points)) > _MOST_SAG:
+        # Planning for the weight at which this grasp would be expected to fail rules it out, and all that are worse.
+        state.weight = max(state.weight, 1.1 * state.held.weight * MOST_TWIST / max(state.held.twist, _LEAST_TWIST))
+        message = f"the {state.held.name} has turned in the grip by {np.degrees(sag):.0f} degrees"
+        raise FaultError("too_heavy", message, Remedy.REGRASP)
 
 
 def _check_weight(context: Context, weight: float, error: float) -> None:

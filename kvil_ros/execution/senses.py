@@ -2,12 +2,14 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from kvil_ros.control.scene import Observation
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.surroundings import Surroundings
+from kvil_ros.tracks import HEADING_UNSURE
 
 _KEPT = 40  # observations
 _STILL, _STILL_FOR = 0.008, 0.3  # metres and seconds
@@ -23,12 +25,24 @@ def displacement(before: np.ndarray, after: np.ndarray) -> float:
 
 
 class Senses:
-    """`sight` and `surroundings` are the newest of each."""
+    """`sight` and `surroundings` are the newest of each.
+
+    Attributes:
+        any_heading: By name, the confidence to give an object whose heading is unsure, and does not matter now.
+    """
 
     def __init__(self) -> None:
         self.sight: Observation | None = None
         self.surroundings: Surroundings | None = None
+        self.any_heading: dict[str, float] = {}
         self._sights: deque[Observation] = deque(maxlen=_KEPT)
+
+    def trusting(self, sight: Observation) -> Observation:
+        """With the confidences of `any_heading`."""
+        unsure = {
+            name: value for name, value in self.any_heading.items() if sight.confidence.get(name) == HEADING_UNSURE
+        }
+        return replace(sight, confidence=sight.confidence | unsure) if unsure else sight
 
     def observe(self, sight: Observation) -> None:
         """Take a newer one."""

@@ -124,7 +124,10 @@ def check_sight(skill: Skill, names: list[str], seen: Observation, min_confidenc
 
 @dataclass(frozen=True, eq=False)
 class Admitted:
-    """A goal whose inputs are sound. The tool's (4, 4) poses in the base frame are now's, and the image's."""
+    """A goal whose inputs are sound. The tool's (4, 4) poses in the base frame are now's, and the image's.
+
+    `any_heading` names the objects of which perception cannot tell the heading, and the skill does not need it.
+    """
 
     skill: Skill
     slave: str
@@ -134,6 +137,7 @@ class Admitted:
     settings: ControlSettings
     speed_scale: float
     repeats: int
+    any_heading: frozenset[str] = frozenset()
 
     @property
     def goal_count(self) -> int:

@@ -1,9 +1,9 @@
 """The ways in which a gripper could do a skill, the best first. Each begins where it hovers before its first object."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -43,15 +43,16 @@ from kvil_ros.planning.paths import (
 from kvil_ros.planning.pouring import stream_correction
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan, stage_frame
-from kvil_ros.planning.turns import free_tilt, free_turns
+from kvil_ros.planning.turns import free_tilt, free_turns, round_part
 from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _NEAR_THE_PINCH, _NEAR_THE_HANDLE = 0.04, 0.06  # metres
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
-_TWISTING_COST = 0.3  # the same for a moment as large as the gripping force times the fingers' support
+# The same for a grasp's twist and for its square. The square keeps it away from 0.2, at which a load begins to creep.
+_TWISTING_COSTS = 0.3, 3.0
 _RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
-_GRASPS, _GRASPS_A_TURN = 80, 8  # that are tried as the skill was shown, and with each turn of the master
+_GRASPS, _GRASPS_A_ROUND = 120, 3  # that are tried at most, and with one variant before the next has its turn
 _FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
 _SIDES = (-0.7, 0.7)  # radians about the vertical, for a radian of a lean's tilt
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -163,6 +164,10 @@ def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
     return float(np.abs(moments @ grasp.pose[:3, 0]).max() / grasp.support)
 
 
+def _whole_cost(grasp: Grasp) -> float:
+    return grasp.cost + _TWISTING_COSTS[0] * grasp.twist + _TWISTING_COSTS[1] * grasp.twist**2
+
+
 def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
     """Those that the skill allows. They raise the wrist to either side of the (4, 4) pose at which it lets go."""
     stage = goal.skill.stages[goal.slave][-1]
@@ -172,6 +177,11 @@ def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
     return [tilt * (unit(np.cross(UP, tool[:3, 2])) + side * UP) for side in _SIDES if tilt]
 
 
+def _taking(tool: np.ndarray, grasp: Grasp, goal: Admitted, cell: Cell) -> list[PathSegment]:
+    """Down to a grasp with the tool at a (4, 4) pose, and up with the slave."""
+    return [_reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, cell.as_seen(tool))]
+
+
 def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Admitted, cell: Cell) -> list[PathSegment]:
     """All ways with one grasp, from those that were `carried` with the tool at the slave's middle."""
     grasped = cell.as_seen(tool)
@@ -179,7 +189,7 @@ def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Adm
     regripped = invert(carried[0].grasped) @ grasped
     work = [replace(way, poses=way.poses @ regripped, width=grasp.width, grasped=grasped) for way in carried]
     away = leaving(work[-1], grasp.opening) if goal.skill.grip_of(goal.slave).lets_go else []
-    return [_reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, grasped), *work, *away]
+    return [*_taking(tool, grasp, goal, cell), *work, *away]
 
 
 class Taking:
@@ -192,7 +202,10 @@ class Taking:
         self._goal, self._cell, self._surfaces = goal, cell, surfaces
         points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
         centre = points.mean(0)
-        grasps = _grasps(goal, cell, surfaces[goal.slave], centre if grip.row is None else points[grip.row])
+        surface, wish = surfaces[goal.slave], centre if grip.row is None else points[grip.row]
+        if goal.slave in goal.any_heading:
+            surface, wish = round_part(surface, cell.scene.surroundings.eye)
+        grasps = _grasps(goal, cell, surface, wish)
         if not grasps:
             raise NoPathError(f"the {goal.slave} has no place that the gripper can close on")
         middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once
@@ -207,7 +220,7 @@ class Taking:
         grasps = [(tool, replace(grasp, twist=_twist(grasp, centre, burdens) / force)) for tool, grasp in grasps]
         if weight > ASSUMED_WEIGHT and not (grasps := [one for one in grasps if one[1].twist < MOST_TWIST]):
             raise TooHeavyError(f"the {goal.slave} would turn in any grasp: lighten it, or raise grip_force")
-        self._grasps = sorted(grasps, key=lambda one: one[1].cost + _TWISTING_COST * one[1].twist)
+        self._grasps = sorted(grasps, key=lambda one: _whole_cost(one[1]))
 
     def _options(self, variant: Variant, grasps: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
         for tool, grasp in grasps:
@@ -224,11 +237,31 @@ class Taking:
         for lean in _lifting_leans(self._goal, letting_go):
             yield from self._options(Variant(lean=lean), grasps)
 
-    def others(self) -> Iterator[Option]:
-        """With worse grasps, and then with turns of the master."""
-        yield from self._options(AS_SHOWN, self._grasps[_FIRST_GRASPS:_GRASPS])
-        for variant in turns_of(self._goal, self._surfaces):
-            yield from self._options(variant, self._grasps[:_GRASPS_A_TURN])
+    def others(
+        self, can_begin: Callable[[list[PathSegment]], bool], rules_out: Callable[[Variant], bool]
+    ) -> Iterator[Option]:
+        """With worse grasps and with turns of the master, a few grasps for each in turn.
+
+        Args:
+            can_begin: Whether the arm can make the ways up to the lift. It is asked once for each grasp.
+            rules_out: Whether a variant has proved hopeless with any grasp.
+        """
+
+        @cache
+        def can_take(index: int) -> bool:
+            return can_begin(_taking(*self._grasps[index], self._goal, self._cell))
+
+        count = min(len(self._grasps), _GRASPS)
+        untried = {variant: filter(can_take, range(count)) for variant in turns_of(self._goal, self._surfaces)}
+        untried[AS_SHOWN] = filter(can_take, range(_FIRST_GRASPS, count))
+        while untried:
+            for variant in list(untried):
+                indices = list(islice(untried[variant], _GRASPS_A_ROUND))
+                for index in indices:
+                    if not rules_out(variant):
+                        yield from self._options(variant, [self._grasps[index]])
+                if not indices or rules_out(variant):
+                    del untried[variant]
 
 
 def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:

@@ -15,6 +15,7 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning import options
 from kvil_ros.planning.admission import Admitted, hand_touches
 from kvil_ros.planning.carrying import lifting
+from kvil_ros.planning.collision.alignment import with_aligned
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.mapping import mapped
@@ -69,6 +70,8 @@ class TaskPlanner:
         self._masters = goal.skill.masters_of(goal.slave)
         if unknown := {*self._masters, goal.slave} - {HAND, *self._scene.surroundings.surfaces}:
             raise NoPathError(f"perception does not know the surface of the {min(unknown)}")
+        if now.held is None and now.seen is not None and goal.slave != HAND:
+            self._scene = replace(self._scene, surroundings=with_aligned(self._scene.surroundings, goal.slave))
         self._cell = Cell(links, now, self._scene, goal.slave, goal.settings)
         self._cell.caution = ON_THE_WAY if has_begun else 1.0
         self._has_joint = joint_of(goal) is not None
@@ -113,7 +116,9 @@ class TaskPlanner:
             taking = options.Taking(*scene, weight)
             yield from taking.likeliest()
             yield from taking.leaning(validator.near_misses())
-            yield from taking.others()
+            yield from taking.others(
+                lambda ways: validator.can_begin(self._approached(Option(ways)).ways), validator.rules_out
+            )
             return
         stages = hand_touches(self._goal.skill)
         pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH

@@ -3,9 +3,10 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
+from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
+from kvil_ros.planning.skill_motion import stage_frame, whole_object
 from kvil_ros.skill.frames import completed, local_frames, orientation
-from kvil_ros.skill.model import Skill
+from kvil_ros.skill.model import PIVOT, Skill
 
 _TURNS = np.radians([45, -45, 90, -90, 135, -135, 180])
 _RIM = 0.008  # metres below an object's top
@@ -32,6 +33,47 @@ def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
         return []
     axis = pose_from(None, (*rim[0], 0))
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]
+
+
+def heading_is_free(skill: Skill, name: str, points: dict[str, np.ndarray], surfaces: dict[str, np.ndarray]) -> bool:
+    """Whether a step can do without knowing which way round an object stands, such as a mug that hides its handle.
+
+    A target may be come to from any side if the goal lies over its round top. A moved object that is round but for
+    such a part may be set on that target at any heading, unless it is tipped or that part has a keypoint.
+
+    Args:
+        skill: Of one step.
+        points, surfaces: By name, the (P, 3) tracked points and the (M, 3) surface in the base frame.
+    """
+    slave = skill.sequence[0].slave
+    stages, goal = skill.stages[slave], skill.goal_of(slave)
+    if any(skill.offset) or len(skill.masters_of(slave)) > 1 or not {name, goal.master} <= points.keys() & surfaces:
+        return False
+    frame = stage_frame(skill, goal, whole_object(skill, goal.master, points[goal.master]))
+    if not free_turns(surfaces[goal.master], transform(frame, goal.constraints[0].positions.mean(0))):
+        return False
+    if name != slave:
+        return name == goal.master
+    if (rim := round_rim(surfaces[slave])) is None or any(hold.kind == PIVOT for one in stages for hold in one.holds):
+        return False
+    keypoints = whole_object(skill, slave, points[slave])[
+        [one.keypoint for stage in stages for one in stage.constraints]
+    ]
+    return bool(lengths(keypoints[:, :2] - rim[0]).max() < rim[1] + _RIM)
+
+
+def round_part(surface: np.ndarray, eye: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What is known of an upright object of unknown heading, and a (3,) place on its rim to grasp it by.
+
+    Those are the points of its (M, 3) `surface` that lie within its rim. The place is at its outline as seen from a
+    camera at (3,) `eye`, on the side of the arm's base: a handle there would have been seen.
+    """
+    if (rim := round_rim(surface)) is None:
+        return surface, surface.mean(0)
+    centre, radius = rim
+    side = unit((centre - eye[:2])[::-1] * (1, -1))
+    place = centre - np.copysign(radius, side @ centre) * side
+    return surface[lengths(surface[:, :2] - centre) < radius + _RIM / 2], np.r_[place, surface[:, 2].max()]
 
 
 def free_tilt(skill: Skill, slave: str, up: np.ndarray) -> float:

@@ -13,9 +13,10 @@ from kvil_ros.skill.model import BACK
 ON_THE_WAY = 0.6  # of the margins, which a task that has begun must keep
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
 _AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
-_TESTS_A_DETOUR, _TESTS = 500, 1000  # of poses, which bounds the dry run's time
+_TESTS_A_DETOUR, _TESTS = 500, 2500  # of poses, which bounds the dry run's time
 _TESTS_A_VARIANT = 100  # in whose time a skill's ways are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
+_COARSE = 4  # of a path's samples, for one that a first and quick test of its reach follows
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
 
@@ -29,24 +30,56 @@ class TrajectoryValidator:
     def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
         self._cell, self._angles, self._tests = cell, angles, 0
         self._of_masters = np.any([np.zeros_like(cell.of_load), *map(cell.obstacles.of, masters)], 0)
-        self._variant: object = None
-        self._needs: np.ndarray | None = None
+        self._needs: dict[object, np.ndarray] = {}  # of the load, by variant
+        self._ruled_out: set[object] = set()
         self._passed: list[int] = []  # tests, by each option
         self.objection = ""
 
     def validated(self, ways: list[PathSegment], variant: object) -> list[PathSegment] | None:
         """Those ways, some of them bent, or None. With the same `variant`, the slave goes the same way."""
-        if self._needs is None or variant is not self._variant:
-            self._variant, self._needs = variant, self._load_needs(ways)
+        is_new = variant not in self._needs
+        if is_new:
+            self._needs[variant] = self._load_needs(ways)
             self._tests += _TESTS_A_VARIANT
         self._passed.append(0)
         self._tests += len(ways)
         try:
-            return self._vet(ways, self._needs)
+            return self._check(ways, self._needs[variant])
         except NoPathError as error:
             if self._passed[-1] > max(self._passed[:-1], default=-1):
                 self.objection = str(error)
+            if is_new and self._load_collides(ways, self._needs[variant]):
+                self._ruled_out.add(variant)
             return None
+
+    def _load_collides(self, ways: list[PathSegment], load_needs: np.ndarray) -> bool:
+        """Whether it does so where no detour can help."""
+        return any(
+            self._cell.against_load(way.samples[-1:] if way.flexible else way.samples, self._burden(way, load_needs))
+            for way in ways
+        )
+
+    def rules_out(self, variant: object) -> bool:
+        """Whether a variant that was tried takes the load itself into a collision, so that no other grasp can help."""
+        return variant in self._ruled_out
+
+    def can_begin(self, ways: list[PathSegment]) -> bool:
+        """A quick test of the first ways of an option, which all its variants share. It seeks no detour."""
+        unchecked = np.full(len(self._cell.of_load), -np.inf)
+        self._tests += len(ways)
+        if any(self._cell.against_tool(way.samples[-1:], self._burden(way, unchecked)) for way in ways):
+            return False
+        try:
+            self._follow_coarsely(ways)
+        except NoPathError:
+            return False
+        return True
+
+    def _follow_coarsely(self, ways: list[PathSegment]) -> None:
+        """Raise a `NoPathError` if a few of their poses already show the arm out of its range."""
+        poses = np.concatenate([way.samples[::-_COARSE][::-1] for way in ways])
+        self._tests += len(poses) // _POSES_A_TEST
+        self._follow(poses, self._angles)
 
     def near_misses(self) -> list[int]:
         """The indices of the options that were tried, with those first that got farthest."""
@@ -62,7 +95,7 @@ class TrajectoryValidator:
             raise NoPathError(objection)
         self._passed[-1] += 1
 
-    def _vet(self, ways: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
+    def _check(self, ways: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
         """The cheapest tests come first."""
         cell, burdens = self._cell, []
         for way in ways:
@@ -72,6 +105,8 @@ class TrajectoryValidator:
                 self._require(cell.against_edge(way.samples[-1], way.grasped))
         for way, burden in zip(ways, burdens):
             self._require("" if way.flexible else cell.against_tool(way.samples, burden))
+        if len(self._passed) > 1:  # the first option passes more often than not
+            self._follow_coarsely(ways)
         angles, postures = self._angles, []
         for way in ways:
             self._tests += len(way.samples) // _POSES_A_TEST

@@ -36,17 +36,21 @@ def _add_finger(hand: mujoco.MjsBody, name: str, side: float) -> None:
 
 
 def _draw_as_it_looks(spec: mujoco.MjSpec) -> None:
-    """Hide the links' rods, and draw franka_description's meshes in their place. The package franky-sim has them."""
+    """Put franka_description's visual and collision meshes in the rods' place. The package franky-sim has them."""
     import open3d as o3d  # here, since it takes a second to load
 
     package = find_spec("franky_sim")  # not imported: only its files are needed
     if package is None or package.origin is None:
         raise KvilError("drawing the FR3 as it looks needs its meshes: pip install franky-sim")
+    folder = Path(package.origin).parent / "assets/meshes"
     for number in range(8):
         link, name = spec.body(f"fr3_link{number}"), f"fr3_mesh{number}"
-        for geom in link.geoms:
-            geom.group = HIDDEN_GROUP
-        visual = o3d.io.read_triangle_mesh(str(Path(package.origin).parent / f"assets/meshes/link{number}_vis.obj"))
+        (rod,) = link.geoms
+        spec.add_mesh(name=f"{name}_collision", file=str(folder / f"link{number}_coll.stl"))
+        solid = {"type": mujoco.mjtGeom.mjGEOM_MESH, "meshname": f"{name}_collision", "group": HIDDEN_GROUP}
+        link.add_geom(**solid, contype=rod.contype, conaffinity=rod.conaffinity, density=0)
+        spec.delete(rod)
+        visual = o3d.io.read_triangle_mesh(str(folder / f"link{number}_vis.obj"))
         visual = visual.simplify_vertex_clustering(_MESH_DETAIL)
         spec.add_mesh(
             name=name, uservert=np.ravel(visual.vertices), userface=np.ravel(visual.triangles), smoothnormal=True

@@ -1,12 +1,14 @@
 """A simulated arm as the URDF that its driver would publish."""
 
 from collections.abc import Iterable
+from xml.sax.saxutils import quoteattr
 
 import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kvil_ros.errors import without_warnings
+from kvil_ros.sim.parts import HIDDEN_GROUP
 from kvil_ros.sim.robots import Robot
 
 
@@ -20,13 +22,28 @@ def _origin(position: np.ndarray, wxyz: np.ndarray) -> str:
     return f'<origin xyz="{_words(position)}" rpy="{_words(angles)}"/>'
 
 
+def _file_of(model: mujoco.MjModel, mesh: int) -> str:
+    """The path that a mesh was read from, or ""."""
+    start = model.mesh_pathadr[mesh]
+    return "" if start < 0 else str(model.paths[start:].partition(b"\0")[0].decode())
+
+
 def _collisions(model: mujoco.MjModel, body: int) -> str:
-    """Its capsules and cylinders. A URDF has no capsule, so that is a cylinder and two spheres."""
+    """Its capsules, its cylinders, and its hidden meshes that have a file.
+
+    A URDF has no capsule, so that is a cylinder and two spheres.
+    """
     shapes = []
     for geom in map(model.geom, np.flatnonzero(model.geom_bodyid == body)):
         kind, (radius, half, _) = mujoco.mjtGeom(int(geom.type[0])), geom.size
         if kind in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER):
             shapes.append((geom.pos, geom.quat, f'<cylinder radius="{radius}" length="{2 * half}"/>'))
+        if (
+            kind == mujoco.mjtGeom.mjGEOM_MESH
+            and geom.group[0] == HIDDEN_GROUP
+            and (file := _file_of(model, geom.dataid[0]))
+        ):
+            shapes.append((np.zeros(3), np.array([1.0, 0, 0, 0]), f"<mesh filename={quoteattr(f'file://{file}')}/>"))
         if kind == mujoco.mjtGeom.mjGEOM_CAPSULE:
             end = Rotation.from_quat(np.roll(geom.quat, -1)).apply((0, 0, half))
             shapes += [(geom.pos + side * end, geom.quat, f'<sphere radius="{radius}"/>') for side in (-1, 1)]

@@ -31,6 +31,7 @@ class Footage:
         planes: The large planes of that frame.
         indices: The frames that are worth following an object through.
         vacated: (H, W), the pixels of the first frame whose thing is gone from there at some time.
+        bare_table: For each of some later frames, the (H, W) pixels in which it shows one of the planes.
     """
 
     def __init__(self, recording: CorrectedRecording) -> None:
@@ -43,9 +44,11 @@ class Footage:
         if not self.first.depth.any():
             raise KvilError("no depth: its first depth image is empty")
         self.vacated, changed = np.zeros(self.first.depth.shape, bool), []
+        self.bare_table: list[np.ndarray] = []
         for index in np.unique(np.linspace(1, len(recording) - 1, _SAMPLES).round().astype(int)).tolist():
             later = Picture.of(self.seen_from_first(recording[index]))
-            self.vacated |= self._vacated_in(later)
+            self.bare_table.append((later.depth > 0) & ~off_planes(later, self.planes))
+            self.vacated |= self._vacated_in(later, self.bare_table[-1])
             changed.append(changed_share(self.picture.depth, later.depth))
         if np.median(changed) > CAMERA_MOVED or recording.corrections.lost_at is not None:
             raise KvilError(
@@ -68,12 +71,11 @@ class Footage:
         pose = self.to_first(frame)
         return frame if np.allclose(pose, np.eye(4), atol=1e-5) else seen_from(self.first, frame, pose)
 
-    def _vacated_in(self, later: Picture) -> np.ndarray:
+    def _vacated_in(self, later: Picture, on_plane: np.ndarray) -> np.ndarray:
         """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""
         before, after = self.picture.depth, later.depth
         difference = lengths(later.tones - self.picture.tones)
         farther = (before > 0) & (before < MAX_RANGE) & (after > before + CHANGE * depth_tolerance(before))
-        on_plane = (after > 0) & ~off_planes(later, self.planes)
         changed = ((farther & (difference > _GRAIN)) | (on_plane & (difference > _RECOLOURED))).view(np.uint8)
         return cv2.morphologyEx(changed, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0  # edges flicker
 

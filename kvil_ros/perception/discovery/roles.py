@@ -12,6 +12,8 @@ from kvil_ros.perception.discovery import movers, targets
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.hints import Hint, hinted_region
 from kvil_ros.perception.discovery.kinds import Kind
+from kvil_ros.perception.discovery.solids import as_one_solid
+from kvil_ros.perception.discovery.things import distinct
 from kvil_ros.perception.segmentation.prompts import MIN_PIXELS
 from kvil_ros.perception.segmentation.proposals import SIZE_RATIO
 from kvil_ros.perception.segmentation.region import Region
@@ -139,7 +141,8 @@ def _moved(name: str, footage: Footage, clues: Clues) -> tuple[Region, targets.P
             raise UnclearError(name, "what was pointed out is part of the person")
         return _farthest_moved(name, given, footage)
     try:
-        region, path = _farthest_moved(name, movers.candidates(footage), footage)
+        things = [as_one_solid(thing, footage, True, []) for thing in movers.candidates(footage)]
+        region, path = _farthest_moved(name, distinct(things), footage)
         clues.check(name, region)
     except UnclearError:
         if not (recognised := clues.recognised(name, footage)):
@@ -151,7 +154,7 @@ def _moved(name: str, footage: Footage, clues: Clues) -> tuple[Region, targets.P
 def _target(name: str, path: targets.Path, moved: Sequence[Region], footage: Footage, clues: Clues) -> Region:
     if given := clues.given(name, footage):
         return given[0]
-    near = targets.candidates(path, footage, moved)
+    near = distinct([as_one_solid(one, footage, False, moved) for one in targets.candidates(path, footage, moved)])
     if len(near) > 1:
         known = clues.recognised(name, footage)
         near = [region for region in near if any(one.share_in(region.mask) > 0.5 for one in known)] or near
@@ -160,7 +163,14 @@ def _target(name: str, path: targets.Path, moved: Sequence[Region], footage: Foo
     if len(near) > 1:
         places = " and ".join("{:.0f},{:.0f}".format(*region.box.mean(0)) for region in near[:2])
         raise UnclearError(name, f"the motion ends about as near to the things at {places}")
-    clues.check(name, near[0])
+    try:
+        clues.check(name, near[0])
+    except UnclearError:  # it may be a part of the target, such as the handle that has the button
+        goal = targets.Goal(path, footage)
+        known = [one for one in clues.recognised(name, footage) if goal.gap(one) < targets.MAX_GAP]
+        if not known:
+            raise
+        return known[0]
     return near[0]
 
 

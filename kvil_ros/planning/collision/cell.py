@@ -127,8 +127,15 @@ class Cell:
         spare = self.jaws.gaps(seen, burden.width, obstacles.points[rows]) - burden.gripper_needs[rows]
         if spare.min(initial=np.inf) < extra:
             return f"the gripper would hit {obstacles.name_of(rows[spare.argmin()])}"
+        return self.against_load(poses, burden, extra, rows)
+
+    def against_load(
+        self, poses: np.ndarray, burden: Burden, extra: float = 0.0, rows: np.ndarray | None = None
+    ) -> str:
+        """The same for the load alone. `rows` are as `rows_near` gives them, if that was asked already."""
         if self.load is None or burden.grasped is None:
             return ""
+        obstacles, rows = self.obstacles, self.rows_near(poses, burden.grasped) if rows is None else rows
         if self.load_heights(poses, burden.grasped).min() < burden.lowest + extra:
             return f"the {self.load.name} would hit the table"
         spare = self.load_gaps(poses, burden.grasped, rows) - burden.load_needs[rows]
