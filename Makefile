@@ -11,7 +11,7 @@ unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_CO
 .PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging
 
 demo: setup
-	$(BIN)/kvil demo pour --whole -o out/demo
+	$(BIN)/kvil demo pour --whole --no-scan -o out/demo
 
 test: libraries
 	@$(MAKE) --no-print-directory --jobs=2 setup test-libraries

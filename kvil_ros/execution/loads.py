@@ -6,11 +6,11 @@ import numpy as np
 
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.steps import FaultError, Remedy, Steps
-from kvil_ros.execution.verification import tilt_between
+from kvil_ros.execution.verification import FALLEN, tilt_between
 from kvil_ros.planning.grasps import MOST_TWIST
 from kvil_ros.planning.paths import LIFTING
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
-from kvil_ros.skill.model import PIVOT
+from kvil_ros.planning.turns import is_tipped
 
 _GRAVITY = 9.81
 _SENSOR_ERROR, _WRENCH_ERROR = 0.5, 3.0  # newtons by which a weight may be off, with a force sensor and without
@@ -49,11 +49,12 @@ def _check_sag(context: Context, points: np.ndarray) -> None:
     """What is to be tipped may spill. So if its (P, 3) points have turned in the grip, it is taken again elsewhere."""
     state, goal = context.state, context.goal
     assert state.held is not None and goal is not None
-    is_tipped = any(hold.kind == PIVOT for stage in goal.skill.stages[goal.slave] for hold in stage.holds)
-    if is_tipped and (sag := tilt_between(state.held.points, points)) > _MOST_SAG:
+    if is_tipped(goal.skill, goal.slave) and (sag := tilt_between(state.held.points, points)) > _MOST_SAG:
         # Planning for the weight at which this grasp would be expected to fail rules it out, and all that are worse.
         state.weight = max(state.weight, 1.1 * state.held.weight * MOST_TWIST / max(state.held.twist, _LEAST_TWIST))
         message = f"the {state.held.name} has turned in the grip by {np.degrees(sag):.0f} degrees"
+        if sag > FALLEN:
+            state.doubts.append(f"{message}, and may have spilled")
         raise FaultError("too_heavy", message, Remedy.REGRASP)
 
 

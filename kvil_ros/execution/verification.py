@@ -138,7 +138,7 @@ def check_joint(goal: Admitted, found: dict[str, np.ndarray]) -> Verdict:
 
 def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) -> Verdict:
     """For a slave that was felt to stand again. `points` are its (P, 3) in a new image."""
-    if points is not None and (tilt := tilt_between(state.first[goal.slave], points)) > FALLEN:
+    if points is not None and (tilt := tilt_between(state.first[goal.slave], points)) > 2 * _LEANING:
         return Verdict("missed", f"the {goal.slave} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
     return Verdict("done", "the goal was reached")
 

@@ -36,7 +36,11 @@ def _grip_in(first: Shown, last: Shown, until: float) -> tuple[int | None, bool 
     afterwards = _fingers(hand, load, last.arrives, until)
     if len(afterwards) and lengths(np.median(afterwards[-3:], 0) - place) > _LEFT:
         return int(gaps.argmin()), True
-    return int(gaps.argmin()), False if len(_fingers(hand, load, until - _LAST_SECONDS, until)) else None
+    if len(_fingers(hand, load, until - _LAST_SECONDS, until)):
+        return int(gaps.argmin()), False
+    # A hand is followed only while it is near the object. So one that draws back and then vanishes has let go.
+    has_drawn_back = len(afterwards) and lengths(afterwards[-1] - np.median(held[-_FIRST_FRAMES:], 0)) > _LEFT / 2
+    return int(gaps.argmin()), True if has_drawn_back else None
 
 
 def _grip(skill: Skill, slave: str) -> Grip:

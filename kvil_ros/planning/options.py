@@ -43,7 +43,7 @@ from kvil_ros.planning.paths import (
 from kvil_ros.planning.pouring import stream_correction
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan, stage_frame
-from kvil_ros.planning.turns import free_tilt, free_turns, round_part
+from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, round_part
 from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
@@ -206,6 +206,9 @@ class Taking:
         if goal.slave in goal.any_heading:
             surface, wish = round_part(surface, cell.scene.surroundings.eye)
         grasps = _grasps(goal, cell, surface, wish)
+        if is_tipped(goal.skill, goal.slave):  # the fingers must stay out of the stream
+            spout = points[goal.skill.goal_of(goal.slave).constraints[0].keypoint]
+            grasps = [one for one in grasps if lengths(one[1].pose[:3, 3] - spout) > lengths(centre - spout) / 2]
         if not grasps:
             raise NoPathError(f"the {goal.slave} has no place that the gripper can close on")
         middle = pose_from(None, centre)  # the slave goes the same way with any grasp, so that is found once

@@ -35,6 +35,11 @@ def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]
 
 
+def is_tipped(skill: Skill, slave: str) -> bool:
+    """Whether a skill turns its slave about a keypoint that stays in place, as a vessel about its spout."""
+    return any(hold.kind == PIVOT for stage in skill.stages[slave] for hold in stage.holds)
+
+
 def heading_is_free(skill: Skill, name: str, points: dict[str, np.ndarray], surfaces: dict[str, np.ndarray]) -> bool:
     """Whether a step can do without knowing which way round an object stands, such as a mug that hides its handle.
 
@@ -54,7 +59,7 @@ def heading_is_free(skill: Skill, name: str, points: dict[str, np.ndarray], surf
         return False
     if name != slave:
         return name == goal.master
-    if (rim := round_rim(surfaces[slave])) is None or any(hold.kind == PIVOT for one in stages for hold in one.holds):
+    if (rim := round_rim(surfaces[slave])) is None or is_tipped(skill, slave):
         return False
     keypoints = whole_object(skill, slave, points[slave])[
         [one.keypoint for stage in stages for one in stage.constraints]

@@ -26,6 +26,7 @@ _MIN_FOLLOWED = 0.4  # the share of the frames
 _LONG_TAKE = 12.0  # seconds, which a single demonstration seldom takes
 _WHOLE_WAY = 0.1  # metres; a shorter way there and back may be a false start
 _BACK = 0.35  # of the farthest distance from its start
+_LEAVING = 0.25  # m/s, from which a hand that is seen for the last time is on its way out
 _ANOTHER_KIND = 0.45  # the similarity of descriptors below which two demonstrations show different things
 
 
@@ -106,7 +107,11 @@ def _path_of_hand(footage: Footage) -> targets.Path:
     path, count = _first_repetition(places, footage)
     if len(path) < _MIN_FOLLOWED * count:
         raise KvilError(f"a hand is seen in only {len(path)} of {count} frames")
-    return path
+    # Where it leaves the image may be farther from where it was first seen than its goal is.
+    indices, times = list(path), np.array(footage.recording.times)[list(path)]
+    speeds = lengths(np.diff([points.mean(0) for points in path.values()], axis=0)) / np.diff(times)
+    last_slow = max(np.flatnonzero(speeds < _LEAVING), default=len(speeds)) + 1
+    return {index: path[index] for index in indices[: last_slow + 1]}
 
 
 def _path_of(name: str, region: Region, footage: Footage) -> tuple[targets.Path, int]:

@@ -36,7 +36,8 @@ class Pouring(Judge):
         """The task's conditions."""
         radius, _, height = self._bodies["cup"].marks["rim"]
         beads = np.array([self._in("cup", f"bead{number}") for number in range(BEADS)])
-        inside = (lengths(beads[:, :2]) < radius) & (beads[:, 2] < height) & (beads[:, 2] > 0.007)
+        is_off_the_table = beads[:, 2] > _BEAD_RADIUS + 0.0015  # a cup's floor is thicker than that
+        inside = (lengths(beads[:, :2]) < radius) & (beads[:, 2] < height) & is_off_the_table
         errors = {"beads outside the cup (%)": (float(100 - 100 * inside.sum() / BEADS), 10.0)}
         beads_left = (f"bead{number}" for number in range(BEADS))
         errors |= self._left_on("kettle", "world", *beads_left)
