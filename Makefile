@@ -2,13 +2,13 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
-INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(wildcard requirements/* interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
+INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(filter-out %docs.txt %paper.txt,$(wildcard requirements/*)) $(wildcard interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
 FIRST_HALF := test/nodes test/execution test/test_report.py
 
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging
+.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging docs
 
 demo: setup
 	$(BIN)/kvil demo pour --whole --no-scan -o out/demo
@@ -32,6 +32,10 @@ lint: setup
 
 setup: $(INSTALLED)
 
+docs: setup
+	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements/docs.txt
+	$(BIN)/mkdocs build --strict --site-dir out/site
+
 libraries:
 	@scripts/system-packages run
 
@@ -41,6 +45,7 @@ test-libraries: | libraries
 $(INSTALLED): $(INPUTS) | libraries
 	@echo "==> Installing Python packages into $(VENV) and generating the ROS interfaces (a few minutes, once)"
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	scripts/install-torch $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	$(BIN)/python scripts/precompile
 	touch $@

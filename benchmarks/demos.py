@@ -28,7 +28,7 @@ def run(task: str, seed: int) -> float | None:
     if ended.returncode:
         print(f"{task} {seed}:", *ended.stdout.splitlines()[-6:], ended.stderr, sep="\n", file=sys.stderr)
         return None
-    return float(re.findall(r"true .*\(mm\): (\S+)", ended.stdout)[0])
+    return float(re.findall(r"ok .*\(mm\): ([\d.]+)", ended.stdout)[0])
 
 
 def main() -> None:

@@ -43,4 +43,5 @@ def test_every_cause_is_in_the_safety_page():
     causes = set(
         re.findall(r'(?:(?:stop|distrust|Outcome|_release|FaultError|Verdict)\(|[A-Z]: \()\s*"(\w+)",', source)
     )
-    assert len(causes) > 10 and [c for c in causes if f"`{c}`" not in (ROOT / "docs/safety.md").read_text()] == []
+    assert len(causes) > 10 and causes <= {cause.value for cause in kvil_ros.Cause}
+    assert [cause for cause in kvil_ros.Cause if f"`{cause}`" not in (ROOT / "docs/safety.md").read_text()] == []

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -66,7 +67,25 @@ def test_keypoints_are_drawn_where_the_photograph_shows_them(browser, tmp_path, 
     rows = [constraint.keypoint for constraint in skill.goal_of("kettle").constraints]
     np.testing.assert_allclose(dots, CAMERA.project(shown[0].points["kettle"][0, rows]), atol=1)
     assert "the front tip" in photo.text and (np.abs(picture(photo) - (0, 160, 0)).max(-1) < 10).mean() > 0.5
+    assert browser.find_element("tag name", "h2").text == "This skill passed its own check"
     assert browser.get_log("browser") == []
+
+
+def test_labels_of_keypoints_that_lie_together_do_not_overlap_even_on_a_phone(browser, tmp_path, run):
+    skill = kvil.learn([with_true_photo(demonstrations("pour", 1, 0)[0])])
+    goal, kettle = skill.goal_of("kettle"), skill.shapes["kettle"]
+    neighbours = np.linalg.norm(kettle - kettle[goal.constraints[0].keypoint], axis=1).argsort().tolist()
+    crowded = replace(goal, constraints=[replace(one, keypoint=k) for one, k in zip(goal.constraints, neighbours)])
+    kvil.save_skill(skill.with_stages("kettle", [crowded]), tmp_path / "skill.kvil")
+    opened(browser, run, tmp_path / "skill.kvil", tmp_path)
+    script = """document.body.style.width = arguments[0];
+        return [...document.querySelectorAll('.photo, .photo text')].map(one => one.getBoundingClientRect())
+            .map(box => [box.left, box.top, box.right, box.bottom])"""
+    for width in ("1000px", "340px"):
+        photo, *labels = np.array(browser.execute_script(script, width))
+        assert len(labels) == 3 and photo[2] - photo[0] <= int(width[:-2])
+        assert all((box[:2] >= photo[:2] - 1).all() and (box[2:] <= photo[2:] + 1).all() for box in labels)
+        assert not any((a[:2] < b[2:]).all() and (b[:2] < a[2:]).all() for a, b in combinations(labels, 2))
 
 
 @pytest.mark.long

@@ -185,9 +185,11 @@ def carrying_ways(
     for own, touch in zip(wanted, touches):
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
+    hover = np.inf
     if leaves_at_goal:
         assert grasped is not None
-        wanted[-1][-1] = _hover(ways[-1].poses[-1], cell, grasped) * UP
+        hover = _hover(ways[-1].poses[-1], cell, grasped)
+        wanted[-1][-1] = hover * UP
     ways = _raised(ways, np.concatenate(wanted))
     if grasped is not None:
         if leaves_at_goal and not any(touches):
@@ -200,6 +202,6 @@ def carrying_ways(
     if puts_down:  # all the way by force, since it may have sagged in the gripper
         assert grasped is not None
         depth = LIFTING if goes_back else _depth_of_support(ways[-1].poses[-1], cell, grasped)
-        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=depth, bears=True))
+        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=depth, shown_depth=hover, bears=True))
     arrivals = [after.pushes for after in ways[1:]] + [False]
     return [replace(way, grasped=grasped, arrives=arrives) for way, arrives in zip(ways, arrivals)]

@@ -8,7 +8,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import interpolate
 from kvil_ros.plan import Plan
 from kvil_ros.planning.motions import SPEED_SHARE
-from kvil_ros.planning.paths import GRASP, PathSegment, spaced
+from kvil_ros.planning.paths import GRASP, RETREAT, PathSegment, shifted, spaced
 from kvil_ros.planning.segments import Motion, TaskPlan
 from kvil_ros.planning.timing import timed
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from kvil_ros.planning.collision.links import Links
 
 _PERIOD = 0.05  # seconds between the trajectory's points
+_DROP = 0.005  # metres above its support at which a load is let go, since it may hang a little askew
 _GRIPPER_TIME = 1.5  # seconds for which the arm waits after a command to the gripper
 
 
@@ -25,6 +26,15 @@ def _gripper_command(before: PathSegment, path: PathSegment) -> float | None:
         return 0.0
     is_carried_on = path.grasped is not None and before.grasped is not None
     return None if is_carried_on or path.width == before.width else path.width
+
+
+def _course_of(path: PathSegment, start: np.ndarray) -> np.ndarray:
+    """The (T, 4, 4) poses to go through from a (4, 4) one. A search for a surface ends where that is expected."""
+    if path.bears:  # a stiff arm would press the load into its support with great force
+        return shifted(path.poses, (min(path.depth, path.shown_depth) - _DROP) * path.strained)
+    if path.phase == RETREAT:
+        return shifted(path.poses, start[:3, 3] - path.poses[0, :3, 3])
+    return path.samples if path.pushes else path.poses
 
 
 def _timed_paths(
@@ -43,7 +53,7 @@ def _timed_paths(
         if before is not path and (width := _gripper_command(before, path)) is not None:
             commands.append((time[-1], float(width)))
             add(np.array([poses[-1]] * 2), _GRIPPER_TIME)
-        course = spaced(np.concatenate([[poses[-1]], path.samples if path.pushes else path.poses]))
+        course = spaced(np.concatenate([[poses[-1]], _course_of(path, poses[-1])]))
         speed, spin = min(path.speed, SPEED_SHARE * settings.max_speed), SPEED_SHARE * settings.max_angular_speed
         samples, seconds = timed(course, fingertips, speed, spin)
         add(samples, max(seconds, path.seconds) / speed_scale)

@@ -16,7 +16,7 @@ h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dde2 }
 img, .photo { max-width: 100%; border-radius: 6px }
 li, p, h1, h2, h3 { overflow-wrap: anywhere }
 figure { margin: 1rem 0 }
-.photo { display: block; height: 32rem; margin-bottom: 0.5rem }
+.photo { display: block; max-height: 32rem; margin-bottom: 0.5rem }
 .doubt { color: #b3261e }
 .hint { color: #5a646e; font-size: 0.9rem }
 .strip { display: grid; grid-template-columns: repeat(auto-fill, minmax(14rem, 1fr)); gap: 0 0.6rem }

@@ -85,15 +85,25 @@ def _agreement(skill: Skill) -> Iterator[str]:
         yield from (element("h3", heading), plot(stage_figure(alone, slave, stage), f"stage{number}"))
 
 
+def _verdict(skill: Skill) -> list[str]:
+    """Whether a robot may run the skill, and what to do next."""
+    if skill.doubts:
+        parts = [element("h2", "This skill failed its own check", "doubt"), listing(skill.doubts)]
+    else:
+        parts = [element("h2", "This skill passed its own check")]
+        parts += [element("p", "It reproduces its demonstrations. Try it with kvil plan, and then slowly on the arm.")]
+    advice = [line for line in skill.advice if line not in skill.doubts]
+    if advice or not skill.doubts:
+        parts += [element("h3", "What to show next"), listing(advice or ["Nothing: the demonstrations vary enough."])]
+    return parts
+
+
 def write_report(skill: Skill, title: str, path: PathLike, run: Run | None = None) -> None:
     """Write a skill's page, atomically."""
-    parts = []
+    parts = _verdict(skill)
     if run is not None:
-        parts += [element("h2", "The run"), _animation(run), listing(run.lines)]
-    if skill.doubts:
-        parts += [element("h2", "This skill failed its own check", "doubt"), listing(skill.doubts)]
+        parts = [element("h2", "The run"), listing(run.lines), _animation(run), *parts]
     parts += [*_learned(skill), *_motions(skill), *_agreement(skill)]
-    parts += [element("h2", "What to show next"), listing(skill.advice or ["Nothing: the demonstrations vary enough."])]
     names = (d.name + " (left out)" * (d.name in skill.left_out) for d in skill.demonstrations)
     parts += [element("h2", "Demonstrations"), listing(names, "ol")]
     write_page(title, parts, path)

@@ -1,5 +1,6 @@
 """A stage's keypoints and constraints, drawn over a photograph of the user's own objects as SVG."""
 
+from collections.abc import Iterator
 from html import escape
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.photo import Photo
 from kvil_ros.report.geometry import sampled_manifold
+from kvil_ros.report.labels import label_centres
 from kvil_ros.report.markup import image_url
 from kvil_ros.report.space import KEYPOINT_COLORS
 from kvil_ros.report.surfaces import drawn_rows, triangles_of
@@ -19,6 +21,7 @@ _SAMPLES = 40  # of a way
 _MARGIN = 0.18  # of the drawing's size, which is shown around it
 _LINES_ACROSS = 300  # line widths across the drawing, so that all of it scales with the crop
 _DOT, _RING, _TEXT = 3.5, 6, 10  # in line widths
+_LETTER, _LINE = 0.56, 1.5  # a letter's width and a label's height, in font sizes
 
 
 def _path(pixels: np.ndarray, closed: bool = False) -> str:
@@ -31,7 +34,8 @@ class _Drawing:
     """Shapes in a photograph, given in its tracks' frame. `around` are the (N, 3) points that it is cropped to."""
 
     def __init__(self, photo: Photo, around: np.ndarray) -> None:
-        self._photo, self._shapes, self._labels = photo, list[str](), list[str]()
+        self._photo, self._shapes = photo, list[str]()
+        self._labels: list[tuple[np.ndarray, str, str]] = []  # each with its dot's pixel, and its colour
         pixels = np.nan_to_num(photo.pixels(around))
         margin = _MARGIN * np.ptp(pixels, axis=0).max() + 1
         self._low = (pixels.min(0) - margin).clip(0, photo.size - 1)
@@ -63,19 +67,28 @@ class _Drawing:
             f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius:.1f}" stroke-width="{1.3 * unit:.2f}" {style}/>'
         )
         if label:
-            share = (x - self._low[0]) / (self._high - self._low)[0]
-            anchor, above = ("start", "middle", "end")[int(np.clip(3 * share, 0, 2))], len(self._labels) % 2 == 0
-            place = f'x="{x:.1f}" y="{y + (-_RING if above else _RING + _TEXT) * unit:.1f}" text-anchor="{anchor}"'
+            self._labels.append((pixel, label, color))
+
+    def _texts(self) -> Iterator[str]:
+        """The labels, each with a line to its dot. `textLength` makes them as wide as was assumed, in any font."""
+        unit, dots = self._width, np.reshape([dot for dot, _, _ in self._labels], (-1, 2))
+        sizes = unit * _TEXT * np.reshape([(_LETTER * len(label), _LINE) for _, label, _ in self._labels], (-1, 2))
+        centres = label_centres(dots, sizes, _RING * unit, np.array([self._low, self._high]))
+        for (dot, label, color), (x, y), size in zip(self._labels, centres, sizes):
+            leader = _path(np.array([dot, dot.clip((x, y) - size / 2, (x, y) + size / 2)]))
+            yield f'<path d="{leader}" stroke="{color}" stroke-width="{0.7 * unit:.2f}"/>'
+            place = f'x="{x:.1f}" y="{y:.1f}" text-anchor="middle" dominant-baseline="central"'
+            width = f'textLength="{size[0]:.1f}" lengthAdjust="spacingAndGlyphs"'
             rim = f'stroke="white" stroke-width="{2.5 * unit:.1f}" stroke-linejoin="round" paint-order="stroke"'
             font = f'font-size="{_TEXT * unit:.1f}" font-weight="bold" fill="{color}"'
-            self._labels.append(f"<text {place} {rim} {font}>{escape(label)}</text>")
+            yield f"<text {place} {width} {rim} {font}>{escape(label)}</text>"
 
     def svg(self) -> str:
         """The photograph with all that was drawn."""
         (left, top), (width, height), photo = self._low.round(1), (self._high - self._low).round(1), self._photo
         url, box = image_url("jpeg", photo.jpeg.tobytes()), f'viewBox="{left} {top} {width} {height}"'
         image = f'<image x="-0.5" y="-0.5" width="{photo.size[0]}" height="{photo.size[1]}" href="{url}"/>'
-        shapes, size = "".join(self._shapes + self._labels), f"aspect-ratio: {width} / {height}"
+        shapes, size = "".join([*self._shapes, *self._texts()]), f"aspect-ratio: {width} / {height}"
         return f'<svg class="photo" role="img" style="{size}" {box}>{image}{shapes}</svg>'
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, transform
+from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
 from kvil_ros.sim.cell import scatter, standing
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.objects import OBJECTS, TABLEWARE, stick
@@ -50,6 +50,7 @@ class Layout:
         clutter: Poses of small things of random shapes.
         fixtures: Other things that cannot move, by name, each with its pose.
         edges: (2, 2) metres, the table's lowest and highest x and y. None: it does not end.
+        extras: Further loose objects, each with its pose. A name is a kind, a space and a number.
         realistic: As for a `Cell`.
     """
 
@@ -63,16 +64,20 @@ class Layout:
     fixtures: dict[str, tuple[Body, np.ndarray]] = field(default_factory=dict)
     edges: np.ndarray | None = None
     realistic: bool = False
+    extras: dict[str, tuple[Body, np.ndarray]] = field(default_factory=dict)
 
     @property
     def bodies(self) -> dict[str, Body]:
         """The task's objects by name. The hand is none of them."""
-        return dict(zip(self.task.objects, (self.master, self.slave)))
+        return dict(zip(self.task.objects, (self.master, self.slave))) | {
+            name: body for name, (body, _) in self.extras.items()
+        }
 
     @property
     def poses(self) -> dict[str, np.ndarray]:
         """Their poses."""
-        return dict(zip(self.task.objects, (self.master_to_world, self.master_to_world @ self.start)))
+        poses = dict(zip(self.task.objects, (self.master_to_world, self.master_to_world @ self.start)))
+        return poses | {name: pose for name, (_, pose) in self.extras.items()}
 
 
 def camera_facing(centre: np.ndarray, azimuth: float, elevation: float, distance: float) -> np.ndarray:
@@ -129,3 +134,15 @@ def on_table(task: Task, rng: np.random.Generator, slave: Body | None = None, ap
         clutter=scatter(rng, 5, centre, busy),
         fixtures=rests(layout.bodies, layout.poses),
     )
+
+
+def in_rows(task: Task, pairs: int, rng: np.random.Generator) -> Layout:
+    """So many masters stand in a row before the arm, and as many slaves in another, nearer to the camera."""
+    placed = {}
+    for name, distance in ((task.master, 0.44), (task.slave, 0.66)):
+        for number, side in enumerate(0.24 * (np.arange(pairs) - (pairs - 1) / 2), 1):
+            x, y = (distance, side) + rng.uniform(-0.015, 0.015, 2)
+            placed[f"{name} {number}"] = prop(name, rng), standing(x, y, np.pi / 2 + rng.uniform(-0.5, 0.5))
+    (master, to_world), (slave, start) = placed.pop(f"{task.master} 1"), placed.pop(f"{task.slave} 1")
+    camera = camera_facing(np.array([0.55, 0, 0.05]), rng.uniform(-0.1, 0.1), rng.uniform(0.75, 0.85), 0.9)
+    return Layout(task, master, slave, to_world, invert(to_world) @ start, camera, [], extras=placed)

@@ -129,7 +129,7 @@ def add_object(spec: mujoco.MjSpec, name: str, body: Body, pose: np.ndarray, con
         centre = body.marks["centre_of_mass"]
     elif name in _WEIGHTED:
         centre = np.array([0, 0, _WEIGHTED[name] * points[:, 2].max()])
-    _weigh(link, KILOGRAMS[name] + contents, centre, 0.7 * float(np.sqrt(points.var(0).sum())))
+    _weigh(link, KILOGRAMS[name.split()[0]] + contents, centre, 0.7 * float(np.sqrt(points.var(0).sum())))
     if name == "kettle":
         _button(spec, link, body)
         attach(spec, link, Body(body.parts[:-1]), _KETTLE)

@@ -75,7 +75,7 @@ def test_a_recovery_after_a_restart_and_a_disturbed_task_that_is_stopped_and_res
 @pytest.mark.parametrize("task", ["place", "pour"])
 def test_a_whole_task_from_pixels_through_the_nodes(task, tmp_path):
     status, output = finish(kvil_process("demo", task, "--whole", "-o", tmp_path), 600)
-    assert status == 0 and "Take hold of" in output and "true hardest hit" in output, output
+    assert status == 0 and "Take hold of" in output and "ok   hardest hit" in output, output
     assert "Traceback" not in (tmp_path / "nodes.log").read_text() and (tmp_path / "report.html").exists()
 
 

@@ -37,6 +37,7 @@ def assert_finishes(rig, cause="done"):
     assert passed(rig.trial.score()), rig.trial.score()
 
 
+@cache
 def teach(task, seed):
     """From rendered demonstrations, with the shipped model."""
     with tempfile.TemporaryDirectory() as folder:

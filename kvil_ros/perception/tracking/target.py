@@ -51,6 +51,12 @@ def _surface_of(fit: Fit) -> np.ndarray:
     return transform(fit.pose, fit.model.surface(fit.coefficients))
 
 
+def _facing_the_camera(find: Find) -> Find:
+    """A round object with the heading that it would have if it were followed."""
+    fit = find.metrics.fit
+    return replace(find, metrics=replace(find.metrics, fit=fit.at(Heading().applied_to(fit.pose))))
+
+
 def _outranks(track: Track, find: Find) -> bool:
     """Whether a track has the better claim to a thing. A mask's fit bends to explain anything, so looks decide."""
     if find.region is not None:
@@ -244,7 +250,8 @@ class Target:
         """All objects of its name that a search of the whole frame finds, but for the one that is followed."""
         followed = self.track.metrics if self.in_view and self.track is not None else None
         finds = self._search.run(scene, 0, most=_MOST_LISTED)
-        return [find for find in finds if followed is None or not find.is_part_of(followed)]
+        finds = [find for find in finds if followed is None or not find.is_part_of(followed)]
+        return [_facing_the_camera(find) for find in finds] if self.category.round else finds
 
     def choose(self, scene: Scene, point: np.ndarray) -> bool:
         """Follow the object at a (3,) point in the camera's frame, if there is one of this category."""

@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import unit
 from kvil_ros.surroundings import SEEN_THROUGH, DepthView, Surroundings
 
 _REACHES = (0.022, 0.022, 0.018, 0.014, 0.01)  # metres up to which two points are paired, per iteration
@@ -19,16 +18,7 @@ _WIDTH = 0.02  # metres, the standard deviation of the Gaussian kernel that smoo
 _STIFFNESS = 1.0  # pairs' worth of belief that a place has no displacement
 _NODES = 1200  # points of the surface that take part
 _LEAST_POINTS = 20  # of the cloud, with fewer of which the object is hidden
-_RAY = 0.008  # metres: points so near to one ray from the camera hide each other
 _NOISE = 0.003  # metres of displacement, which the depth's noise and its voxels can feign
-
-
-def _facing(points: np.ndarray, eye: np.ndarray) -> np.ndarray:
-    """(P,): which of a surface's (P, 3) points the surface itself does not hide from a camera at (3,) `eye`."""
-    distances = lengths(points - eye)
-    on_sphere = unit(points - eye) * distances.mean()
-    is_same_ray = cdist(on_sphere, on_sphere) < _RAY
-    return distances < np.where(is_same_ray, distances, np.inf).min(1) + 1.5 * _RAY
 
 
 def _smoothed(places: np.ndarray, sources: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -40,17 +30,17 @@ def _smoothed(places: np.ndarray, sources: np.ndarray, shifts: np.ndarray) -> np
 def aligned(surface: np.ndarray, cloud: np.ndarray, view: DepthView) -> np.ndarray:
     """An object's (M, 3) surface, bent onto the (N, 3) points that a depth image shows of it.
 
-    Each point of the cloud pulls the nearest point of the surface's visible side. A point of the surface through which
-    the camera sees is pulled to the nearest of the cloud. What is hidden moves with its neighbours. A surface that fits
-    within the noise is returned as it is.
+    Each point of the cloud pulls the nearest point of the surface. A point of the surface through which the camera sees
+    is pulled to the nearest of the cloud. What is hidden moves with its neighbours. A surface that fits within the
+    noise is returned as it is.
     """
     if len(cloud) < _LEAST_POINTS:
         return surface
     nodes, observed = surface[:: 1 + len(surface) // _NODES], KDTree(cloud)
-    is_visible, moved = _facing(nodes, view.camera_to_base[:3, 3]), nodes
+    moved = nodes
     for reach in _REACHES:
-        visible, in_free_space = moved[is_visible], moved[view.beyond(moved) > SEEN_THROUGH]
-        sources = np.vstack([visible[KDTree(visible).query(cloud)[1]], in_free_space])
+        in_free_space = moved[view.beyond(moved) > SEEN_THROUGH]
+        sources = np.vstack([moved[KDTree(moved).query(cloud)[1]], in_free_space])
         pulls = np.vstack([cloud, cloud[observed.query(in_free_space)[1]]]) - sources
         is_near = lengths(pulls) < reach
         moved = moved + _smoothed(moved, sources[is_near], pulls[is_near])

@@ -175,6 +175,7 @@ class SimulatorParameters:
         choices=("prepared", "lab", "board"),
     )
     trial: int = setting(0, "Of a lab's seed: chooses the room, the objects and their places.", 0, 2**31)
+    pairs: int = setting(1, "For the task place in the prepared scene: how many cups and saucers there are.", 1, 3)
     bottle: bool = setting(False, "In the lab, stand a bottle between the two objects.")
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 

@@ -17,11 +17,15 @@ def _script(show: Performance, cue: Cue) -> None:
 
 
 class Placing(Judge):
-    """The cup stands on the saucer."""
+    """Each cup stands on a saucer."""
 
     def verdict(self) -> Check:
         """The task's conditions."""
-        return self._left_on("cup", "saucer") | {"cup's tilt (degrees)": (self._tilt("cup"), UPRIGHT)}
+        errors: Check = {}
+        for cup in (name for name in self._bodies if name.startswith("cup")):
+            saucer = min((name for name in self._touches(cup) if name.startswith("saucer")), default="saucer")
+            errors |= self._left_on(cup, saucer) | {f"{cup}'s tilt (degrees)": (self._tilt(cup), UPRIGHT)}
+        return errors
 
 
 PLACE = Task("saucer", "cup", "foot", _script, Placing, start=(0.25, 0, 0), hand=THUMB_UP, any_side=np.pi, varies=True)

@@ -7,7 +7,7 @@ from kvil_ros.errors import KvilError
 from kvil_ros.ros.plumbing.parameters import FRANKA, NONE, SimulatorParameters
 from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.on_table import prepared_trial
-from kvil_ros.sim.tasks import PAPER_TASKS
+from kvil_ros.sim.tasks import PAPER_TASKS, TASKS
 from kvil_ros.sim.trial import Trial
 
 _SQUARE_PIXELS, _TEXTURE = 100, 1024
@@ -27,6 +27,10 @@ def _board_trial(parameters: SimulatorParameters, robot: str) -> Trial:
 def trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
     """For the `robot` of that name. Raises a `KvilError` if the parameters do not go together."""
     task, seed = parameters.task, parameters.seed
+    if parameters.pairs > 1 and (task, parameters.scene) != ("place", "prepared"):
+        raise KvilError("pairs is only for the task place, in the prepared scene")
+    if parameters.bottle and (parameters.scene != "lab" or len(TASKS[task].objects) < 2):
+        raise KvilError("bottle is only for the lab, and for a task with two objects")
     if parameters.scene == "board":
         return _board_trial(parameters, robot)
     if parameters.gripper == NONE:
@@ -43,4 +47,4 @@ def trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
         from kvil_ros.sim.lab.trials import lab_trial  # here, since its scans take a second to load
 
         return lab_trial(task, seed, parameters.trial, robot, parameters.bottle)
-    return prepared_trial(task, seed, robot=robot)
+    return prepared_trial(task, seed, robot=robot, pairs=parameters.pairs)
