@@ -18,7 +18,7 @@ import numpy as np
 from support.furniture import RATE, Show, at, cuboid
 
 import kvil_ros as kvil
-from kvil_ros.learning.smoothing import smooth
+from kvil_ros.learning.preprocessing.smoothing import smooth
 
 SECONDS, SIDE = 20, 0.05
 

@@ -5,10 +5,10 @@ from typing import Any
 
 # Imported on first use, so that no program pays for torch, numba or ROS unless it needs them.
 _HOMES = {
-    "KvilError": "errors",
-    "Tracks": "tracks",
-    "load_tracks": "tracks",
-    "save_tracks": "tracks",
+    "KvilError": "common.errors",
+    "Tracks": "documents.tracks",
+    "load_tracks": "documents.tracks",
+    "save_tracks": "documents.tracks",
     "Skill": "skill.model",
     "load_skill": "skill.file",
     "save_skill": "skill.file",
@@ -20,13 +20,13 @@ _HOMES = {
     "track": "perception.tracking.recording",
     "teach": "teaching",
     "plan_offline": "planning.offline",
-    "Plan": "plan",
+    "Plan": "documents.plan",
     "Client": "ros.clients.client",
     "Run": "ros.clients.runs",
     "Result": "ros.clients.runs",
-    "Cause": "causes",
-    "Instance": "instance",
-    "load_execution": "executions",
+    "Cause": "documents.causes",
+    "Instance": "documents.instance",
+    "load_execution": "documents.executions",
 }
 __all__ = list(_HOMES)
 

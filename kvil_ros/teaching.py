@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import PathLike, check_writable, model_beside, preview_beside
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import PathLike, check_writable, model_beside, preview_beside
+from kvil_ros.common.progress import Listener, reported_to
+from kvil_ros.common.settings import checked_values
 from kvil_ros.learning.learner import learn
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.perception.discovery.discover import DEFAULT_NAMES, discover, tracked_names
 from kvil_ros.perception.models.model import save_object_model
 from kvil_ros.perception.tracking.recording import track_demonstration
-from kvil_ros.progress import Listener, reported_to
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.opening import open_recording
-from kvil_ros.settings import checked_values
 from kvil_ros.skill.file import save_skill
 from kvil_ros.skill.model import Skill
 

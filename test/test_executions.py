@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support.executions import blocked
 
-from kvil_ros.archive import pack_document
-from kvil_ros.executions import FORMAT, VERSION, keep, load_execution
+from kvil_ros.common.archive import pack_document
+from kvil_ros.documents.executions import FORMAT, VERSION, keep, load_execution
 
 
 def test_the_folder_is_bounded_and_only_old_records_go(tmp_path):

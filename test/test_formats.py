@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import kvil_ros as kvil
-from kvil_ros import executions
-from kvil_ros.archive import read_arrays
+from kvil_ros.common.archive import read_arrays
+from kvil_ros.documents import executions
 from kvil_ros.execution import memory
 from kvil_ros.perception.models import model
 from kvil_ros.skill import file

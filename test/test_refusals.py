@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from support import synthetic
 
 import kvil_ros as kvil
-from kvil_ros.archive import pack_document
+from kvil_ros.common.archive import pack_document
 from kvil_ros.skill.file import FORMAT, VERSION, skill_to_bytes
 
 

@@ -15,7 +15,7 @@ from support.photos import CAMERA, with_true_photo
 from support.synthetic import SPOT, tipping
 
 import kvil_ros as kvil
-from kvil_ros.executions import keep
+from kvil_ros.documents.executions import keep
 from kvil_ros.geometry.fit import fit_pose
 from kvil_ros.report.takes import ShownTake
 from kvil_ros.sim.teacher import demonstrations

@@ -1,8 +1,8 @@
 import pytest
 
 from kvil_ros import KvilError
+from kvil_ros.common.settings import read_overrides
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.settings import read_overrides
 
 TEXT = "# Grenzwerte für die Zelle\nmax_lead: 5e-3\nmax_force: 30\nworkspace_min: [0, -.5, 1E-1]\n"
 

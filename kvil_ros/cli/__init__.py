@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kvil_ros.cli.parser import build_parser
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 
 REFUSED, INTERRUPTED = 2, 130
 # The modules that each file in requirements/ brings, beyond the controller's.

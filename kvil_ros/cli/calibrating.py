@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.files import check_writable, write_bytes
+from kvil_ros.common.files import check_writable, write_bytes
 from kvil_ros.perception.hand_eye.board import SQUARE, board_pdf
 from kvil_ros.perception.hand_eye.collecting import Collector
 from kvil_ros.perception.hand_eye.file import Calibration, save_calibration

@@ -12,11 +12,12 @@ from kvil_ros.cli.objects import discover_model
 from kvil_ros.cli.robot import result_lines
 from kvil_ros.cli.showing import film_in_the_lab, render, show_whole
 from kvil_ros.cli.skills import print_skill
-from kvil_ros.files import check_writable, model_beside
+from kvil_ros.common.files import check_writable, model_beside
+from kvil_ros.common.progress import share_bar
+from kvil_ros.documents.tracks import Tracks, save_tracks
 from kvil_ros.learning.learner import learn
 from kvil_ros.perception.models.model import DEMO_MODEL, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track
-from kvil_ros.progress import share_bar
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.report.page import Run, write_report
 from kvil_ros.ros.bringup.rehearsal import rehearse
@@ -25,7 +26,6 @@ from kvil_ros.sim.tasks.judge import Check
 from kvil_ros.sim.teacher import DEMONSTRATIONS
 from kvil_ros.skill.file import load_skill, save_skill
 from kvil_ros.skill.model import Skill
-from kvil_ros.tracks import Tracks, save_tracks
 
 _IMAGE_PERIOD = 0.1  # seconds for which the report shows each image
 _MOST_IMAGES = 100

@@ -5,7 +5,7 @@ import time
 from argparse import Namespace
 from contextlib import closing, suppress
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 
 _REFUSED = 2
 

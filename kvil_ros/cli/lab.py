@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.perception.tracking.overlay import save_video
 from kvil_ros.ros.bringup.rehearsal import IMAGE_RATE, rehearsal, robotiq_preset
 from kvil_ros.ros.bringup.runner import KVIL

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from kvil_ros.cli.recordings import recording_of
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import check_name, check_writable, preview_beside
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import check_name, check_writable, preview_beside
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import HAND, save_tracks
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.perception import weights as pretrained
 from kvil_ros.perception.discovery import discover as discovery
@@ -20,10 +22,8 @@ from kvil_ros.perception.models.model import ObjectModel, load_object_model, sav
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.perception.tracking.overlay import video_file
 from kvil_ros.perception.tracking.recording import track as track_recording
-from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.masks import UNNAMED
-from kvil_ros.tracks import HAND, save_tracks
 
 
 def discover_model(

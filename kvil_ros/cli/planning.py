@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import check_writable
-from kvil_ros.plan import Plan
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import check_writable
+from kvil_ros.documents.plan import Plan
 
 
 def _from_the_nodes(options: Namespace) -> Plan:
@@ -19,11 +19,11 @@ def _from_the_nodes(options: Namespace) -> Plan:
 
 
 def _from_files(options: Namespace) -> Plan:
+    from kvil_ros.common.settings import read_overrides
     from kvil_ros.control.settings import ControlSettings
+    from kvil_ros.documents.tracks import load_tracks
     from kvil_ros.planning.offline import plan_offline
-    from kvil_ros.settings import read_overrides
     from kvil_ros.skill.file import load_skill
-    from kvil_ros.tracks import load_tracks
 
     if not (options.urdf and options.joints):
         raise KvilError("--scene needs --urdf and --joints")

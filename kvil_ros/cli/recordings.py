@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.files import new_folder
-from kvil_ros.progress import progress
+from kvil_ros.common.files import new_folder
+from kvil_ros.common.progress import progress
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.recordings.frame import Recording
 from kvil_ros.recordings.opening import open_recording

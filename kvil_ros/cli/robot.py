@@ -8,8 +8,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from kvil_ros.errors import KvilError
-from kvil_ros.progress import share_bar
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.progress import share_bar
 from kvil_ros.ros.clients.client import Client
 from kvil_ros.ros.clients.runs import Result
 from kvil_ros.ros.plumbing.dds import avoid_shared_memory

@@ -11,18 +11,18 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import new_folder
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import new_folder
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import HAND, Tracks, load_tracks, save_tracks
 from kvil_ros.perception.models.model import WHOLE_DEMO, load_object_model
 from kvil_ros.perception.tracking.recording import track
-from kvil_ros.progress import progress
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.sim.lab.teaching import TAKES, lab_demonstrations
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.teacher import DEMONSTRATIONS, demonstrations, whole_demonstrations
-from kvil_ros.tracks import HAND, Tracks, load_tracks, save_tracks
 
 
 def _new_bags(task: str, folder: Path, count: int = DEMONSTRATIONS) -> list[Path]:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kvil_ros import executions
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import check_writable, model_beside
-from kvil_ros.settings import read_overrides
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import check_writable, model_beside
+from kvil_ros.common.settings import read_overrides
+from kvil_ros.documents import executions
+from kvil_ros.documents.tracks import Tracks, load_tracks, save_tracks
 from kvil_ros.skill.file import load_skill, save_skill
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import changes
-from kvil_ros.tracks import Tracks, load_tracks, save_tracks
 
 if TYPE_CHECKING:  # learning from tracks needs no vision library
     from kvil_ros.perception.models.model import ObjectModel

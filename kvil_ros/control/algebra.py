@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]

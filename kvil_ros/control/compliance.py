@@ -10,7 +10,7 @@ and an arm that yielded to anything would drift there under its own friction.
 
 import numpy as np
 
-from kvil_ros.compiling import Record, compiled
+from kvil_ros.common.compiling import Record, compiled
 from kvil_ros.control.algebra import (
     Vector,
     add,

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kvil_ros.compiling import Record, compiled, specialised
+from kvil_ros.common.compiling import Record, compiled, specialised
 from kvil_ros.control.algebra import add, along, between, dot, length, minus, quaternion, rotate, store, times, vector
 from kvil_ros.control.joints import JointGuard
 from kvil_ros.control.records import BODY, FEELING, STAGE, gains_of

@@ -10,7 +10,8 @@ from enum import Enum
 
 import numpy as np
 
-from kvil_ros.compiling import specialised
+from kvil_ros.common.compiling import specialised
+from kvil_ros.common.errors import KvilError, NotReadyError
 from kvil_ros.control import law
 from kvil_ros.control.compliance import stroke_fault
 from kvil_ros.control.contact import ContactDetector
@@ -24,7 +25,6 @@ from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
 from kvil_ros.control.states import ArmStates
 from kvil_ros.control.supervision import FAULTS, supervise
-from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, transform
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.control.algebra import add, cross, inverse, quaternion, rotate, store, vector
 from kvil_ros.control.settings import WRENCH_FRAMES
 from kvil_ros.geometry.rigid import rotation_from, unit

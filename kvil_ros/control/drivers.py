@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.settings import AUTO
-from kvil_ros.errors import KvilError
 
 _CRISP_SPRINGS = [f"task.k_{kind}_{axis}" for kind in ("pos", "rot") for axis in "xyz"]
 _FZI_SPRINGS = [f"stiffness.trans_{axis}" for axis in "xyz"]

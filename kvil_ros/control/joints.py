@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.control.conventions import LEVER
 from kvil_ros.control.records import BODY, gains_of
 from kvil_ros.control.settings import ControlSettings

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pinocchio
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
+from kvil_ros.common.errors import KvilError, unknown
 from kvil_ros.control.joints import JOINT, JointGuard
-from kvil_ros.errors import KvilError, unknown
 
 Numbers = Sequence[float] | np.ndarray
 _DAMPING = 0.03  # metres; bounds the gravity term of an outstretched arm

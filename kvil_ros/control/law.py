@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kvil_ros.compiling import Record, compiled
+from kvil_ros.common.compiling import Record, compiled
 from kvil_ros.control.algebra import (
     ZERO,
     Quaternion,

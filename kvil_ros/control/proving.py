@@ -7,12 +7,12 @@ from collections.abc import Generator, Sequence
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control import law
 from kvil_ros.control.algebra import turn_between, turned
 from kvil_ros.control.conventions import WEIGHTS, likely_mistake, misfit
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.control.supervision import supervise
-from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import unit
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.control.algebra import (
     ZERO,
     Quaternion,
@@ -23,9 +23,9 @@ from kvil_ros.control.algebra import (
 )
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import KEYPOINTS, STAGE
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.skill.model import BACK
-from kvil_ros.tracks import HAND
 
 _NOISE = 0.002  # metres; smaller changes are ignored, or the arm would never settle
 _LEVER = 0.1  # metres at which a turn of the master is measured

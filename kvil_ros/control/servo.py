@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from kvil_ros.compiling import Record, compiled, specialised
+from kvil_ros.common.compiling import Record, compiled, specialised
 from kvil_ros.control.algebra import (
     Vector,
     add,

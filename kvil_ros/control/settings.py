@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kvil_ros.settings import setting
+from kvil_ros.common.settings import setting
 
 Point = tuple[float, float, float]
 # base: the base's axes, about the tool's origin. tool: the tool's axes. base_origin: moments about the base's origin.

@@ -10,6 +10,7 @@ import numpy as np
 
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution.gripper import Gripper
 from kvil_ros.execution.monitors import TargetMonitor
 from kvil_ros.execution.senses import Senses
@@ -20,7 +21,6 @@ from kvil_ros.planning.grasps import TooHeavyError
 from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.situation import Situation
 from kvil_ros.skill.model import GOAL, Stage
-from kvil_ros.tracks import HAND
 
 if TYPE_CHECKING:
     from kvil_ros.planning.collision.cell import Cell

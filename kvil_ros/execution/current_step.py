@@ -3,9 +3,9 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from kvil_ros.common.errors import NotReadyError
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import NotReadyError
 from kvil_ros.planning.admission import check_sight, objects_of
 from kvil_ros.planning.remaining import Objects, is_done, may_be_skipped, stages_left
 from kvil_ros.planning.skill_motion import whole_object

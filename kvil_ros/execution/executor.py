@@ -16,9 +16,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError, NotReadyError
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.scene import Observation, compile_following
-from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.documents.plan import Plan
+from kvil_ros.documents.surroundings import Surroundings
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE
 from kvil_ros.execution import memory
 from kvil_ros.execution.current_step import CurrentStep
 from kvil_ros.execution.gripper import Fingers, Gripper
@@ -28,7 +31,6 @@ from kvil_ros.execution.steps import Event, FaultError, Steps
 from kvil_ros.execution.task_state import TaskState, task_key
 from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.plan import Plan
 from kvil_ros.planning.admission import (
     Admitted,
     check_sight,
@@ -48,8 +50,6 @@ from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
 from kvil_ros.planning.skill_motion import check_model
 from kvil_ros.planning.turns import heading_is_free
 from kvil_ros.skill.model import BACK, Skill
-from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 if TYPE_CHECKING:
     from kvil_ros.planning.collision.links import Links

@@ -3,15 +3,15 @@
 import math
 from typing import Protocol
 
+from kvil_ros.common.errors import KvilError, NotReadyError
 from kvil_ros.control.controller import Controller
-from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, until
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.planning.admission import Admitted, hand_touches
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.situation import Situation
 from kvil_ros.skill.model import PINCH
-from kvil_ros.tracks import HAND
 
 MOVING_SPEED, GRIPPING_SPEED = 0.1, 0.03  # m/s at which fingers part or near: in the open, and at an object
 MOVING_FORCE = 20.0  # newtons, of fingers that are not meant to grip

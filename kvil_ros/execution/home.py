@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import write_bytes
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import write_bytes
+from kvil_ros.common.settings import checked_values, fields_of, read_yaml, setting
 from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
-from kvil_ros.settings import checked_values, fields_of, read_yaml, setting
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution import verification
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.monitors import TargetMonitor
@@ -13,7 +14,6 @@ from kvil_ros.execution.steps import FaultError, Remedy, Steps, wait_for
 from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.joints import joint_of
-from kvil_ros.tracks import HAND
 
 _A_GLANCE = 0.7  # seconds in which a target that is in view is seen to be in place, or not
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.archive import pack_document, parsing, read_document
-from kvil_ros.errors import concerning
+from kvil_ros.common.archive import pack_document, parsing, read_document
+from kvil_ros.common.errors import concerning
+from kvil_ros.common.files import write_bytes
+from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.execution.trail import TrailRecorder
-from kvil_ros.files import write_bytes
 from kvil_ros.planning.situation import Held, SceneMap, Trail
-from kvil_ros.surroundings import Surroundings
 
 FORMAT, VERSION = "kvil load", 1
 _HELD = ("name", "points", "grasped", "width", "opening", "weight", "twist", "around", "offset", "pulled_to")

@@ -7,11 +7,11 @@ import numpy as np
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.scene import Observation, SceneFollower
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.surroundings import GONE, Surroundings
 from kvil_ros.execution.senses import displacement
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK
-from kvil_ros.surroundings import GONE, Surroundings
 
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
 _MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing

@@ -9,6 +9,8 @@ import numpy as np
 
 from kvil_ros.control.law import laps_done
 from kvil_ros.control.scene import Observation, SceneFollower
+from kvil_ros.documents.surroundings import Surroundings
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.monitors import ASTRAY_FOR, FOLLOWED, LoadMonitor, TargetMonitor
 from kvil_ros.execution.senses import displacement
@@ -16,8 +18,6 @@ from kvil_ros.execution.steps import FaultError, Remedy, Steps
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.planning.paths import CAREFUL, LIFT, UP
 from kvil_ros.planning.segments import Monitor, Motion, MoveRole
-from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HAND
 
 if TYPE_CHECKING:
     from kvil_ros.execution.path_monitor import Clearance, PathMonitor

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_robot
@@ -12,7 +13,6 @@ from kvil_ros.planning.collision.reach import NoPathError, place_words
 from kvil_ros.planning.collision.self_sight import gaps_to
 from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progress
 from kvil_ros.planning.situation import Held, Situation
-from kvil_ros.surroundings import Surroundings
 
 UNSEEN_SPEED = 0.08  # m/s, below the 0.1 at which a rigid thing was met with 40 N
 _STOPPING, _SLOWING = 0.15, 0.3  # metres ahead. At full speed the arm goes 8 cm before an image can stop it

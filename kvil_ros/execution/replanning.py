@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
@@ -24,7 +25,6 @@ from kvil_ros.planning.recovery import RecoveryPlanner
 from kvil_ros.planning.segments import Monitor, Motion, MoveFingers, MoveRole, Replan, Rest, Segment, TaskPlan, Verify
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Held, Situation
 from kvil_ros.planning.skill_motion import whole_object
-from kvil_ros.tracks import HAND
 
 Planning = Generator[None, None, TaskPlan]
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.surroundings import Surroundings
+from kvil_ros.documents.tracks import HEADING_UNSURE
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HEADING_UNSURE
 
 _KEPT = 40  # observations
 _STILL, _STILL_FOR = 0.008, 0.3  # metres and seconds

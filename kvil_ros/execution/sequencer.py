@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.scene import Observation
-from kvil_ros.errors import KvilError
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.current_step import CurrentStep
 from kvil_ros.execution.gripper import Gripper

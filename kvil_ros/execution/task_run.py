@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.execution.context import Context
 from kvil_ros.execution.loads import check_lift
 from kvil_ros.execution.looking import look_at_result, look_at_set_down, require_in_place
@@ -35,7 +36,6 @@ from kvil_ros.planning.segments import (
     TaskPlan,
     Verify,
 )
-from kvil_ros.surroundings import Surroundings
 
 if TYPE_CHECKING:
     from kvil_ros.execution.replanning import Replanner

@@ -10,6 +10,7 @@ import numpy as np
 
 from kvil_ros.control.plan import constraint_errors
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.surroundings import DepthView
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.geometry.fit import lengths
@@ -21,7 +22,6 @@ from kvil_ros.planning.pouring import MOST_CORRECTION
 from kvil_ros.planning.skill_motion import stage_frame, whole_object
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import Skill, Stage
-from kvil_ros.surroundings import DepthView
 
 FALLEN = np.radians(30)  # by which an object that has toppled has tilted at least
 _LEANING = np.radians(6)  # by which one that was set down is not upright, beyond a fit's error

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import principal_axes
-from kvil_ros.learning.evidence import CURVED_DEMONSTRATIONS, Moment
-from kvil_ros.learning.selection import is_identical
+from kvil_ros.learning.constraints.evidence import CURVED_DEMONSTRATIONS, Moment
+from kvil_ros.learning.constraints.selection import is_identical
 from kvil_ros.skill.model import Stage
-from kvil_ros.tracks import HAND
 
 _SAME_INSTANCE = 0.004  # metres
 _NO_EVIDENCE = 0.1  # of the first constraint's confidence

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.learning.legs import Leg
+from kvil_ros.learning.motion.legs import Leg
 from kvil_ros.learning.paths import INSTANT, Path, times_between, trace
+from kvil_ros.learning.preprocessing.shapes import Category, gather
+from kvil_ros.learning.segmentation.takes import Take, Visit
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.learning.shapes import Category, gather
-from kvil_ros.learning.takes import Take, Visit
 from kvil_ros.skill.frames import local_frames
 from kvil_ros.skill.model import Demonstration, Movement, start_of
 

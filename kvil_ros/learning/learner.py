@@ -6,10 +6,13 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-from kvil_ros.errors import KvilError, unknown
-from kvil_ros.learning.botched import MIN_TO_OUTVOTE
+from kvil_ros.common.errors import KvilError, unknown
+from kvil_ros.common.settings import checked_values
+from kvil_ros.documents.tracks import HAND, Tracks
 from kvil_ros.learning.cast import Cast
+from kvil_ros.learning.constraints.botched import MIN_TO_OUTVOTE
 from kvil_ros.learning.paths import excursion
+from kvil_ros.learning.preprocessing.smoothing import smooth
 from kvil_ros.learning.review import Review, with_doubts
 from kvil_ros.learning.roles import assign_roles, common_objects
 from kvil_ros.learning.sequence.bimanual import is_moved_on_purpose
@@ -17,11 +20,8 @@ from kvil_ros.learning.sequence.isolation import IsolatedStep, isolated
 from kvil_ros.learning.sequence.joining import joined
 from kvil_ros.learning.sequence.segmentation import segmented
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.learning.smoothing import smooth
 from kvil_ros.learning.step import learn_step
-from kvil_ros.settings import checked_values
 from kvil_ros.skill.model import Demonstration, Skill
-from kvil_ros.tracks import HAND, Tracks
 
 
 def learn(demonstrations: Sequence[Tracks], settings: Mapping[str, Any] | None = None) -> Skill:

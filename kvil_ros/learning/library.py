@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.files import check_name, is_name, model_beside, preview_beside
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.files import check_name, is_name, model_beside, preview_beside
+from kvil_ros.documents.tracks import load_tracks
 from kvil_ros.learning.learner import learn, update
 from kvil_ros.skill.file import load_skill, save_skill
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import changes
-from kvil_ros.tracks import load_tracks
 
 
 class Library:

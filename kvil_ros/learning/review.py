@@ -10,8 +10,8 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, rotation_from, rotation_vector_of, transform
-from kvil_ros.learning.itinerary import Itinerary
 from kvil_ros.learning.paths import INSTANT, apart, times_between, trace
+from kvil_ros.learning.segmentation.itinerary import Itinerary
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
 from kvil_ros.skill.model import GOAL, Demonstration, Skill, Stage
 from kvil_ros.skill.words import destination, way_to

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.errors import KvilError, unknown
+from kvil_ros.common.errors import KvilError, unknown
+from kvil_ros.documents.tracks import HAND, same_rows
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.paths import excursion, probes_of
 from kvil_ros.skill.model import Demonstration, Movement
-from kvil_ros.tracks import HAND, same_rows
 
 _GRASP = 0.08  # metres between a hand and what it carries
 _UNDER_WAY = np.linspace(0.15, 0.85, 5)  # shares of an object's way at which a hand is looked for

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kvil_ros.settings import setting
+from kvil_ros.common.settings import setting
 
 
 @dataclass(frozen=True)

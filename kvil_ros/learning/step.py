@@ -5,19 +5,19 @@ from functools import partial
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.learning.advice import advise
 from kvil_ros.learning.articulation.detection import Articulation, Joints, find_joints
 from kvil_ros.learning.articulation.strokes import joint_stages
-from kvil_ros.learning.botched import MIN_TO_OUTVOTE, find_botched
 from kvil_ros.learning.cast import Cast
-from kvil_ros.learning.handling import with_handling
-from kvil_ros.learning.itinerary import Surveyor
+from kvil_ros.learning.constraints.botched import MIN_TO_OUTVOTE, find_botched
+from kvil_ros.learning.contact.handling import with_handling
+from kvil_ros.learning.motion.stages import SlaveStudy, is_anchored
 from kvil_ros.learning.review import Review, review
+from kvil_ros.learning.segmentation.itinerary import Surveyor
+from kvil_ros.learning.segmentation.takes import Take, takes_of
 from kvil_ros.learning.sequence.isolation import IsolatedStep, during
-from kvil_ros.learning.stages import SlaveStudy, is_anchored
-from kvil_ros.learning.takes import Take, takes_of
 from kvil_ros.skill.model import BACK, GOAL, Demonstration, Skill, Stage, start_of
-from kvil_ros.tracks import HAND
 
 
 @dataclass(frozen=True, eq=False)

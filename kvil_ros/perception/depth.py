@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 
 OCCLUDED = np.float32(0.01)  # metres: the depth of a pixel that is no part of any object, and may hide all of it
 _FAR = np.float32(1e3)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from kvil_ros.documents.photo import Photo
+from kvil_ros.documents.tracks import Tracks
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.planes import Backdrop, plane_beneath
-from kvil_ros.photo import Photo
 from kvil_ros.recordings.frame import Recording
-from kvil_ros.tracks import Tracks
 
 _WIDTH, _QUALITY = 960, 85  # pixels at most, and of JPEG
 _ON_SURFACE, _SHOWN = 0.03, 0.1  # metres, and the share of the points that must be so near the depth at their pixel

@@ -7,7 +7,7 @@ from typing import TypeVar
 import cv2
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.perception.depth import without_flying_pixels, without_pinholes
 from kvil_ros.recordings.frame import Frame

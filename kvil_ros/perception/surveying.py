@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.documents.surroundings import NO_TABLE, DepthView, Surroundings
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
@@ -13,7 +14,6 @@ from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.picture import depth_tolerance
 from kvil_ros.perception.planes import Backdrop, Plane
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.surroundings import NO_TABLE, DepthView, Surroundings
 
 _SAMPLES = 80_000  # pixels that are looked at, about
 _VIEW_WIDTH, _FARTHEST = 160, 100.0  # pixels of the coarse depth image, and metres that stand for no depth

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 
 if TYPE_CHECKING:
     import torch

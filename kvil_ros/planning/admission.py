@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError, NotReadyError, unknown
+from kvil_ros.common.settings import checked_offset
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError, NotReadyError, unknown
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.checks import objections
 from kvil_ros.planning.hand import gripper_as_hand
 from kvil_ros.planning.skill_motion import check_laps, check_model, make_plan, whole_object
-from kvil_ros.settings import checked_offset
 from kvil_ros.skill.frames import centred, stretched_onto
 from kvil_ros.skill.joint import SCREW
 from kvil_ros.skill.model import DEPARTURE, GOAL, PINCH, PRESS, Skill, Stage
-from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 _MOST_MISFIT = 0.35  # of an object's mean radius
 

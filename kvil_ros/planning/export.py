@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.plan import Plan
 from kvil_ros.geometry.rigid import interpolate
-from kvil_ros.plan import Plan
 from kvil_ros.planning.motions import SPEED_SHARE
 from kvil_ros.planning.paths import GRASP, RETREAT, PathSegment, shifted, spaced
 from kvil_ros.planning.segments import Motion, TaskPlan

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.compiling import compiled
-from kvil_ros.errors import KvilError
+from kvil_ros.common.compiling import compiled
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
 from kvil_ros.geometry.rigid import pose_from, unit

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform, unit
 from kvil_ros.planning.admission import Admitted

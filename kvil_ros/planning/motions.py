@@ -7,11 +7,11 @@ import numpy as np
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.records import STAGE
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.planning.moves import Move, Mover, stage_without_skill
 from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress
 from kvil_ros.planning.timing import timed
-from kvil_ros.tracks import HAND
 
 SPEED_SHARE = 0.75  # of the limits
 _BEYOND = 0.03  # metres past where a surface was seen, that it is sought

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike
+from kvil_ros.common.settings import checked_values
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike
+from kvil_ros.documents.plan import Plan
+from kvil_ros.documents.surroundings import Surroundings
+from kvil_ros.documents.tracks import HAND, Tracks
 from kvil_ros.geometry.clouds import points_on, voxel_means
-from kvil_ros.plan import Plan
 from kvil_ros.planning.admission import Admitted, check_skill, objects_of, steps_to_run, with_offset
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.reach import NoPathError
@@ -22,10 +25,7 @@ from kvil_ros.planning.grasps import TooHeavyError
 from kvil_ros.planning.planner import TaskPlanner
 from kvil_ros.planning.situation import ASSUMED_WEIGHT, Situation
 from kvil_ros.planning.skill_motion import check_model, whole_object
-from kvil_ros.settings import checked_values
 from kvil_ros.skill.model import Skill
-from kvil_ros.surroundings import Surroundings
-from kvil_ros.tracks import HAND, Tracks
 
 _SPACING = 0.003  # metres between the points of a surface
 _NEIGHBOURS = 4

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning import options
@@ -41,7 +42,6 @@ from kvil_ros.planning.segments import (
 from kvil_ros.planning.situation import Held, Situation
 from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
 from kvil_ros.skill.model import BACK, PINCH
-from kvil_ros.tracks import HAND
 
 _NEAR_ENOUGH = 0.004  # metres, which the next path makes up for
 _HANGING = 0.01  # metres above the table from which a load hangs free

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.settings import checked_values
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.documents.tracks import Tracks, without_placeholders
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.planning.admission import beyond_one_arm
 from kvil_ros.planning.checks import objections
 from kvil_ros.planning.skill_motion import EVERYWHERE, check_laps, check_model, whole_object
 from kvil_ros.planning.task_motion import TaskMotion
-from kvil_ros.settings import checked_values
 from kvil_ros.skill.frames import denoised
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import step_sentence
-from kvil_ros.tracks import Tracks, without_placeholders
 
 logger = logging.getLogger(__name__)
 

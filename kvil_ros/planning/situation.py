@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.surroundings import Surroundings
 
 ASSUMED_WEIGHT = 2.0  # newtons, of an object that has not been weighed
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from kvil_ros.common.errors import KvilError, NotReadyError
+from kvil_ros.common.settings import check_repeats
 from kvil_ros.control import law
 from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError, NotReadyError
+from kvil_ros.documents.instance import level_frame
+from kvil_ros.documents.tracks import same_rows
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
-from kvil_ros.instance import level_frame
 from kvil_ros.planning.moves import Move, Mover
-from kvil_ros.settings import check_repeats
 from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
 from kvil_ros.skill.joint import screw_motion
 from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
-from kvil_ros.tracks import same_rows
 
 SAMPLE_STEPS = 33  # between the poses that a plan keeps
 EVERYWHERE: dict[str, Any] = {"workspace_min": (-1e9,) * 3, "workspace_max": (1e9,) * 3}

@@ -4,9 +4,9 @@ import shutil
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError
-from kvil_ros.limits import MAX_ZIP_BYTES, MAX_ZIP_MEMBERS
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.limits import MAX_ZIP_BYTES, MAX_ZIP_MEMBERS
 
 ZIP = b"PK\x03\x04"
 _LITTER = "__MACOSX"  # which macOS adds to every archive

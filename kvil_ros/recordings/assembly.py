@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.plausibility import DepthUnit, Warn, baseline_in_metres
 from kvil_ros.geometry.tree import TransformTree
-from kvil_ros.plausibility import DepthUnit, Warn, baseline_in_metres
 from kvil_ros.recordings.calibration import Calibration, from_camera_info, info_problem
 from kvil_ros.recordings.codecs import decode_color, decode_depth
 from kvil_ros.recordings.frame import Frame

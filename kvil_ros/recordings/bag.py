@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
-from kvil_ros.plausibility import check_links, poses_in_metres
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.plausibility import check_links, poses_in_metres
 from kvil_ros.recordings.assembly import Assembler
 from kvil_ros.recordings.bag_index import BagIndex, StoredImage
 from kvil_ros.recordings.frame import Frame, Recording

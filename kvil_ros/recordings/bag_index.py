@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.limits import MAX_FRAMES
 from kvil_ros.geometry.tree import TransformTree, seconds
-from kvil_ros.limits import MAX_FRAMES
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.codecs import encoding_of
 from kvil_ros.recordings.containers import Container, Entry, open_container, unpack_message

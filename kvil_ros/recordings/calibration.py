@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kvil_ros.errors import KvilError, unknown
+from kvil_ros.common.errors import KvilError, unknown
+from kvil_ros.documents.plausibility import Warn, plausible_camera
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.plausibility import Warn, plausible_camera
 from kvil_ros.recordings.codecs import check_size
 
 _COEFFICIENTS = {"plumb_bob": (4, 5, 8), "rational_polynomial": (8, 12, 14), "equidistant": (4,)}

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import yaml
 
-from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.files import read_text
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.files import read_text
+from kvil_ros.common.settings import parse_yaml
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import invert, pose_from
 from kvil_ros.recordings.calibration import Intrinsics
-from kvil_ros.settings import parse_yaml
 
 _EXPORTED = "color"  # the camera_name in the files that `calibration_text` writes
 _MATRIX = ("camera_matrix", "k", "cam_k", "intrinsic_matrix", "intrinsics", "intrinsic")

@@ -9,10 +9,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import read_text
-from kvil_ros.limits import MAX_IMAGE_SIDE
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import read_text
+from kvil_ros.common.limits import MAX_IMAGE_SIDE
 from kvil_ros.recordings.codecs import check_size
 
 _FILE_NAME = re.compile(r"(.*coco.*|annotations?|instances.*|masks?)\.json", re.IGNORECASE)

@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, unknown, without_warnings
-from kvil_ros.limits import MAX_IMAGE_SIDE
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, unknown, without_warnings
+from kvil_ros.common.limits import MAX_IMAGE_SIDE
 
 # Encoding: sample type, channels, conversion to RGB. OpenCV names a Bayer pattern by its second row.
 _COLOR = {

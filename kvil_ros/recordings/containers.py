@@ -19,8 +19,8 @@ from typing import IO, Any, NamedTuple
 import lz4.frame
 import zstandard
 
-from kvil_ros.errors import KvilError
-from kvil_ros.limits import MAX_RECORD_BYTES, MAX_UNPACKED_BAG_BYTES
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.limits import MAX_RECORD_BYTES, MAX_UNPACKED_BAG_BYTES
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.plausibility import DepthUnit, poses_in_metres, seconds_per_tick
 from kvil_ros.geometry.rigid import interpolate, pose_from, pose_from_quaternion
-from kvil_ros.plausibility import DepthUnit, poses_in_metres, seconds_per_tick
 from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.calibration_files import CalibrationFile, calibration_files, read_calibration_file
 from kvil_ros.recordings.codecs import as_rgb, single_channel_depth

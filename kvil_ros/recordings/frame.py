@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
 from kvil_ros.geometry.camera import Camera
 
 logger = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.plausibility import DepthUnit, baseline_in_metres
 from kvil_ros.geometry.rigid import pose_from
-from kvil_ros.plausibility import DepthUnit, baseline_in_metres
 from kvil_ros.recordings.calibration import Calibration, Intrinsics
 from kvil_ros.recordings.frame import Frame, Recording
 from kvil_ros.recordings.overrides import Overrides

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.archive import parsing, read_array
-from kvil_ros.errors import KvilError
-from kvil_ros.files import read_bytes, read_text
-from kvil_ros.limits import MAX_FRAMES, MAX_RECORD_BYTES
+from kvil_ros.common.archive import parsing, read_array
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import read_bytes, read_text
+from kvil_ros.common.limits import MAX_FRAMES, MAX_RECORD_BYTES
 from kvil_ros.recordings.archives import open_zip, read_member
 from kvil_ros.recordings.codecs import check_size, decode_file
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.plausibility import Warn
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.plausibility import Warn
 from kvil_ros.recordings.coco import CocoMasks, coco_file
 from kvil_ros.recordings.listing import SUFFIXES, child, numbered, read_image
 

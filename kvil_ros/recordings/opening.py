@@ -6,8 +6,8 @@ import tempfile
 import weakref
 from pathlib import Path
 
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike
 from kvil_ros.recordings import video
 from kvil_ros.recordings.archives import ZIP, open_zip, unpack
 from kvil_ros.recordings.bag import BagRecording

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import PathLike
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import PathLike
 from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.calibration_files import intrinsics_from_text, read_calibration_file
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.plausibility import DepthUnit
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.plausibility import DepthUnit
 from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.codecs import as_rgb, single_channel_depth
 from kvil_ros.recordings.frame import Frame, Recording

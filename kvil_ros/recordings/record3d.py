@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import read_bytes
-from kvil_ros.limits import MAX_FRAMES, MAX_TEXT_BYTES
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import read_bytes
+from kvil_ros.common.limits import MAX_FRAMES, MAX_TEXT_BYTES
 from kvil_ros.recordings.archives import read_member
 from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.codecs import check_size, decode_file

@@ -11,9 +11,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from kvil_ros.archive import array_header, parsing
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.limits import MAX_FRAMES
+from kvil_ros.common.archive import array_header, parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.limits import MAX_FRAMES
 from kvil_ros.recordings import video
 from kvil_ros.recordings.archives import open_zip
 from kvil_ros.recordings.codecs import check_size

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import read_text
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import read_text
 from kvil_ros.recordings.calibration import Intrinsics
 from kvil_ros.recordings.calibration_files import read_calibration_file
 from kvil_ros.recordings.listing import child

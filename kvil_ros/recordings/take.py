@@ -6,7 +6,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from kvil_ros.files import scratch_beside
+from kvil_ros.common.files import scratch_beside
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.recordings.calibration_files import calibration_text
 from kvil_ros.recordings.folder_writer import millimetres, write_png, write_times_and_poses

@@ -8,9 +8,9 @@ from typing import Any
 import av
 import numpy as np
 
-from kvil_ros.archive import parsing
-from kvil_ros.errors import KvilError
-from kvil_ros.limits import MAX_FRAMES, MAX_IMAGE_SIDE
+from kvil_ros.common.archive import parsing
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.limits import MAX_FRAMES, MAX_IMAGE_SIDE
 from kvil_ros.recordings.codecs import check_size
 
 SUFFIXES = (".mp4", ".mov", ".mkv", ".avi", ".webm")

@@ -6,8 +6,8 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from kvil_ros.executions import Execution
-from kvil_ros.files import PathLike
+from kvil_ros.common.files import PathLike
+from kvil_ros.documents.executions import Execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.report.markup import element, image_url, listing, plot, write_page
 from kvil_ros.report.space import KEYPOINT_COLORS

@@ -7,7 +7,7 @@ from html import escape
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.common.files import PathLike, write_bytes
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: white }

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from kvil_ros.files import PathLike
+from kvil_ros.common.files import PathLike
 from kvil_ros.report.figure import stage_figure
 from kvil_ros.report.markup import element, image_url, listing, plot, write_page
 from kvil_ros.report.photograph import photograph

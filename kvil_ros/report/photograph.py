@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
+from kvil_ros.documents.photo import Photo
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.photo import Photo
 from kvil_ros.report.geometry import sampled_manifold
 from kvil_ros.report.labels import label_centres
 from kvil_ros.report.markup import image_url

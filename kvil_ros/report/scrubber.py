@@ -9,9 +9,9 @@ from importlib.resources import files
 import numpy as np
 import plotly.graph_objects as go
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.plan import Plan
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.planning.skill_motion import EVERYWHERE

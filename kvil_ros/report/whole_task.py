@@ -5,8 +5,8 @@ from html import escape
 import numpy as np
 import plotly.graph_objects as go
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.planning.skill_motion import EVERYWHERE
 from kvil_ros.planning.task_motion import StepMotion, TaskMotion

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import mujoco
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from, rotation_vector_of
 from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.robots import Robot

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND, Tracks
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.layout import Layout
 from kvil_ros.sim.parts import Body
-from kvil_ros.tracks import HAND, Tracks
 
 FIRST_STAMP = 1_700_000_000.0
 _OUT_OF_SIGHT = pose_from(None, (0, 0, -5))

@@ -6,7 +6,7 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.sim.cell import MOVING, Cell
 from kvil_ros.sim.parts import HIDDEN_GROUP
 from kvil_ros.sim.robots import ROBOTS, STEP

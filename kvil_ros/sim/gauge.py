@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.sim.cell import Cell
-from kvil_ros.tracks import HAND
 
 
 @compiled

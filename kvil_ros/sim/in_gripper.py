@@ -4,7 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.sim.arm import Arm
 from kvil_ros.sim.cell import Cell
@@ -16,7 +17,6 @@ from kvil_ros.sim.tasks.judge import Check
 from kvil_ros.sim.tasks.task import Task
 from kvil_ros.sim.teacher import DEMONSTRATIONS, demonstrations
 from kvil_ros.sim.trial import Trial
-from kvil_ros.tracks import HAND
 
 _DRAWS = 5
 # The tool's axes in the master's frame: reaching away from the base, and 30 degrees down.

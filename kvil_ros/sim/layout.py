@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
 from kvil_ros.sim.cell import scatter, standing
 from kvil_ros.sim.hand import hand
@@ -12,7 +13,6 @@ from kvil_ros.sim.objects import OBJECTS, TABLEWARE, stick
 from kvil_ros.sim.parts import Body, turn
 from kvil_ros.sim.props import as_shown, rests
 from kvil_ros.sim.tasks.task import Task
-from kvil_ros.tracks import HAND
 
 _STICK_LENGTHS, _STICK_GRIP = (0.3, 0.35), 0.08  # metres; it must stand out of the tallest roll
 _HAT_GRIP = 80  # degrees from the side of the brim that faces the arm, where the hat would hide the hand

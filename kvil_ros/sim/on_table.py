@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.sim import props
 from kvil_ros.sim.cell import Cell
@@ -20,7 +21,6 @@ from kvil_ros.sim.sensing import SensingArm
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.tasks.judge import Check
 from kvil_ros.sim.trial import Trial
-from kvil_ros.tracks import HAND
 
 HARDEST_HIT = 20.0  # newtons
 OUTSIDE = (0.0, 0.0, 5.0)  # where props wait

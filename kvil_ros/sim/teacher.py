@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, rotation_vector_of, transform
 from kvil_ros.sim.demonstration import Demonstration, HandMotion
 from kvil_ros.sim.hand import FIST, OPEN, PINCH, POINTING, Curls, hand
@@ -13,7 +14,6 @@ from kvil_ros.sim.objects import stick
 from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.tasks.performance import PLACEMENT_ERROR, Cue, Performance, ease
-from kvil_ros.tracks import HAND
 
 DEMONSTRATIONS = 4  # that `kvil demo` shows
 RATE = 15.0  # frames a second

@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kvil_ros.errors import without_warnings
+from kvil_ros.common.errors import without_warnings
 from kvil_ros.sim.parts import HIDDEN_GROUP
 from kvil_ros.sim.robots import Robot
 

@@ -8,10 +8,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kvil_ros.archive import pack_document, parsing, read_document
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike, write_bytes
-from kvil_ros.photo import Photo
+from kvil_ros.common.archive import pack_document, parsing, read_document
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike, write_bytes
+from kvil_ros.documents.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.joint import KINDS, Joint

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from kvil_ros.documents.photo import Photo
 from kvil_ros.geometry.rigid import interpolate, transform, turns_between
-from kvil_ros.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.density import Density
 from kvil_ros.skill.guide import Guide

@@ -6,11 +6,11 @@ demonstration with a photograph knows.
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import diameter, lengths, principal_axes
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.skill.frames import completed, orientation
 from kvil_ros.skill.model import Skill
-from kvil_ros.tracks import HAND
 
 _JOINTS = ("root", "first joint", "second joint", "tip")
 _FINGERS = ("thumb", "index finger", "middle finger", "ring finger", "little finger")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kvil_ros.photo import Photo
+from kvil_ros.documents.photo import Photo
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.joint import Joint

@@ -8,7 +8,7 @@ from support.synthetic import tool, touching
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
-from kvil_ros.learning.outliers import outliers
+from kvil_ros.learning.preprocessing.outliers import outliers
 
 POSES = pose_from(rotation_from(np.outer(np.linspace(0, 1, 60), [0.2, 1, 0])), np.linspace((0, 0, 1), (0.3, 0, 1), 60))
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from kvil_ros.learning.principal import cross_validated_miss, principal_manifold
-from kvil_ros.learning.search import scatter_of
+from kvil_ros.learning.constraints.principal import cross_validated_miss, principal_manifold
+from kvil_ros.learning.constraints.search import scatter_of
 
 # Meng and Eloyan's shapes: the points of parameters, their range, the noise, and the dimensions of shape and space.
 SHAPES = {

@@ -3,7 +3,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.ros.bringup.runner import claim_domain
 from kvil_ros.ros.clients.connection import Connection
 

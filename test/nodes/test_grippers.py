@@ -15,15 +15,15 @@ from support.ros import Probe, finish, in_thread, kvil_process, running, specs
 
 import kvil_ros as kvil
 from kvil_ros import msg
+from kvil_ros.common.settings import fields_of
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.executions import load_execution
+from kvil_ros.documents.executions import load_execution
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner
 from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.settings import fields_of
 
 OBJECT, TRAVEL = 0.03, 1.0  # metres wide, and seconds for which fingers may go on after their goal has ended
 

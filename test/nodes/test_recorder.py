@@ -11,7 +11,7 @@ from support.ros import StillWorld, in_thread, running, specs
 import kvil_ros as kvil
 from kvil_ros import msg
 from kvil_ros.action import Execute
-from kvil_ros.executions import load_execution
+from kvil_ros.documents.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.ros.nodes.recorder.episode import Episode
 from kvil_ros.sim.in_gripper import HeldTrial

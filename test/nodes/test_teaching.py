@@ -14,7 +14,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 import kvil_ros as kvil
 from kvil_ros import msg
-from kvil_ros.executions import load_execution
+from kvil_ros.documents.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.library import Library
 from kvil_ros.recordings.bag_writer import write_bag

@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from support.tabletop import EYE, put_back, written
 
 import kvil_ros as kvil
-from kvil_ros.archive import pack_document, read_document
 from kvil_ros.cli import main
 from kvil_ros.cli.parser import build_parser
+from kvil_ros.common.archive import pack_document, read_document
+from kvil_ros.documents.tracks import HEADING_UNSURE
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, rotation_vector_of, transform
 from kvil_ros.perception.discovery.kinds import Kind
@@ -29,7 +30,6 @@ from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
 from kvil_ros.sim.teacher import demonstrations
-from kvil_ros.tracks import HEADING_UNSURE
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/objects-v2.kvil"
 SHOWN = [replace(shown, time=shown.time[::2], poses=shown.poses[::2]) for shown in demonstrations("pour", 4, 0)[:2]]

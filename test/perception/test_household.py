@@ -9,13 +9,13 @@ from support.household import SPOT, Judge, Thing, arm_alone, carried, filmed, sc
 
 import kvil_ros as kvil
 from kvil_ros.cli import main
+from kvil_ros.documents.tracks import same_rows
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.sim.cell import standing
 from kvil_ros.sim.layout import stream
-from kvil_ros.tracks import same_rows
 
 JUG = Thing("019_pitcher_base", (0.7, 0.7, 0.55))
 OTHER_JUG = Thing("019_pitcher_base", (0.62, 0.62, 0.6))

@@ -144,7 +144,7 @@ def test_training_resumes_to_the_same_weights(tmp_path, run, monkeypatch):
 
 def test_the_shipped_model_is_format_version_1_and_small():
     """It doubles as the fixture of that version: move it to fixtures/ before rebuilding it in a later one."""
-    from kvil_ros.archive import read_document
+    from kvil_ros.common.archive import read_document
     from kvil_ros.perception.models.model import DEMO_MODEL, FORMAT
 
     assert len(read_document(Path(DEMO_MODEL), FORMAT, newest=1)["shapes"]) == 9

@@ -11,6 +11,7 @@ import pytest
 from support.rig import Rig
 
 import kvil_ros as kvil
+from kvil_ros.documents.tracks import HEADING_UNSURE
 from kvil_ros.geometry.fit import diameter, fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, rotation_vector_of, transform, unit
 from kvil_ros.perception.registration.feature_matching import CloseUp
@@ -22,7 +23,6 @@ from kvil_ros.sim.hand import hand
 from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.teacher import demonstrations
-from kvil_ros.tracks import HEADING_UNSURE
 
 SPOUT = 239  # among the simulator's points
 

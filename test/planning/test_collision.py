@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.gripping import surface_of
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError
+from kvil_ros.documents.surroundings import NO_TABLE, Surroundings
 from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
@@ -27,7 +28,6 @@ from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.on_table import prepared_trial
 from kvil_ros.sim.parts import Body, block
 from kvil_ros.sim.urdf import urdf_of
-from kvil_ros.surroundings import NO_TABLE, Surroundings
 
 JAWS = Jaws(ControlSettings())
 ONE_JOINT = """<robot name="r"><link name="base"/><link name="arm"><collision><origin xyz="0.5 0 0"/>

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from kvil_ros import KvilError
-from kvil_ros.plausibility import DepthUnit
+from kvil_ros.documents.plausibility import DepthUnit
 from kvil_ros.recordings.codecs import decode_color, decode_depth
 
 sides = st.tuples(st.integers(1, 9), st.integers(1, 9))

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from kvil_ros.executions import Execution, RecordedEvent
+from kvil_ros.documents.executions import Execution, RecordedEvent
 
 
 def blocked(name="cup"):

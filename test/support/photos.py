@@ -5,8 +5,8 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from kvil_ros.documents.photo import Photo
 from kvil_ros.geometry.camera import Camera
-from kvil_ros.photo import Photo
 
 CAMERA = Camera(640, 480, 520, 520, 319.5, 239.5)
 GREEN = cv2.imencode(".jpg", np.full((480, 640, 3), (0, 160, 0), np.uint8))[1].ravel()

@@ -5,13 +5,13 @@ from concurrent.futures import Executor, Future
 
 import numpy as np
 
+from kvil_ros.common.settings import fields_of
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.ros.bringup import graph
-from kvil_ros.settings import fields_of
 from kvil_ros.sim.drivers import Crisp, Driver
 from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.robots import STEP

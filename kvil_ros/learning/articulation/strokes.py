@@ -9,13 +9,13 @@ from scipy.ndimage import gaussian_filter1d
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.patches import Surface
 from kvil_ros.geometry.rigid import invert, mean_pose, pose_from, rotation_between, rotation_from, transform, unit
-from kvil_ros.learning.anchor import flat_manifold
 from kvil_ros.learning.articulation.axis_fit import AxisFit
 from kvil_ros.learning.articulation.detection import Articulation
 from kvil_ros.learning.cast import Cast
-from kvil_ros.learning.evidence import Finding, confidence
-from kvil_ros.learning.legs import Leg
-from kvil_ros.learning.stages import SHORTEST_DWELL
+from kvil_ros.learning.constraints.anchor import flat_manifold
+from kvil_ros.learning.constraints.evidence import Finding, confidence
+from kvil_ros.learning.motion.legs import Leg
+from kvil_ros.learning.motion.stages import SHORTEST_DWELL
 from kvil_ros.skill.joint import PRISMATIC, REVOLUTE, SCREW, Joint, angle_about_z, screw_motion, transfer_frame
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import GOAL, Stage

@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import diameter
-from kvil_ros.learning.course import runs
 from kvil_ros.learning.paths import apart, jitter, probes_of, relative
 from kvil_ros.learning.roles import gap_at
-from kvil_ros.learning.takes import NEAR
+from kvil_ros.learning.segmentation.course import runs
+from kvil_ros.learning.segmentation.takes import NEAR
 from kvil_ros.skill.model import Demonstration
-from kvil_ros.tracks import HAND
 
 Span = tuple[float, float]  # seconds
 _PERIOD = 0.05  # seconds between the times that are compared

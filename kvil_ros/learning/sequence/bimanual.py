@@ -10,17 +10,17 @@ from itertools import permutations
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import fit_pose_robustly
 from kvil_ros.geometry.patches import gap_between
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.learning.articulation.axis_fit import fit_axis
-from kvil_ros.learning.course import Course
 from kvil_ros.learning.paths import apart, excursion, probes_of
 from kvil_ros.learning.roles import gap_at
+from kvil_ros.learning.segmentation.course import Course
+from kvil_ros.learning.segmentation.takes import NEAR
 from kvil_ros.learning.sequence.activity import Episode, Span
-from kvil_ros.learning.takes import NEAR
 from kvil_ros.skill.model import Demonstration
-from kvil_ros.tracks import HAND
 
 _DISPLACED = 0.04  # metres by which a hand that only holds something does not move it the same way every time,
 _DISPLACED_ONCE = 0.1  # and by which it does not move it at all

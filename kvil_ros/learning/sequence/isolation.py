@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.learning.cast import Cast
-from kvil_ros.learning.course import Course
 from kvil_ros.learning.paths import times_between
 from kvil_ros.learning.roles import gap_at
+from kvil_ros.learning.segmentation.course import Course
+from kvil_ros.learning.segmentation.takes import HOME
 from kvil_ros.learning.sequence.activity import Episode, Span
 from kvil_ros.learning.sequence.segmentation import Segment, Segmentation
-from kvil_ros.learning.takes import HOME
 from kvil_ros.skill.model import Demonstration, Movement, start_of
-from kvil_ros.tracks import HAND
 
 _REMOTENESS = 0.2  # an object that is 50 mm farther from the goal must see it vary by 10 mm less,
 _REMOTE = 0.15  # up to these metres

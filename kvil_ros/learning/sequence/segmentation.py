@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.learning.roles import gap_at
+from kvil_ros.learning.segmentation.takes import NEAR
 from kvil_ros.learning.sequence.activity import Episode, Span, episodes_of
 from kvil_ros.learning.sequence.bimanual import Pair, find_pair
-from kvil_ros.learning.takes import NEAR
 from kvil_ros.skill.model import Demonstration
-from kvil_ros.tracks import HAND
 
 Label = tuple[str, int]  # an object, and how many of its steps came before
 ODD_STEPS = "it does not show the steps that the others do"

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.files import check_name, check_writable
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.files import check_name, check_writable
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.perception.discovery import preview
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.hints import Hint
@@ -17,9 +19,7 @@ from kvil_ros.perception.discovery.roles import Clues, UnclearError, find_roles
 from kvil_ros.perception.features import dino
 from kvil_ros.perception.models.model import ObjectModel, as_stored
 from kvil_ros.perception.preprocessing.corrections import corrected
-from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Recording
-from kvil_ros.tracks import HAND
 
 logger = logging.getLogger(__name__)
 

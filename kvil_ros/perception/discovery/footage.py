@@ -5,7 +5,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert
 from kvil_ros.perception.features.landmarks import blue_hands, drawn_bones, still_detector

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.things import REACH, whole_of
 from kvil_ros.perception.segmentation import sam

@@ -8,7 +8,7 @@ from string import Template
 
 import numpy as np
 
-from kvil_ros.files import write_bytes
+from kvil_ros.common.files import write_bytes
 from kvil_ros.perception.photographing import jpeg_of
 
 _PAGE = Path(__file__).parents[2] / "data" / "pointing.html"

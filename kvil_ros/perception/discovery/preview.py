@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import cv2
 import numpy as np
 
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.common.files import PathLike, write_bytes
 from kvil_ros.geometry.rigid import look_at
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.discovery.roles import Roles

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.discovery import movers, targets
@@ -19,7 +20,6 @@ from kvil_ros.perception.segmentation.proposals import SIZE_RATIO
 from kvil_ros.perception.segmentation.region import Region
 from kvil_ros.perception.tracking.hands import HandTracker
 from kvil_ros.perception.tracking.occlusion import with_hidden_frames
-from kvil_ros.tracks import HAND
 
 _MIN_TRAVEL = 0.04  # metres
 _MIN_FOLLOWED = 0.4  # the share of the frames

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.perception.discovery.footage import Footage
 from kvil_ros.perception.picture import CHANGE, depth_tolerance
 from kvil_ros.perception.preprocessing.corrections import corrected

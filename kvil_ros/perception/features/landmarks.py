@@ -10,7 +10,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from kvil_ros.errors import without_warnings
+from kvil_ros.common.errors import without_warnings
 from kvil_ros.geometry.fit import lengths
 
 # The joint before each landmark. The wrist comes first, and then four for each finger from its root.

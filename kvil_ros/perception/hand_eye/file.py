@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import yaml
 
-from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.files import write_bytes
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.files import write_bytes
+from kvil_ros.common.settings import read_yaml
 from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
 from kvil_ros.geometry.tree import TransformTree
-from kvil_ros.settings import read_yaml
 
 _ON_WRIST, _FIXED = "eye_in_hand", "eye_on_base"
 _FRAMES = ("robot_base_frame", "robot_effector_frame", "tracking_base_frame")

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 from scipy.optimize import least_squares
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, nearest_rotation, pose_from, rotation_from, rotation_vector_of, transform
 from kvil_ros.perception.hand_eye.board import BoardView

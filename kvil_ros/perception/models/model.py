@@ -9,14 +9,14 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from kvil_ros.archive import pack_document, parsing, read_document
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.common.archive import pack_document, parsing, read_document
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike, write_bytes
+from kvil_ros.documents.tracks import extended_id
 from kvil_ros.perception.models.appearance import Appearance
 from kvil_ros.perception.models.free_space import FreeSpace
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape import ANCHORS, TRACKED_POINTS, Shape
-from kvil_ros.tracks import extended_id
 
 if TYPE_CHECKING:
     from kvil_ros.perception.models.inference import Vision

@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 import cv2
 import numpy as np
 
-from kvil_ros.errors import concerning
+from kvil_ros.common.errors import concerning
+from kvil_ros.common.progress import progress
 from kvil_ros.perception.features.landmarks import blue_hands
 from kvil_ros.perception.preprocessing import camera_motion
 from kvil_ros.perception.preprocessing.depth_lag import depth_lag
@@ -17,7 +18,6 @@ from kvil_ros.perception.preprocessing.depth_scale import check_depth_scale
 from kvil_ros.perception.preprocessing.exposure import Exposure
 from kvil_ros.perception.preprocessing.orientation import Orientation, orientation_of_scene
 from kvil_ros.perception.preprocessing.thumbnails import thumbnail
-from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording
 
 _SAMPLES = 12  # frames from all over the recording

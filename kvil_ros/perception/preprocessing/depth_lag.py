@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.perception.picture import CHANGE, depth_tolerance
 from kvil_ros.perception.preprocessing.thumbnails import recoloured, thumbnail
 from kvil_ros.recordings.frame import Frame, Recording

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.perception.planes import MAX_RANGE
 from kvil_ros.perception.preprocessing.thumbnails import thumbnail
 from kvil_ros.recordings.frame import Frame

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.features.landmarks import still_detector
 from kvil_ros.recordings.frame import Frame

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.perception.models.instance import Instance

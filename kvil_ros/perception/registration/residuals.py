@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.perception.picture import SAME_TONE, Pixels
 
 _FACING_AWAY = -0.25  # the cosine towards the camera below which a point is on the far side

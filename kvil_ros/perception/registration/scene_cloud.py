@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.picture import Picture, Pixels, Window, depth_tolerance, pixels_of

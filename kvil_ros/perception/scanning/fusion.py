@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.clouds import clusters, voxel_means
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.perception.depth import foreground

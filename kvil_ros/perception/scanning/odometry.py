@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import open3d as o3d
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, nearest_rotation, rotation_vector_of

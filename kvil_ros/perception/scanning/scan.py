@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import PathLike, new_folder
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import PathLike, new_folder
+from kvil_ros.common.progress import progress
 from kvil_ros.geometry.clouds import clusters, voxel_means
 from kvil_ros.geometry.fit import largest_plane, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform
@@ -22,7 +23,6 @@ from kvil_ros.perception.scanning.fusion import (
     pose_of,
     world_points,
 )
-from kvil_ros.progress import progress
 from kvil_ros.recordings.folder_writer import write_frames, write_png
 from kvil_ros.recordings.frame import Frame
 

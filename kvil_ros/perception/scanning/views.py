@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.depth import without_flying_pixels, without_pinholes
 from kvil_ros.perception.models.category import Member
@@ -20,10 +22,8 @@ from kvil_ros.perception.scanning.fusion import fuse, mask_of, nearest_surface_p
 from kvil_ros.perception.scanning.partial import is_one_sided, whole_regions
 from kvil_ros.perception.scanning.scan import MAX_VIEWS
 from kvil_ros.perception.segmentation.region import Region
-from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
-from kvil_ros.tracks import HAND
 
 HOLD_OUT_EVERY = 8
 MIN_PIXELS = 100

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE, Tracks
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import rotation_vector_of
 from kvil_ros.perception.detection import IN_HAND, TRUSTED
-from kvil_ros.tracks import HAND, HEADING_UNSURE, Tracks
 
 _LONG = 0.7  # seconds, over which a motion can be interpolated no more
 _FAR = 0.05  # metres

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 import cv2
 import numpy as np
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import PathLike, replacing
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import PathLike, replacing
+from kvil_ros.documents.tracks import HEADING_UNSURE
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.perception.detection import Detection
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.tracks import HEADING_UNSURE
 
 _COLORS = np.array([(0, 158, 115), (230, 159, 0), (86, 180, 233), (204, 121, 167), (240, 228, 66), (213, 94, 0)])
 _UNTINTED = 0.6  # of an object's own colour,

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE, TrackCollector, Tracks
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.detection import IN_HAND, Detection
 from kvil_ros.perception.models.interfaces import Matcher, Segmenter
@@ -17,9 +19,7 @@ from kvil_ros.perception.preprocessing.orientation import Orientation
 from kvil_ros.perception.tracking.audit import doubts_about
 from kvil_ros.perception.tracking.occlusion import with_hidden_frames
 from kvil_ros.perception.tracking.tracker import Tracker
-from kvil_ros.progress import progress
 from kvil_ros.recordings.frame import Frame, Recording
-from kvil_ros.tracks import HAND, HEADING_UNSURE, TrackCollector, Tracks
 
 logger = logging.getLogger(__name__)
 

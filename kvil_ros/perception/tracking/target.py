@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HEADING_UNSURE
 from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.detection import MIN_CONFIDENCE, Detection, wait_after
@@ -21,7 +22,6 @@ from kvil_ros.perception.tracking.heading import Heading
 from kvil_ros.perception.tracking.keyframes import Keyframes
 from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.tracks import HEADING_UNSURE
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
-from kvil_ros.errors import unknown
+from kvil_ros.common.errors import unknown
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import pose_from
 from kvil_ros.perception.detection import Detection
@@ -31,7 +32,6 @@ from kvil_ros.perception.tracking.table import Table
 from kvil_ros.perception.tracking.target import Outcome, Target
 from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
-from kvil_ros.tracks import HAND
 
 _PROBE_STEP = 12  # pixels
 

@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvil_ros.archive import pack_document, read_document
-from kvil_ros.errors import KvilError
-from kvil_ros.files import write_bytes
+from kvil_ros.common.archive import pack_document, read_document
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import write_bytes
+from kvil_ros.common.progress import progress
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.perception.models.model import Network, ObjectModel, fingerprint
 from kvil_ros.perception.models.network import DenseNetwork, as_images, best_device, build_network, sample_at
 from kvil_ros.perception.models.shape import ANCHORS, Shape
 from kvil_ros.perception.scanning.views import TrainingSet
 from kvil_ros.perception.training.augment import SIDE, sample
-from kvil_ros.progress import progress
 
 logger = logging.getLogger(__name__)
 

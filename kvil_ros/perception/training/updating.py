@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kvil_ros.files import PathLike
+from kvil_ros.common.files import PathLike
+from kvil_ros.common.progress import progress
+from kvil_ros.documents.tracks import extended_id
 from kvil_ros.geometry.rigid import invert
 from kvil_ros.perception.models.category import Member, build_category, join_category, with_rows_of
 from kvil_ros.perception.models.completion import whole_instance
@@ -15,8 +17,6 @@ from kvil_ros.perception.models.shape import Shape
 from kvil_ros.perception.models.surface import Surface
 from kvil_ros.perception.scanning.fusion import pose_of
 from kvil_ros.perception.scanning.views import TrainingSet, fuse_scan, label_views
-from kvil_ros.progress import progress
-from kvil_ros.tracks import extended_id
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from kvil_ros.documents.surroundings import SEEN_THROUGH, DepthView, Surroundings
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.surroundings import SEEN_THROUGH, DepthView, Surroundings
 
 _REACHES = (0.022, 0.022, 0.018, 0.014, 0.01)  # metres up to which two points are paired, per iteration
 _WIDTH = 0.02  # metres, the standard deviation of the Gaussian kernel that smooths the displacements

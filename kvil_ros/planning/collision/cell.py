@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.surroundings import SEEN_THROUGH
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.planning.collision.jaws import Jaws
@@ -15,7 +16,6 @@ from kvil_ros.planning.collision.obstacles import Obstacles, points_within
 from kvil_ros.planning.collision.reach import place_words
 from kvil_ros.planning.grasps import grasps_on
 from kvil_ros.planning.situation import SceneMap, Situation
-from kvil_ros.surroundings import SEEN_THROUGH
 
 SLACK = 0.004  # metres by which a nearness that is allowed may be undercut
 _FINGERS_PLAY = 0.002  # metres from the object that they are meant for

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pinocchio
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.rigid import invert, rotation_from, transform
 from kvil_ros.planning.collision.links import collision_shapes, triangles_of

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from
 

@@ -8,8 +8,8 @@ import numpy as np
 import pinocchio
 from scipy.spatial import ConvexHull, KDTree
 
-from kvil_ros.compiling import compiled
-from kvil_ros.errors import KvilError
+from kvil_ros.common.compiling import compiled
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform

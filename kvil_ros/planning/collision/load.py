@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert

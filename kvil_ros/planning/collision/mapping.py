@@ -6,13 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.surroundings import GONE, SEEN_THROUGH, Surroundings
 from kvil_ros.geometry.clouds import clusters
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.links import Links
 from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
 from kvil_ros.planning.situation import SceneMap, Situation
-from kvil_ros.surroundings import GONE, SEEN_THROUGH, Surroundings
 
 ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
 _SAME_POINT, _CONNECTED = 0.008, 0.015  # metres

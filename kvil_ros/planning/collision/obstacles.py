@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
+from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.planning.collision.links import Cloud
 from kvil_ros.planning.collision.mapping import ITS_OWN
 from kvil_ros.planning.collision.reach import place_words
-from kvil_ros.surroundings import Surroundings
 
 _ON_THE_TABLE = 0.03  # metres. What is lower of a fixture is the table itself, for which the plane stands
 _HIDDEN = (0.02, 0.04, 0.06)  # metres behind what is seen, which may be solid too

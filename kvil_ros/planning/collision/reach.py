@@ -3,12 +3,12 @@
 import numpy as np
 import pinocchio
 
-from kvil_ros.compiling import compiled
+from kvil_ros.common.compiling import compiled
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.algebra import minus, quaternion, turn_between, vector
 from kvil_ros.control.conventions import WEIGHTS
 from kvil_ros.control.joints import MIN_DEXTERITY
 from kvil_ros.control.kinematics import Kinematics
-from kvil_ros.errors import KvilError
 
 _TOLERANCE, _EXACT = 0.001, 1e-6  # metres, and radians at `conventions.LEVER`: for a check, and for a trajectory
 _LONGEST_STEP = 0.3  # radians

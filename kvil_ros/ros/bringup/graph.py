@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kvil_ros.errors import KvilError, concerning, unknown
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.settings import checked, fields_of, read_yaml
 from kvil_ros.ros.plumbing.config import config_folder
 from kvil_ros.ros.plumbing.parameters import FIXED, NODES, NONE, LearnerParameters
-from kvil_ros.settings import checked, fields_of, read_yaml
 
 _GRIPPER_SIZES = {f"gripper_{size}" for size in ("opening", "reach", "retraction", "turn", "finger", "body")}
 

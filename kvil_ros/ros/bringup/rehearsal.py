@@ -15,7 +15,7 @@ from sensor_msgs.msg import Image
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.recordings.codecs import decode_color
 from kvil_ros.ros.bringup import graph

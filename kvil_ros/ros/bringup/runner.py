@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import yaml
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.ros.bringup.graph import NodeSpec
 
 _GRACE = 5.0  # seconds between asking a process to end and killing it

@@ -7,13 +7,13 @@ from rclpy.action import ActionClient
 from std_srvs.srv import Trigger
 
 from kvil_ros import action, msg, srv
-from kvil_ros.errors import KvilError
-from kvil_ros.instance import Instance
-from kvil_ros.plan import Plan
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.settings import check_repeats, checked_offset
+from kvil_ros.documents.instance import Instance
+from kvil_ros.documents.plan import Plan
 from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.clients.runs import Result, Run
 from kvil_ros.ros.plumbing.conversions import instance_of, plan_of, vector_message
-from kvil_ros.settings import check_repeats, checked_offset
 from kvil_ros.srv import ListSkills, SkillCommand
 
 _STOPPING_TIME = 120.0  # seconds

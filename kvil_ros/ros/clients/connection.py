@@ -9,7 +9,7 @@ from rclpy.context import Context
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 
 _LAUNCHED = {"kvil_perception", "kvil_learner", "kvil_controller", "kvil_watchdog"}
 _IMPORTING_TIME = 30.0  # seconds by which one of those may join the graph after another, on a busy computer

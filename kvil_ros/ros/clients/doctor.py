@@ -14,7 +14,7 @@ from rclpy.qos import QoSCompatibility, qos_check_compatible
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, JointState
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.recordings.calibration import info_problem
 from kvil_ros.recordings.topics import CameraTopics

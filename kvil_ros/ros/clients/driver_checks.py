@@ -9,7 +9,7 @@ from typing import Any
 from geometry_msgs.msg import WrenchStamped
 from sensor_msgs.msg import JointState
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.parameters import GRIPPER_ACTIONS, NONE
 from kvil_ros.ros.plumbing.qos import SHARED

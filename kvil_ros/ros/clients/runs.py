@@ -8,8 +8,8 @@ from typing import Any
 from rclpy.action import ActionClient
 
 from kvil_ros import action, msg
-from kvil_ros.causes import Cause
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.causes import Cause
 from kvil_ros.ros.clients.connection import Connection
 
 _SILENCE = 12.0  # seconds without feedback, after which the controller is taken for gone

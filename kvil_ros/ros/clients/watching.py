@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.clients.connection import Connection
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms

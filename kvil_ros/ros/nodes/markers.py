@@ -11,7 +11,7 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from kvil_ros import msg
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.report.geometry import sampled_manifold
 from kvil_ros.ros.plumbing.declaring import declare

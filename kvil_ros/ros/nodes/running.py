@@ -9,7 +9,7 @@ from rclpy.exceptions import ParameterException
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
 from kvil_ros.ros.plumbing.dds import announce_often, avoid_shared_memory
 
 _MODULES = {

@@ -9,7 +9,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo
 from tf2_msgs.msg import TFMessage
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.tree import TransformTree, seconds
 from kvil_ros.recordings.assembly import Assembler
 from kvil_ros.recordings.calibration import info_problem

@@ -8,10 +8,10 @@ from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
 from std_msgs.msg import Header
 
 from kvil_ros import msg, srv
+from kvil_ros.documents.instance import Instance
+from kvil_ros.documents.plan import Plan
 from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.instance import Instance
-from kvil_ros.plan import Plan
 
 
 def vector_message(values: Sequence[float] | np.ndarray) -> Vector3:

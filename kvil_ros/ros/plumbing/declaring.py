@@ -7,8 +7,8 @@ from typing import Any
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 
-from kvil_ros.errors import KvilError, unknown
-from kvil_ros.settings import checked, checked_values, fields_of
+from kvil_ros.common.errors import KvilError, unknown
+from kvil_ros.common.settings import checked, checked_values, fields_of
 
 
 def _descriptor(field: Field, fixed: bool) -> ParameterDescriptor:

@@ -6,7 +6,7 @@ from typing import Any
 from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage, Image
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.recordings.codecs import encoding_of, is_depth_encoding
 from kvil_ros.recordings.topics import (
     IMAGE_TYPES,

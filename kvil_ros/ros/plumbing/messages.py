@@ -12,10 +12,10 @@ from geometry_msgs.msg import Point, TransformStamped
 
 from kvil_ros import msg
 from kvil_ros.control.scene import Observation
+from kvil_ros.documents.surroundings import DepthView, Surroundings
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import quaternion_of
 from kvil_ros.geometry.tree import seconds
-from kvil_ros.surroundings import DepthView, Surroundings
 
 
 def stamp_of(time: float) -> Time:

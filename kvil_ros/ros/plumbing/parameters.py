@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from kvil_ros.common.settings import setting
 from kvil_ros.control.settings import AUTO, WRENCH_FRAMES, ControlSettings
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.settings import setting
 
 ARMS = (
     "crisp",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.sim.cell import CAMERA, standing
@@ -14,7 +15,6 @@ from kvil_ros.sim.on_table import with_bottle
 from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.tasks.task import Task
-from kvil_ros.tracks import HAND
 
 Rng = np.random.Generator
 ROOMS = 4  # of one seed, which the trials visit in turn. Each has its own camera, to be calibrated once

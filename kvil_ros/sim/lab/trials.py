@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from
 from kvil_ros.sim.arm import Arm
 from kvil_ros.sim.cell import Cell

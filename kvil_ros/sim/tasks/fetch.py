@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.sim.parts import turn
 from kvil_ros.sim.props import box_and_tissue
 from kvil_ros.sim.tasks.judge import Check, Judge
 from kvil_ros.sim.tasks.performance import POINTING_DOWN, UP, Cue, Performance, any_way
 from kvil_ros.sim.tasks.task import Goal, Task, near
-from kvil_ros.tracks import HAND
 
 
 def _script(show: Performance, cue: Cue) -> None:

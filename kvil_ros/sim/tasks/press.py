@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.sim.props import CLICK
 from kvil_ros.sim.tasks.judge import Check, Judge
 from kvil_ros.sim.tasks.performance import POINTING_DOWN, UP, Cue, Performance, any_way
 from kvil_ros.sim.tasks.task import Goal, Task, near
-from kvil_ros.tracks import HAND
 
 _UNDER_SKIN = 0.007  # metres from a fingertip's centre to what it touches
 _WATER = 1.2  # kilograms in a kettle that is switched on

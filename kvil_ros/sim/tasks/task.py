@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 import mujoco
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.sim.parts import Body
 from kvil_ros.sim.tasks.judge import Check, Judge
 from kvil_ros.sim.tasks.performance import Cue, Performance
-from kvil_ros.tracks import HAND
 
 # Adds loose things to a MuJoCo model, given the objects by name, their (4, 4) poses, and random numbers.
 Populate = Callable[[mujoco.MjSpec, dict[str, Body], dict[str, np.ndarray], np.random.Generator], None]

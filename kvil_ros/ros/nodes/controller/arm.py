@@ -11,10 +11,10 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.speedometer import Speedometer
-from kvil_ros.errors import KvilError
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.ros.nodes.controller.force import ForceLink

@@ -8,8 +8,8 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import SUCCESSES, Controller, Outcome
-from kvil_ros.errors import KvilError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.home import load_home, save_home
 from kvil_ros.execution.sequencer import Job

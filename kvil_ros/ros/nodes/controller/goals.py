@@ -15,8 +15,8 @@ from rclpy.task import Future
 
 from kvil_ros import msg
 from kvil_ros.action import Execute, Run
+from kvil_ros.common.errors import KvilError, NotReadyError
 from kvil_ros.control.controller import Controller, Mode, Outcome
-from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.sequencer import Job
 from kvil_ros.execution.steps import FaultError

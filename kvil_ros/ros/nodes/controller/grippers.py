@@ -13,8 +13,8 @@ from rclpy.node import Node
 from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.errors import KvilError
 from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.planning.collision.gripper_shape import GripperShape
 from kvil_ros.ros.plumbing.parameters import ControllerParameters

@@ -11,9 +11,9 @@ from rclpy.node import Node
 from std_msgs.msg import String
 
 from kvil_ros import msg
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.planning.collision.cell import compile_cell
 from kvil_ros.planning.collision.gripper_shape import measure_gripper

@@ -20,12 +20,12 @@ from std_msgs.msg import Empty, String
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
+from kvil_ros.common.errors import KvilError, NotReadyError
 from kvil_ros.control.controller import SUCCESSES, Controller, Mode, Outcome
 from kvil_ros.control.drivers import Link, facts_of
 from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.errors import KvilError, NotReadyError
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.ros.nodes.controller.arm import ArmLink
 from kvil_ros.ros.nodes.controller.errands import Errands

@@ -9,10 +9,10 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 
 from kvil_ros import srv
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.plan import Plan
 from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.execution.sequencer import Job
-from kvil_ros.plan import Plan
 from kvil_ros.ros.nodes.controller.goals import Goals
 from kvil_ros.ros.plumbing.conversions import plan_message
 

@@ -5,8 +5,8 @@ from typing import Any
 from rclpy.node import Node
 from std_msgs.msg import Bool, Float64
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller
-from kvil_ros.errors import KvilError
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 

@@ -9,6 +9,7 @@ from rcl_interfaces.srv import GetParameters, ListParameters
 from rclpy.node import Node
 from rclpy.parameter import parameter_value_to_python
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller
 from kvil_ros.control.drivers import (
     POSITION_PARAMETERS,
@@ -19,7 +20,6 @@ from kvil_ros.control.drivers import (
     command_order,
     facts_of,
 )
-from kvil_ros.errors import KvilError
 from kvil_ros.ros.nodes.controller.calls import Caller
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.wiring import WRENCH_TYPE, Peer, drivers_of, full_name

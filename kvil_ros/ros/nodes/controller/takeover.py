@@ -6,8 +6,8 @@ from typing import Any
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller, Mode
-from kvil_ros.errors import KvilError
 from kvil_ros.ros.nodes.controller.calls import Caller
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from rclpy.node import Node
 
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.tracks import load_tracks, save_tracks
 from kvil_ros.perception.photographing import with_photo
 from kvil_ros.recordings.opening import open_recording
 from kvil_ros.recordings.take import FrameTake
 from kvil_ros.ros.plumbing.camera import LiveCamera, Transforms
 from kvil_ros.ros.plumbing.finding import CameraFinder
 from kvil_ros.ros.plumbing.parameters import LearnerParameters
-from kvil_ros.tracks import load_tracks, save_tracks
 
 _QUEUE = 15  # images, for while the disk is slow
 _CONNECTING_TIME = 2.0  # seconds

@@ -13,7 +13,8 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from kvil_ros import msg
-from kvil_ros.errors import KvilError, concerning
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.documents.tracks import TrackCollector, same_rows, save_tracks
 from kvil_ros.learning.library import Library
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.ros.plumbing.declaring import declare
@@ -24,7 +25,6 @@ from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 from kvil_ros.skill.file import skill_to_bytes
 from kvil_ros.skill.model import Skill
 from kvil_ros.srv import ListSkills, SkillCommand
-from kvil_ros.tracks import TrackCollector, same_rows, save_tracks
 
 if TYPE_CHECKING:
     from kvil_ros.ros.nodes.learner.filming import Filming

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import preview_beside
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import preview_beside
+from kvil_ros.documents.tracks import load_tracks, same_rows, save_tracks
 from kvil_ros.learning.library import Library
 from kvil_ros.perception.discovery.discover import discover, tracked_names
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
 from kvil_ros.perception.tracking.recording import track_demonstration
 from kvil_ros.recordings.opening import open_recording
-from kvil_ros.tracks import load_tracks, same_rows, save_tracks
 
 
 def _track_all(folders: Sequence[Path], model: ObjectModel, names: Sequence[str]) -> None:

@@ -9,17 +9,17 @@ import numpy as np
 from rclpy.node import Node
 
 from kvil_ros import srv
-from kvil_ros.errors import KvilError, unknown
+from kvil_ros.common.errors import KvilError, unknown
+from kvil_ros.documents.instance import Instance, level_frame
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.instance import Instance, level_frame
 from kvil_ros.perception.detection import Detection
 from kvil_ros.perception.tracking.identities import Identities
 from kvil_ros.perception.tracking.tracker import Tracker
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.ros.plumbing.conversions import instance_message
 from kvil_ros.ros.plumbing.messages import stamp_of
-from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 _STALE = 5.0  # seconds of wall time, after which a frame no longer shows the present
 

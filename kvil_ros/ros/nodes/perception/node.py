@@ -12,7 +12,8 @@ from rclpy.node import Node
 from std_msgs.msg import Header
 
 from kvil_ros import msg
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.tracks import HAND, HEADING_UNSURE
 from kvil_ros.geometry.rigid import pose_from, transform
 from kvil_ros.msg import Observation
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, read_object_model
@@ -31,7 +32,6 @@ from kvil_ros.ros.plumbing.finding import CameraFinder
 from kvil_ros.ros.plumbing.messages import object_message, stamp_of, surroundings_message, survey_message
 from kvil_ros.ros.plumbing.parameters import PerceptionParameters, names_in
 from kvil_ros.ros.plumbing.qos import LATCHED
-from kvil_ros.tracks import HAND, HEADING_UNSURE
 
 _KEPT_MODELS = 8  # of skills that were loaded before, so that changing back is quick
 _SURVEY_PERIOD = 0.19  # seconds; just under a whole number of any camera's periods

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from kvil_ros import msg
-from kvil_ros.executions import Execution, RecordedEvent
+from kvil_ros.documents.executions import Execution, RecordedEvent
 from kvil_ros.geometry.tree import seconds
 
 _MAX_SAMPLES = 18_000  # half an hour; of a longer execution the last are kept, since they show how it ended

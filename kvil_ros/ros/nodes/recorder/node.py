@@ -10,8 +10,8 @@ from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage
 
 from kvil_ros import msg
-from kvil_ros.errors import KvilError
-from kvil_ros.executions import keep
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.executions import keep
 from kvil_ros.geometry.tree import seconds
 from kvil_ros.ros.nodes.recorder.episode import Episode, Image, Sample
 from kvil_ros.ros.plumbing.declaring import declare

@@ -16,7 +16,7 @@ from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.recordings.bag_writer import OPTICAL_FRAME
 from kvil_ros.ros.nodes.simulator.camera import CameraStandIn
 from kvil_ros.ros.nodes.simulator.gripper import FrankaStandIn, GripperStandIn, RobotiqStandIn

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.ros.plumbing.parameters import FRANKA, NONE, SimulatorParameters
 from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.on_table import prepared_trial

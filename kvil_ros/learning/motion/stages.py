@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from kvil_ros.geometry.fit import farthest_points
-from kvil_ros.learning.anchor import find_anchor, flat_manifold
 from kvil_ros.learning.cast import Cast
-from kvil_ros.learning.cycles import fit_cycle
-from kvil_ros.learning.evidence import Finding, Moment
-from kvil_ros.learning.holds import Turning
-from kvil_ros.learning.itinerary import Itinerary, Station
-from kvil_ros.learning.legs import Leg, needs_guide
+from kvil_ros.learning.constraints.anchor import find_anchor, flat_manifold
+from kvil_ros.learning.constraints.evidence import Finding, Moment
+from kvil_ros.learning.constraints.selection import select
+from kvil_ros.learning.constraints.steadiness import allowing_for_the_hand
+from kvil_ros.learning.constraints.via import find_via_phases
+from kvil_ros.learning.motion.cycles import fit_cycle
+from kvil_ros.learning.motion.holds import Turning
+from kvil_ros.learning.motion.legs import Leg, needs_guide
 from kvil_ros.learning.paths import PROBES
-from kvil_ros.learning.selection import select
-from kvil_ros.learning.steadiness import allowing_for_the_hand
-from kvil_ros.learning.via import find_via_phases
+from kvil_ros.learning.segmentation.itinerary import Itinerary, Station
 from kvil_ros.skill.frames import stretch
 from kvil_ros.skill.model import ARRIVAL, BACK, DEPARTURE, GOAL, PIVOT, VIA, Hold, Stage
 

@@ -3,8 +3,13 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths, principal_axes
-from kvil_ros.learning.evidence import CONCLUSIVE, EXTENT, Finding, Moment, confidence
-from kvil_ros.learning.principal import HELD_OUT_SLACK, cross_validated_miss, principal_manifold, quadratic_miss
+from kvil_ros.learning.constraints.evidence import CONCLUSIVE, EXTENT, Finding, Moment, confidence
+from kvil_ros.learning.constraints.principal import (
+    HELD_OUT_SLACK,
+    cross_validated_miss,
+    principal_manifold,
+    quadratic_miss,
+)
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import TYPES
 

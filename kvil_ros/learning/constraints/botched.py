@@ -4,10 +4,10 @@ import numpy as np
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import unit
-from kvil_ros.learning.anchor import flat_manifold
-from kvil_ros.learning.evidence import EXTENT, Moment
-from kvil_ros.learning.search import PAIRS, eigenvalues, in_frames
-from kvil_ros.learning.steadiness import about_the_pivot
+from kvil_ros.learning.constraints.anchor import flat_manifold
+from kvil_ros.learning.constraints.evidence import EXTENT, Moment
+from kvil_ros.learning.constraints.search import PAIRS, eigenvalues, in_frames
+from kvil_ros.learning.constraints.steadiness import about_the_pivot
 from kvil_ros.skill.posture import Posture
 
 MIN_TO_OUTVOTE = 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kvil_ros.learning.anchor import by_distance, find_anchor, steadiest_point
-from kvil_ros.learning.companions import Companions
-from kvil_ros.learning.evidence import Finding, Moment
+from kvil_ros.learning.constraints.anchor import by_distance, find_anchor, steadiest_point
+from kvil_ros.learning.constraints.companions import Companions
+from kvil_ros.learning.constraints.evidence import Finding, Moment
 
 _NEARLY_ALL = 95  # the percentile of the points that must agree
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kvil_ros.learning.paths import apart
 from kvil_ros.learning.roles import gap_at
-from kvil_ros.learning.takes import NEAR, Take, Visit
+from kvil_ros.learning.segmentation.takes import NEAR, Take, Visit
 
 Visits = dict[Take, Visit]
 _CLEARLY_NEARER = 0.02  # metres by which another object must be nearer than the master, to take its place

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.documents.tracks import HAND, Tracks
 from kvil_ros.geometry.fit import fit_pose, fit_pose_robustly, lengths, masked_median
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.learning.course import runs
-from kvil_ros.tracks import HAND, Tracks
+from kvil_ros.learning.segmentation.course import runs
 
 logger = logging.getLogger(__name__)
 

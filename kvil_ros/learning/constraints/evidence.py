@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.learning.search import Spreads, search
-from kvil_ros.learning.shapes import Category
+from kvil_ros.learning.constraints.search import Spreads, search
+from kvil_ros.learning.preprocessing.shapes import Category
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.posture import Posture

@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
-from kvil_ros.errors import KvilError, concerning, unknown
-from kvil_ros.files import read_text
-from kvil_ros.limits import MAX_REPEATS
+from kvil_ros.common.errors import KvilError, concerning, unknown
+from kvil_ros.common.files import read_text
+from kvil_ros.common.limits import MAX_REPEATS
 
 
 def setting(

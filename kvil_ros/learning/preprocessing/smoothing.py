@@ -5,12 +5,12 @@ Every step treats all directions alike, so that the viewpoint changes nothing.
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
+from kvil_ros.documents.tracks import HAND, Tracks, without_placeholders
 from kvil_ros.geometry.fit import diameter, fit_pose_robustly, lengths, masked_median, robust_mean
 from kvil_ros.geometry.rigid import invert, nearest_rotation, pose_from, transform
-from kvil_ros.learning.outliers import without_outliers
+from kvil_ros.learning.preprocessing.outliers import without_outliers
 from kvil_ros.skill.model import Demonstration, Movement
-from kvil_ros.tracks import HAND, Tracks, without_placeholders
 
 MAX_FRAMES = 2000  # longer recordings are thinned
 _SHAPE_FRAMES, _MEAN_FRAMES = 16, 120  # for a first shape, and at most for the final one

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.archive import pack_arrays, read_arrays
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.common.archive import pack_arrays, read_arrays
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike, write_bytes
+from kvil_ros.common.limits import MAX_FRAMES, MAX_POINTS
+from kvil_ros.documents.photo import Photo
+from kvil_ros.documents.plausibility import placeholders, seconds_per_tick
 from kvil_ros.geometry.rigid import transform
-from kvil_ros.limits import MAX_FRAMES, MAX_POINTS
-from kvil_ros.photo import Photo
-from kvil_ros.plausibility import placeholders, seconds_per_tick
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,15 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import unit
-from kvil_ros.learning.anchor import flat_manifold
-from kvil_ros.learning.evidence import CONCLUSIVE, Finding, Moment, confidence
-from kvil_ros.learning.principal import HELD_OUT_SLACK, cross_validated_miss, principal_manifold, quadratic_miss
-from kvil_ros.learning.search import scatter_of
+from kvil_ros.learning.constraints.anchor import flat_manifold
+from kvil_ros.learning.constraints.evidence import CONCLUSIVE, Finding, Moment, confidence
+from kvil_ros.learning.constraints.principal import (
+    HELD_OUT_SLACK,
+    cross_validated_miss,
+    principal_manifold,
+    quadratic_miss,
+)
+from kvil_ros.learning.constraints.search import scatter_of
 from kvil_ros.skill.manifold import Manifold
 from kvil_ros.skill.model import TYPES
 

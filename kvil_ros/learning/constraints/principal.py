@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from kvil_ros.errors import without_warnings
+from kvil_ros.common.errors import without_warnings
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.skill.manifold import Manifold
 

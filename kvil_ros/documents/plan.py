@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
-from kvil_ros.files import PathLike, write_bytes
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.files import PathLike, write_bytes
 from kvil_ros.geometry.rigid import quaternion_of
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
+from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.fit import lengths, masked_median
 

@@ -5,7 +5,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
-from kvil_ros.learning.evidence import Finding, Moment
+from kvil_ros.learning.constraints.evidence import Finding, Moment
 from kvil_ros.learning.paths import Path
 
 _SAMPLES = 150

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.learning.contacts import Shown, hand_touch, object_touch, rests_on_something
+from kvil_ros.learning.contact.contacts import Shown, hand_touch, object_touch, rests_on_something
 from kvil_ros.learning.paths import relative
 from kvil_ros.skill.model import BACK, GOAL, PRESS, VIA, Grip, Movement, Skill, Stage
-from kvil_ros.tracks import HAND
 
 _GRIPPING = np.array([4, 6, 8, 10, 12])  # MediaPipe's landmarks: the thumb's tip, and two fingers' middles and tips
 _FIRST_FRAMES = 5  # of the carrying; later, a closed hand is mostly guessed

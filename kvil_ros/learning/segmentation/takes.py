@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.learning.course import Course, runs
-from kvil_ros.learning.laps import Laps, find_laps
 from kvil_ros.learning.paths import apart, relative
+from kvil_ros.learning.segmentation.course import Course, runs
+from kvil_ros.learning.segmentation.laps import Laps, find_laps
 from kvil_ros.skill.model import Demonstration, Movement
-from kvil_ros.tracks import HAND
 
 NEAR = 0.05  # metres between objects, one of which is at the other
 _AROUND = 0.1  # and around the other

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.limits import MAX_TEXT_BYTES
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.limits import MAX_TEXT_BYTES
 
 PathLike = str | os.PathLike[str]
 

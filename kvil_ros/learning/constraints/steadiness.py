@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kvil_ros.learning.evidence import Moment
+from kvil_ros.learning.constraints.evidence import Moment
 from kvil_ros.learning.settings import LearningSettings
 
 # Per axis. Whatever varies more than this, as estimated from a few demonstrations, was varied on purpose.

@@ -4,7 +4,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, rotation_vector_of, transform
-from kvil_ros.learning.laps import Laps
+from kvil_ros.learning.segmentation.laps import Laps
 from kvil_ros.skill.cycle import Cycle
 from kvil_ros.skill.frames import orientation
 

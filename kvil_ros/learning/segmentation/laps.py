@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from kvil_ros.learning.course import Course, runs
+from kvil_ros.learning.segmentation.course import Course, runs
 
 _RATE = 30.0  # samples a second
 _PERIODS = np.unique(np.geomspace(0.2 * _RATE, 5 * _RATE, 50).round().astype(int))  # in samples

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.patches import Surface
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.learning.paths import relative, times_between
 from kvil_ros.skill.frames import completed, local_frames
 from kvil_ros.skill.model import GOAL, PINCH, PIVOT, PRESS, SLIDE, Skill, Stage, Touch
-from kvil_ros.tracks import HAND
 
 WRIST, THUMB, INDEX, FINGERTIPS = 0, 4, 8, [4, 8, 12, 16, 20]  # MediaPipe's landmarks
 _TOUCHING = 0.006  # metres between two surfaces, which is what tracks are off by

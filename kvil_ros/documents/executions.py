@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kvil_ros.archive import pack_document, parsing, read_document
-from kvil_ros.errors import KvilError, concerning
-from kvil_ros.files import PathLike, is_name, write_bytes
+from kvil_ros.common.archive import pack_document, parsing, read_document
+from kvil_ros.common.errors import KvilError, concerning
+from kvil_ros.common.files import PathLike, is_name, write_bytes
 
 FORMAT, VERSION, SUFFIX = "kvil execution", 2, ".run"
 _OWN_FILE = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}_[\w-]+\.run")

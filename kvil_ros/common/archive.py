@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from kvil_ros.errors import KvilError
-from kvil_ros.limits import MAX_UNPACKED_BYTES
+from kvil_ros.common.errors import KvilError
+from kvil_ros.common.limits import MAX_UNPACKED_BYTES
 
 Arrays = dict[str, np.ndarray]
 

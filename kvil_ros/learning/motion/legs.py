@@ -7,11 +7,11 @@ from scipy.spatial import KDTree
 
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, rotation_from, rotation_vector_of, transform
-from kvil_ros.learning.evidence import Finding, Moment
-from kvil_ros.learning.holds import level_hold
+from kvil_ros.learning.constraints.evidence import Finding, Moment
+from kvil_ros.learning.motion.holds import level_hold
 from kvil_ros.learning.paths import PROBES, Path
+from kvil_ros.learning.preprocessing.shapes import Category
 from kvil_ros.learning.settings import LearningSettings
-from kvil_ros.learning.shapes import Category
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.guide import Guide
 from kvil_ros.skill.model import BACK, Constraint, Stage

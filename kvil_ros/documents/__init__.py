@@ -1,0 +1,1 @@
+"""What is stored or handed from one part to another: tracks, plans, instances and records."""

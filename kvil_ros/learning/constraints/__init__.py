@@ -1,0 +1,1 @@
+"""Step 3: K-VIL's keypoints, local frames and geometric constraints at one moment."""

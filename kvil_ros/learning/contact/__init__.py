@@ -1,0 +1,1 @@
+"""Step 5: where an object is held, what it touches, and whether it is let go."""

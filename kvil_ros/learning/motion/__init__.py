@@ -1,0 +1,1 @@
+"""Step 4: the motion from one set of constraints to the next."""

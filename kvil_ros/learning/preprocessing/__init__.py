@@ -1,0 +1,1 @@
+"""Step 1: from noisy tracks to each object's shape and poses."""

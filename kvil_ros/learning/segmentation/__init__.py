@@ -1,0 +1,1 @@
+"""Step 2: cutting a demonstration in time, into repetitions, stops and laps."""
