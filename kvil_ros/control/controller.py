@@ -16,10 +16,10 @@ from kvil_ros.control import law
 from kvil_ros.control.compliance import stroke_fault
 from kvil_ros.control.contact import ContactDetector
 from kvil_ros.control.conventions import express
+from kvil_ros.control.driver_check import DriverCheck
 from kvil_ros.control.drivers import DriverFacts
 from kvil_ros.control.joints import JointGuard
 from kvil_ros.control.plan import STEP, Plan, constraint_errors, worst_strain
-from kvil_ros.control.proving import Proof
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.servo import PositionServo
 from kvil_ros.control.settings import WRENCH_FRAMES, ControlSettings
@@ -34,7 +34,7 @@ _CLOCK_JUMP, _ROUNDING = 0.25, 1e-6  # seconds
 _REST_SPEED, _REST_SPIN = 0.02, 0.1
 _BRAKING_TIME, _RELAXING_TIME = 0.25, 1.0  # seconds
 _PRESSING_FORCE, _PRESSING_TORQUE = 6.0, 1.5  # N and N m, from which an arm that has stopped eases off
-_LIMP_TRAVEL = 0.02  # metres
+_ZERO_FORCE_TRAVEL = 0.02  # metres
 _STATE = struct.Struct("13d")  # fills an array several times faster than an assignment
 _MOVED = 0.01  # metres or radians, by which the arm may be off the start of its dry run
 _TOO_FAST = 2  # times the limit on speed
@@ -47,13 +47,13 @@ class Mode(str, Enum):
     IDLE = "idle"  # nothing is commanded
     MOVING = "moving"
     HOLDING = "holding"
-    LIMP = "limp"  # there is no feedback: zero is commanded, or the weight of a load
+    ZERO_FORCE = "limp"  # there is no feedback: zero is commanded, or the weight of a load
 
     def __str__(self) -> str:
         return self.value
 
 
-_IDLE, _MOVING, _HOLDING, _LIMP = Mode  # looking them up in the class would take a tenth of a step
+_IDLE, _MOVING, _HOLDING, _ZERO_FORCE = Mode  # looking them up in the class would take a tenth of a step
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Controller:
         state: (13,), the newest of `states`.
         joints: If there is a URDF, whoever reads it sets this.
         wrench_frame: In which the driver takes the wrench.
-        proved: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
+        driver_checked: Whether the arm has answered rightly to small pushes, and nothing has cast doubt on that since.
         contact_detector: With one, stages may push, and any other contact stops the arm.
         servo: With one, the arm is sent its joint positions, and the wrench is only what the force sensor feels.
         speed_scaling: The share of every motion's pace that the robot's own speed slider allows.
@@ -89,9 +89,9 @@ class Controller:
         self.speed_scaling = 1.0
         self.interruption: tuple[str, str] | None = None
         self.driver = driver or DriverFacts()
-        self.wrench_frame, self.proved = self.driver.frames[0], False
-        self._proof: Proof | None = None
-        self._load, self._limp_at = np.zeros(6), [0.0] * 3  # the weight that the proof found, as a wrench
+        self.wrench_frame, self.driver_checked = self.driver.frames[0], False
+        self._driver_check: DriverCheck | None = None
+        self._load, self._zero_force_at = np.zeros(6), [0.0] * 3  # the weight that the driver check found, as a wrench
         self._relax_at, self._command = math.inf, np.zeros(6)
         self.outcome: Outcome | None = None
         self.plan: Plan | None = None
@@ -108,16 +108,16 @@ class Controller:
         self._law_step = specialised(law.step, self._gains, self.body, self.records, 0, self.state, STEP)
         self._law_hold = specialised(law.hold, self._gains, self.body, self.state, STEP)
         self._supervise = specialised(supervise, self._gains, self.body, self.state, STEP, False)
-        Proof(settings, self._gains, self.body.copy(), self.state, self.driver.frames).step(STEP)
+        DriverCheck(settings, self._gains, self.body.copy(), self.state, self.driver.frames).step(STEP)
         self.for_driver(self._command)
         self.compensate(0.0)
         law.laps_done(self.records, 0)
 
     def configure(self, settings: ControlSettings) -> None:
-        """Take other settings, between goals. The set-up must then be proved again."""
+        """Take other settings, between goals. The driver must then be checked again."""
         # A driver's own spring must not pull harder than the wrench may.
         lead = min(settings.max_lead, settings.max_force / max(self.driver.stiffness, 1e-9))
-        self.settings, self._gains, self.proved = settings, gains_of(replace(settings, max_lead=lead)), False
+        self.settings, self._gains, self.driver_checked = settings, gains_of(replace(settings, max_lead=lead)), False
         self.body["least_outside"] = math.inf
 
     def fit_to(self, driver: DriverFacts) -> None:
@@ -143,27 +143,27 @@ class Controller:
     def distrust(self, cause: str, message: str) -> None:
         """The arm's state is wrong, so no pose can be held."""
         self.states.forget(self._now, message)
-        self._go_limp(cause, message)
+        self._enter_zero_force(cause, message)
         self._wrench[:] = self._load[:] = 0
 
     def halt(self, cause: str, message: str) -> None:
         """The robot has stopped by itself, and may be moved by hand before it obeys again. So no pose is held."""
-        self._go_limp(cause, message)
+        self._enter_zero_force(cause, message)
 
-    def _go_limp(self, cause: str, message: str) -> None:
+    def _enter_zero_force(self, cause: str, message: str) -> None:
         """End all feedback. A load that the arm was found to carry is not dropped."""
         if self.mode in (_MOVING, _HOLDING):
-            self._wrench[:] = self._proof.load if self._proof else self._load
-            self._limp_at, self.proved = self.state[:3].tolist(), False
-            self._end(_LIMP, cause, message)
+            self._wrench[:] = self._driver_check.load if self._driver_check else self._load
+            self._zero_force_at, self.driver_checked = self.state[:3].tolist(), False
+            self._end(_ZERO_FORCE, cause, message)
 
     def stop(self, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
         """End the goal, brake and hold. An arm that then presses on something eases off.
 
         `errors` take the place of those that the arm's own pose gives.
         """
-        if self._proof is not None:  # feedback that has not been proved must not hold the arm
-            self._go_limp(cause, message)
+        if self._driver_check is not None:  # feedback that has not been checked must not hold the arm
+            self._enter_zero_force(cause, message)
         elif self.mode is _MOVING:
             self._end(_HOLDING, cause, message, errors)
         if cause not in SUCCESSES:
@@ -172,15 +172,15 @@ class Controller:
     def release(self) -> None:
         """Command nothing more. The virtual pose is left where the arm is."""
         self.stop("deactivated", "the controller was deactivated")
-        self.mode, self.body[:], self.proved = _IDLE, body_at(self.state), False
+        self.mode, self.body[:], self.driver_checked = _IDLE, body_at(self.state), False
         self._load[:] = 0
 
     def _end(self, mode: Mode, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
         self.mode, self.outcome = mode, Outcome(cause, message, errors or self._goal_errors())
-        self._proof, self.waiting = None, False
+        self._driver_check, self.waiting = None, False
 
     def _goal_errors(self) -> dict[str, float]:
-        if self.plan is None or self._proof or not self._reports_errors or self.records["relative"][-1]:
+        if self.plan is None or self._driver_check or not self._reports_errors or self.records["relative"][-1]:
             return {}
         record, constraints = self.records[-1], self.plan.stages[-1].constraints
         frame = pose_from_quaternion(record["frame"][:3], record["frame"][3:])
@@ -212,9 +212,9 @@ class Controller:
         return self.mode is _MOVING and not self.waiting
 
     @property
-    def proving(self) -> bool:
-        """Whether the goal is still at the proof of the set-up."""
-        return self._proof is not None
+    def checking_driver(self) -> bool:
+        """Whether the goal is still at the driver check."""
+        return self._driver_check is not None
 
     def check_ready(self) -> None:
         """Refuse, unless the arm is at rest, with a sound state and no goal."""
@@ -226,7 +226,7 @@ class Controller:
             raise KvilError("the arm is moving")
 
     def start(self, tool: np.ndarray) -> None:
-        """Begin a goal that was planned from a (4, 4) pose: prove the set-up if that is due, and wait for a plan."""
+        """Begin a goal that was planned from a (4, 4) pose: check the driver if that is due, and wait for a plan."""
         self.check_ready()
         if np.abs(self.tool - tool).max() > _MOVED:
             raise KvilError("the arm moved during the dry run")
@@ -240,10 +240,10 @@ class Controller:
         self._leading[:], self.body["relaxing"], self._relax_at = 0, 0, math.inf
         if self.joints is not None:
             self.joints.start(self._wrench)
-        if self.settings.prove_setup and not self.proved and self.servo is None:
+        if self.settings.prove_setup and not self.driver_checked and self.servo is None:
             # The frame that is in use goes first: a load may hang on it.
             frames = sorted(self.driver.frames, key=lambda frame: frame != self.wrench_frame)
-            self._proof = Proof(self.settings, self._gains, self.body, self.state, frames)
+            self._driver_check = DriverCheck(self.settings, self._gains, self.body, self.state, frames)
         self.mode, self.outcome, self.waiting, self.interruption = _MOVING, None, True, None
         self._reports_errors = False
 
@@ -321,7 +321,7 @@ class Controller:
         dt, self._now = now - self._now, now
         if self.mode is _IDLE:
             return None
-        needs_state = self.mode is not _LIMP or self._wrench.any()
+        needs_state = self.mode is not _ZERO_FORCE or self._wrench.any()
         timeout = self.settings.state_timeout
         if dt <= -_ROUNDING or not (dt < _CLOCK_JUMP or dt < 2 * timeout):
             self.distrust("clock_jump", f"the clock jumped by {dt:.3f} s")
@@ -335,17 +335,17 @@ class Controller:
                 self.servo.reset(self.state)
             self.stop("overrun", f"the control loop stalled for {dt:.3f} s")
         dt = _MAX_STEP if dt > _MAX_STEP else dt if dt > 0 else 0.0
-        if self._proof is not None:
-            self._prove(self._proof, dt)
-        elif self.mode is not _LIMP:
+        if self._driver_check is not None:
+            self._check_driver(self._driver_check, dt)
+        elif self.mode is not _ZERO_FORCE:
             (self._move if self.mode is _MOVING and not self.waiting else self._hold)(dt)
             if fault := self._supervise(self._gains, self.body, self.state, dt, self.mode is _HOLDING):
-                self._go_limp(*FAULTS[fault])
-        elif math.dist(self.state[:3], self._limp_at) > _LIMP_TRAVEL:
+                self._enter_zero_force(*FAULTS[fault])
+        elif math.dist(self.state[:3], self._zero_force_at) > _ZERO_FORCE_TRAVEL:
             self._wrench[:] = 0  # the load has changed, or the wrench does not carry it
-        if self.servo is not None and self.mode is not _LIMP:
+        if self.servo is not None and self.mode is not _ZERO_FORCE:
             self._drive(self.servo, dt)
-        elif self.joints is not None and self.mode is not _LIMP:
+        elif self.joints is not None and self.mode is not _ZERO_FORCE:
             self.joints.limit(self._gains, self.body, dt)
         if not math.isfinite(self._wrench.item(0) + self._wrench.item(3)):
             self.distrust("invalid_state", "the control law gave no finite wrench")
@@ -358,14 +358,14 @@ class Controller:
         elif not math.isfinite(servo.command.sum()):
             self.distrust("invalid_state", "the control law gave no finite positions")
 
-    def _prove(self, proof: Proof, dt: float) -> None:
+    def _check_driver(self, check: DriverCheck, dt: float) -> None:
         try:
-            self.proved = proof.step(dt)
+            self.driver_checked = check.step(dt)
         except KvilError as error:
-            self._go_limp("refused", str(error))
-        self.wrench_frame = proof.frame
-        if self.proved:
-            self._proof, self._load[2] = None, proof.load[2]
+            self._enter_zero_force("refused", str(error))
+        self.wrench_frame = check.frame
+        if self.driver_checked:
+            self._driver_check, self._load[2] = None, check.load[2]
             self._feel(False, 0.0)
 
     def _hold(self, dt: float) -> None:

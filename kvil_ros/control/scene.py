@@ -32,7 +32,7 @@ _LEVER = 0.1  # metres at which a turn of the master is measured
 # Larger changes between two observations are more likely a wrong fit than a real motion.
 _MAX_SHIFT, _MAX_TURN = 0.15, 0.6
 _MAX_SLIP = 0.06  # metres in all; the arm must not chase an object that it does not hold
-# A slip is followed once the sights agree on it. A fit that lags, or is about to be lost, also looks like one.
+# A slip is followed once the observations agree on it. A fit that lags, or is about to be lost, also looks like one.
 _AGREEMENT, _AGREEMENT_TIME = 0.004, 0.3  # metres, seconds
 _NEAR = 8  # points of the master that carry a local frame's origin
 
@@ -76,7 +76,7 @@ class SceneFollower:
         return bool(blind and self._records["share"][stage] >= 1 - blind)
 
     def see_master(self, name: str, points: np.ndarray, stage: int, follow: bool) -> bool:
-        """Whether the sight of its (P, 3) points is believable, and of use to that stage or a later one."""
+        """Whether the observation of its (P, 3) points is believable, and of use to that stage or a later one."""
         riders, before = self._riders[name], self._masters[name]
         riders, follow = riders[riders >= stage], bool(follow) and not self.is_blind(stage)
         return (

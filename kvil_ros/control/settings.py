@@ -7,7 +7,7 @@ from kvil_ros.common.settings import setting
 Point = tuple[float, float, float]
 # base: the base's axes, about the tool's origin. tool: the tool's axes. base_origin: moments about the base's origin.
 WRENCH_FRAMES = ("base", "tool", "base_origin")
-AUTO = "auto"  # whichever of those the driver's parameters and the proof of the set-up allow
+AUTO = "auto"  # whichever of those the driver's parameters and the driver check allow
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class ControlSettings:
     prove_setup: bool = setting(True, "Before the first goal, test the driver with small pushes.")
     state_timeout: float = setting(0.03, "Seconds without arm state after which the wrench is zero.", 0.002, 1.0)
     perception_timeout: float = setting(
-        1.5, "Seconds without a sight of the master after which the arm stops.", 0.1, 60.0
+        1.5, "Seconds without an observation of the target after which the arm stops.", 0.1, 60.0
     )
     blocked_timeout: float = setting(1.0, "Seconds at the limit of the lead after which the arm stops.", 0.05, 60.0)
     min_confidence: float = setting(0.6, "Perception's confidence that is needed to start.", 0.0, 1.0)

@@ -80,9 +80,9 @@ class Context:
             raise FaultError("too_heavy" if isinstance(error, TooHeavyError) else "no_way", str(error)) from error
         return future.result()
 
-    def corrected(self, sight: Observation) -> Observation:
-        """With its objects where they are, as far as the sight of the arm tells."""
-        return sight if self.state.scene is None else self.state.scene.corrected(sight)
+    def corrected(self, observation: Observation) -> Observation:
+        """With its objects where they are, as far as the arm in the depth image tells."""
+        return observation if self.state.scene is None else self.state.scene.corrected(observation)
 
     def points_of(self, name: str, since: float, is_sure: bool = True) -> np.ndarray | None:
         """An object's (P, 3) as the camera shows them, if an image from after that time does."""
@@ -92,7 +92,7 @@ class Context:
         points = self.senses.points_of(name, self.goal.seen.model_id, since, confidence)
         return points if points is not None and points.shape == self.goal.skill.shapes[name].shape else None
 
-    def sight_of(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
+    def wait_for_points(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
         """As `points_of`, waiting for as long as perception may take."""
         patience = self.controller.settings.perception_timeout
         yield from wait_for(self.controller, lambda: self.points_of(name, since) is not None, patience)

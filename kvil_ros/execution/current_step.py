@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from kvil_ros.common.errors import NotReadyError
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.planning.admission import check_sight, objects_of
+from kvil_ros.planning.admission import check_observed, objects_of
 from kvil_ros.planning.remaining import Objects, is_done, may_be_skipped, stages_left
 from kvil_ros.planning.skill_motion import whole_object
 from kvil_ros.skill.model import Skill
@@ -57,7 +57,7 @@ class CurrentStep:
         return key(skill) == key(self.skill)
 
     def _objects(self, names: list[str], seen: Observation, settings: ControlSettings) -> Objects:
-        check_sight(self.skill, names, seen, settings.min_confidence)
+        check_observed(self.skill, names, seen, settings.min_confidence)
         return {name: whole_object(self.skill, name, seen.points[name]) for name in names}
 
     def _is_shown_done(self, seen: Observation, settings: ControlSettings) -> bool:
@@ -97,5 +97,5 @@ class CurrentStep:
         """As `past_what_is_done`, and perception must also be sure of the objects of the step that comes next."""
         current = self.past_what_is_done(seen, settings)
         if not current.is_over:
-            check_sight(self.skill, objects_of(current.alone(), current.slave), seen, settings.min_confidence)
+            check_observed(self.skill, objects_of(current.alone(), current.slave), seen, settings.min_confidence)
         return current

@@ -33,7 +33,7 @@ from kvil_ros.execution.trail import TrailRecorder
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.planning.admission import (
     Admitted,
-    check_sight,
+    check_observed,
     check_skill,
     objects_of,
     parts_on_joints,
@@ -59,7 +59,7 @@ logger = logging.getLogger(__name__)
 _AHEAD = 0.25  # seconds by which an image's stamp may be ahead of the controller's clock
 _AT_REST = 0.003  # metres that the arm may have moved since it was seen
 _UNMOVED = 0.04  # metres, with turns counted in, within which an arm is still where it was stopped
-_SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other sights
+_SURVEY_PERIOD = 1.0  # seconds that the surroundings may be older than other observations
 _SENSOR_TIMEOUT = 0.1  # seconds
 _MOST_EVENTS = 100
 
@@ -138,7 +138,7 @@ class TaskExecutor:
             self._sequencer.running[1].survey(surroundings)
 
     def observe(self, observation: Observation) -> None:
-        """Take a sight of the objects."""
+        """Take an observation of the objects."""
         self._as_reported, observation = observation, self._senses.trusting(observation)
         self._senses.observe(observation)
         if observation.time <= self._controller.now + _AHEAD:
@@ -269,7 +269,7 @@ class TaskExecutor:
     def _step_planner(self, goal: Admitted) -> Callable[[], Job]:
         controller, settings, seen = self._controller, goal.settings, goal.seen
         resumes = self._resumes(goal)
-        check_sight(goal.skill, [] if resumes else objects_of(goal.skill, goal.slave), seen, settings.min_confidence)
+        check_observed(goal.skill, [] if resumes else objects_of(goal.skill, goal.slave), seen, settings.min_confidence)
         if resumes:  # the arm may hide the objects until it has gone back
             return partial(Job, TaskPlan([], goal.tool), goal, True, self._sequencer.keeps_gripper)
         if (then := controller.states.at(seen.time, settings.state_timeout)) is None:

@@ -31,7 +31,7 @@ def check_lift(context: Context, forces: list[float], tare: float) -> Steps:
     state.trail.is_engaged, state.trail.pressed = False, np.zeros(3)
     force = float(np.median(forces)) - tare if forces else 0.0
     weight = abs(force) if has_sensor else max(force, 0.0)  # drivers differ in the sign of what they sense
-    points = yield from context.sight_of(name, controller.now)
+    points = yield from context.wait_for_points(name, controller.now)
     if points is None and not holds:
         raise FaultError("missed_grasp", f"neither the camera nor the fingers can tell that the {name} is held")
     # The track of a long thing may stay behind, where the fingers and the sensor agree that it hangs there.

@@ -71,8 +71,8 @@ def look_at_result(context: Context, patience: float) -> Generator[None, None, V
         return has_depth and not any(act.is_open for act in state.acts)
 
     def found() -> dict[str, np.ndarray]:
-        sights = {name: context.points_of(name, since, is_sure=name == goal.slave) for name in names}
-        return {name: points for name, points in sights.items() if points is not None}
+        observed = {name: context.points_of(name, since, is_sure=name == goal.slave) for name in names}
+        return {name: points for name, points in observed.items() if points is not None}
 
     yield from wait_for(controller, has_looked, patience)
     yield from wait_for(controller, lambda: len(found()) == len(names), patience if stays else _A_GLANCE)
@@ -86,8 +86,8 @@ def look_at_set_down(context: Context, name: str, places: list[np.ndarray]) -> G
     controller, senses, since = context.controller, context.senses, context.controller.now
     settings = controller.settings
     yield from wait_for(controller, partial(senses.surveyed_since, since), settings.patience)
-    seen, sight = senses.surveyed_since(since), senses.sight
-    points = senses.points_of(name, sight.model_id, since, settings.min_confidence) if sight else None
+    seen, observation = senses.surveyed_since(since), senses.observation
+    points = senses.points_of(name, observation.model_id, since, settings.min_confidence) if observation else None
     view = seen.view if seen else None
     return (
         yield from context.work(partial(verification.check_set_down, name, places, points, view, settings.max_residual))

@@ -14,7 +14,7 @@ from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.skill.model import BACK
 
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
-_MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which sights must agree, since one wrong fit proves nothing
+_MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which observations must agree, since one wrong fit proves nothing
 _SLID = 0.012  # metres
 
 
@@ -38,10 +38,10 @@ class TargetMonitor:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether the last sight of it was elsewhere."""
+        """Whether the last observation of it was elsewhere."""
         return self._astray_since < math.inf
 
-    def see(self, sight: Observation, leeway: float = 0.0, is_followed: bool = False) -> None:
+    def see(self, observation: Observation, leeway: float = 0.0, is_followed: bool = False) -> None:
         """Take an observation.
 
         Args:
@@ -49,15 +49,15 @@ class TargetMonitor:
                 it is expected.
             is_followed: Whether the arm's motion takes up what it has moved.
         """
-        if (points := sight.points.get(self.name)) is None:
+        if (points := observation.points.get(self.name)) is None:
             return
         shift = displacement(self._planned if leeway else self.expected, points)
         if shift <= (leeway or self._settings.max_residual):
-            self.confirmed_at, self._astray_since, self.is_gone = sight.time, math.inf, False
+            self.confirmed_at, self._astray_since, self.is_gone = observation.time, math.inf, False
             self.expected = points if is_followed else self.expected
-        elif shift < math.inf and sight.confidence[self.name] >= self._settings.min_confidence:
-            self._astray_since = min(self._astray_since, sight.time)
-            self.has_moved |= sight.time - self._astray_since > _MOVED_FOR
+        elif shift < math.inf and observation.confidence[self.name] >= self._settings.min_confidence:
+            self._astray_since = min(self._astray_since, observation.time)
+            self.has_moved |= observation.time - self._astray_since > _MOVED_FOR
 
     def survey(self, seen: Surroundings) -> None:
         """Take a depth image. It tells an object that is gone from one that is hidden."""
@@ -77,27 +77,27 @@ class LoadMonitor:
         self._controller, self._follower, self._astray_since = controller, follower, math.inf
         self.has_slipped, self.slid_for, self._slid_since = False, 0.0, math.inf
 
-    def see(self, sight: Observation, fingers_hold: bool) -> None:
+    def see(self, observation: Observation, fingers_hold: bool) -> None:
         """Take an observation with its objects where they are. `fingers_hold` if something keeps them apart."""
         controller, plan = self._controller, self._controller.plan
         assert plan is not None
         points, state = (
-            sight.points.get(plan.slave),
-            controller.states.at(sight.time, controller.settings.state_timeout),
+            observation.points.get(plan.slave),
+            controller.states.at(observation.time, controller.settings.state_timeout),
         )
         if points is None or state is None or points.shape != plan.held.shape or not controller.settings.follow_scene:
             return
         if fingers_hold and self._is_putting_down():
             return
         has_slid = fingers_hold and self._is_off_the_fingers(points, state)
-        is_sure = sight.confidence[plan.slave] >= controller.settings.min_confidence
-        self._slid_since = min(self._slid_since, sight.time) if has_slid and is_sure else math.inf
-        self.slid_for = max(sight.time - self._slid_since, 0.0)
+        is_sure = observation.confidence[plan.slave] >= controller.settings.min_confidence
+        self._slid_since = min(self._slid_since, observation.time) if has_slid and is_sure else math.inf
+        self.slid_for = max(observation.time - self._slid_since, 0.0)
         if has_slid:
             return
-        in_hand = self._follower.see_slave(points, state, sight.time, controller.stage)
-        self._astray_since = math.inf if in_hand else min(self._astray_since, sight.time)
-        self.has_slipped |= sight.time - self._astray_since > ASTRAY_FOR
+        in_hand = self._follower.see_slave(points, state, observation.time, controller.stage)
+        self._astray_since = math.inf if in_hand else min(self._astray_since, observation.time)
+        self.has_slipped |= observation.time - self._astray_since > ASTRAY_FOR
 
     def _is_putting_down(self) -> bool:
         """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""

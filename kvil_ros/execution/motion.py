@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _UPRIGHT, _TIPPED = np.cos(np.radians([8, 20]))  # up to which a load counts as upright, and from which it may spill
 _AT_THE_TARGET = 0.04  # metres round the box about its points
-_FRESH = 1 / 3  # of `perception_timeout`: with no newer sight, the arm waits on its path
+_FRESH = 1 / 3  # of `perception_timeout`: with no newer observation, the arm waits on its path
 _WAITING = 0.4  # of `patience`, after which the arm goes round what stays in its way
 
 
@@ -58,10 +58,10 @@ class MotionRun:
     def _role(self) -> MoveRole:
         return self._motion.roles[self._controller.stage]
 
-    def observe(self, sight: Observation) -> None:
+    def observe(self, observation: Observation) -> None:
         """Follow the masters and the load's slip, and tell the monitors."""
         context, plan, stage = self._context, self._motion.plan, self._controller.stage
-        seen, believed = context.corrected(sight), True
+        seen, believed = context.corrected(observation), True
         is_engaged = context.cell is not None and (self._state.trail.is_engaged or self._follower.is_blind(stage))
         for name in plan.masters.keys() & seen.points.keys() if self._role.target else ():
             is_near = context.cell is None or displacement(plan.masters[name], seen.points[name]) < FOLLOWED
@@ -70,7 +70,7 @@ class MotionRun:
                 believed = context.cell is not None
         if self._target is not None and believed:
             leeway = math.inf if context.cell is None else 0.0 if is_engaged and plan.masters else FOLLOWED
-            self._target.see(sight, leeway, bool(leeway and plan.masters and self._settings.follow_scene))
+            self._target.see(observation, leeway, bool(leeway and plan.masters and self._settings.follow_scene))
         if Monitor.LOAD in self._motion.monitors and plan.slave != HAND:
             self._load.see(seen, context.gripper.holds)
 
@@ -128,15 +128,15 @@ class MotionRun:
         self._has_reached = self._is_leaving = True
         state.reached, state.laps, record = state.reached + 1, 0, self._controller.records[self._move]
         assert self._target is not None
-        name, sight = self._target.name, context.senses.sight
+        name, observation = self._target.name, context.senses.observation
         context.note("check", f"the arm has {'felt' if record['push_reach'] else 'reached'} its goal at the {name}")
         if record["slides"] and displacement(state.first[name], self._target.expected) > self._settings.max_residual:
             state.doubts.append(f"the {name} was moved, and what was to be pushed to it may have stayed behind")
         stays = not (record["push_reach"] or record["laps"] or plan.slave == HAND)
         is_seen = context.points_of(plan.slave, self._controller.now - 1.0) is not None
-        if stays and is_seen and sight is not None and not context.shows_result(state.reached):
-            points = {plan.slave: sight.points[plan.slave], name: self._target.expected}
-            state.at_goals.append((context.goal_stage(state.reached), replace(sight, points=points)))
+        if stays and is_seen and observation is not None and not context.shows_result(state.reached):
+            points = {plan.slave: observation.points[plan.slave], name: self._target.expected}
+            state.at_goals.append((context.goal_stage(state.reached), replace(observation, points=points)))
 
     @property
     def _level(self) -> float:
@@ -212,11 +212,11 @@ class MotionRun:
             return 1.0
         if target.has_moved:
             raise FaultError("no_way", f"the {target.name} has been moved", Remedy.RETRY)
-        now, sight, is_engaged = self._controller.now, context.senses.sight, self._state.trail.is_engaged
+        now, observation, is_engaged = self._controller.now, context.senses.observation, self._state.trail.is_engaged
         timeout, fresh = settings.perception_timeout, _FRESH * settings.perception_timeout
         if target.is_gone and now - target.confirmed_at > (fresh if is_engaged else timeout):
             raise FaultError("lost_perception", f"the {target.name} is gone", Remedy.RETRY)
-        unseen = now - (target.confirmed_at if self._role.needs_sight or sight is None else sight.time)
+        unseen = now - (target.confirmed_at if self._role.needs_tracking or observation is None else observation.time)
         limit = timeout if is_engaged or context.cell is None else timeout + settings.patience
         if unseen > limit:
             raise FaultError("lost_perception", f"the {target.name} was not seen for {limit:g} s", Remedy.RETRY)

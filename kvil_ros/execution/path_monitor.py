@@ -10,7 +10,7 @@ from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_robot
 from kvil_ros.planning.collision.reach import NoPathError, place_words
-from kvil_ros.planning.collision.self_sight import gaps_to
+from kvil_ros.planning.collision.self_filter import gaps_to
 from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progress
 from kvil_ros.planning.situation import Held, Situation
 

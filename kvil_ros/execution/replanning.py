@@ -129,10 +129,10 @@ class Replanner:
     def measure(self, since: float) -> Steps:
         """How the load sits in the gripper. If no image after that time shows it there, it sits as it did."""
         context, held = self._context, self._state.held
-        if held is None or context.goal is None or (yield from context.sight_of(held.name, since)) is None:
+        if held is None or context.goal is None or (yield from context.wait_for_points(held.name, since)) is None:
             return
-        assert context.senses.sight is not None
-        points, tool = context.corrected(context.senses.sight).points[held.name], self._controller.tool
+        assert context.senses.observation is not None
+        points, tool = context.corrected(context.senses.observation).points[held.name], self._controller.tool
         self._state.held = (yield from context.work(partial(self._as_it_sits, held, points, tool))) or held
 
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
@@ -177,7 +177,7 @@ class Replanner:
         names = objects_of(goal.skill, goal.slave)
         is_hidden = False
         for name in names:
-            is_hidden = is_hidden or (yield from context.sight_of(name, since)) is None
+            is_hidden = is_hidden or (yield from context.wait_for_points(name, since)) is None
         if is_hidden and not self._has_stepped_back:
             self._has_stepped_back = True  # the arm itself may hide them
             with suppress(FaultError):

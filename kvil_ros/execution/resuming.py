@@ -22,7 +22,7 @@ def replan_in_gripper(context: Context, segment: Replan) -> Generator[None, None
         return TaskPlan([Verify()], tool)
     goal = context.goal.remaining(state.reached, state.laps)
     for name in objects_of(goal.skill, goal.slave):
-        if (points := (yield from context.sight_of(name, since))) is None:
+        if (points := (yield from context.wait_for_points(name, since))) is None:
             raise FaultError("lost_perception", f"perception is unsure of the {name}")
         state.points[name] = points
     goal = replace(goal, seen=replace(goal.seen, points=dict(state.points)), tool=tool, tool_when_seen=tool)

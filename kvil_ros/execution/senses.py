@@ -25,29 +25,31 @@ def displacement(before: np.ndarray, after: np.ndarray) -> float:
 
 
 class Senses:
-    """`sight` and `surroundings` are the newest of each.
+    """`observation` and `surroundings` are the newest of each.
 
     Attributes:
         any_heading: By name, the confidence to give an object whose heading is unsure, and does not matter now.
     """
 
     def __init__(self) -> None:
-        self.sight: Observation | None = None
+        self.observation: Observation | None = None
         self.surroundings: Surroundings | None = None
         self.any_heading: dict[str, float] = {}
-        self._sights: deque[Observation] = deque(maxlen=_KEPT)
+        self._recent: deque[Observation] = deque(maxlen=_KEPT)
 
-    def trusting(self, sight: Observation) -> Observation:
+    def trusting(self, observation: Observation) -> Observation:
         """With the confidences of `any_heading`."""
         unsure = {
-            name: value for name, value in self.any_heading.items() if sight.confidence.get(name) == HEADING_UNSURE
+            name: value
+            for name, value in self.any_heading.items()
+            if observation.confidence.get(name) == HEADING_UNSURE
         }
-        return replace(sight, confidence=sight.confidence | unsure) if unsure else sight
+        return replace(observation, confidence=observation.confidence | unsure) if unsure else observation
 
-    def observe(self, sight: Observation) -> None:
+    def observe(self, observation: Observation) -> None:
         """Take a newer one."""
-        self.sight = sight
-        self._sights.append(sight)
+        self.observation = observation
+        self._recent.append(observation)
 
     def surveyed_since(self, time: float) -> Surroundings | None:
         """The newest depth image, if it was taken after that time."""
@@ -55,15 +57,20 @@ class Senses:
 
     def points_of(self, name: str, model_id: str, since: float, confidence: float = 0.0) -> np.ndarray | None:
         """An object's (P, 3), if the newest image is from after a time and shows it with that confidence."""
-        sight = self.sight
-        if sight is None or sight.time <= since or sight.model_id != model_id or name not in sight.points:
+        observation = self.observation
+        if (
+            observation is None
+            or observation.time <= since
+            or observation.model_id != model_id
+            or name not in observation.points
+        ):
             return None
-        return sight.points[name] if sight.confidence[name] >= confidence else None
+        return observation.points[name] if observation.confidence[name] >= confidence else None
 
     def is_still(self, name: str) -> bool:
         """Whether an object has been seen in one place for a moment."""
-        newest = self.sight
+        newest = self.observation
         if newest is None or name not in newest.points:
             return False
-        earlier = next((one for one in reversed(self._sights) if newest.time - one.time > _STILL_FOR), self._sights[0])
+        earlier = next((one for one in reversed(self._recent) if newest.time - one.time > _STILL_FOR), self._recent[0])
         return name in earlier.points and displacement(earlier.points[name], newest.points[name]) < _STILL

@@ -145,7 +145,7 @@ class Sequencer:
         controller, settings, since = self._controller, self._controller.settings, self._controller.now
         problem, deadline = "no observation from perception", since + settings.perception_timeout + settings.patience
         while controller.now < deadline:
-            if (seen := self._senses.sight) is not None and seen.time > since:
+            if (seen := self._senses.observation) is not None and seen.time > since:
                 since, looking = seen.time, self._worker.submit(step.next_in_view, seen, settings)
                 while not looking.done():
                     yield

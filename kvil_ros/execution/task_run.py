@@ -69,14 +69,14 @@ class TaskRun:
             self.verdict = Verdict("done", "the arm is at home")
         self._adopt(plan)
 
-    def observe(self, sight: Observation) -> None:
+    def observe(self, observation: Observation) -> None:
         """Hand an observation to the monitors."""
-        if self._context.goal is not None and sight.model_id != self._context.goal.seen.model_id:
+        if self._context.goal is not None and observation.model_id != self._context.goal.seen.model_id:
             return
         if self._motion is not None:
-            self._motion.observe(sight)
+            self._motion.observe(observation)
         elif self._context.target is not None:
-            self._context.target.see(sight)
+            self._context.target.see(observation)
 
     def survey(self, seen: Surroundings) -> None:
         """And a depth image."""
@@ -92,7 +92,7 @@ class TaskRun:
 
     def run(self, resumes: bool) -> Steps:
         """Until the last segment is over. With `resumes`, the arm first goes back to a safe pose."""
-        while self._controller.proving:
+        while self._controller.checking_driver:
             yield
         self._compensate()
         if resumes:

@@ -50,7 +50,7 @@ class TaskState:
         first, points: Of each object: when the task began, and where it was last planned with.
         reached, laps: How many of the skill's goals are done, and how many laps at the next.
         doubts: In words, what may have gone wrong, and cannot be seen afterwards.
-        at_goals: The stages at which the slave stayed, each with the sight of the objects at its end.
+        at_goals: The stages at which the slave stayed, each with the observation of the objects at its end.
         left: Where the slave was when it was let go at its goal.
         weight: The slave's newtons, as far as they are known.
         has_slipped: Whether the slave was seen or felt to move in the grip.
@@ -90,8 +90,8 @@ class TaskState:
         elif target is not None and not self.is_acting:
             self.acts.append(Act(TargetMonitor(target.name, target.expected, now, settings)))
 
-    def observe(self, sight: Observation) -> None:
+    def observe(self, observation: Observation) -> None:
         """Take an observation, also between goals."""
         for act in self.acts:
             if act.is_open:
-                act.monitor.see(sight)
+                act.monitor.see(observation)

@@ -72,16 +72,16 @@ def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
             doubts.append(f"the {act.monitor.name} was moved while the arm worked on it")
         elif not act.is_confirmed:
             doubts.append(f"the {act.monitor.name} was not seen again after the arm had worked on it")
-    for stage, sight in state.at_goals:
-        keypoint = whole_object(skill, goal.slave, sight.points[goal.slave])[stage.constraints[0].keypoint]
-        miss = _miss(stage, _frame(skill, stage, sight.points[stage.master]), keypoint, np.zeros(1))
+    for stage, observation in state.at_goals:
+        keypoint = whole_object(skill, goal.slave, observation.points[goal.slave])[stage.constraints[0].keypoint]
+        miss = _miss(stage, _frame(skill, stage, observation.points[stage.master]), keypoint, np.zeros(1))
         if miss > goal.settings.max_residual + MOST_CORRECTION:
             doubts.append(f"the {goal.slave} was seen {1000 * miss:.0f} mm from its place at the {stage.master}")
     return Verdict("unverified", doubts[0]) if doubts else None
 
 
 def check_held_at_goal(goal: Admitted, keypoint: np.ndarray, master: np.ndarray | None, was_borne: bool) -> Verdict:
-    """For a slave that stays in the gripper, with its first keypoint at a (3,) place. `master` is a new sight."""
+    """For a slave that stays in the gripper, with its first keypoint at a (3,) place. `master` is a new observation."""
     stage = goal.skill.stages[goal.slave][-1]
     if master is None:
         return Verdict("unverified", f"the {stage.master} was not seen at the end")
@@ -91,16 +91,16 @@ def check_held_at_goal(goal: Admitted, keypoint: np.ndarray, master: np.ndarray 
     return Verdict("done", "the goal was reached")
 
 
-def check_left_at_goal(goal: Admitted, state: TaskState, sight: Observation, view: DepthView | None) -> Verdict:
-    """For a slave that was let go at its goal. `sight` has those of the two objects that a new image shows.
+def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observation, view: DepthView | None) -> Verdict:
+    """For a slave that was let go at its goal. `observation` has those of the two objects that a new image shows.
 
     One hides the other more often than not. If it is not tracked, the depth must show it where it was left.
     """
-    skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(sight.points)
+    skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(observation.points)
     assert state.left is not None
     for name, expected in ((slave, state.left), (stage.master, state.points[stage.master])):
         if name not in points:
-            if not (sight.points and _depth_shows(view, expected)):
+            if not (observation.points and _depth_shows(view, expected)):
                 return Verdict("unverified", f"the {name} was not seen after the {slave} was let go")
             points[name] = expected
     frame = _frame(skill, stage, points[stage.master])

@@ -18,11 +18,11 @@ _VIVID = 4.0  # spreads from grey beyond which differences count less, since a s
 _DARK = 12  # levels added to each channel, so that the noise of dark pixels is not taken for a hue
 CHANGE = 2.0  # depth tolerances by which a pixel must differ for something to have moved
 CAMERA_MOVED = 0.6  # the `changed_share` that things alone do not reach
-SAME_TONE = 2.2  # the distance between tones up to which they may be one surface's
+SAME_COLOR = 2.2  # the distance between colour features up to which they may be one surface's
 
 Distance = TypeVar("Distance", float, np.ndarray)
 Window = tuple[slice, slice]  # rows and columns
-Pixels = tuple[np.ndarray, np.ndarray, tuple[float, float, float, float]]  # depth, tones, and fx, fy, cx, cy
+Pixels = tuple[np.ndarray, np.ndarray, tuple[float, float, float, float]]  # depth, colour features, and fx, fy, cx, cy
 
 
 _TOTALS = np.arange(3 * (255 + _DARK) + 1).clip(1)
@@ -33,7 +33,7 @@ _DEPTH_ERROR_GROWTH = 0.004  # and so much more with the square of the metres
 
 
 @compiled
-def _tones(colors: np.ndarray, tones: np.ndarray) -> None:
+def _color_features(colors: np.ndarray, color_features: np.ndarray) -> None:
     """In single precision and from tables, since every pixel of every frame passes here."""
     one, vivid = np.float32(1), np.float32(_VIVID**-2)
     for n in range(len(colors)):
@@ -42,17 +42,21 @@ def _tones(colors: np.ndarray, tones: np.ndarray) -> None:
         warmth = np.float32(red - blue) * np.float32(2**-0.5) * _PER_HUE[total]
         greenness = np.float32(2 * green - red - blue) * np.float32(6**-0.5) * _PER_HUE[total]
         damping = one / np.sqrt(np.sqrt(one + (warmth * warmth + greenness * greenness) * vivid))
-        tones[n, 0], tones[n, 1], tones[n, 2] = damping * warmth, damping * greenness, _BRIGHTNESS[total]
+        color_features[n, 0], color_features[n, 1], color_features[n, 2] = (
+            damping * warmth,
+            damping * greenness,
+            _BRIGHTNESS[total],
+        )
 
 
-def tones_of(colors: np.ndarray) -> np.ndarray:
-    """(..., 3) RGB from 0 to 255, to (..., 3) float32 tones: two of hue, and brightness.
+def color_features_of(colors: np.ndarray) -> np.ndarray:
+    """(..., 3) RGB from 0 to 255, to (..., 3) float32 colour features: two of hue, and brightness.
 
-    One surface's tones differ by about 1 between views, as shading changes its brightness and hardly its hue.
+    One surface's colour features differ by about 1 between views, as shading changes its brightness and hardly its hue.
     """
-    tones = np.empty(colors.shape, np.float32)
-    _tones(np.require(colors, np.uint8, ("C", "W")).reshape(-1, 3), tones.reshape(-1, 3))
-    return tones
+    color_features = np.empty(colors.shape, np.float32)
+    _color_features(np.require(colors, np.uint8, ("C", "W")).reshape(-1, 3), color_features.reshape(-1, 3))
+    return color_features
 
 
 def depth_tolerance(distance: Distance) -> Distance:
@@ -73,10 +77,10 @@ def _cropped(camera: Camera, window: Window, image: np.ndarray) -> Camera:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`color` is (H, W, 3) RGB, `tones` is `tones_of` it, and `depth` is (H, W) metres, 0 where unknown."""
+    """`color` is (H, W, 3) RGB, with its `color_features`. `depth` is (H, W) metres, and 0 where unknown."""
 
     color: np.ndarray
-    tones: np.ndarray
+    color_features: np.ndarray
     depth: np.ndarray
     camera: Camera
 
@@ -88,7 +92,7 @@ class Picture:
             without_flying_pixels(without_pinholes(frame.depth[window])),
         )
         return Picture(
-            color, tones_of(color), depth.astype(np.float32, copy=False), _cropped(frame.camera, window, depth)
+            color, color_features_of(color), depth.astype(np.float32, copy=False), _cropped(frame.camera, window, depth)
         )
 
     @cached_property
@@ -99,14 +103,18 @@ class Picture:
 
     def cropped(self, window: Window) -> "Picture":
         """A copy of a window, with a camera to match."""
-        color, tones, depth = (image[window].copy() for image in (self.color, self.tones, self.depth))
-        return Picture(color, tones, depth, _cropped(self.camera, window, depth))
+        color, color_features, depth = (image[window].copy() for image in (self.color, self.color_features, self.depth))
+        return Picture(color, color_features, depth, _cropped(self.camera, window, depth))
 
 
 def pixels_of(picture: Picture) -> Pixels:
     """A picture as compiled functions take it."""
     camera = picture.camera
-    return picture.depth, picture.tones, (float(camera.fx), float(camera.fy), float(camera.cx), float(camera.cy))
+    return (
+        picture.depth,
+        picture.color_features,
+        (float(camera.fx), float(camera.fy), float(camera.cx), float(camera.cy)),
+    )
 
 
 def window_around(mask: np.ndarray, margin: int) -> Window:

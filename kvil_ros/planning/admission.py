@@ -1,4 +1,4 @@
-"""What a goal needs before the arm may move: a skill that suits, a sure sight of its objects, and a clean dry run."""
+"""What a goal needs before the arm may move: a skill that suits, its objects in view, and a clean dry run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -108,7 +108,7 @@ def objects_of(skill: Skill, slave: str) -> list[str]:
     return skill.masters_of(slave) + ([] if slave == HAND else [slave])
 
 
-def check_sight(skill: Skill, names: list[str], seen: Observation, min_confidence: float) -> None:
+def check_observed(skill: Skill, names: list[str], seen: Observation, min_confidence: float) -> None:
     """Raise a `NotReadyError` unless perception is sure of each of those objects."""
     check_model(skill, seen.model_id)
     for name in names:

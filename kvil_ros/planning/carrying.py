@@ -1,4 +1,4 @@
-"""A skill's motion as ways: it stops short of what it is to touch, seeks that by force, and puts the slave down."""
+"""A skill's motion as paths: it stops short of what it is to touch, seeks that by force, and puts the slave down."""
 
 from dataclasses import replace
 
@@ -29,9 +29,9 @@ from kvil_ros.skill.model import BACK, GOAL, PIVOT, SLIDE, VIA, Stage
 from kvil_ros.skill.primitive import minimum_jerk
 
 _LIFTING_SPEED = 0.02  # m/s: the load may still rub on what it stood in
-_FADING = 0.08  # metres of the way, over which a stand-off builds up
+_FADING = 0.08  # metres of the path, over which a stand-off builds up
 _DEEPEST = 0.1  # metres below a goal, that a load may be put down
-_MOST_RAISED = 0.03  # metres; a way that is deeper in the table is wrong, and is refused
+_MOST_RAISED = 0.03  # metres; a path that is deeper in the table is wrong, and is refused
 _PLAY, _MOST_AVOIDED = 0.007, 0.03  # metres: that a load keeps from what it goes into, and by which it may give way
 _NUDGES = 0.002 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])  # metres
 _NUDGES_A_POSE = 4
@@ -44,9 +44,9 @@ def lifting(tool: np.ndarray, width: float, grasped: np.ndarray) -> PathSegment:
     )
 
 
-def _stage(way: PathSegment) -> Stage:
-    assert way.move is not None
-    return way.move.stage
+def _stage(path: PathSegment) -> Stage:
+    assert path.move is not None
+    return path.move.stage
 
 
 def _passes_on(before: PathSegment, after: PathSegment) -> bool:
@@ -58,71 +58,71 @@ def _passes_on(before: PathSegment, after: PathSegment) -> bool:
 
 def _legs(plan: Plan, puts_down: bool) -> list[PathSegment]:
     """One for each move. Touching or putting down takes the place of staying at its goal."""
-    ways: list[PathSegment] = []
+    paths: list[PathSegment] = []
     for number, (stage, begins, ends) in enumerate(zip(plan.stages, [0, *plan.ends], plan.ends)):
         there = number > 0 and stage.shown is plan.stages[number - 1].shown  # its laps, or its stay
         if there and stage.cycle is None and (stage.touch is not None or (puts_down and ends == plan.ends[-1])):
             continue
         free = not there and all(hold.kind != PIVOT for hold in stage.holds)
         move, poses = Move(stage, plan.records[number, ...]), spaced(plan.poses[begins : ends + 1])
-        way = PathSegment(CARRY, poses, seconds=stage.duration, flexible=free, move=move, verbatim=there)
-        if ways and _passes_on(ways[-1], way):
-            before = ways.pop()
-            way = replace(way, poses=np.concatenate([before.poses, poses[1:]]), seconds=before.seconds + way.seconds)
-        ways.append(way)
-    return ways
+        path = PathSegment(CARRY, poses, seconds=stage.duration, flexible=free, move=move, verbatim=there)
+        if paths and _passes_on(paths[-1], path):
+            before = paths.pop()
+            path = replace(path, poses=np.concatenate([before.poses, poses[1:]]), seconds=before.seconds + path.seconds)
+        paths.append(path)
+    return paths
 
 
-def _touch_of(way: PathSegment, held: np.ndarray) -> tuple[np.ndarray, int] | None:
+def _touch_of(path: PathSegment, held: np.ndarray) -> tuple[np.ndarray, int] | None:
     """The direction into what a leg touches, and the index of its first pose in contact."""
-    assert way.move is not None
-    stage = way.move.stage
-    if stage.touch is None or (stage.cycle is not None and not way.verbatim):
+    assert path.move is not None
+    stage = path.move.stage
+    if stage.touch is None or (stage.cycle is not None and not path.verbatim):
         return None
-    direction = pose_from_quaternion(np.zeros(3), way.move.record["frame"][3:])[:3, :3] @ stage.touch.direction
+    direction = pose_from_quaternion(np.zeros(3), path.move.record["frame"][3:])[:3, :3] @ stage.touch.direction
     if stage.cycle is not None:
         return direction, 0
-    path = transform(way.poses, held[stage.constraints[0].keypoint])
-    left = np.r_[np.cumsum(lengths(np.diff(path, axis=0))[::-1])[::-1], 0]
+    places = transform(path.poses, held[stage.constraints[0].keypoint])
+    left = np.r_[np.cumsum(lengths(np.diff(places, axis=0))[::-1])[::-1], 0]
     return direction, int(np.argmax(left <= stage.touch.length * (stage.touch.kind == SLIDE)))
 
 
-def _raised(ways: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
+def _raised(paths: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
     """Moved by at least the (T, 3) metres that are wanted for each of their poses, and smoothly around those."""
-    along, sizes = progress(np.concatenate([way.poses for way in ways])), lengths(wanted)
+    along, sizes = progress(np.concatenate([path.poses for path in paths])), lengths(wanted)
     rows = np.r_[0, np.flatnonzero(sizes)]
     shares = minimum_jerk((1 - np.abs(along[:, None] - along[rows]) / _FADING).clip(0))
     strongest = (shares * sizes[rows]).argmax(1)
-    return _moved(ways, shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]])
+    return _moved(paths, shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]])
 
 
-def _moved(ways: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
+def _moved(paths: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
     """By (T, 3) metres, one row for each of their poses."""
     moved = []
-    for way, own in zip(ways, np.split(shifts, np.cumsum([len(way.poses) for way in ways[:-1]]))):
-        if way.verbatim and way.move is not None:
-            own, record = own[0], way.move.record.copy()
+    for path, own in zip(paths, np.split(shifts, np.cumsum([len(path.poses) for path in paths[:-1]]))):
+        if path.verbatim and path.move is not None:
+            own, record = own[0], path.move.record.copy()
             record["frame"][:3] = record["seen_frame"][:3] = record["frame"][:3] + own
-            way = replace(way, move=Move(way.move.stage, record))
-        moved.append(way.shifted(own))
+            path = replace(path, move=Move(path.move.stage, record))
+        moved.append(path.shifted(own))
     return moved
 
 
-def _leaning(way: PathSegment, keypoint: np.ndarray, lean: np.ndarray) -> PathSegment:
+def _leaning(path: PathSegment, keypoint: np.ndarray, lean: np.ndarray) -> PathSegment:
     """Turned on its last stretch by a (3,) rotation vector, about a (3,) point in the tool's frame."""
-    along, pivots = progress(way.poses), pose_from(None, transform(way.poses, keypoint))
+    along, pivots = progress(path.poses), pose_from(None, transform(path.poses, keypoint))
     shares = minimum_jerk((1 - (along[-1] - along) / min(ARRIVING, along[-1])).clip(0))
     turns = pivots @ pose_from(rotation_from(np.outer(shares, lean))) @ invert(pivots)
-    return replace(way, poses=spaced(turns @ way.poses))
+    return replace(path, poses=spaced(turns @ path.poses))
 
 
-def _clear_of_master(ways: list[PathSegment], cell: Cell, grasped: np.ndarray) -> list[PathSegment]:
+def _clear_of_master(paths: list[PathSegment], cell: Cell, grasped: np.ndarray) -> list[PathSegment]:
     """What goes into something is hidden, so its tracks can end in a wall. It then glides along that wall instead."""
-    poses = np.concatenate([way.poses for way in ways])
+    poses = np.concatenate([path.poses for path in paths])
     along, shifts = progress(poses), np.zeros((len(poses), 3))
     arriving = np.flatnonzero(along > along[-1] - ARRIVING)
     rows = cell.rows_near(poses[arriving], grasped)
-    rows = rows[cell.obstacles.of(_stage(ways[-1]).master)[rows]]
+    rows = rows[cell.obstacles.of(_stage(paths[-1]).master)[rows]]
 
     def crowding(pose: np.ndarray) -> float:
         return float(((_PLAY - cell.load_gaps(pose[None], grasped, rows)).clip(0) ** 2).sum())
@@ -130,16 +130,16 @@ def _clear_of_master(ways: list[PathSegment], cell: Cell, grasped: np.ndarray) -
     for n in np.repeat(arriving, _NUDGES_A_POSE):
         if crowding(pose := shifted(poses[n], shifts[n])):
             shifts[n:] += min(_NUDGES, key=lambda nudge: crowding(shifted(pose, nudge)))
-    return _moved(ways, shifts) if lengths(shifts).max() < _MOST_AVOIDED else ways
+    return _moved(paths, shifts) if lengths(shifts).max() < _MOST_AVOIDED else paths
 
 
-def _with_touch(way: PathSegment, direction: np.ndarray, first: int) -> list[PathSegment]:
-    if way.verbatim:
-        push = replace(way, phase=TOUCH, strained=direction, depth=STAND_OFF)
+def _with_touch(path: PathSegment, direction: np.ndarray, first: int) -> list[PathSegment]:
+    if path.verbatim:
+        push = replace(path, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
-        push = pushing(way.poses[first:], direction, _stage(way).dwell)
-    push = replace(push, reaches=way.reaches, slides=way.verbatim or first < len(way.poses) - 1)
-    before = [replace(way, poses=spaced(way.poses[: first + 1]), seconds=0.0, reaches=False)] if first else []
+        push = pushing(path.poses[first:], direction, _stage(path).dwell)
+    push = replace(push, reaches=path.reaches, slides=path.verbatim or first < len(path.poses) - 1)
+    before = [replace(path, poses=spaced(path.poses[: first + 1]), seconds=0.0, reaches=False)] if first else []
     return [*before, push, backing_off(push)]
 
 
@@ -173,35 +173,35 @@ def _hover(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
     return max(_stand_off(tool, cell, grasped), min(float(off_the_table), LIFTING + _MOST_RAISED))
 
 
-def carrying_ways(
+def carrying_paths(
     plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
 ) -> list[PathSegment]:
     """From a plan that begins with a lifted slave. `grasped` is as in `PathSegment`, `lean` as in `Variant`."""
-    ways, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
+    paths, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
     leaves_at_goal = puts_down and not goes_back
     if lean is not None:
-        ways[-1] = _leaning(ways[-1], plan.held[plan.stages[-1].constraints[0].keypoint], lean)
-    touches, wanted = [_touch_of(way, plan.held) for way in ways], [np.zeros((len(way.poses), 3)) for way in ways]
+        paths[-1] = _leaning(paths[-1], plan.held[plan.stages[-1].constraints[0].keypoint], lean)
+    touches, wanted = [_touch_of(path, plan.held) for path in paths], [np.zeros((len(path.poses), 3)) for path in paths]
     for own, touch in zip(wanted, touches):
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
     hover = np.inf
     if leaves_at_goal:
         assert grasped is not None
-        hover = _hover(ways[-1].poses[-1], cell, grasped)
+        hover = _hover(paths[-1].poses[-1], cell, grasped)
         wanted[-1][-1] = hover * UP
-    ways = _raised(ways, np.concatenate(wanted))
+    paths = _raised(paths, np.concatenate(wanted))
     if grasped is not None:
         if leaves_at_goal and not any(touches):
-            ways = _clear_of_master(ways, cell, grasped)
-        heights = cell.load_heights(np.concatenate([way.poses for way in ways]), grasped)
-        ways = _raised(ways, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
-    onward = [not after.verbatim for after in ways[1:]] + [not leaves_at_goal]
-    ways = [replace(way, reaches=_stage(way).role == GOAL and is_left) for way, is_left in zip(ways, onward)]
-    ways = [part for way, touch in zip(ways, touches) for part in (_with_touch(way, *touch) if touch else [way])]
+            paths = _clear_of_master(paths, cell, grasped)
+        heights = cell.load_heights(np.concatenate([path.poses for path in paths]), grasped)
+        paths = _raised(paths, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
+    onward = [not after.verbatim for after in paths[1:]] + [not leaves_at_goal]
+    paths = [replace(path, reaches=_stage(path).role == GOAL and is_left) for path, is_left in zip(paths, onward)]
+    paths = [part for path, touch in zip(paths, touches) for part in (_with_touch(path, *touch) if touch else [path])]
     if puts_down:  # all the way by force, since it may have sagged in the gripper
         assert grasped is not None
-        depth = LIFTING if goes_back else _depth_of_support(ways[-1].poses[-1], cell, grasped)
-        ways.append(replace(pushing(ways[-1].poses[-1:], -UP), depth=depth, shown_depth=hover, bears=True))
-    arrivals = [after.pushes for after in ways[1:]] + [False]
-    return [replace(way, grasped=grasped, arrives=arrives) for way, arrives in zip(ways, arrivals)]
+        depth = LIFTING if goes_back else _depth_of_support(paths[-1].poses[-1], cell, grasped)
+        paths.append(replace(pushing(paths[-1].poses[-1:], -UP), depth=depth, shown_depth=hover, bears=True))
+    arrivals = [after.pushes for after in paths[1:]] + [False]
+    return [replace(path, grasped=grasped, arrives=arrives) for path, arrives in zip(paths, arrivals)]

@@ -74,7 +74,7 @@ def exported(
         motion = next(segment for segment in plan.segments if isinstance(segment, Motion)).plan
         touches = any(stage.touch is not None for stage in motion.stages)
         return Plan(True, "", "", motion.time, motion.poses, [], np.zeros((len(motion.time), 0)), [], touches)
-    paths = plan.option.ways
+    paths = plan.option.paths
     time, poses, commands = _timed_paths(paths, plan.tool, settings, speed_scale)
     touches = any((path.pushes and not path.bears) or path.stroke is not None for path in paths)
     return Plan(True, "", "", time, poses, list(links.guard.names), links.joint_path(poses, angles), commands, touches)

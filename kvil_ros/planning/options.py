@@ -1,4 +1,4 @@
-"""The ways in which a gripper could do a skill, the best first. Each begins where it hovers before its first object."""
+"""The options that a gripper has for a skill, the best first. Each begins where it hovers before its first object."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from kvil_ros.geometry.rigid import (
     unit,
 )
 from kvil_ros.planning.admission import Admitted
-from kvil_ros.planning.carrying import carrying_ways, lifting
+from kvil_ros.planning.carrying import carrying_paths, lifting
 from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
@@ -77,14 +77,14 @@ AS_SHOWN = Variant()
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """The `ways`, the `grasp` if there is one, and the `variant` of the skill."""
+    """The `paths`, the `grasp` if there is one, and the `variant` of the skill."""
 
-    ways: list[PathSegment]
+    paths: list[PathSegment]
     grasp: Grasp | None = None
     variant: Variant = AS_SHOWN
 
 
-def skill_ways(
+def skill_paths(
     goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, variant: Variant, puts_down: bool
 ) -> list[PathSegment]:
     """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `PathSegment`."""
@@ -104,7 +104,7 @@ def skill_ways(
     plan = make_plan(skill, slave, masters, held, goal.tool, unfenced, goal.speed_scale, goal.repeats, home)
     if missed := missed_constraints(skill, plan, goal.settings):
         raise NoPathError(missed[0])
-    return carrying_ways(plan, cell, grasped, puts_down, variant.lean)
+    return carrying_paths(plan, cell, grasped, puts_down, variant.lean)
 
 
 def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
@@ -147,13 +147,13 @@ def _grasps(
     return sorted(costed, key=lambda one: one[1].cost)
 
 
-def _burdens(ways: list[PathSegment], held: np.ndarray, force: float, weight: float) -> np.ndarray:
+def _burdens(paths: list[PathSegment], held: np.ndarray, force: float, weight: float) -> np.ndarray:
     """(B, 2, 3) places and forces on a slave whose middle is the tool: its weight, and what its touches need."""
-    burdens = [(np.zeros(3), -weight * UP @ pose[:3, :3]) for way in ways for pose in way.samples]
-    for way in ways:
-        if way.pushes and not way.bears:
-            first, last = way.poses[[0, -1]]
-            into, onward = way.strained @ first[:3, :3], unit(last[:3, 3] - first[:3, 3]) @ first[:3, :3]
+    burdens = [(np.zeros(3), -weight * UP @ pose[:3, :3]) for path in paths for pose in path.samples]
+    for path in paths:
+        if path.pushes and not path.bears:
+            first, last = path.poses[[0, -1]]
+            into, onward = path.strained @ first[:3, :3], unit(last[:3, 3] - first[:3, 3]) @ first[:3, :3]
             burdens.append((held[(held @ into).argmax()], -force * (into + _RUBBING * onward)))
     return np.array(burdens)
 
@@ -183,11 +183,11 @@ def _taking(tool: np.ndarray, grasp: Grasp, goal: Admitted, cell: Cell) -> list[
 
 
 def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Admitted, cell: Cell) -> list[PathSegment]:
-    """All ways with one grasp, from those that were `carried` with the tool at the slave's middle."""
+    """All paths with one grasp, from those that were `carried` with the tool at the slave's middle."""
     grasped = cell.as_seen(tool)
     assert carried[0].grasped is not None
     regripped = invert(carried[0].grasped) @ grasped
-    work = [replace(way, poses=way.poses @ regripped, width=grasp.width, grasped=grasped) for way in carried]
+    work = [replace(path, poses=path.poses @ regripped, width=grasp.width, grasped=grasped) for path in carried]
     away = leaving(work[-1], grasp.opening) if goal.skill.grip_of(goal.slave).lets_go else []
     return [*_taking(tool, grasp, goal, cell), *work, *away]
 
@@ -216,7 +216,7 @@ class Taking:
 
         @cache
         def carried(variant: Variant) -> list[PathSegment]:
-            return skill_ways(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
+            return skill_paths(lifted, cell, points - centre, cell.as_seen(middle), variant, grip.lets_go)
 
         self._carried, force = carried, goal.settings.grip_force
         burdens = _burdens(carried(AS_SHOWN), points - centre, goal.settings.touch_force, weight)
@@ -236,7 +236,7 @@ class Taking:
     def leaning(self, near_misses: list[int]) -> Iterator[Option]:
         """Some of `likeliest` again, with a lean. `near_misses` are their indices, the most promising first."""
         grasps = [self._grasps[index] for index in near_misses[:_GRASPS_A_LEAN]]
-        letting_go = next(self._options(AS_SHOWN, grasps)).ways[-1].poses[0]
+        letting_go = next(self._options(AS_SHOWN, grasps)).paths[-1].poses[0]
         for lean in _lifting_leans(self._goal, letting_go):
             yield from self._options(Variant(lean=lean), grasps)
 
@@ -246,7 +246,7 @@ class Taking:
         """With worse grasps and with turns of the master, a few grasps for each in turn.
 
         Args:
-            can_begin: Whether the arm can make the ways up to the lift. It is asked once for each grasp.
+            can_begin: Whether the arm can make the paths up to the lift. It is asked once for each grasp.
             rules_out: Whether a variant has proved hopeless with any grasp.
         """
 
@@ -294,8 +294,8 @@ def operating(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> It
     if not (grasps := _grasps(goal, cell, surfaces[goal.slave], motion.handle, _NEAR_THE_HANDLE)):
         raise NoPathError(f"the {goal.slave} has no handle that the gripper can close on")
     for tool, grasp in grasps[:_GRASPS]:
-        ways = along_joint(motion, cell, tool, grasp.width, grasp.opening)
-        yield Option([_reaching(tool, grasp, goal.slave), *ways], grasp)
+        paths = along_joint(motion, cell, tool, grasp.width, grasp.opening)
+        yield Option([_reaching(tool, grasp, goal.slave), *paths], grasp)
 
 
 def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[PathSegment]:
@@ -310,19 +310,19 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
     before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
     coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
     push = replace(pushing(before[None], direction, stage.dwell), reaches=True)
-    ways = [PathSegment(TOUCH, coming, speed=CAREFUL), push, backing_off(push), PathSegment(TOUCH, coming[::-1])]
-    return [replace(way, meets=stage.master) for way in ways]
+    paths = [PathSegment(TOUCH, coming, speed=CAREFUL), push, backing_off(push), PathSegment(TOUCH, coming[::-1])]
+    return [replace(path, meets=stage.master) for path in paths]
 
 
 def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages: list[Stage]) -> Iterator[Option]:
     """Press each place in turn. How the hand was turned does not matter."""
     for tilt, roll in product(_TILTS, _ROLLS):
         for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
-            attitude, ways = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()
+            attitude, paths = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()
             for stage in stages:
                 press = _press(goal, cell, surfaces[stage.master], stage, attitude)
-                ways += [
-                    PathSegment(CARRY, curved(way.poses[-1], press[0].poses[0]), flexible=True) for way in ways[-1:]
+                paths += [
+                    PathSegment(CARRY, curved(path.poses[-1], press[0].poses[0]), flexible=True) for path in paths[-1:]
                 ]
-                ways += press
-            yield Option(ways)
+                paths += press
+            yield Option(paths)

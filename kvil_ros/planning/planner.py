@@ -50,14 +50,14 @@ _LETTING_GO = 0.02  # metres by which the fingers part from a handle
 _ALL = Monitor.TARGET | Monitor.LOAD | Monitor.PATH
 
 
-def _roles(paths: list[PathSegment], needs_sight: bool, is_for_a_goal: bool) -> list[MoveRole]:
+def _roles(paths: list[PathSegment], needs_tracking: bool, is_for_a_goal: bool) -> list[MoveRole]:
     """A path that names no object goes to the last one named. After the last goal, none is needed."""
     names = [path.move.stage.master if path.move else path.meets for path in paths]
     last = len(paths) if is_for_a_goal else max((n for n, path in enumerate(paths) if path.reaches), default=len(paths))
     roles, target = [], next(filter(None, names), "")
     for number, (path, name) in enumerate(zip(paths, names)):
         target = name or target if number <= last else ""
-        roles.append(MoveRole(path.phase, target, needs_sight, path.reaches))
+        roles.append(MoveRole(path.phase, target, needs_tracking, path.reaches))
     return roles
 
 
@@ -89,15 +89,15 @@ class TaskPlanner:
     def _first_valid(self, candidates: Iterable[Option], validator: TrajectoryValidator | None = None) -> Option:
         validator = validator or self._validator()
         for option in candidates:
-            if ways := validator.validated(option.ways, option.variant):
-                return replace(option, ways=ways)
+            if paths := validator.validated(option.paths, option.variant):
+                return replace(option, paths=paths)
             if validator.is_spent:
                 break
         raise NoPathError(validator.objection)
 
     def _plan(self, segments: list[Segment], option: Option, held: Held | None = None) -> TaskPlan:
         planned = {id(path) for segment in segments if isinstance(segment, Motion) for path in segment.paths}
-        later = [replace(path, move=None, verbatim=False) for path in option.ways if id(path) not in planned]
+        later = [replace(path, move=None, verbatim=False) for path in option.paths if id(path) not in planned]
         seconds = float(self._empty.plan(later).time[-1]) if later else 0.0
         return TaskPlan(segments, self._now.tool, self._scene, self._cell, option, held, seconds)
 
@@ -117,7 +117,7 @@ class TaskPlanner:
             yield from taking.likeliest()
             yield from taking.leaning(validator.near_misses())
             yield from taking.others(
-                lambda ways: validator.can_begin(self._approached(Option(ways)).ways), validator.rules_out
+                lambda paths: validator.can_begin(self._approached(Option(paths)).paths), validator.rules_out
             )
             return
         stages = hand_touches(self._goal.skill)
@@ -125,14 +125,14 @@ class TaskPlanner:
         yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
 
     def _approached(self, option: Option) -> Option:
-        travel = PathSegment(APPROACH, curved(self._now.tool, option.ways[0].poses[0]), self._now.width, flexible=True)
-        return replace(option, ways=[travel, *option.ways])
+        travel = PathSegment(APPROACH, curved(self._now.tool, option.paths[0].poses[0]), self._now.width, flexible=True)
+        return replace(option, paths=[travel, *option.paths])
 
     def approach(self, weight: float) -> TaskPlan:
         """From an empty gripper to where it hovers. The whole task is checked, for a load of `weight` newtons."""
         validator = self._validator()
         option = self._first_valid(map(self._approached, self._options(validator, weight)), validator)
-        travel, first, *_ = option.ways
+        travel, first, *_ = option.paths
         segments = [
             self._motion([travel], Monitor.TARGET | Monitor.PATH, first.meets),
             MoveFingers(width=first.width),
@@ -144,9 +144,9 @@ class TaskPlanner:
         """The gripper hovers, and the camera sees it: move the rest by what the camera is off there."""
         assert before.option is not None and before.scene is not None
         change = self._scene.correction @ invert(before.scene.correction)
-        ways = [replace(way, poses=change @ way.poses) for way in before.option.ways[1:]]
-        option = self._first_valid([self._approached(replace(before.option, ways=ways))])
-        travel, first, *rest = option.ways
+        paths = [replace(path, poses=change @ path.poses) for path in before.option.paths[1:]]
+        option = self._first_valid([self._approached(replace(before.option, paths=paths))])
+        travel, first, *rest = option.paths
         watching = Monitor.TARGET | Monitor.PATH
         segments: list[Segment] = []
         if progress(travel.poses)[-1] >= _NEAR_ENOUGH:
@@ -184,7 +184,7 @@ class TaskPlanner:
         ]
 
     def _pinch(self, option: Option) -> list[Segment]:
-        pull, cell = option.ways[-1], self._cell
+        pull, cell = option.paths[-1], self._cell
         grasped = cell.as_seen(pull.poses[0])
         surface, middle = (
             self._scene.surroundings.surfaces[pull.meets],
@@ -196,7 +196,7 @@ class TaskPlanner:
         return [replace(grip, postcondition=Condition.GRIPPED), self._motion([pull], Monitor.LOAD), Verify()]
 
     def _lift(self, option: Option, weight: float) -> list[Segment]:
-        lift, grasp, slave, seen = option.ways[2], option.grasp, self._goal.slave, self._scene.surroundings
+        lift, grasp, slave, seen = option.paths[2], option.grasp, self._goal.slave, self._scene.surroundings
         assert grasp is not None and lift.grasped is not None and self._cell.load is not None
         around = seen.points[lengths(seen.points - self._cell.load.centre) < self._cell.load.radius + _AROUND]
         points = self._as_seen.points_of(slave)
@@ -214,7 +214,7 @@ class TaskPlanner:
         if self._cell.load_heights(now.tool[None], held.grasped)[0] < _HANGING:
             with suppress(NoPathError):
                 option = self._first_valid([Option([lifting(now.tool, now.width, held.grasped)])])
-                lift = replace(self._motion(option.ways, Monitor.LOAD), postcondition=Condition.LIFTED)
+                lift = replace(self._motion(option.paths, Monitor.LOAD), postcondition=Condition.LIFTED)
                 return self._plan([lift, Replan(rest=Rest.TASK, monitors=Monitor.LOAD)], option, held)
         return None
 
@@ -224,9 +224,9 @@ class TaskPlanner:
         goes_back = goal.skill.stages[goal.slave][-1].role == BACK
         puts_down = held is not None and goal.skill.grip_of(goal.slave).lets_go and (opening > 0 or not goes_back)
         for variant in variants:
-            ways = options.skill_ways(goal, self._cell, points, held.grasped if held else None, variant, puts_down)
-            away = options.leaving(ways[-1], opening) if opening and puts_down else []
-            yield Option([replace(way, width=self._now.width) for way in ways] + away, None, variant)
+            paths = options.skill_paths(goal, self._cell, points, held.grasped if held else None, variant, puts_down)
+            away = options.leaving(paths[-1], opening) if opening and puts_down else []
+            yield Option([replace(path, width=self._now.width) for path in paths] + away, None, variant)
 
     def carrying(self, variant: Variant = AS_SHOWN) -> TaskPlan:
         """The skill's own motion, for a load as it sits in the gripper, or for the gripper as a hand.
@@ -236,17 +236,17 @@ class TaskPlanner:
         goal, held, now = self._goal, self._now.held, self._now
         if self._has_joint:
             opening = min(now.width + _LETTING_GO, goal.settings.gripper_opening)
-            ways = options.along_joint(JointMotion(goal), self._cell, now.tool, now.width, opening)
-            option = self._first_valid([Option(ways)])
-            return self._plan(self._along_joint(*option.ways), option, self._held_part(option.ways[0]))
+            paths = options.along_joint(JointMotion(goal), self._cell, now.tool, now.width, opening)
+            option = self._first_valid([Option(paths)])
+            return self._plan(self._along_joint(*option.paths), option, self._held_part(option.paths[0]))
         if held is None and goal.slave != HAND:  # somebody has put it there
             grasped = self._cell.as_seen(goal.tool_when_seen)
             held = Held(goal.slave, transform(grasped, goal.held()), grasped, self._now.width)
         points = goal.held() if held is None else held.in_tool
         variants = [*dict.fromkeys([variant, AS_SHOWN]), *options.turns_of(goal, self._surfaces)]
         option = self._first_valid(self._carrying(points, held, variants))
-        lets_go, stages = option.ways[-1].phase == RETREAT, goal.skill.stages[goal.slave]
-        paths = option.ways[:-2] if lets_go else option.ways
+        lets_go, stages = option.paths[-1].phase == RETREAT, goal.skill.stages[goal.slave]
+        paths = option.paths[:-2] if lets_go else option.paths
         builder = replace(
             self._empty,
             slave=goal.slave,
@@ -261,7 +261,7 @@ class TaskPlanner:
         if lets_go and stages[-1].role == BACK:
             segments.append(Replan(rest=Rest.SETTING_DOWN, monitors=Monitor.LOAD))
         elif lets_go:
-            segments += letting_go(self._empty, option.ways[-2:], stages[-1].master)
+            segments += letting_go(self._empty, option.paths[-2:], stages[-1].master)
         return self._plan([*segments, Verify()], option, held)
 
 

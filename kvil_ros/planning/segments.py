@@ -70,13 +70,13 @@ class MoveRole:
     Attributes:
         phase: One of `paths.PHASES`.
         target: The object that it goes to, or "".
-        needs_sight: Whether that object must be tracked meanwhile. The fingers may hide what they go to.
+        needs_tracking: Whether that object must be tracked meanwhile. The fingers may hide what they go to.
         reaches: Whether one of the skill's goals is done at its end.
     """
 
     phase: str
     target: str = ""
-    needs_sight: bool = False
+    needs_tracking: bool = False
     reaches: bool = False
 
 

@@ -17,7 +17,7 @@ class SceneMap:
 
     Attributes:
         surroundings: Where the camera shows things. The surface of a held object stays where it was taken.
-        correction: (4, 4), from there to where they are, as far as the sight of the arm tells.
+        correction: (4, 4), from there to where they are, as far as the arm in the depth image tells.
         calibrated: Whether that, or a calibration with a board, can be trusted.
     """
 

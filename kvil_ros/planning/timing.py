@@ -1,4 +1,4 @@
-"""When the tool is where on a way: as fast as is gentle, so that a contact stands out from the arm's inertia."""
+"""When the tool is where on a path: as fast as is gentle, so that a contact stands out from the arm's inertia."""
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
@@ -8,9 +8,9 @@ from kvil_ros.control.records import SAMPLES
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, quaternion_of, transform, turns_between
 
-_ACCELERATION = 0.3  # m/s^2, along the way and across it
+_ACCELERATION = 0.3  # m/s^2, along the path and across it
 _LEVER = 0.25  # metres at which a turn's acceleration is taken
-_STILL = 0.0005  # metres, below which a way goes nowhere
+_STILL = 0.0005  # metres, below which a path goes nowhere
 
 
 def rounded(samples: np.ndarray, sigma: float) -> np.ndarray:

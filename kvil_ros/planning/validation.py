@@ -12,9 +12,9 @@ from kvil_ros.skill.model import BACK
 
 ON_THE_WAY = 0.6  # of the margins, which a task that has begun must keep
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
-_AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a way before and after an obstacle that may bend, and that may not
+_AROUND, _LAST_STRETCH = 0.15, 0.04  # metres: of a path before and after an obstacle that may bend, and that may not
 _TESTS_A_DETOUR, _TESTS = 500, 2500  # of poses, which bounds the dry run's time
-_TESTS_A_VARIANT = 100  # in whose time a skill's ways are made
+_TESTS_A_VARIANT = 100  # in whose time a skill's paths are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
 _COARSE = 4  # of a path's samples, for one that a first and quick test of its reach follows
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
@@ -35,49 +35,51 @@ class TrajectoryValidator:
         self._passed: list[int] = []  # tests, by each option
         self.objection = ""
 
-    def validated(self, ways: list[PathSegment], variant: object) -> list[PathSegment] | None:
-        """Those ways, some of them bent, or None. With the same `variant`, the slave goes the same way."""
+    def validated(self, paths: list[PathSegment], variant: object) -> list[PathSegment] | None:
+        """Those paths, some of them bent, or None. With the same `variant`, the slave goes the same way."""
         is_new = variant not in self._needs
         if is_new:
-            self._needs[variant] = self._load_needs(ways)
+            self._needs[variant] = self._load_needs(paths)
             self._tests += _TESTS_A_VARIANT
         self._passed.append(0)
-        self._tests += len(ways)
+        self._tests += len(paths)
         try:
-            return self._check(ways, self._needs[variant])
+            return self._check(paths, self._needs[variant])
         except NoPathError as error:
             if self._passed[-1] > max(self._passed[:-1], default=-1):
                 self.objection = str(error)
-            if is_new and self._load_collides(ways, self._needs[variant]):
+            if is_new and self._load_collides(paths, self._needs[variant]):
                 self._ruled_out.add(variant)
             return None
 
-    def _load_collides(self, ways: list[PathSegment], load_needs: np.ndarray) -> bool:
+    def _load_collides(self, paths: list[PathSegment], load_needs: np.ndarray) -> bool:
         """Whether it does so where no detour can help."""
         return any(
-            self._cell.against_load(way.samples[-1:] if way.flexible else way.samples, self._burden(way, load_needs))
-            for way in ways
+            self._cell.against_load(
+                path.samples[-1:] if path.flexible else path.samples, self._burden(path, load_needs)
+            )
+            for path in paths
         )
 
     def rules_out(self, variant: object) -> bool:
         """Whether a variant that was tried takes the load itself into a collision, so that no other grasp can help."""
         return variant in self._ruled_out
 
-    def can_begin(self, ways: list[PathSegment]) -> bool:
-        """A quick test of the first ways of an option, which all its variants share. It seeks no detour."""
+    def can_begin(self, paths: list[PathSegment]) -> bool:
+        """A quick test of the first paths of an option, which all its variants share. It seeks no detour."""
         unchecked = np.full(len(self._cell.of_load), -np.inf)
-        self._tests += len(ways)
-        if any(self._cell.against_tool(way.samples[-1:], self._burden(way, unchecked)) for way in ways):
+        self._tests += len(paths)
+        if any(self._cell.against_tool(path.samples[-1:], self._burden(path, unchecked)) for path in paths):
             return False
         try:
-            self._follow_coarsely(ways)
+            self._follow_coarsely(paths)
         except NoPathError:
             return False
         return True
 
-    def _follow_coarsely(self, ways: list[PathSegment]) -> None:
+    def _follow_coarsely(self, paths: list[PathSegment]) -> None:
         """Raise a `NoPathError` if a few of their poses already show the arm out of its range."""
-        poses = np.concatenate([way.samples[::-_COARSE][::-1] for way in ways])
+        poses = np.concatenate([path.samples[::-_COARSE][::-1] for path in paths])
         self._tests += len(poses) // _POSES_A_TEST
         self._follow(poses, self._angles)
 
@@ -95,39 +97,39 @@ class TrajectoryValidator:
             raise NoPathError(objection)
         self._passed[-1] += 1
 
-    def _check(self, ways: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
+    def _check(self, paths: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
         """The cheapest tests come first."""
         cell, burdens = self._cell, []
-        for way in ways:
-            burdens.append(self._burden(way, load_needs))
-            self._require(cell.against_tool(way.samples[-1:], burdens[-1]))
-            if way.bears and way.grasped is not None:
-                self._require(cell.against_edge(way.samples[-1], way.grasped))
-        for way, burden in zip(ways, burdens):
-            self._require("" if way.flexible else cell.against_tool(way.samples, burden))
+        for path in paths:
+            burdens.append(self._burden(path, load_needs))
+            self._require(cell.against_tool(path.samples[-1:], burdens[-1]))
+            if path.bears and path.grasped is not None:
+                self._require(cell.against_edge(path.samples[-1], path.grasped))
+        for path, burden in zip(paths, burdens):
+            self._require("" if path.flexible else cell.against_tool(path.samples, burden))
         if len(self._passed) > 1:  # the first option passes more often than not
-            self._follow_coarsely(ways)
+            self._follow_coarsely(paths)
         angles, postures = self._angles, []
-        for way in ways:
-            self._tests += len(way.samples) // _POSES_A_TEST
-            postures.append(self._follow(way.samples, angles))
+        for path in paths:
+            self._tests += len(path.samples) // _POSES_A_TEST
+            postures.append(self._follow(path.samples, angles))
             angles = postures[-1][0][-1]
             self._require(cell.against_itself(postures[-1][1]))
-            if way.grasped is not None:
-                self._require(cell.against_own_load(postures[-1][1], way.grasped))
-        for way, (_, frames) in zip(ways, postures):
-            self._require(cell.against_links(frames[-1:] if way.flexible else frames, _has_moved(way)))
+            if path.grasped is not None:
+                self._require(cell.against_own_load(postures[-1][1], path.grasped))
+        for path, (_, frames) in zip(paths, postures):
+            self._require(cell.against_links(frames[-1:] if path.flexible else frames, _has_moved(path)))
         return [
-            self._bent(way, burden, posture) if way.flexible else way
-            for way, burden, posture in zip(ways, burdens, postures)
+            self._bent(path, burden, posture) if path.flexible else path
+            for path, burden, posture in zip(paths, burdens, postures)
         ]
 
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._cell.links.follow(poses, angles, self._cell.settings.joint_margin, _CAUTION * self._cell.caution)
 
-    def _load_needs(self, ways: list[PathSegment]) -> np.ndarray:
+    def _load_needs(self, paths: list[PathSegment]) -> np.ndarray:
         """(P,) metres. The slave may stay as near to things as it stood, and come as near as the task needs."""
-        cell, carried = self._cell, [way for way in ways if way.grasped is not None]
+        cell, carried = self._cell, [path for path in paths if path.grasped is not None]
         needs = np.where(cell.of_load, -np.inf, cell.usual_needs())
         low = cell.obstacles.points @ cell.obstacles.table[:3] + cell.obstacles.table[3] < _SWEPT
 
@@ -136,38 +138,38 @@ class TrajectoryValidator:
             rows = rows[np.broadcast_to(which, len(needs))[rows]]
             needs[rows] = np.minimum(needs[rows], cell.load_gaps(poses, grasped, rows) - SLACK)
 
-        for way in carried:
-            assert way.grasped is not None
-            if way is carried[0]:
-                allow(np.array([way.poses[0], cell.correction @ way.grasped]), way.grasped, True)
-            if not way.flexible:
-                allow(way.samples, way.grasped, way.bears or self._of_masters | (low & way.pushes))
-            elif way.move is not None and way.move.stage.role != BACK:
-                along = progress(way.samples)
-                allow(way.samples[along > along[-1] - ARRIVING], way.grasped, self._of_masters)
+        for path in carried:
+            assert path.grasped is not None
+            if path is carried[0]:
+                allow(np.array([path.poses[0], cell.correction @ path.grasped]), path.grasped, True)
+            if not path.flexible:
+                allow(path.samples, path.grasped, path.bears or self._of_masters | (low & path.pushes))
+            elif path.move is not None and path.move.stage.role != BACK:
+                along = progress(path.samples)
+                allow(path.samples[along > along[-1] - ARRIVING], path.grasped, self._of_masters)
         return needs
 
-    def _burden(self, way: PathSegment, load_needs: np.ndarray) -> Burden:
+    def _burden(self, path: PathSegment, load_needs: np.ndarray) -> Burden:
         cell = self._cell
-        needs = np.minimum(cell.usual_needs(way.meets), cell.gaps_at_start - SLACK)
-        if _has_moved(way):
+        needs = np.minimum(cell.usual_needs(path.meets), cell.gaps_at_start - SLACK)
+        if _has_moved(path):
             needs[cell.of_load] = -np.inf
-        if way.meets and way.strained.any():  # the fingers touch it
-            touched = cell.jaws.gaps(cell.as_seen(way.samples[:1]), way.width, cell.obstacles.points)
-            needs = np.where(cell.obstacles.of(way.meets) & (touched < SLACK), -np.inf, needs)
+        if path.meets and path.strained.any():  # the fingers touch it
+            touched = cell.jaws.gaps(cell.as_seen(path.samples[:1]), path.width, cell.obstacles.points)
+            needs = np.where(cell.obstacles.of(path.meets) & (touched < SLACK), -np.inf, needs)
         lowest = -np.inf
-        if way.grasped is not None and not way.relative and not way.pushes:
-            lowest = min(cell.load_heights(way.poses[:1], way.grasped)[0] - SLACK, SLACK)
-        return Burden(way.width, way.grasped, needs, load_needs, lowest)
+        if path.grasped is not None and not path.relative and not path.pushes:
+            lowest = min(cell.load_heights(path.poses[:1], path.grasped)[0] - SLACK, SLACK)
+        return Burden(path.width, path.grasped, needs, load_needs, lowest)
 
-    def _objection(self, way: PathSegment, burden: Burden, frames: np.ndarray) -> str:
-        return self._cell.against_tool(way.samples, burden) or self._cell.against_links(frames, _has_moved(way))
+    def _objection(self, path: PathSegment, burden: Burden, frames: np.ndarray) -> str:
+        return self._cell.against_tool(path.samples, burden) or self._cell.against_links(frames, _has_moved(path))
 
-    def _bent(self, way: PathSegment, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
+    def _bent(self, path: PathSegment, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
         """The way as it is if that is free, and else with a detour."""
-        (angles, frames), cell, poses = posture, self._cell, way.samples
-        if not (objection := self._objection(way, burden, frames)):
-            return way
+        (angles, frames), cell, poses = posture, self._cell, path.samples
+        if not (objection := self._objection(path, burden, frames)):
+            return path
         spent = min(self._tests + _TESTS_A_DETOUR, _TESTS)
 
         def is_free(index: int, shift: np.ndarray, extra: float) -> bool:
@@ -175,7 +177,9 @@ class TrajectoryValidator:
             pose = shifted(poses[index : index + 1], shift)
             try:
                 blocked = cell.against_tool(pose, burden, extra)
-                return not (blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(way), extra))
+                return not (
+                    blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(path), extra)
+                )
             except NoPathError:
                 return False
 
@@ -192,12 +196,12 @@ class TrajectoryValidator:
         )
         if around is None:
             raise NoPathError(objection)
-        bent = replace(way, poses=spaced(np.concatenate([poses[:first], around, poses[last + 1 :]])))
+        bent = replace(path, poses=spaced(np.concatenate([poses[:first], around, poses[last + 1 :]])))
         frames = self._follow(bent.samples, angles[0])[1]
         self._require(objection if self._objection(bent, burden, frames) or cell.against_itself(frames) else "")
         return bent
 
 
-def _has_moved(way: PathSegment) -> bool:
+def _has_moved(path: PathSegment) -> bool:
     """Whether the slave has left the place where it was seen."""
-    return way.phase not in (APPROACH, GRASP)
+    return path.phase not in (APPROACH, GRASP)

@@ -75,5 +75,5 @@ def write_execution(execution: Execution, path: PathLike) -> None:
     parts += [element("h2", "What perception saw"), _images(execution)]
     if len(execution.time):
         parts += [element("h2", "Errors and forces"), plot(_charts(execution), "charts")]
-        parts += [element("p", "Forces before the first error are those of the proof of the set-up.", "hint")]
+        parts += [element("p", "Forces before the first error are those of the driver check.", "hint")]
     write_page(f"{execution.skill or 'No skill'}: {execution.cause}", parts, path)

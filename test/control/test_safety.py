@@ -55,9 +55,9 @@ def assert_held(rig, cause):
     assert speed(rig) < 0.003 and lengths(rig.trial.arm.state()[:3] - where) < 0.02
 
 
-def assert_limp(rig, cause):
+def assert_zero_force(rig, cause):
     wrenches = rig.run(LIMITS.state_timeout + 0.003)
-    assert (rig.controller.mode, rig.controller.outcome.cause) == (Mode.LIMP, cause)
+    assert (rig.controller.mode, rig.controller.outcome.cause) == (Mode.ZERO_FORCE, cause)
     assert np.isfinite(wrenches).all() and not np.any(wrenches[-1])
     rig.wire = lambda state: state
     assert not np.any(rig.run(1))  # sound state alone restarts nothing
@@ -142,13 +142,13 @@ def test_the_speed_limit_and_the_speed_scale(pour):
 )
 def test_bad_state_gives_a_zero_wrench(moving, cause, wire):
     moving.wire = wire
-    assert_limp(moving, cause)
+    assert_zero_force(moving, cause)
 
 
 @pytest.mark.parametrize("offset", [-5.0, 5.0])
 def test_a_clock_jump_gives_a_zero_wrench(moving, offset):
     moving.clock_offset = offset
-    assert_limp(moving, "clock_jump")
+    assert_zero_force(moving, "clock_jump")
 
 
 def test_a_rounding_error_in_the_clock_is_no_jump(moving):

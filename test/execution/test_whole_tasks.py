@@ -49,7 +49,7 @@ def test_a_goal_that_seems_to_lie_in_its_support_is_still_sought_from_above(read
         true, up = shown.true_tracks(), shown.layout.camera_to_world[2, :3]
         tracks.append(replace(true, points=true.points | {"saucer": true.points["saucer"] + 0.012 * up}))
     right, too_deep = (
-        ready().executor.planner(skill)().plan.option.ways[-2] for skill in (skill_of("place"), kvil.learn(tracks))
+        ready().executor.planner(skill)().plan.option.paths[-2] for skill in (skill_of("place"), kvil.learn(tracks))
     )
     assert too_deep.bears and too_deep.poses[0, 2, 3] == pytest.approx(right.poses[0, 2, 3], abs=0.005)
 
@@ -64,7 +64,7 @@ def test_a_way_that_seems_to_end_in_a_wall_glides_along_it(ready):
         drifted = true.points["stick"] + 0.025 * depth.clip(0)[:, None, None] * sideways
         tracks.append(replace(true, points=true.points | {"stick": drifted}))
     rig = ready("insert")
-    _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().plan.option.ways
+    _, reaching, *_, push, _ = rig.executor.planner(kvil.learn(tracks))().plan.option.paths
     cell, tip = rig.trial.cell, rig.trial.layout.bodies["stick"].marks["tip"]
     arrived = transform(push.poses[0] @ invert(reaching.poses[-1]) @ cell.pose_of("stick"), tip)
     assert lengths(arrived[:2] - cell.pose_of("roll")[:2, 3]) < 0.016
@@ -125,14 +125,14 @@ def test_a_lean_raises_the_wrist_and_the_hat_still_hangs(ready, monkeypatch):
     shown = rig.executor.planner(skill_of("hang"))().plan.option
     validated = TrajectoryValidator.validated
 
-    def only_leaning(validator, ways, variant):
-        passed = validated(validator, ways, variant)
+    def only_leaning(validator, paths, variant):
+        passed = validated(validator, paths, variant)
         return None if variant.lean is None else passed
 
     monkeypatch.setattr(TrajectoryValidator, "validated", only_leaning)
     monkeypatch.setattr(TrajectoryValidator, "is_spent", False)
     leaning = rig.executor.planner(skill_of("hang"))().plan.option
-    assert leaning.ways[-1].poses[0, 2, 3] > shown.ways[-1].poses[0, 2, 3] + 0.015
+    assert leaning.paths[-1].poses[0, 2, 3] > shown.paths[-1].poses[0, 2, 3] + 0.015
     assert_does_the_task(rig, skill_of("hang"))
 
 

@@ -18,7 +18,7 @@ def test_ids_last_while_objects_rest_or_are_carried_in_view():
 
 def test_an_object_that_is_found_elsewhere_after_a_loss_is_another():
     identities = Identities()
-    assert [identities.of_followed("cup", *sight) for sight in ((LEFT, 0), (RIGHT, 5), (LEFT, 10))] == [
+    assert [identities.of_followed("cup", *observation) for observation in ((LEFT, 0), (RIGHT, 5), (LEFT, 10))] == [
         "cup-1",
         "cup-2",
         "cup-1",

@@ -18,7 +18,7 @@ from kvil_ros.planning.collision.links import Cloud, Links, Silhouette, Solid
 from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
-from kvil_ros.planning.collision.self_sight import sight_correction
+from kvil_ros.planning.collision.self_filter import calibration_correction
 from kvil_ros.planning.grasps import grasps_on
 from kvil_ros.planning.paths import curved, straight
 from kvil_ros.planning.situation import SceneMap, Situation
@@ -171,7 +171,7 @@ def test_the_sight_of_the_arm_corrects_only_what_coarse_shapes_could_not_feign(e
     points = np.random.default_rng(0).uniform(-1, 1, (3, 200, 3))
     points[range(3), :, range(3)] = 1
     seen = (points * (0.1, 0.15, 0.125)).reshape(-1, 3) + (error, 0, 0)
-    correction = sight_correction([box], np.eye(4)[None], seen, eye)
+    correction = calibration_correction([box], np.eye(4)[None], seen, eye)
     assert (transform(correction, seen) - seen).mean(0) + (error, 0, 0) == pytest.approx((left, 0, 0), abs=3e-4)
 
 

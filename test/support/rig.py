@@ -41,9 +41,9 @@ def command(driver: Driver, controller: Controller, wrench: np.ndarray, sends_ta
     """Give a stand-in what the node would publish."""
     if controller.servo is None:
         driver.take_wrench(controller.for_driver(wrench).copy())
-    elif controller.mode is not Mode.LIMP:
+    elif controller.mode is not Mode.ZERO_FORCE:
         driver.take_positions(controller.servo.command.copy())
-    if sends_target and controller.mode is not Mode.LIMP:
+    if sends_target and controller.mode is not Mode.ZERO_FORCE:
         driver.take_target(pose_from_quaternion(controller.body["position"][0], controller.body["orientation"][0]))
         if isinstance(driver, Crisp) and controller.is_following:
             driver.take_posture(controller.joints.posture())
@@ -110,7 +110,7 @@ class Rig:
     def start(self, skill: Skill, speed_scale: float = 1.0) -> None:
         """Returns when the set-up has been proved, or refused."""
         self.executor.start(self.executor.planner(skill, "", speed_scale)())
-        while self.controller.proving:
+        while self.controller.checking_driver:
             self.step()
         self.executor.update()
 

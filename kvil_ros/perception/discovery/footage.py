@@ -9,7 +9,7 @@ from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert
 from kvil_ros.perception.features.landmarks import blue_hands, drawn_bones, still_detector
-from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_TONE, Picture, changed_share, depth_tolerance
+from kvil_ros.perception.picture import CAMERA_MOVED, CHANGE, SAME_COLOR, Picture, changed_share, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Backdrop
 from kvil_ros.perception.preprocessing.camera_motion import seen_from
 from kvil_ros.perception.preprocessing.corrections import CorrectedRecording
@@ -19,8 +19,8 @@ from kvil_ros.recordings.frame import Frame
 _SAMPLES = 16  # frames that are compared with the first, spread over the recording
 _MIN_FRAMES = 5
 _PERIOD = 0.09  # seconds; frames that follow more closely add little
-_RECOLOURED = 2 * SAME_TONE  # more than a shadow does
-_GRAIN = 0.2 * SAME_TONE  # where the colour changes by less, a change of depth is noise
+_RECOLOURED = 2 * SAME_COLOR  # more than a shadow does
+_GRAIN = 0.2 * SAME_COLOR  # where the colour changes by less, a change of depth is noise
 
 
 class Footage:
@@ -74,7 +74,7 @@ class Footage:
     def _vacated_in(self, later: Picture, on_plane: np.ndarray) -> np.ndarray:
         """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""
         before, after = self.picture.depth, later.depth
-        difference = lengths(later.tones - self.picture.tones)
+        difference = lengths(later.color_features - self.picture.color_features)
         farther = (before > 0) & (before < MAX_RANGE) & (after > before + CHANGE * depth_tolerance(before))
         changed = ((farther & (difference > _GRAIN)) | (on_plane & (difference > _RECOLOURED))).view(np.uint8)
         return cv2.morphologyEx(changed, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0  # edges flicker

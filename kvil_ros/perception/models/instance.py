@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.models.free_space import FreeSpace
-from kvil_ros.perception.picture import tones_of
+from kvil_ros.perception.picture import color_features_of
 
 _AREA_A_POINT = 1.3  # squared spacings, where points are spread by taking the farthest
 
@@ -60,9 +60,9 @@ class Instance:
         return KDTree(self.points)
 
     @cached_property
-    def tones(self) -> np.ndarray:
-        """(P, 3); see `tones_of`."""
-        return tones_of(self.colors)
+    def color_features(self) -> np.ndarray:
+        """(P, 3); see `color_features_of`."""
+        return color_features_of(self.colors)
 
     def moved(self, pose: np.ndarray) -> "Instance":
         """The same instance in another frame. `pose` leads from the present frame to that one."""

@@ -21,7 +21,7 @@ _BULGE = 0.7  # the standard deviation of a guessed point, as a share of its dis
 _UNRELATED = 0.15  # up to this share of the size
 _CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
-_REPAINT = 0.15  # the share by which a known tone goes towards the one that is seen
+_REPAINT = 0.15  # the share by which a known colour feature goes towards the one that is seen
 _GAP_POINTS = 20  # the last, which lie in the widest gaps that were left
 _GAP = 0.8  # of the distance between neighbours
 
@@ -48,7 +48,7 @@ class ShapeModel:
     Attributes:
         points, normals: (P, 3). Every prefix is evenly spread.
         modes: (P, 3, K), for coefficients of unit variance. A scanned instance has none.
-        tones: (P, 3) float32; NaN where the colour is not known.
+        color_features: (P, 3) float32; NaN where the colour is not known.
         tracked, tracked_modes: (TRACKED_POINTS, 3) and (TRACKED_POINTS, 3, K), the points that are reported.
         round: Whether its turn about z means nothing.
         size: Its diameter.
@@ -60,7 +60,7 @@ class ShapeModel:
     points: np.ndarray
     normals: np.ndarray
     modes: np.ndarray
-    tones: np.ndarray
+    color_features: np.ndarray
     tracked: np.ndarray
     tracked_modes: np.ndarray
     round: bool
@@ -71,17 +71,17 @@ class ShapeModel:
 
     @staticmethod
     def _of(
-        points: np.ndarray, normals: np.ndarray, tones: np.ndarray, tracked: np.ndarray, is_round: bool
+        points: np.ndarray, normals: np.ndarray, color_features: np.ndarray, tracked: np.ndarray, is_round: bool
     ) -> "ShapeModel":
         gap = float(np.median([np.partition(lengths(points - point), 1)[1] for point in points[-_GAP_POINTS:]]))
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
         measures = diameter(points), _GAP * gap, usual_concavity(points, normals)
-        return ShapeModel(points, normals, modes, tones, tracked, tracked_modes, is_round, *measures)
+        return ShapeModel(points, normals, modes, color_features, tracked, tracked_modes, is_round, *measures)
 
     @staticmethod
     def of_instance(instance: Instance, is_round: bool) -> "ShapeModel":
         """The very object that was scanned or demonstrated: rigid, and in its colours."""
-        return ShapeModel._of(instance.points, instance.normals, instance.tones, instance.tracked, is_round)
+        return ShapeModel._of(instance.points, instance.normals, instance.color_features, instance.tracked, is_round)
 
     @staticmethod
     def of_category(shape: Shape) -> "ShapeModel":
@@ -147,7 +147,7 @@ class ShapeModel:
     def thinned(self, count: int) -> "ShapeModel":
         """With its first `count` points."""
         gap = self.gap * float(np.sqrt(max(len(self.points) / count, 1)))
-        arrays = {name: getattr(self, name)[:count] for name in ("points", "normals", "modes", "tones")}
+        arrays = {name: getattr(self, name)[:count] for name in ("points", "normals", "modes", "color_features")}
         return replace(self, gap=gap, **arrays)
 
     def set_as(self, coefficients: np.ndarray) -> "ShapeModel":
@@ -158,15 +158,21 @@ class ShapeModel:
 
     def unpainted(self) -> "ShapeModel":
         """With no colour known."""
-        return replace(self, tones=np.full_like(self.tones, np.nan))
+        return replace(self, color_features=np.full_like(self.color_features, np.nan))
 
-    def with_tones_spread(self, reach: float) -> "ShapeModel":
-        """With each unknown tone taken from the nearest known one within `reach` metres."""
-        known = np.flatnonzero(~np.isnan(self.tones[:, 0]))
+    def with_colors_spread(self, reach: float) -> "ShapeModel":
+        """With each unknown colour feature taken from the nearest known one within `reach` metres."""
+        known = np.flatnonzero(~np.isnan(self.color_features[:, 0]))
         nearest = KDTree(self.points[known]).query(self.points, distance_upper_bound=reach)[1]
-        return replace(self, tones=np.vstack([self.tones[known], np.full((1, 3), np.nan, np.float32)])[nearest])
+        return replace(
+            self, color_features=np.vstack([self.color_features[known], np.full((1, 3), np.nan, np.float32)])[nearest]
+        )
 
     def painted(self, seen: np.ndarray) -> "ShapeModel":
-        """With the (P, 3) tones that a picture showed, which are NaN where it showed none."""
-        blended = np.where(np.isnan(self.tones), seen, self.tones + np.float32(_REPAINT) * (seen - self.tones))
-        return replace(self, tones=np.where(np.isnan(seen), self.tones, blended))
+        """With the (P, 3) colour features that a picture showed, which are NaN where it showed none."""
+        blended = np.where(
+            np.isnan(self.color_features),
+            seen,
+            self.color_features + np.float32(_REPAINT) * (seen - self.color_features),
+        )
+        return replace(self, color_features=np.where(np.isnan(seen), self.color_features, blended))

@@ -13,7 +13,7 @@ from kvil_ros.common.compiling import compiled
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
 from kvil_ros.perception.models.instance import Instance
-from kvil_ros.perception.picture import SAME_TONE, Picture, Pixels, depth_tolerance, pixels_of
+from kvil_ros.perception.picture import SAME_COLOR, Picture, Pixels, depth_tolerance, pixels_of
 from kvil_ros.perception.planes import MAX_RANGE, Plane
 from kvil_ros.perception.registration.residuals import placed, squared_gap
 
@@ -26,45 +26,45 @@ _MISCOLORED_SCORE = -0.3
 _HOPELESS = -5
 _PATCH = 0.12  # of the instance's size: the radius over which normals are taken, and the error of a tried pose
 _OFF_PLANE = 1.5  # depth tolerances
-_UNLIKE = 60  # the squared distance between tones at which the likeness is as good as none
-_COMMON_TONES = 100  # samples that stand for the picture's
-_RAREST = 0.02  # that a tone counts as being in the picture
+_UNLIKE = 60  # the squared distance between colour features at which the likeness is as good as none
+_COMMON_COLORS = 100  # samples that stand for the picture's
+_RAREST = 0.02  # that a colour feature counts as being in the picture
 _ROD = 0.15  # of a patch's radius
-_ALIKE = 1.3  # times `SAME_TONE`
+_ALIKE = 1.3  # times `SAME_COLOR`
 _PATCH_POINTS = 800  # of an instance, from which its normals are taken
 _SHORTLIST = 40  # times as many poses as are wanted, since most are alike
 
 
 @dataclass(frozen=True, eq=False)
 class Clutter:
-    """Samples of what may be an object in a picture: (N, 3) `points` off its large planes, and their (N, 3) `tones`."""
+    """What may be an object in a picture: (N, 3) `points` off its large planes, and their (N, 3) `color_features`."""
 
     points: np.ndarray
-    tones: np.ndarray
+    color_features: np.ndarray
 
     @staticmethod
     def off(picture: Picture, planes: Sequence[Plane]) -> "Clutter":
         """Off planes that are known."""
         step = max(round(np.sqrt(picture.depth.size / _SAMPLES / 4)), 1)
         points = picture.camera.cloud(picture.depth, step=step).astype(float)
-        tones = picture.tones[::step, ::step][picture.depth[::step, ::step] > 0]
+        color_features = picture.color_features[::step, ::step][picture.depth[::step, ::step] > 0]
         loose = points[:, 2] < MAX_RANGE
         for plane in planes:
             loose &= np.abs(plane.heights(points)) > _OFF_PLANE * depth_tolerance(points[:, 2])
         rows = np.random.default_rng(0).permutation(np.flatnonzero(loose))[:_SAMPLES]
-        return Clutter(points[rows], tones[rows])
+        return Clutter(points[rows], color_features[rows])
 
 
-def _likeness(tones: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """(N, M), from 0 to 1, of (N, 3) and (M, 3) tones."""
-    squares = (tones**2).sum(1)[:, None] + (others**2).sum(1) - 2 * tones @ others.T
+def _likeness(color_features: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(N, M), from 0 to 1, of (N, 3) and (M, 3) colour features."""
+    squares = (color_features**2).sum(1)[:, None] + (others**2).sum(1) - 2 * color_features @ others.T
     return np.exp(-0.5 * squares.clip(0, _UNLIKE))
 
 
 def _seeds(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
-    """Rows of the clutter, drawn by how much more common their tone is on the instance than in the picture."""
-    own = _likeness(clutter.tones, instance.tones[:_ANCHORS]).mean(1)
-    common = _likeness(clutter.tones, clutter.tones[:_COMMON_TONES]).mean(1)
+    """Rows of the clutter, drawn by how much more common their colour is on the instance than in the picture."""
+    own = _likeness(clutter.color_features, instance.color_features[:_ANCHORS]).mean(1)
+    common = _likeness(clutter.color_features, clutter.color_features[:_COMMON_COLORS]).mean(1)
     odds = own / (common + _RAREST) + 1e-9
     return np.argsort(rng.exponential(size=len(odds)) / odds)[:_SEEDS]
 
@@ -83,9 +83,9 @@ def _patch_frames(centres: np.ndarray, cloud: np.ndarray, outwards: np.ndarray, 
     return pose_from(np.stack([across, np.cross(normals, across), normals], -1), centres)
 
 
-def _alike_pairs(instance: Instance, tones: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rows of (N, 3) tones and of the anchors that they could show."""
-    return np.nonzero(lengths(tones[:, None] - instance.tones[:_ANCHORS]) < _ALIKE * SAME_TONE)
+def _alike_pairs(instance: Instance, color_features: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows of (N, 3) colour features and of the anchors that they could show."""
+    return np.nonzero(lengths(color_features[:, None] - instance.color_features[:_ANCHORS]) < _ALIKE * SAME_COLOR)
 
 
 def _any_poses(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
@@ -96,13 +96,18 @@ def _any_poses(instance: Instance, clutter: Clutter, rng: np.random.Generator) -
     )
     angles = (np.arange(_SPINS) + rng.random()) * 2 * np.pi / _SPINS
     spins = pose_from(rotation_from(np.outer(angles, (0, 0, 1))))
-    seed, anchor = _alike_pairs(instance, clutter.tones[seeds])
+    seed, anchor = _alike_pairs(instance, clutter.color_features[seeds])
     return ((at_seeds[:, None] @ spins)[seed] @ np.linalg.inv(at_anchors)[anchor, None]).reshape(-1, 4, 4)
 
 
 @compiled
 def _rough_scores(
-    poses: np.ndarray, points: np.ndarray, normals: np.ndarray, tones: np.ndarray, pixels: Pixels, tolerance: float
+    poses: np.ndarray,
+    points: np.ndarray,
+    normals: np.ndarray,
+    color_features: np.ndarray,
+    pixels: Pixels,
+    tolerance: float,
 ) -> np.ndarray:
     """For each of (N, 4, 4) poses, the points that their pixel confirms within `tolerance`, less those refuted."""
     depth, image, (fx, fy, cx, cy) = pixels
@@ -118,7 +123,7 @@ def _rough_scores(
             if behind > 1:
                 scores[index] -= _PIERCED_COST
             elif behind > -1 and cosines[n] > 0:
-                alike = squared_gap(image[int(v)], int(u), tones, n) < SAME_TONE**2
+                alike = squared_gap(image[int(v)], int(u), color_features, n) < SAME_COLOR**2
                 scores[index] += 1 - behind**2 if alike else _MISCOLORED_SCORE
             if scores[index] < _HOPELESS:  # most poses are hopeless, and show it early
                 break
@@ -127,7 +132,7 @@ def _rough_scores(
 
 def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, count: int) -> list[np.ndarray]:
     """Up to `count` of (N, 4, 4) poses, no two of which are alike."""
-    jury = instance.points[:_JURY], instance.normals[:_JURY], instance.tones[:_JURY]
+    jury = instance.points[:_JURY], instance.normals[:_JURY], instance.color_features[:_JURY]
     scores = _rough_scores(poses, *jury, pixels_of(picture), _PATCH * instance.size)
     ranked = np.argsort(-scores)[: _SHORTLIST * count]
     poses = poses[ranked[scores[ranked] > 0]]

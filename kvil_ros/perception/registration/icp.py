@@ -81,10 +81,10 @@ class Fit:
         return replace(self, pose=pose)
 
     def body(self, rough: bool = False) -> residuals.Body:
-        """Its points, normals, cosines towards the camera, and tones, as `residuals` takes them."""
+        """Its points, normals, cosines towards the camera, and colour features, as `residuals` takes them."""
         points = self.model.surface(self.coefficients, ROUGH_POINTS if rough else None)
         places, normals, cosines = residuals.placed(self.pose, points, self.model.normals[: len(points)])
-        return places, normals, cosines, self.model.tones[: len(points)]
+        return places, normals, cosines, self.model.color_features[: len(points)]
 
 
 def slack_of(model: ShapeModel, count: int) -> float:
@@ -93,10 +93,10 @@ def slack_of(model: ShapeModel, count: int) -> float:
 
 
 def samples_of(cloud: SceneCloud, rough: bool) -> tuple[np.ndarray, np.ndarray, float]:
-    """The points and tones that a fit uses, and their density."""
+    """The points and colour features that a fit uses, and their density."""
     share = _ROUGH_SHARE if rough else 1.0
     count = round(share * len(cloud.points))
-    return cloud.points[:count], cloud.tones[:count], share * cloud.density
+    return cloud.points[:count], cloud.color_features[:count], share * cloud.density
 
 
 def rays_of(cloud: SceneCloud, rough: bool) -> np.ndarray:
@@ -143,17 +143,17 @@ def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
 def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) -> np.ndarray:
     """What the cloud asks, as (6 + bends, 7 + bends) normal equations with their right side."""
     model, body = fit.model, fit.body(rough)
-    places, _, cosines, tones = body
-    samples, sample_tones, density = samples_of(cloud, rough)
+    places, _, cosines, color_features = body
+    samples, sample_color_features, density = samples_of(cloud, rough)
     frame, outline = (fit.pose, fit.centre, model.modes), places[:_OUTLINE_POINTS]
-    rows = residuals.nearest(places, cosines, tones, samples, sample_tones, _REACH * scale)
+    rows = residuals.nearest(places, cosines, color_features, samples, sample_color_features, _REACH * scale)
     slack, pixels, margin = slack_of(model, len(places)), pixels_of(cloud.picture), fit.tolerance + _REACH * scale
-    depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_tones, slack, scale)
+    depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_color_features, slack, scale)
     if len(cloud.rays):
         silhouette = residuals.pulls_to_silhouette(places, frame, bends, rays_of(cloud, rough), slack, scale)
         depth = np.vstack([depth, np.sqrt(_RAY_WEIGHT) * silhouette])
     exposed = residuals.pulls_out_of_the_open(
-        outline, tones, frame, bends, pixels, cloud.plane_equations, margin, scale
+        outline, color_features, frame, bends, pixels, cloud.plane_equations, margin, scale
     )
     system = _DEPTH_COUNT / (density * model.area) * (depth.T @ depth)
     system += _OUTLINE_COUNT / len(outline) * (exposed.T @ exposed)

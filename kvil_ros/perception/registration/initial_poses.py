@@ -8,7 +8,7 @@ from kvil_ros.geometry import clouds
 from kvil_ros.geometry.fit import diameter, principal_axes
 from kvil_ros.geometry.rigid import pose_from, rotation_between, rotation_from
 from kvil_ros.perception.models.shape_model import ShapeModel
-from kvil_ros.perception.picture import SAME_TONE
+from kvil_ros.perception.picture import SAME_COLOR
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
 
@@ -25,11 +25,11 @@ def clusters_of(cloud: SceneCloud) -> list[np.ndarray]:
     """The (N, 3) points of each thing that touches no other, and of its parts of one colour: a cup without the hand."""
     if not len(cloud.points):
         return []
-    cells = clouds.voxel_means(np.hstack([cloud.points, cloud.tones]), _VOXEL)
-    points, tones = np.hsplit(cells, 2)
+    cells = clouds.voxel_means(np.hstack([cloud.points, cloud.color_features]), _VOXEL)
+    points, color_features = np.hsplit(cells, 2)
     wholes, parts = (
         clouds.clusters(points, _GAP),
-        clouds.clusters(np.hstack([points, 2 * _GAP / SAME_TONE * tones]), _GAP),
+        clouds.clusters(np.hstack([points, 2 * _GAP / SAME_COLOR * color_features]), _GAP),
     )
     whole_sizes, part_sizes = np.bincount(wholes), np.bincount(parts)
     distinct = (part_sizes[parts] >= _MIN_VOXELS) & (part_sizes[parts] < _PART * whole_sizes[wholes])

@@ -9,7 +9,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.models.concavity import concavity_of
 from kvil_ros.perception.models.shape_model import ROUGH_POINTS
-from kvil_ros.perception.picture import SAME_TONE, pixels_of
+from kvil_ros.perception.picture import SAME_COLOR, pixels_of
 from kvil_ros.perception.registration import residuals
 from kvil_ros.perception.registration.icp import Fit, offsets_to_rays, rays_of, samples_of, slack_of
 from kvil_ros.perception.registration.scene_cloud import SceneCloud
@@ -24,11 +24,11 @@ _UNSOUND = 5.0  # for each share of the model that is seen through
 _MISCOLORED = 0.1  # what a sample of another colour counts for: it is more often a finger than a highlight
 _OWN_COLOR = (0.1, 0.3)  # shares of the palette; a rarer colour is that of a finger on it
 _PALETTE = 80  # samples that stand for the object's colours
-_MAX_TINT = 2.5  # by which a room's light may shift all tones
+_MAX_TINT = 2.5  # by which a room's light may shift all colour features
 _FACING = 0.3  # the least cosine towards the camera at which a point's pixel surely shows it
 _ROUGH_TOLERANCE = 0.02  # of the girth
 _CLEARLY = 1.5  # tolerances, by which a sample or a pixel is surely off the surface
-_SAME_PAINT = 0.6  # of `SAME_TONE`
+_SAME_PAINT = 0.6  # of `SAME_COLOR`
 _LEAST_DUE = 10  # points; of fewer, no large share can be shown
 _LEAST_SIDE = 0.1  # of the longest, added to each, so that a thin side does not decide
 
@@ -60,13 +60,13 @@ class FitMetrics:
     def of(fit: Fit, cloud: SceneCloud, rough: bool = False) -> "FitMetrics":
         """Compare the two. A `rough` comparison uses few points, and is more tolerant."""
         body, tolerance = fit.body(rough), fit.tolerance + rough * _ROUGH_TOLERANCE * fit.model.girth
-        places, _, cosines, tones = body
-        samples, sample_tones, _ = samples_of(cloud, rough)
-        rows = residuals.nearest(places, cosines, tones, samples, sample_tones, tolerance)
+        places, _, cosines, color_features = body
+        samples, sample_color_features, _ = samples_of(cloud, rough)
+        rows = residuals.nearest(places, cosines, color_features, samples, sample_color_features, tolerance)
         misses = residuals.misses(body, rows, samples, slack_of(fit.model, len(places)))
         pixels, planes = pixels_of(cloud.picture), cloud.plane_equations
         exposures = residuals.exposures(
-            places[:_OUTLINE_POINTS], tones, pixels, planes, _CLEARLY * tolerance, tolerance
+            places[:_OUTLINE_POINTS], color_features, pixels, planes, _CLEARLY * tolerance, tolerance
         )
         return FitMetrics(fit, cloud, rough, body, rows, misses, exposures, tolerance)
 
@@ -80,14 +80,14 @@ class FitMetrics:
         return self.cloud.points[: len(self.rows)][self._on_surface], self.fit.model.points[self.rows[self._on_surface]]
 
     @cached_property
-    def _tone_errors(self) -> np.ndarray:
-        """(N, 3), from each sample's point to the sample; NaN where the point has no tone."""
-        return self.cloud.tones[: len(self.rows)] - self.body[3][self.rows]
+    def _color_errors(self) -> np.ndarray:
+        """(N, 3), from each sample's point to the sample; NaN where the point has no colour feature."""
+        return self.cloud.color_features[: len(self.rows)] - self.body[3][self.rows]
 
     @cached_property
     def _alike(self) -> np.ndarray:
-        """(N,) from 0 to 1, by tone. A point without one is like everything."""
-        return 1 / (1 + np.square(np.square(np.fmax(lengths(self._tone_errors) / SAME_TONE, 0))))
+        """(N,) from 0 to 1, by colour feature. A point without one is like everything."""
+        return 1 / (1 + np.square(np.square(np.fmax(lengths(self._color_errors) / SAME_COLOR, 0))))
 
     @cached_property
     def _agreements(self) -> np.ndarray:
@@ -188,9 +188,12 @@ class FitMetrics:
     @cached_property
     def overflow(self) -> float:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
-        tones, around = self.cloud.tones[: len(self.rows)], self._surrounding
-        palette, strays = tones[self._on_surface][:_PALETTE], tones[around & (self.misses > _CLEARLY * self.tolerance)]
-        shares = (lengths(strays[:, None] - palette) < _SAME_PAINT * SAME_TONE).sum(1) / _PALETTE
+        color_features, around = self.cloud.color_features[: len(self.rows)], self._surrounding
+        palette, strays = (
+            color_features[self._on_surface][:_PALETTE],
+            color_features[around & (self.misses > _CLEARLY * self.tolerance)],
+        )
+        shares = (lengths(strays[:, None] - palette) < _SAME_PAINT * SAME_COLOR).sum(1) / _PALETTE
         return float(np.interp(shares, _OWN_COLOR, (0, 1)).sum() / max(self._on_surface.sum(), 1))
 
     @cached_property
@@ -263,17 +266,17 @@ class FitMetrics:
         return agrees if silhouette is None else agrees | (silhouette & np.isfinite(self.front))
 
     def tinted(self) -> Fit:
-        """The fit with its tones shifted together, to those of this room's light."""
-        errors = self._tone_errors[self._on_surface]
+        """The fit with its colour features shifted together, to those of this room's light."""
+        errors = self._color_errors[self._on_surface]
         if not len(errors) or np.isnan(errors).any():
             return self.fit
         tint = np.median(errors, 0)
         tint *= min(1, _MAX_TINT / (np.linalg.norm(tint) + 1e-9))
-        return replace(self.fit, model=replace(self.fit.model, tones=self.fit.model.tones + tint))
+        return replace(self.fit, model=replace(self.fit.model, color_features=self.fit.model.color_features + tint))
 
     def painted(self) -> Fit:
-        """The fit with the tones that the picture shows on it. A finger that lies on a known colour leaves none."""
+        """The fit with the colours that the picture shows on it. A finger that lies on a known colour leaves none."""
         _, confirmed, pixels = self._view
-        seen = self.cloud.picture.tones[pixels]
-        own = confirmed & ~(lengths(seen - self.fit.model.tones) > residuals.FOREIGN)
+        seen = self.cloud.picture.color_features[pixels]
+        own = confirmed & ~(lengths(seen - self.fit.model.color_features) > residuals.FOREIGN)
         return replace(self.fit, model=self.fit.model.painted(np.where(own[:, None], seen, np.float32(np.nan))))

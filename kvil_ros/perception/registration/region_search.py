@@ -121,11 +121,11 @@ class RegionSearch:
     @staticmethod
     def _start(model: ShapeModel, rotation: np.ndarray, region: Region) -> Fit:
         """The model where its near side has the region's middle, and scaled to the region if it can be."""
-        sight = unit(region.points.mean(0))
-        points, facing = model.points @ rotation.T, (model.normals @ rotation.T @ -sight).clip(0) + 1e-6
+        ray = unit(region.points.mean(0))
+        points, facing = model.points @ rotation.T, (model.normals @ rotation.T @ -ray).clip(0) + 1e-6
         fit, scale = Fit.guess(model, np.eye(4)), 1.0
         if model.bends:
-            scale = region.size / diameter(points - np.outer(points @ sight, sight))
+            scale = region.size / diameter(points - np.outer(points @ ray, ray))
             fit.coefficients[0] = (scale - 1) / SIZE_SPREAD
             fit = replace(fit, expected=fit.coefficients / 2)
         middle = scale * np.average(points, 0, facing)
@@ -146,7 +146,7 @@ class RegionSearch:
         """Fits of the known instances, the best first: upright, or if that fails at any orientation."""
         fits = _ranked([fit for _, model in self._instances for fit in self._starts(model, region, hunch)], cloud)
         if fits[0].coverage < _SETTLED:
-            samples, rng = Clutter(cloud.points, cloud.tones), np.random.default_rng(0)
+            samples, rng = Clutter(cloud.points, cloud.color_features), np.random.default_rng(0)
             poses = [(model, likely_poses(one, cloud.picture, samples, rng)) for one, model in self._instances]
             starts = [Fit.guess(model, pose) for model, own in poses for pose in own]
             fits += _ranked(starts, replace(cloud, footing=None))

@@ -1,7 +1,7 @@
 """A model against a cloud, in both directions. Compiled, since a search fits hundreds of poses.
 
 A model is whole, so what it leaves unexplained counts against it, as does every part of it that is seen through.
-All is in the camera's frame. A `body` is a model's (P, 3) points, normals and tones as placed there.
+All is in the camera's frame. A `body` is a model's (P, 3) points, normals and colour features as placed there.
 """
 
 import math
@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from kvil_ros.common.compiling import compiled
-from kvil_ros.perception.picture import SAME_TONE, Pixels
+from kvil_ros.perception.picture import SAME_COLOR, Pixels
 
 _FACING_AWAY = -0.25  # the cosine towards the camera below which a point is on the far side
 _FAR_SIDE_COST = 2.0  # squared scales. The inside of a shell is seldom scanned, and lies just behind its outside
 _WALL = 0.004  # metres that such a shell may be thick
-_SHADING = 1.5  # the squared distance between tones that costs nothing
-_MAX_TONE_COST = 4.0  # squared scales
+_SHADING = 1.5  # the squared distance between colour features that costs nothing
+_MAX_COLOR_COST = 4.0  # squared scales
 _LONGEST_HOLE, _HOLE_REACH = 16, 2  # pixels
 _OUT_OF_RANGE = 10.0  # metres, for a wide hole, in which no colour stands out
 _FLAT = 0.005  # metres within which a pixel is on a plane
@@ -24,7 +24,9 @@ _COMPASS = np.array([(math.cos(n * math.pi / 4), math.sin(n * math.pi / 4)) for 
 _ROW_BITS = 13  # so a model has 8192 points at most
 _WIDENING = 1.5  # of the ring on which a way in is sought, from try to try
 _FADING = 0.8  # the power with which a far sample loses its pull
-FOREIGN = 1.3 * SAME_TONE  # between tones, from which a sample is of something else; it has half its pull there
+FOREIGN = (
+    1.3 * SAME_COLOR
+)  # between colour features, from which a sample is of something else; it has half its pull there
 _OPEN_REACH = 4  # scales within which a point in the open finds its way in,
 _OPEN_SCALE = 1.5  # and beyond which that pull fades
 
@@ -66,30 +68,30 @@ def _least(costs: np.ndarray) -> int:
 def nearest(
     places: np.ndarray,
     cosines: np.ndarray,
-    tones: np.ndarray,
+    color_features: np.ndarray,
     samples: np.ndarray,
-    sample_tones: np.ndarray,
+    sample_color_features: np.ndarray,
     scale: float,
 ) -> np.ndarray:
-    """For each sample, the row of the point that is most like it in place and tone. `scale` metres count as one.
+    """For each sample, the row of the point that is most like it in place and colour. `scale` metres count as one.
 
     Trying all pairs is faster than a tree at these sizes, as long as the inner loop can use vector instructions.
     """
     table = np.zeros((8, len(places)), np.float32)
     for n in range(len(places)):
-        known = not math.isnan(tones[n, 0])
+        known = not math.isnan(color_features[n, 0])
         for i in range(3):
-            table[i, n], table[3 + i, n] = places[n, i] / scale, tones[n, i] if known else 0.0
+            table[i, n], table[3 + i, n] = places[n, i] / scale, color_features[n, i] if known else 0.0
         table[6, n], table[7, n] = 0.5 * known, _FAR_SIDE_COST * (cosines[n] < _FACING_AWAY)
     rows, costs = np.empty(len(samples), np.int64), np.empty(len(places), np.float32)
-    shading, most, none = np.float32(_SHADING), np.float32(_MAX_TONE_COST), np.float32(0)
+    shading, most, none = np.float32(_SHADING), np.float32(_MAX_COLOR_COST), np.float32(0)
     for m in range(len(samples)):
         x, y, z = (
             np.float32(samples[m, 0] / scale),
             np.float32(samples[m, 1] / scale),
             np.float32(samples[m, 2] / scale),
         )
-        a, b, c = sample_tones[m, 0], sample_tones[m, 1], sample_tones[m, 2]
+        a, b, c = sample_color_features[m, 0], sample_color_features[m, 1], sample_color_features[m, 2]
         for n in range(len(places)):
             dx, dy, dz = table[0, n] - x, table[1, n] - y, table[2, n] - z
             da, db, dc = table[3, n] - a, table[4, n] - b, table[5, n] - c
@@ -182,7 +184,13 @@ def _beyond(pixels: Pixels, planes: np.ndarray, row: int, column: int, z: float,
 
 @compiled
 def _way_in(
-    places: np.ndarray, tones: np.ndarray, n: int, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
+    places: np.ndarray,
+    color_features: np.ndarray,
+    n: int,
+    pixels: Pixels,
+    planes: np.ndarray,
+    margin: float,
+    reach: float,
 ) -> tuple[float, float, float, float]:
     """The metres and the direction by which point `n` must move, to be neither seen through nor beneath a plane.
 
@@ -202,7 +210,7 @@ def _way_in(
     ):
         return 0.0, 0.0, 0.0, 0.0
     if (
-        depth[row, column] == 0 and squared_gap(image[row], column, tones, n) < _SHADING
+        depth[row, column] == 0 and squared_gap(image[row], column, color_features, n) < _SHADING
     ):  # a dark or thin part has no depth
         return 0.0, 0.0, 0.0, 0.0
     radius = 1.0
@@ -225,12 +233,12 @@ def _way_in(
 
 @compiled
 def exposures(
-    places: np.ndarray, tones: np.ndarray, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
+    places: np.ndarray, color_features: np.ndarray, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
 ) -> np.ndarray:
     """(P,) metres by which each point is out in the open, or sunk into a plane. Up to `reach`."""
     distances = np.empty(len(places))
     for n in range(len(places)):
-        distances[n] = min(_way_in(places, tones, n, pixels, planes, margin, reach)[0], reach)
+        distances[n] = min(_way_in(places, color_features, n, pixels, planes, margin, reach)[0], reach)
     return distances
 
 
@@ -270,7 +278,7 @@ def pulls_to_samples(
     bends: int,
     rows: np.ndarray,
     samples: np.ndarray,
-    tones: np.ndarray,
+    color_features: np.ndarray,
     slack: float,
     scale: float,
 ) -> np.ndarray:
@@ -278,14 +286,14 @@ def pulls_to_samples(
 
     `frame` is the pose, the pivot and the modes. The last column is the right side.
     """
-    places, normals, cosines, own_tones = body
+    places, normals, cosines, own_color_features = body
     equations, count = np.zeros((2 * len(samples), 7 + bends)), 0
     for m in range(len(samples)):
         n = rows[m]
         height, aside, dx, dy, dz = _miss(body, n, samples, m, slack)
         weight = _fading(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
-        if not math.isnan(own_tones[n, 0]):
-            weight /= 1 + (squared_gap(own_tones, n, tones, m) / FOREIGN**2) ** 2
+        if not math.isnan(own_color_features[n, 0]):
+            weight /= 1 + (squared_gap(own_color_features, n, color_features, m) / FOREIGN**2) ** 2
         _ask(equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight)
         count += 1
         if aside > 0:
@@ -315,7 +323,7 @@ def pulls_to_silhouette(
 @compiled
 def pulls_out_of_the_open(
     places: np.ndarray,
-    tones: np.ndarray,
+    color_features: np.ndarray,
     frame: Freedoms,
     bends: int,
     pixels: Pixels,
@@ -326,7 +334,7 @@ def pulls_out_of_the_open(
     """Equations like those of `pulls_to_samples`, for the points that are seen through or lie beneath a plane."""
     equations, count = np.zeros((len(places), 7 + bends)), 0
     for n in range(len(places)):
-        distance, dx, dy, dz = _way_in(places, tones, n, pixels, planes, margin, _OPEN_REACH * scale)
+        distance, dx, dy, dz = _way_in(places, color_features, n, pixels, planes, margin, _OPEN_REACH * scale)
         if 0 < distance < math.inf:
             _ask(equations[count], frame, places, n, (dx, dy, dz), distance, _fading(distance, _OPEN_SCALE * scale))
             count += 1

@@ -61,7 +61,7 @@ class Scene:
         """Finds the regions that may be a demonstrated object."""
         return Proposals(self.frame, self.picture, self.planes)
 
-    def sight(self, points: np.ndarray, margin: float, density: float) -> tuple[SceneCloud, Window]:
+    def cloud_around(self, points: np.ndarray, margin: float, density: float) -> tuple[SceneCloud, Window]:
         """The cloud within `margin` metres of (N, 3) points, and the window of the frame that is its picture."""
         window, centre = window_of(self.frame.camera, points, margin), points.mean(0)
         radius = float(lengths(points - centre).max()) + margin

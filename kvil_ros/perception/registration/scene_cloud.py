@@ -26,7 +26,9 @@ _LOT_DOWN = 0.5698402910  # and its square
 
 @dataclass(frozen=True, eq=False)
 class SceneCloud:
-    """(N, 3) `points` and `tones` in the camera's frame, `density` to the square metre. Every prefix is spread too.
+    """(N, 3) `points` and `color_features` in the camera's frame, `density` to the square metre.
+
+    Their first so many are spread evenly too.
 
     `matches` are (M, 6): points in a model's frame, and the rays with z = 1 on which optical flow has found them.
     `footing` is (2, 4): the plane that the object stands on, in the camera's frame and in its model's.
@@ -39,7 +41,7 @@ class SceneCloud:
     picture: Picture
     planes: Sequence[Plane]
     points: np.ndarray
-    tones: np.ndarray
+    color_features: np.ndarray
     density: float
     matches: np.ndarray = field(default_factory=lambda: np.zeros((0, 6)))
     footing: np.ndarray | None = None
@@ -77,8 +79,8 @@ class SceneCloud:
         rays = own.points[~measured] / own.points[~measured, 2:]
         # A real camera bends the table, so the plane that holds the model up is a little beneath it.
         beneath = [replace(plane, offset=plane.offset + _BEHIND) for plane in filter(None, [region.support])]
-        points, tones = own.points[measured], own.tones[measured]
-        return SceneCloud(picture, beneath, points, tones, density, rays=rays, silhouette=mask)
+        points, color_features = own.points[measured], own.color_features[measured]
+        return SceneCloud(picture, beneath, points, color_features, density, rays=rays, silhouette=mask)
 
     @cached_property
     def plane_equations(self) -> np.ndarray:
@@ -133,7 +135,7 @@ def _samples(
     tolerance: tuple[float, float],
     density: float,
 ) -> np.ndarray:
-    """(N, 7): place, tone and lot. `tolerance` is that of depth at no distance, and its growth with the square.
+    """(N, 7): place, colour and lot. `tolerance` is that of depth at no distance, and its growth with the square.
 
     Each pixel has a fixed lot from a low-discrepancy sequence, so poses in one picture are judged by the same samples.
     """

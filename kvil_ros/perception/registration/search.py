@@ -100,7 +100,7 @@ class Search:
 
     def _look_into(self, scene: Scene, place: list[FitMetrics], turns: int) -> Find:
         centre, reach = place[0].fit.centre, _REACH * self.category.size
-        cloud, window = scene.sight(centre[None], reach, self.density)
+        cloud, window = scene.cloud_around(centre[None], reach, self.density)
 
         def starts(model: ShapeModel, others: Sequence[np.ndarray]) -> list[Fit]:
             own = [one.fit for one in place if one.fit.model is model][:2]
@@ -108,7 +108,7 @@ class Search:
 
         best = best_of(starts(self.category, [place[0].fit.pose]), cloud)
         if lengths(best.fit.centre - centre) > _STRAYED * self.category.size:
-            cloud, window = scene.sight(best.fit.centre[None], reach, self.density)
+            cloud, window = scene.cloud_around(best.fit.centre[None], reach, self.density)
             best = best_of([best.fit], cloud)
         if self._instances:
             scanned = best_of([fit for _, f in self._instances for fit in starts(f, [best.fit.pose])], cloud)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from kvil_ros.geometry.clouds import clusters
-from kvil_ros.perception.picture import SAME_TONE, Picture, depth_tolerance
+from kvil_ros.perception.picture import SAME_COLOR, Picture, depth_tolerance
 from kvil_ros.perception.planes import MAX_RANGE, Plane
 
 _OFF_PLANE = 1.5  # depth tolerances
@@ -36,7 +36,7 @@ def cluster_labels(picture: Picture, mask: np.ndarray, by_colour: bool = False) 
         cells = np.floor((rows - rows.min(0)) / _VOXEL).astype(np.int64) @ (2**42, 2**21, 1)
         _, first, voxels = np.unique(cells, return_index=True, return_inverse=True)
         if by_colour:
-            rows = np.hstack([rows, 2 * _GAP / SAME_TONE * picture.tones[::step, ::step][coarse]])
+            rows = np.hstack([rows, 2 * _GAP / SAME_COLOR * picture.color_features[::step, ::step][coarse]])
         labels[coarse] = 1 + clusters(rows[first], _GAP)[voxels]
     return labels.repeat(step, 0).repeat(step, 1)[: mask.shape[0], : mask.shape[1]] * mask
 

@@ -15,7 +15,7 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.perception.depth import OCCLUDED
 from kvil_ros.perception.features.landmarks import drawn_bones, longest_bone, still_detector
-from kvil_ros.perception.picture import SAME_TONE, Picture, Window, tones_of, window_around
+from kvil_ros.perception.picture import SAME_COLOR, Picture, Window, color_features_of, window_around
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.icp import Fit
 from kvil_ros.perception.segmentation.clusters import off_planes
@@ -30,7 +30,7 @@ _KNUCKLES = [5, 9, 13, 17]
 _GENEROUS = 2.0  # finger widths, to allow for the landmarks' errors
 _FOREARM = 2.5  # longest bones
 _THICKNESS = 0.04  # metres behind the middle of a hand's skin, to which it reaches
-_SAME_HAND = 0.6 * SAME_TONE  # between its tones in two frames
+_SAME_HAND = 0.6 * SAME_COLOR  # between its colour features in two frames
 _REGRIP = 0.2  # the share by which the fingers' place on a moving object follows each new measurement
 _MAX_SPEED = 2.0  # metres a second
 LONGEST_UNSEEN = 0.45  # seconds, after which a hand is given up
@@ -38,11 +38,11 @@ LONGEST_UNSEEN = 0.45  # seconds, after which a hand is given up
 
 @dataclass(frozen=True, eq=False)
 class SeenHand:
-    """(21, 3) `landmarks` in pixels, the (3,) middle of its `fingers` in the camera's frame, and its (3,) `tone`."""
+    """(21, 3) `landmarks` in pixels, the (3,) middle of its `fingers` in the camera's frame, and its colour."""
 
     landmarks: np.ndarray
     fingers: np.ndarray
-    tone: np.ndarray
+    color_feature: np.ndarray
 
     def mask(self, frame: Frame, planes: Sequence[Plane]) -> tuple[Window, np.ndarray]:
         """A window of the frame, and in it the pixels on its bones that have its colour, and those beside them that
@@ -57,7 +57,7 @@ class SeenHand:
         window = window_around(near, 0)
         picture, bones = Picture.of(frame, window), drawn_bones(self.landmarks, shape)[window]
         beside = (near[window] > 0) & off_planes(picture, planes) & (picture.depth < self.fingers[2] + _THICKNESS)
-        skin = (lengths(picture.tones - self.tone) < SAME_TONE) & (bones | beside)
+        skin = (lengths(picture.color_features - self.color_feature) < SAME_COLOR) & (bones | beside)
         count, labels = cv2.connectedComponents(cv2.morphologyEx(skin.view(np.uint8), cv2.MORPH_CLOSE, None))
         is_hand = np.bincount(labels[bones & skin], minlength=count) > 0
         return window, cv2.dilate(is_hand[labels].view(np.uint8), None) > 0
@@ -126,7 +126,7 @@ def hands_near(frame: Frame, centre: np.ndarray, size: float) -> list[SeenHand]:
         distance = np.median(frame.depth[bones]) if len(bones[0]) else np.zeros(())
         if _BONE[0] < longest_bone(landmarks) * distance / camera.fx < _BONE[1]:
             fingers = camera.lift(landmarks[_GRIPPING, :2].mean(0), distance)
-            hands.append(SeenHand(landmarks, fingers, np.median(tones_of(frame.color[bones]), 0)))
+            hands.append(SeenHand(landmarks, fingers, np.median(color_features_of(frame.color[bones]), 0)))
     return hands
 
 
@@ -161,7 +161,7 @@ class Grasp:
         for size in (_CROP, 1.5 * _CROP):
             # In a blurred image, MediaPipe may lay its landmarks on the object.
             hands = hands_near(frame, last.fingers, size)
-            self._seen = [hand for hand in hands if lengths(hand.tone - last.tone) < _SAME_HAND]
+            self._seen = [hand for hand in hands if lengths(hand.color_feature - last.color_feature) < _SAME_HAND]
             nearest = min(self._seen, key=lambda hand: lengths(hand.fingers - last.fingers), default=None)
             if nearest and lengths(nearest.fingers - last.fingers) < TOUCHING + _MAX_SPEED * (frame.time - self._time):
                 self._hand, self._time = nearest, frame.time

@@ -6,7 +6,7 @@ from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.features.landmarks import PARENTS
 from kvil_ros.perception.models.shape_model import ShapeModel
-from kvil_ros.perception.picture import Picture, tones_of
+from kvil_ros.perception.picture import Picture, color_features_of
 from kvil_ros.perception.planes import Plane
 from kvil_ros.perception.registration.icp import SAMPLES, Fit, refined
 from kvil_ros.perception.registration.metrics import FitMetrics
@@ -22,7 +22,7 @@ _WITH_ITS_CAP = 1.25  # of a bone's length; the points beyond 1 round its end of
 _ON_THE_SKIN = 0.001  # metres
 
 
-def _shape_model(landmarks: np.ndarray, tone: np.ndarray) -> ShapeModel:
+def _shape_model(landmarks: np.ndarray, color_feature: np.ndarray) -> ShapeModel:
     """Rounded bones through (21, 3) landmarks, in their frame."""
     rng, starts = np.random.default_rng(0), landmarks[PARENTS]
     spans = landmarks - starts
@@ -37,17 +37,17 @@ def _shape_model(landmarks: np.ndarray, tone: np.ndarray) -> ShapeModel:
     nearest = ((offsets * spans).sum(-1) / ((spans**2).sum(-1) + 1e-9)).clip(0, 1)
     outside = (lengths(offsets - nearest[..., None] * spans) > UNDER_SKIN - _ON_THE_SKIN).all(1)
     points, normals = points[outside], normals[outside]
-    rigid, tones = np.zeros((len(points), 3, 0)), np.full(points.shape, tone, np.float32)
+    rigid, color_features = np.zeros((len(points), 3, 0)), np.full(points.shape, color_feature, np.float32)
     gap = float(np.sqrt(_AREA / 2 / len(points)))
     return ShapeModel(
-        points, normals, rigid, tones, landmarks, rigid[: len(landmarks)], False, diameter(points), gap, 0.0
+        points, normals, rigid, color_features, landmarks, rigid[: len(landmarks)], False, diameter(points), gap, 0.0
     )
 
 
-def skin_tone(landmarks: np.ndarray, frame: Frame) -> np.ndarray:
-    """(3,): the usual tone at (21, 3) landmarks. It tells the hand from what it holds."""
+def skin_color(landmarks: np.ndarray, frame: Frame) -> np.ndarray:
+    """(3,): the usual colour feature at (21, 3) landmarks. It tells the hand from what it holds."""
     rows, columns, _ = frame.camera.pixels_of(landmarks)
-    return np.median(tones_of(frame.color[rows, columns]), 0)
+    return np.median(color_features_of(frame.color[rows, columns]), 0)
 
 
 def cloud_around(points: np.ndarray, frame: Frame, planes: list[Plane]) -> SceneCloud:
@@ -56,6 +56,6 @@ def cloud_around(points: np.ndarray, frame: Frame, planes: list[Plane]) -> Scene
     return SceneCloud.within(picture, planes, centre, float(lengths(points - centre).max()) + _MARGIN, SAMPLES / _AREA)
 
 
-def laid_onto(landmarks: np.ndarray, tone: np.ndarray, cloud: SceneCloud) -> FitMetrics:
-    """The hand of (21, 3) landmarks and one tone, moved as a whole to where it fits best nearby."""
-    return FitMetrics.of(refined(Fit.guess(_shape_model(landmarks, tone), np.eye(4)), cloud, _REACHES), cloud)
+def laid_onto(landmarks: np.ndarray, color_feature: np.ndarray, cloud: SceneCloud) -> FitMetrics:
+    """The hand of (21, 3) landmarks and one colour feature, moved as a whole to where it fits best nearby."""
+    return FitMetrics.of(refined(Fit.guess(_shape_model(landmarks, color_feature), np.eye(4)), cloud, _REACHES), cloud)

@@ -8,7 +8,7 @@ from kvil_ros.perception.detection import SURE
 from kvil_ros.perception.features.landmarks import PARENTS, HandDetector
 from kvil_ros.perception.planes import Backdrop
 from kvil_ros.perception.registration.confidence import confidence_in_followed
-from kvil_ros.perception.tracking.hand_surface import UNDER_SKIN, cloud_around, laid_onto, skin_tone
+from kvil_ros.perception.tracking.hand_surface import UNDER_SKIN, cloud_around, laid_onto, skin_color
 from kvil_ros.perception.tracking.motion import MAX_PREDICTION
 from kvil_ros.recordings.frame import Frame
 
@@ -77,7 +77,7 @@ class HandTracker:
     def __init__(self) -> None:
         self._detector = HandDetector(video=True)
         self._points: np.ndarray | None = None
-        self._velocity, self._tone, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
+        self._velocity, self._color_feature, self._backdrop = np.zeros(3), np.zeros(3), Backdrop()
         self._time = self._posture_time = -np.inf
 
     def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
@@ -104,9 +104,9 @@ class HandTracker:
             if lengths(starts[-1] - seen[0]).mean() < _SAME_POSTURE:
                 return None
         cloud = cloud_around(np.vstack(starts), frame, self._backdrop.planes_in(frame))
-        best = max((laid_onto(start, self._tone, cloud) for start in starts), key=lambda one: one.score)
+        best = max((laid_onto(start, self._color_feature, cloud) for start in starts), key=lambda one: one.score)
         confidence = confidence_in_followed(best)
-        refuted = seen is not None and laid_onto(seen[0], self._tone, cloud).score > _AS_GOOD * best.score
+        refuted = seen is not None and laid_onto(seen[0], self._color_feature, cloud).score > _AS_GOOD * best.score
         return None if refuted or confidence < SURE else (best.fit.tracked, confidence)
 
     def update(self, frame: Frame) -> Hand | None:
@@ -122,5 +122,5 @@ class HandTracker:
         self._velocity = np.zeros(3) if just_before is None else (hand[0] - just_before).mean(0) / elapsed
         self._points, self._time = hand[0], frame.time
         if hand is seen:
-            self._posture_time, self._tone = frame.time, skin_tone(hand[0], frame)
+            self._posture_time, self._color_feature = frame.time, skin_color(hand[0], frame)
         return hand

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from kvil_ros.geometry.fit import lengths
 
 _SAME_PLACE = 0.04  # metres within which an object is the one that stood there; two cups cannot be so near
-_STILL_FOLLOWED = 1.0  # seconds without a sight, after which the tracker may have found another one of the kind
+_STILL_FOLLOWED = 1.0  # seconds without an observation, after which the tracker may have found another one of the kind
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Identities:
 
     def __init__(self) -> None:
         self._known: dict[str, _Known] = {}
-        self._followed: dict[str, tuple[str, float]] = {}  # per kind, the id and the time of its last sight
+        self._followed: dict[str, tuple[str, float]] = {}  # per kind, the id and the time of its last observation
         self._counts: Counter[str] = Counter()
 
     def of_resting(self, name: str, centres: list[np.ndarray], without: str = "") -> list[str]:

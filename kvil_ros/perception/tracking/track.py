@@ -73,7 +73,7 @@ class Track:
         else:
             # The colours of its unseen sides are a guess. But a handle with none would cling to the hand behind it.
             fit = FitMetrics.of(replace(fit, model=fit.model.unpainted()), cloud).painted()
-            fit = replace(fit, model=fit.model.with_tones_spread(_SAME_PAINT))
+            fit = replace(fit, model=fit.model.with_colors_spread(_SAME_PAINT))
         self._pliant = remembered(fit, cloud, 0)
         self.fit = self._set(self._pliant)
         self._motion = Motion()
@@ -157,7 +157,7 @@ class Track:
 
     def _reshaped(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
         """A side that has come into view may correct the shape."""
-        cloud = scene.sight(metrics.body[0], _MARGIN, self._density)[0]
+        cloud = scene.cloud_around(metrics.body[0], _MARGIN, self._density)[0]
         before = FitMetrics.of(FitMetrics.of(self._pliant.at(metrics.fit.pose), cloud).painted(), cloud)
         after = FitMetrics.of(refined(before.fit, cloud, before.tolerance * _RESHAPING), cloud)
         if not _improves(after, before, (self._frames > _SETTLING) * _WORTH_RESHAPING):
@@ -212,7 +212,7 @@ class Track:
         self, start: Fit, scene: Scene, surprise: float, matches: np.ndarray, carried: Carried | None
     ) -> tuple[FitMetrics, Window]:
         outline = transform(start.pose, start.model.points[:_CORNERS])
-        cloud, window = scene.sight(outline, _MARGIN + surprise, self.density)
+        cloud, window = scene.cloud_around(outline, _MARGIN + surprise, self.density)
         cloud = replace(cloud, matches=matches, grasp=carried.grasp if carried else None)
         return self._slid(self._look(start, cloud, surprise)), window
 

@@ -29,7 +29,7 @@ _MOST_SCENE_ZOOM = 1.7
 _SKIN = np.array([236, 186, 158])  # RGB, pale
 _BARE = 0.7  # the share of the limbs that have no sleeve
 _OFF_CENTRE = 17  # pixels, the standard deviation of an object's place
-_TWO_TONE = 0.6  # the share of the objects that have a part of another colour
+_TWO_COLORS = 0.6  # the share of the objects that have a part of another colour
 _ON_A_SCENE = 0.7  # shares of the images: with a whole scene as their background,
 _WITH_AN_IMPOSTOR = 0.5
 _COVERED = 0.4
@@ -147,7 +147,7 @@ def _object(data: TrainingSet, rng: Rng) -> tuple[View, np.ndarray]:
     centre = np.array([columns[pixel] + 2 * columns.mean(), rows[pixel] + 2 * rows.mean()])
     view = _warp(cutout, centre + rng.normal(0, _OFF_CENTRE, 2) / zoom, zoom, rng)
     view.color, plain = _recolor(view.color, rng), view.color
-    if rng.random() < _TWO_TONE:  # another instance may have a spout or a handle of its own colour
+    if rng.random() < _TWO_COLORS:  # another instance may have a spout or a handle of its own colour
         shape = list(data.shapes.values())[index]
         part = lengths(shape.points - shape.points[rng.integers(_PARTS)]) < rng.uniform(*_PART_RADII) * shape.size
         inside = part[np.minimum(view.point, len(part) - 1)] & (view.point >= 0)

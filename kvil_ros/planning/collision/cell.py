@@ -27,7 +27,7 @@ _MOUNT = 1  # the last joint whose links may stand on the table
 
 @dataclass(frozen=True, eq=False)
 class Burden:
-    """What is at the tool on one way.
+    """What is at the tool on one path.
 
     Attributes:
         width, grasped: As in `PathSegment`.

@@ -11,7 +11,7 @@ from kvil_ros.geometry.clouds import clusters
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.links import Links
-from kvil_ros.planning.collision.self_sight import gaps_to, largest_errors, sight_correction
+from kvil_ros.planning.collision.self_filter import calibration_correction, gaps_to, largest_errors
 from kvil_ros.planning.situation import SceneMap, Situation
 
 ITS_OWN = 0.02  # metres from an object's surface, within which a point of the cloud is taken for that object's
@@ -79,7 +79,7 @@ def mapped(links: Links, settings: ControlSettings, now: Situation) -> SceneMap:
         return scene
     scene = scene or SceneMap(seen, calibrated=not settings.correct_by_sight)
     corrects = settings.correct_by_sight and now.held is None
-    if corrects and (found := sight_correction(links.solids, frames, seen.points, seen.eye)) is not None:
+    if corrects and (found := calibration_correction(links.solids, frames, seen.points, seen.eye)) is not None:
         scene = replace(scene, correction=found, calibrated=True)
     seen = replace(seen, points=without_robot(seen.points, links, Jaws(settings), now, scene))
     if now.scene is not None:

@@ -172,7 +172,7 @@ def default_calibration(skills: Path, namespace: str) -> Path:
 
 
 def _use_calibration(merged: dict[str, dict[str, Any]], values: dict[str, str], usual: Path | None) -> None:
-    """A calibration that was measured with a board is better than the sight of coarse collision shapes."""
+    """A calibration that was measured with a board is better than the observation of coarse collision shapes."""
     path = values["calibration"] or merged["perception"].get("calibration")
     if not path and usual is not None and usual.exists():
         path = str(usual)

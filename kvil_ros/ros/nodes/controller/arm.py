@@ -153,13 +153,18 @@ class ArmLink:
             return
         command = self._controller.for_driver(wrench + self._gravity if self._parameters.add_gravity else wrench)
         self._publish_wrench(now, command.tolist())
-        if self._controller.mode is not Mode.LIMP:
+        if self._controller.mode is not Mode.ZERO_FORCE:
             self.send_target(now)
 
     def _send_positions(self, now: float) -> None:
         """Nothing while limp: the driver then keeps the last ones."""
         servo = self._controller.servo
-        if servo is not None and self.command_order and self._controller.mode is not Mode.LIMP and now != self._sent:
+        if (
+            servo is not None
+            and self.command_order
+            and self._controller.mode is not Mode.ZERO_FORCE
+            and now != self._sent
+        ):
             self._sent = now
             self._positions.publish(float_array(servo.command[self.command_order].tolist()))
 

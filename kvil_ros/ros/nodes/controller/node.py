@@ -263,7 +263,7 @@ class ControllerNode(LifecycleNode):
             self._wiring = verdict.data
             if self._wiring and self._controller.mode is Mode.MOVING:
                 self._controller.stop("wiring", self._wiring)
-            self._controller.proved &= not self._wiring
+            self._controller.driver_checked &= not self._wiring
 
     def _ask_driver(self) -> None:
         """Now and then, and afresh for each goal."""
@@ -348,7 +348,7 @@ class ControllerNode(LifecycleNode):
         }
         if not self._parameters_at_start.position_topic:
             figures["wrench frame"] = self._controller.wrench_frame
-            figures["set-up"] = "proved" if self._controller.proved else "not proved yet"
+            figures["set-up"] = "proved" if self._controller.driver_checked else "not proved yet"
         if (detector := self._controller.contact_detector) is not None:
             figures["force sensor"] = self._parameters_at_start.force_topic if detector.has_sensor else "none"
         figures |= self._handling.figures if self._handling else {}

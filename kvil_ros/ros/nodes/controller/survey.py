@@ -122,7 +122,7 @@ class Survey:
                 facts += [facts_of(told, link)] if told else []
             except KvilError as error:
                 problems.append(f"{full_name(peer)}: {error}")
-        # Inactive controllers read the topic too, and look the same. If the wrong one is active, the proof fails.
+        # Inactive controllers read the topic too, and look the same. The driver check finds a wrong one.
         self.problem = problems[0] if problems and not facts else ""
         self.drivers = sorted(map(full_name, by_wrench | by_target))
         self._controller.fit_to(agreed(facts or [facts_of({}, Link(own.wrench_frame, own.base_frame, own.tool_frame))]))

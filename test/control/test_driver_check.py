@@ -33,7 +33,7 @@ def test_a_mistake_is_named_before_the_arm_has_moved_5_mm(true_skill, mistake, a
     start = rig.trial.arm.state()[:3]
     follow(rig, true_skill("pour"), afterwards=0.3)
     assert rig.controller.outcome.cause == "refused" and advice in rig.controller.outcome.message
-    assert lengths(rig.trial.arm.state()[:3] - start) < 0.005 and not rig.controller.proved
+    assert lengths(rig.trial.arm.state()[:3] - start) < 0.005 and not rig.controller.driver_checked
 
 
 @pytest.mark.parametrize(("preset", "task"), [("generic", "insert"), ("fr3", "press")])
@@ -41,21 +41,21 @@ def test_a_right_set_up_is_proved_within_3_mm_and_only_once(true_skill, preset, 
     rig = rig_of(preset, task, 1)
     controller, start = rig.controller, rig.trial.arm.state()[:3]
     rig.executor.start(rig.executor.planner(true_skill(task))())
-    while controller.proving:
+    while controller.checking_driver:
         rig.step()
         assert lengths(rig.trial.arm.state()[:3] - start) < 0.003
-    assert controller.proved
+    assert controller.driver_checked
     controller.stop("stopped", "")
     rig.run(0.3)
     rig.executor.start(rig.executor.planner(true_skill(task))())
-    assert not controller.proving
+    assert not controller.checking_driver
 
 
 @pytest.mark.parametrize(("task", "seed"), [("hang", 5015), ("pour", 17)])
 def test_an_arm_that_creeps_under_its_load_is_not_taken_for_one_with_wrong_axes(true_skill, task, seed):
     rig = rig_of(task=task, seed=seed)  # postures in which the payload's error just overcomes the wrist's friction
     rig.start(true_skill(task))
-    assert rig.controller.proved
+    assert rig.controller.driver_checked
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_every_version_of_crisp_gets_its_own_frame(true_skill, local, world_alig
     driver = partial(Crisp, springs=False, world_aligned=world_aligned)
     rig = rig_of("crisp", driver=driver, told={"use_local_jacobian": local})
     rig.start(true_skill("pour"))
-    assert rig.controller.proved and rig.controller.wrench_frame == frame
+    assert rig.controller.driver_checked and rig.controller.wrench_frame == frame
 
 
 def test_fzis_own_twist_is_refused(true_skill):
@@ -86,7 +86,7 @@ def test_a_stop_during_the_proof_ends_all_feedback_and_keeps_carrying_a_load(tru
     rig.trial.arm.payload_error, height = 0.8, rig.trial.arm.state()[2]
     rig.executor.start(rig.executor.planner(true_skill("pour"))())
     rig.run(0.8)
-    assert rig.controller.proving
+    assert rig.controller.checking_driver
     rig.controller.stop("stopped", "")
     wrenches = rig.run(1)
     assert rig.controller.mode == "limp" and np.ptp(wrenches, axis=0).max() == 0

@@ -41,7 +41,7 @@ _SPEED_RATIO = 2.0  # by which the reported velocity may differ from that of the
 _QUARTILES = [25, 75]
 
 
-class Proof:
+class DriverCheck:
     """Writes the wrench and the virtual pose into `body`, and reads the live (13,) `state`.
 
     The virtual pose goes where a spring would give the same push, so a driver that takes only that is tested too.
@@ -69,7 +69,7 @@ class Proof:
         next(self._steps)
 
     def step(self, dt: float) -> bool:
-        """Whether the set-up is proved. Raises a `KvilError` if it is wrong."""
+        """Whether the driver has passed. Raises a `KvilError` if it is wrong."""
         self._reported += self._state[7:] * dt
         try:
             self._steps.send(dt)

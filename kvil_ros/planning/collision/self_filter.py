@@ -32,7 +32,9 @@ def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tupl
     return gaps, normals
 
 
-def sight_correction(solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray) -> np.ndarray | None:
+def calibration_correction(
+    solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray
+) -> np.ndarray | None:
     """The (4, 4) transform of all that the camera sees, which puts its (P, 3) points on the arm.
 
     None unless they then fit tightly: the arm may be out of view, or its collision shapes coarse.
