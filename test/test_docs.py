@@ -32,6 +32,8 @@ def test_links_lead_somewhere_and_commands_parse(page):
 def test_the_python_api_is_documented_and_importable():
     manual = (ROOT / "docs/python.md").read_text()
     assert [name for name in kvil_ros.__all__ if f"`{name}" not in manual or not getattr(kvil_ros, name).__doc__] == []
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert listed == [f"{getattr(kvil_ros, name).__module__}.{name}" for name in kvil_ros.__all__]
 
 
 def test_every_cause_is_in_the_safety_page():

@@ -143,7 +143,16 @@ def _follow_master(
     near: np.ndarray,
     follow: bool,
 ) -> bool:
-    """`frames` (S, 7) are the stages' local frames for the master's points `before`. `riders` move with it."""
+    """Move the local frames of a running plan along with their target. Returns whether the observation is believable.
+
+    Args:
+        stages: The plan's records. Their `seen_frame` is written.
+        riders: The indices of those whose frames are on this target.
+        frames: (S, 7), each stage's local frame as it was planned: a position and an xyzw quaternion in the base frame.
+        before, after: (P, 3) metres in the base frame, the target's points when the plan was made and now.
+        near: The indices of the points round the first frame's origin, which decide the shift.
+        follow: False only checks the observation.
+    """
     index = riders[0]
     if not np.abs(after).sum() < 1e12:  # NaN too
         return False

@@ -69,14 +69,14 @@ class ControlSettings:
     )
     min_clearance: float = setting(
         0.004,
-        "Metres between the slave's and the master's points in the dry run; less if less was demonstrated.",
+        "Metres between the moved object's and the target's points in the dry run; less if less was demonstrated.",
         0.0,
         0.1,
     )
     max_grasp_distance: float = setting(
         0.3, "Metres from the tool beyond which an object is not in the gripper.", 0.01, 2.0
     )
-    follow_scene: bool = setting(True, "Follow the master when it is moved, and the slave when it slips.")
+    follow_scene: bool = setting(True, "Follow the target when it is moved, and the load when it slips.")
 
     touch_force: float = setting(
         8.0, "N with which the arm presses where the person did. It slides with half.", 1.0, 100.0

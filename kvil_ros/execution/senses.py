@@ -1,4 +1,4 @@
-"""What perception has said lately. Points are as the camera shows them, in the base frame."""
+"""The newest observations and depth image from perception. Points are as the camera shows them, in the base frame."""
 
 import math
 from collections import deque

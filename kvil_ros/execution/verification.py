@@ -50,7 +50,13 @@ def _frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
 
 
 def _miss(stage: Stage, frame: np.ndarray, keypoint: np.ndarray, rises: np.ndarray) -> float:
-    """Metres from a (3,) keypoint to its stage's first constraint, at the best of those metres above it."""
+    """Metres from a keypoint to its stage's first constraint.
+
+    Args:
+        frame: (4, 4), the stage's local frame in the base frame.
+        keypoint: (3,) metres in the base frame.
+        rises: (R,) metres by which it is shifted up in turn. The least distance counts.
+    """
     return float(
         stage.constraints[0].manifold.distances(transform(invert(frame), keypoint + np.outer(rises, UP))).min()
     )

@@ -88,7 +88,12 @@ def _touch_of(path: PathSegment, held: np.ndarray) -> tuple[np.ndarray, int] | N
 
 
 def _raised(paths: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
-    """Moved by at least the (T, 3) metres that are wanted for each of their poses, and smoothly around those."""
+    """Shift some poses of paths, and blend that into their neighbours with a minimum-jerk profile.
+
+    Args:
+        paths: That follow each other, with T poses in all.
+        wanted: (T, 3) metres in the base frame, by which each pose must be shifted at least. Most rows are zero.
+    """
     along, sizes = progress(np.concatenate([path.poses for path in paths])), lengths(wanted)
     rows = np.r_[0, np.flatnonzero(sizes)]
     shares = minimum_jerk((1 - np.abs(along[:, None] - along[rows]) / _FADING).clip(0))
@@ -176,7 +181,17 @@ def _hover(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
 def carrying_paths(
     plan: Plan, cell: Cell, grasped: np.ndarray | None, puts_down: bool, lean: np.ndarray | None
 ) -> list[PathSegment]:
-    """From a plan that begins with a lifted slave. `grasped` is as in `PathSegment`, `lean` as in `Variant`."""
+    """Turn a skill's ideal motion into paths that a real arm can make.
+
+    They stop short of anything that is to be touched, seek it by force, keep the load off the table, and set it down.
+
+    Args:
+        plan: The skill on an ideal arm, from where the load has been lifted.
+        cell: The collision checker.
+        grasped: (4, 4), the tool's pose with which the load would be where it was seen. None if nothing is held.
+        puts_down: Whether the load is set down at the end.
+        lean: (3,), a rotation vector in the base frame by which it is turned on the last stretch, or None.
+    """
     paths, goes_back = _legs(plan, puts_down), plan.stages[-1].role == BACK
     leaves_at_goal = puts_down and not goes_back
     if lean is not None:

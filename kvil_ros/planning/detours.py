@@ -1,4 +1,8 @@
-"""Bending a way round an obstacle, with OMPL. Only its places are shifted, so what is carried level stays level."""
+"""Collision avoidance by RRT-Connect (Kuffner and LaValle, 2000), with OMPL.
+
+The search is in four dimensions: the progress along a given path, and a shift from it. The tool keeps the orientations
+of that path, so what is carried level stays level.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -57,7 +61,13 @@ def _search(along: np.ndarray, is_free: Test, is_spent: Callable[[], bool]) -> n
 
 
 def detour(poses: np.ndarray, is_free: Test, is_spent: Callable[[], bool]) -> np.ndarray | None:
-    """Other poses between the same ends as (T, 4, 4) `poses`, or None if none are found before the search is spent."""
+    """A collision-free path between the same two ends, or None if the search finds none in its time.
+
+    Args:
+        poses: (T, 4, 4) of the tool in the base frame: the path that collides.
+        is_free: Takes the index of one of those poses, a (3,) shift of it in metres, and extra metres of margin.
+        is_spent: Says when to give up.
+    """
     along = progress(poses)
     if (corners := _search(along, is_free, is_spent)) is None:
         return None

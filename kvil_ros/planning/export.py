@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from kvil_ros.planning.collision.links import Links
 
 _PERIOD = 0.05  # seconds between the trajectory's points
-_DROP = 0.005  # metres above its support at which a load is let go, since it may hang a little askew
+_DROP = 0.01  # metres above its support at which a load is let go: a cup that tilts in the grip hangs 7 mm lower
 _GRIPPER_TIME = 1.5  # seconds for which the arm waits after a command to the gripper
 
 

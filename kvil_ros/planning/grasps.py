@@ -1,4 +1,8 @@
-"""Where a parallel gripper can take hold of a surface, by its shape alone."""
+"""Antipodal grasp sampling for a parallel gripper, on an object's surface points.
+
+Seeds are spread over the surface. At each, the fingers close across the narrowest direction of the patch, from many
+directions of approach. A grasp is kept if both pads touch along a line, opposite each other, with the gripper clear.
+"""
 
 from dataclasses import dataclass
 
@@ -173,9 +177,13 @@ def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) ->
 
 
 def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float = np.inf) -> list[Grasp]:
-    """Unlike grasps of (M, 3) points, the cheapest first. `wish` is a (3,) place, and they stay `farthest` from it.
+    """Grasps that differ from each other, the cheapest first.
 
-    Places are tried near the wish and far apart elsewhere, and then beside those that gave any.
+    Args:
+        surface: (M, 3) metres, dense points of the whole object in the base frame.
+        jaws: The gripper's sizes.
+        wish: (3,) metres, where the person held it. A grasp's cost grows with its distance from there.
+        farthest: Metres by which a seed may be farther from the wish than the nearest point of the surface is.
     """
     tree = KDTree(voxel_means(surface, _VOXEL))
     if not len(places := _places(tree, wish, farthest)):

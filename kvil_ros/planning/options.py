@@ -87,7 +87,15 @@ class Option:
 def skill_paths(
     goal: Admitted, cell: Cell, held: np.ndarray, grasped: np.ndarray | None, variant: Variant, puts_down: bool
 ) -> list[PathSegment]:
-    """From the goal's `tool`, for the slave's (P, 3) points in its frame. `grasped` is as in `PathSegment`."""
+    """The tool's paths for a skill, from the goal's `tool` on. Raises a `NoPathError` if it misses a constraint.
+
+    Args:
+        cell: The collision checker, which also knows the objects' surfaces.
+        held: (P, 3) metres, the moved object's points in the tool's frame.
+        grasped: (4, 4), the tool's pose with which that object would be where it was seen. None if nothing is held.
+        variant: Which side of a round target is used, and how the object leans when it is put down.
+        puts_down: Whether the paths end with the object lowered onto its support.
+    """
     skill, slave = goal.skill, goal.slave
     masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
     stage, seen = skill.goal_of(slave), cell.scene.surroundings
@@ -159,7 +167,14 @@ def _burdens(paths: list[PathSegment], held: np.ndarray, force: float, weight: f
 
 
 def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
-    """The largest moment about the line between the fingers, over their support. Only friction holds those newtons."""
+    """The friction force, in newtons, that keeps the load from turning about the line between the fingers.
+
+    It is the largest moment about that line over the length along which the pads touch: max |(r x f) . x| / support.
+
+    Args:
+        centre: (3,) metres, the load's middle in the base frame.
+        burdens: (B, 2, 3), each a place relative to that middle in metres, and a force there in newtons.
+    """
     moments = np.cross(burdens[:, 0] + centre - grasp.pose[:3, 3], burdens[:, 1])
     return float(np.abs(moments @ grasp.pose[:3, 0]).max() / grasp.support)
 

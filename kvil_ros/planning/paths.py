@@ -25,7 +25,7 @@ _SWING = 0.3  # of the distance: how far ahead a curve keeps to the directions o
 
 
 def progress(poses: np.ndarray) -> np.ndarray:
-    """(T,) metres from the first pose, with turns counted in."""
+    """The (T,) arc length in metres along (T, 4, 4) poses. A turn of one radian counts as 0.2 m."""
     steps = lengths(np.diff(poses[:, :3, 3], axis=0)) + _LEVER * lengths(turns_between(poses))
     return np.r_[0, np.cumsum(steps + 1e-9)]
 
@@ -59,7 +59,10 @@ def turned(start: np.ndarray, hinge: np.ndarray, angle: float) -> np.ndarray:
 
 
 def curved(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Between two poses: backwards out of the first, and forwards into the second, along the tool's z."""
+    """A cubic Bezier curve between two (4, 4) poses of the tool, as evenly spaced (T, 4, 4) poses.
+
+    It leaves the first backwards and enters the second forwards, along the tool's z, so that the fingers sweep nothing.
+    """
     share, (first, last) = np.linspace(0, 1, 40), (start[:3, 3], end[:3, 3])
     swing = _SWING * lengths(last - first)
     corners = np.array([first, first - swing / 3 * start[:3, 2], last - swing * end[:3, 2], last])

@@ -1,4 +1,7 @@
-"""When the tool is where on a path: as fast as is gentle, so that a contact stands out from the arm's inertia."""
+"""Time parameterisation of a path under limits on speed and acceleration.
+
+The acceleration is kept low, so that a contact stands out from the arm's own inertia.
+"""
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
@@ -28,9 +31,19 @@ def _numbers(poses: np.ndarray) -> np.ndarray:
 
 
 def timed(poses: np.ndarray, point: np.ndarray, speed: float, spin: float) -> tuple[np.ndarray, float]:
-    """SAMPLES poses evenly in time, and the seconds, for evenly spaced (T, 4, 4) poses.
+    """The fastest motion along a path from rest to rest.
 
-    Neither the tool nor a (3,) `point` in its frame goes faster than `speed`, and it turns no faster than `spin`.
+    Each sample j has a speed limit c_j: from `speed`, from `spin`, and from the path's curvature k_j as sqrt(a / k_j).
+    With the acceleration a, the speed at the arc length s_i is then v_i = min over j of sqrt(c_j^2 + 2 a |s_i - s_j|).
+
+    Args:
+        poses: (T, 4, 4) of the tool, evenly spaced, in any frame.
+        point: (3,) metres in the tool's frame. Neither it nor the tool's origin goes faster than `speed`.
+        speed: m/s.
+        spin: The most rad/s at which the tool turns.
+
+    Returns:
+        (SAMPLES, 4, 4) poses at even steps of time, and the seconds that the motion takes.
     """
     numbers = rounded(_numbers(poses), 1.0)
     poses = pose_from_quaternion(numbers[:, :3], numbers[:, 3:])

@@ -17,7 +17,14 @@ _LEAST_RADIUS, _OVERHANG = 0.015, 0.02  # metres: of a rim, and by which a goal 
 
 
 def round_rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The (2,) centre and the radius of the top of (M, 3) points, if that is round."""
+    """The circle of an object's top, such as a cup's rim, or None if that top is not round.
+
+    Args:
+        surface: (M, 3) metres in a frame whose z is up.
+
+    Returns:
+        The (2,) centre and the radius, in metres.
+    """
     top = surface[surface[:, 2] > np.percentile(surface[:, 2], 99) - _RIM, :2]
     centre = (top.min(0) + top.max(0)) / 2
     sectors = (np.arctan2(*(top - centre).T) % (2 * np.pi) / (2 * np.pi) * _SECTORS).astype(int) % _SECTORS

@@ -1,4 +1,8 @@
-"""Whether the arm can make a task's paths in its cell, with detours where they may bend."""
+"""Checking a task's paths for collisions, reach, singularities and joint limits.
+
+A path that may bend gets a detour where it collides. The search is bounded by a count of tests and not by time, so that
+its answer is the same on every computer.
+"""
 
 from dataclasses import replace
 

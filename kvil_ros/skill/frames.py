@@ -20,7 +20,17 @@ _REAL = 1.5  # standard deviations, from which a shared departure is the instanc
 
 
 def linear_map(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The (..., 3, 3) maps between centred (..., P, 3) points. Where `source` is flat, they stay rigid."""
+    """The linear maps A that take points x to points y, by least squares with a pull towards a rotation.
+
+    A = (Y^T X + r R) (X^T X + r I)^-1, where R is the best rotation (Kabsch). The small weight r decides only along
+    directions in which the source has no extent, so that a flat patch is not squashed.
+
+    Args:
+        source, target: (..., P, 3) metres, each about its own mean. Their points correspond.
+
+    Returns:
+        (..., 3, 3).
+    """
     spread = source.swapaxes(-1, -2) @ source
     rigidity = _RIGIDITY * np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-12
     pull = target.swapaxes(-1, -2) @ source + rigidity * fit_pose(source, target)[..., :3, :3]

@@ -74,7 +74,15 @@ class Guide:
         return Guide(shares, detours, nearest_rotation(_smoothed(alike)), reach)
 
     def way(self, places: np.ndarray, rotations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The keypoint's (S, 3) path and the slave's (S, 3, 3) rotations, from the two ends of each."""
+        """The demonstrated motion, adapted to a new start and a new end.
+
+        Args:
+            places: (2, 3) metres in the local frame, the keypoint at the start and at the end.
+            rotations: (2, 3, 3), from the moved object's canonical shape to that frame at those two times.
+
+        Returns:
+            The keypoint's (S, 3) path and the object's (S, 3, 3) rotations, evenly in phase.
+        """
         start, end = places
         detours = detour_scale(float(lengths(end - start)), self.reach) * self.detours
         path = start + np.outer(self.shares, end - start) + detours

@@ -1,4 +1,7 @@
-"""Finding a category's objects with no pose to start from: many rough fits, a few fine ones, and one judge for all."""
+"""Global registration: finding a kind's objects with no pose to start from.
+
+Many starting poses get a few steps of coarse ICP, the best places get a fine fit, and one confidence judges them all.
+"""
 
 from collections.abc import Iterator, Sequence
 

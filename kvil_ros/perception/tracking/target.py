@@ -1,4 +1,4 @@
-"""Which object of a category is the one that is meant, and when to look for it."""
+"""The tracker's state machine for one kind: detect, track, lose and detect again, and keep to the same instance."""
 
 import logging
 from collections.abc import Callable

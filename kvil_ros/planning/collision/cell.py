@@ -1,4 +1,7 @@
-"""The arm, its gripper and its load among the obstacles. Poses are the tool's, (T, 4, 4) in the base frame."""
+"""Collision checking of the arm, its gripper and its load against the depth image and the tracked objects.
+
+Poses are the tool's, (T, 4, 4) in the base frame. A check returns what would collide, in words, or "".
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The joints with which an arm follows its tool, as it does under a Cartesian controller: with no change of posture."""
+"""Differential inverse kinematics along a path of the tool, by damped least squares.
+
+The arm follows as it does under a Cartesian controller, so it never changes its configuration.
+"""
 
 import numpy as np
 import pinocchio
@@ -24,7 +27,18 @@ class NoPathError(KvilError):
 def _step_towards(
     target: np.ndarray, state: np.ndarray, jacobian: np.ndarray, angles: np.ndarray, tolerance: float
 ) -> bool:
-    """Whether the tool is at the (7,) target. If not, `angles` take a damped Newton step."""
+    """One step of damped least squares, dq = J^T (J J^T + d I)^-1 e, unless the tool has arrived.
+
+    Args:
+        target: (7,), the wanted position in metres and xyzw quaternion, in the base frame.
+        state: Begins with the same for the tool as it is.
+        jacobian: (6, N), from the joints' speeds to the tool's twist.
+        angles: (N,) radians. They are changed in place.
+        tolerance: Metres, within which the tool has arrived. A radian counts as `conventions.LEVER` metres.
+
+    Returns:
+        Whether it had arrived.
+    """
     shift, turn = minus(vector(target, 0), vector(state, 0)), turn_between(quaternion(state, 3), quaternion(target, 3))
     error = np.array(shift + turn)
     if np.abs(error * WEIGHTS).max() < tolerance:

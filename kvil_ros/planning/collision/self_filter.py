@@ -1,4 +1,7 @@
-"""The arm in the camera's cloud: it is no obstacle to itself, and it shows the hand-eye calibration's error."""
+"""The robot's self-filter, which tells the arm's own points in a depth image from obstacles.
+
+Point-to-plane ICP of those points onto the arm's collision shapes also measures the error of the hand-eye calibration.
+"""
 
 import numpy as np
 
