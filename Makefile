@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(filter-out %docs.txt %paper.txt,$(wildcard requirements/*)) $(wildcard interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
-FIRST_HALF := test/nodes test/execution test/test_report.py
+FIRST_HALF := test/nodes test/execution
 
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE

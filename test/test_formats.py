@@ -24,7 +24,8 @@ def version_of(path):
 def test_skills(version, run, tmp_path):
     path = FIXTURES / f"skill-v{version}.kvil"
     assert version_of(path) == version
-    assert kvil.load_skill(path).master == "board" and "p2p of point 0" in run("show", path)
+    master, words = ("chest", "Pull the drawer") if version == 5 else ("board", "p2p of point 0")
+    assert kvil.load_skill(path).master == master and words in run("show", path)
     run("report", path, "-o", tmp_path / "page.html")
     assert "The dry run starts" in (tmp_path / "page.html").read_text()
 

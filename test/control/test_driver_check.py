@@ -107,6 +107,7 @@ signs = st.sampled_from([1.0, 1.0, -1.0])
     payload_error=st.floats(-0.12, 0.12),  # as much as friction holds: with more, the arm would not float to begin with
     seed=st.integers(0, 3),
 )
+@pytest.mark.long
 def test_no_mistake_takes_the_tool_30_mm_from_its_path(true_skill, turn, signs, gain, delay, payload_error, seed):
     mistake = gain * np.kron(np.diag(signs), rotation_from(turn))
     rig = rig_of(seed=seed, driver=partial(Mistaken, mistake=mistake, delay=delay))

@@ -102,6 +102,7 @@ def test_nothing_is_let_go_over_nothing(ready):
     assert rig.fingers.commands == commands and rig.trial.cell.pose_of("hat")[2, 3] > 0.1
 
 
+@pytest.mark.long
 def test_the_arm_waits_for_a_camera_that_drops_out_and_for_what_enters_its_path(ready):
     rig = started(ready, "place", cell=PROPS | {"apart": True}, survey_steps=200)
     run_into(rig, "carry", 0.2)

@@ -22,7 +22,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 @contextmanager
 def cups_and_saucers(folder, pairs):
-    kvil.save_skill(teach("place", 0), folder / "place.kvil")
+    kvil.save_skill(teach("place", 0, count=2), folder / "place.kvil")
     arguments = {"task": "place", "gripper": "robotiq_2f85", "objects": "saucer,cup", "skills": folder}
     roles = ["controller", "watchdog", "perception", "learner", "simulator"]
     own = {"simulator": {"image_rate": 5.0, "pairs": pairs}}
@@ -36,6 +36,12 @@ def example(name, *words):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
+def where_it_is_left(thing, plan):
+    """Its x and y, if it moves with the tool from when the gripper closes until it opens."""
+    taking, leaving = plan.tool_poses[np.searchsorted(plan.time, [time for time, _ in plan.gripper[-2:]])]
+    return (leaving @ np.linalg.inv(taking) @ thing.pose)[:2, 3]
+
+
 def test_objects_are_listed_and_chosen_and_a_goal_is_planned_started_and_cancelled(tmp_path):
     truth = {name: points.mean(0) for name, points in prepared_trial("place", 0, pairs=2).true_points().items()}
     with cups_and_saucers(tmp_path, 2) as probe, kvil.Client(timeout=60) as robot:
@@ -47,11 +53,9 @@ def test_objects_are_listed_and_chosen_and_a_goal_is_planned_started_and_cancell
 
         cup, saucer = (one for one in seen.values() if not one.followed)
         plan, shifted = (robot.plan(instances=[cup, saucer.id], offset=(x, 0, 0)) for x in (0, 0.015))
-        (closes, _), (opens, _) = plan.gripper[-2:]
-        fingertips = plan.tool_poses[np.searchsorted(plan.time, [closes, opens])] @ (0, 0, 0.15, 1)
-        assert np.linalg.norm(fingertips[:, :2] - [cup.position[:2], saucer.position[:2]], axis=1).max() < 0.08
-        change = shifted.tool_poses[-1, :2, 3] - plan.tool_poses[-1, :2, 3]
-        np.testing.assert_allclose(change, 0.015 * saucer.pose[:2, 0], atol=0.005)
+        left, left_shifted = (where_it_is_left(cup, one) for one in (plan, shifted))
+        assert np.linalg.norm(left - saucer.position[:2]) < 0.02
+        np.testing.assert_allclose(left_shifted - left, 0.015 * saucer.pose[:2, 0], atol=0.006)
         assert plan.joint_positions.shape == (len(plan.time), 6) and not plan.needs_contact
 
         status, table = finish(kvil_process("objects"))

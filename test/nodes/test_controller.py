@@ -236,7 +236,7 @@ def test_no_goal_is_taken_without_a_watchdog(tmp_path, true_skill, how):
 
 def test_a_goal_waits_for_inputs_that_are_still_arriving_and_can_be_stopped_meanwhile(tmp_path, true_skill):
     with controller(tmp_path, true_skill("pour")) as (runner, probe, world), kvil.Client(timeout=30) as client:
-        statuses = probe.listen(GoalStatusArray, "kvil/execute/_action/status", LATCHED)
+        statuses = probe.listen(GoalStatusArray, "kvil/run/_action/status", LATCHED)
 
         def waiting_goal(count):
             result = execute()

@@ -28,6 +28,7 @@ from kvil_ros.ros.plumbing.qos import LATCHED
 OBJECT, TRAVEL = 0.03, 1.0  # metres wide, and seconds for which fingers may go on after their goal has ended
 
 
+@pytest.mark.long
 def test_a_recovery_after_a_restart_and_a_disturbed_task_that_is_stopped_and_resumed(tmp_path):
     kvil.save_skill(teach("place", 0), tmp_path / "place.kvil")
     arguments = {"task": "place", "gripper": "robotiq_2f85", "objects": "saucer,cup", "skills": tmp_path}

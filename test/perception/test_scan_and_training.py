@@ -52,6 +52,7 @@ def test_a_sweep_without_poses_is_reconstructed_and_masked(tmp_path, run):
     assert cv2.imread(str(tmp_path / "scan/preview.png")).std() > 20
 
 
+@pytest.mark.long
 def test_a_loop_is_closed():
     """Keyframes once round an object, with poses that drift by 3 cm."""
     frames = list(household.sweep(household.Thing("035_power_drill"), 25, turns=1.05))

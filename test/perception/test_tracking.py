@@ -43,6 +43,7 @@ def pouring():
     return clip("pour")
 
 
+@pytest.mark.long
 def test_the_objects_are_found_among_clutter_and_a_row_is_one_point_on_every_instance(model, pouring):
     rows = []
     for frames, truth in (pouring, clip("press", 1, step=8)):

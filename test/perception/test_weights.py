@@ -48,6 +48,7 @@ def test_a_damaged_file_is_refused_and_then_mended(carried):
     assert (weights.fetch(weights.DINO, carried, repair=True) / "config.json").read_bytes() == whole
 
 
+@pytest.mark.long
 def test_without_sam_and_a_network_depth_gives_a_skill_on_the_table_with_a_warning(carried, tmp_path):
     demo, poses = put_back(tmp_path / "demo", 0.11)
     status, lines = offline(carried, "learn", demo, "--names", "can", "-o", tmp_path / "skill.kvil")

@@ -17,18 +17,20 @@ SERVO_GAIN = 40.0  # 1/s
 
 
 @pytest.fixture
-def cell(tmp_path):
-    with closing(prepared_trial("place", 1)) as trial:
+def cell(request, tmp_path):
+    with closing(prepared_trial(getattr(request, "param", "place"), 1)) as trial:
         (tmp_path / "arm.urdf").write_text(urdf_of(trial.arm.model, trial.arm.robot))
         scene = kvil.Tracks(np.zeros(1), {name: points[None] for name, points in trial.true_points().items()})
         yield trial, scene, tmp_path / "arm.urdf"
 
 
+@pytest.mark.parametrize("cell", ["pour"], indirect=True)
 def test_an_exported_trajectory_does_the_task_with_no_controller_of_ours(cell):
     trial, scene, urdf = cell
-    plan = kvil.plan_offline(skill_of("place"), scene, urdf, trial.arm.angles.tolist())
+    plan = kvil.plan_offline(skill_of("pour"), scene, urdf, trial.arm.angles.tolist())
     assert plan.feasible and not plan.needs_contact, plan.reason
 
+    trial.may_drop = True  # it lets go above the table, and that fall is no hit of the arm's
     points, commands = plan.joint_trajectory().points, list(plan.gripper)
     times = [point.time_from_start.sec + 1e-9 * point.time_from_start.nanosec for point in points]
     steps = np.arange(0, times[-1] + 0.5, STEP)

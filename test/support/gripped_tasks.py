@@ -38,8 +38,8 @@ def assert_finishes(rig, cause="done"):
 
 
 @cache
-def teach(task, seed):
+def teach(task, seed, count=DEMONSTRATIONS):
     """From rendered demonstrations, with the shipped model."""
     with tempfile.TemporaryDirectory() as folder:
-        files = [show_one(task, seed, n, Path(folder, f"{n}"), Path(folder, f"{n}.npz")) for n in range(DEMONSTRATIONS)]
+        files = [show_one(task, seed, n, Path(folder, f"{n}"), Path(folder, f"{n}.npz")) for n in range(count)]
         return kvil.learn([kvil.load_tracks(file) for file in files])
