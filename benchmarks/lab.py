@@ -68,7 +68,7 @@ def teach(options: argparse.Namespace, task: str) -> str:
             bags = bags if len(bags) == TAKES else film_in_the_lab(task, options.seed, folder)
             path.with_suffix(".txt").write_text(lab.learn(task, bags[: options.demonstrations], path))
     except kvil.KvilError as error:
-        stage = "discovery" if "cannot tell which" in str(error) else "learning"
+        stage = "discovery" if str(error).startswith(str(folder)) else "learning"  # the first names its recording
         print(f"{task}: {stage}: {error}", file=sys.stderr, flush=True)
         return stage
     skill, stage, problem = kvil.load_skill(path), "", ""

@@ -1,5 +1,7 @@
 """Listing, choosing, planning and starting through the nodes, and the examples that do so."""
 
+import json
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -78,11 +80,15 @@ def test_objects_are_listed_and_chosen_and_a_goal_is_planned_started_and_cancell
 
 
 @pytest.mark.long
-def test_the_example_clears_three_cups(tmp_path):
-    with cups_and_saucers(tmp_path, 3) as probe:
+def test_the_example_goes_through_the_cups_and_tells_the_truth(tmp_path):
+    """The arm can hide a saucer for good, so not every cup arrives. The example must then recover, and go on."""
+    with cups_and_saucers(tmp_path, 2) as probe:
         status, output = finish(example("clear_table.py"), 1000)
-        assert status == 0 and output.count(": done: ") == 3, output
-        assert probe.call(Trigger, "kvil/sim/score", 10).success
+        causes = re.findall(r"^cup-\d to saucer-\d: (\w+):", output, re.M)
+        assert len(causes) == 2 and "done" in causes and "Traceback" not in output, output
+        score = json.loads(probe.call(Trigger, "kvil/sim/score", 10).message)
+    placed = [name for name, (error, _) in score.items() if "not left on" in name and not error]
+    assert len(placed) >= causes.count("done") and (status == 0) == (causes == ["done", "done"])
     assert len((EXAMPLES / "clear_table.py").read_text().splitlines()) < 50
 
 

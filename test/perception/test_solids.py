@@ -43,3 +43,11 @@ def test_a_target_gains_nothing_that_stands_by_itself(pour):
     handle = kettle & (own[..., 0] > 0.085)
     whole = as_one_solid(Region(footage.first, footage.planes, handle), footage, False, []).mask
     assert np.array_equal(whole, handle)
+
+
+def test_nothing_need_leave_its_place_where_the_hand_does_the_task(pour, tmp_path):
+    write_frames((replace(pour[0].first, time=0.1 * number) for number in range(6)), tmp_path)
+    still = corrected(kvil.open_recording(tmp_path, as_is=True))
+    assert not Footage(still, moves_an_object=False).vacated.any()
+    with pytest.raises(kvil.KvilError, match="nothing moves in it"):
+        Footage(still)

@@ -68,7 +68,7 @@ class _Discovery:
     def study(self, number: int, recording: Recording) -> None:
         own_hints = {hint.name: hint for hint in self._hints if hint.number == number}
         clues = Clues(own_hints, self.kinds, frozenset(hint.name for hint in self._hints))
-        footage = Footage(corrected(recording).once_well_exposed())
+        footage = Footage(corrected(recording).once_well_exposed(), moves_an_object=self._names[0] != HAND)
         roles = find_roles(footage, self._names, clues)
         self.rows[number] = preview.recording_row(footage, roles, self._names)
         for name, region in roles.regions.items():

@@ -26,6 +26,8 @@ _GRAIN = 0.2 * SAME_COLOR  # where the colour changes by less, a change of depth
 class Footage:
     """A recording, studied once for all that is sought in it.
 
+    Unless it `moves_an_object`, nothing need leave its place: a hand may come from outside the picture.
+
     Attributes:
         first, picture: Its first frame, in which the objects are segmented.
         planes: The large planes of that frame.
@@ -34,7 +36,7 @@ class Footage:
         bare_table: For each of some later frames, the (H, W) pixels in which it shows one of the planes.
     """
 
-    def __init__(self, recording: CorrectedRecording) -> None:
+    def __init__(self, recording: CorrectedRecording, moves_an_object: bool = True) -> None:
         if len(recording) < _MIN_FRAMES:
             raise KvilError(f"has {len(recording)} frames, which is too few to show a motion")
         ticks = np.floor((np.array(recording.times) - recording.times[0]) / _PERIOD)
@@ -57,7 +59,7 @@ class Footage:
             )
         if not self.planes:
             raise KvilError("found no table: no large plane shows in the depth images; step back until one does")
-        if not self.vacated.any():
+        if moves_an_object and not self.vacated.any():
             raise KvilError("nothing moves in it; have the objects in view from the first frame on")
 
     def to_first(self, frame: Frame) -> np.ndarray:
