@@ -50,7 +50,7 @@ def times(factor: float, a: Vector) -> Vector:
 
 @compiled
 def between(a: Vector, b: Vector, share: float) -> Vector:
-    """`a` at a share of 0, and `b` at 1."""
+    """Linear interpolation: `a` at a share of 0, and `b` at 1."""
     return add(a, times(share, minus(b, a)))
 
 
@@ -114,7 +114,7 @@ def rotate(q: Quaternion, a: Vector) -> Vector:
 
 @compiled
 def turned(q: Quaternion, turn: Vector) -> Quaternion:
-    """`q`, then a rotation vector."""
+    """The rotation `q`, followed by the rotation vector `turn`."""
     angle = length(turn) + 1e-30
     x, y, z = times(math.sin(angle / 2) / angle, turn)
     return compose((x, y, z, math.cos(angle / 2)), q)

@@ -44,6 +44,7 @@ _ASTRAY = 0.8  # the cosine between the planned and the estimated direction, und
 
 @compiled
 def _excess(load: Vector, light: float) -> Vector:
+    """A dead band: the part of a force or torque `load` that is longer than `light`."""
     return minus(load, limited(load, light))
 
 
@@ -68,7 +69,17 @@ def _wanted_speed(gains: Record, stage: Record) -> float:
 
 @compiled
 def follow_joint(gains: Record, body: Record, stage: Record, state: np.ndarray, dt: float) -> bool:
-    """Move the virtual pose by one step. Returns whether the stroke is over: done, stalled, or astray."""
+    """Move the virtual pose one step along the joint. Returns whether the stroke is done, stalled or off course.
+
+    The speed follows a minimum-jerk profile, and is lowered so that the pull stays below `joint_force`.
+
+    Args:
+        gains: The controller's settings.
+        body: The virtual pose, which is changed.
+        stage: The move, with the `stroke` in metres and the estimated `direction` in the tool's frame.
+        state: (13,), the tool's position, xyzw quaternion and twist in the base frame.
+        dt: Seconds since the last step.
+    """
     tool = quaternion(state, 3)
     lever = rotate(tool, vector(stage.offsets[0], 0))  # from the tool's origin to the fingers
     fingers_velocity = add(vector(state, 7), cross(vector(state, 10), lever))

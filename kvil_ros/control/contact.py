@@ -1,7 +1,17 @@
-"""Touching on purpose, and noticing any other contact. Compiled, since it runs in every step.
+"""Collision detection, and guarded moves that touch on purpose. Compiled, since it runs in every step.
 
-Forces are felt in two ways: by a sensor, if there is one, and by the torques that the controller's own wrench asks of
-the joints. Those also feel what meets the elbow, but with the joints' friction mixed in.
+Forces are felt in two ways: by a force sensor, if there is one, and by a momentum observer on the joints. The observer
+also feels what meets the elbow, but with the joints' friction mixed in. These arguments recur:
+
+    gains: The controller's settings, as a record with the fields of `ControlSettings`.
+    body: The virtual pose, which the arm follows as if on a spring, with its twist and the last wrench.
+    stage: One move of the plan: its keypoints, their paths and constraints, and the `share` of its time that is over.
+    state: (13,), the tool's measured position, xyzw quaternion, linear and angular velocity, in the base frame.
+    dt: Seconds since the last step.
+    feeling: This module's own memory: the filtered forces, and the progress of a push.
+    joints: (N,) records of the joints' angles, speeds and momenta, and of the observer's filters.
+    jacobian: (6, N), from the joints' speeds to the tool's twist in the base's axes.
+    guarding: False only lets the filters settle, so that whatever acts now counts as the usual force.
 """
 
 import math
@@ -34,7 +44,10 @@ _BEGUN = 1e-9  # a share of a stage's time at which it has been entered
 
 @compiled
 def _sensor_notices(gains: Record, feeling: Record, stage: Record, guarding: bool, dt: float) -> bool:
-    """Whether the force has changed too much, other than in the direction where it should."""
+    """Detect a collision with the force sensor: True if the high-pass filtered force exceeds `contact_force`.
+
+    A change along `stage.strained` is expected, as when a load is lifted, and does not count.
+    """
     change = minus(vector(feeling.felt[_SENSOR], 0), vector(feeling.usual, 0))
     expected = along(change, vector(stage.strained, 0)) if guarding else change
     surprise = minus(change, expected)
@@ -46,7 +59,12 @@ def _sensor_notices(gains: Record, feeling: Record, stage: Record, guarding: boo
 def _joints_notice(
     gains: Record, body: Record, stage: Record, joints: np.ndarray, jacobian: np.ndarray, guarding: bool, dt: float
 ) -> bool:
-    """The same for the torque that is left of each joint's, when the change of its momentum is taken out."""
+    """Detect a collision with a momentum observer.
+
+    Each joint's residual is the commanded torque J^T w less the change of its momentum, high-pass filtered. The part
+    that a force along `stage.strained` explains is taken out. True if a residual exceeds `joint_friction` plus the
+    torque of `contact_force` at the tool.
+    """
     share, strained = min(dt / _SMOOTHING[_WRENCH], 1.0) if guarding else 1.0, vector(stage.strained, 0)
     overlap, size, hit = 0.0, 1e-12, False
     for n in range(len(joints)):
@@ -70,7 +88,7 @@ def _joints_notice(
 
 @compiled
 def _learn_friction(joints: np.ndarray, dt: float) -> None:
-    """From the torque with which each joint turns slowly, while nothing is carried or touched."""
+    """Estimate each joint's Coulomb friction, as the mean residual torque while it turns slowly and freely."""
     for n in range(len(joints)):
         joint = joints[n]
         if _TURNING < abs(joint.speed) < _SLOW:
@@ -81,7 +99,7 @@ def _learn_friction(joints: np.ndarray, dt: float) -> None:
 
 @compiled
 def _friction_along(push: np.ndarray, joints: np.ndarray, jacobian: np.ndarray) -> float:
-    """The newtons in a (3,) direction that the joints' friction takes from the wrench now."""
+    """The newtons that the joints' Coulomb friction takes from the wrench along a (3,) unit direction `push`."""
     twist = np.zeros(6)
     twist[:3] = push
     rates, force = jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + 1e-5 * np.eye(6), twist), 0.0
@@ -92,7 +110,13 @@ def _friction_along(push: np.ndarray, joints: np.ndarray, jacobian: np.ndarray) 
 
 @compiled
 def _push(gains: Record, feeling: Record, stage: Record, state: np.ndarray, override: float, dt: float) -> int:
-    """Set the speed along the stage's push, and keep its time from passing until the force is reached."""
+    """Force control of a guarded move: set `stage.push_speed` in proportion to the force that is still missing.
+
+    The stage's clock stands still until the force is reached. `override` is the share of `touch_speed` that is allowed.
+
+    Returns:
+        CLEAR, HIT if the arm presses far harder than it should, or NOTHING_THERE if it has gone `push_reach` metres.
+    """
     push = vector(stage.push, 0)
     sensed, commanded = -dot(vector(feeling.felt[_SENSOR], 0), push), -dot(vector(feeling.felt[_WRENCH], 0), push)
     commanded -= feeling.friction
@@ -130,7 +154,10 @@ def feel(
     guarding: bool,
     dt: float,
 ) -> int:
-    """CLEAR, HIT or NOTHING_THERE, before a step of the law. Unless `guarding`, any force is the usual one."""
+    """Run both detectors and any guarded move of `stages[index]`, before a step of the control law.
+
+    `all_gains`, `feelings` and `bodies` each hold one record. Returns CLEAR, HIT or NOTHING_THERE.
+    """
     gains, feeling, body, stage = all_gains[0], feelings[0], bodies[0], stages[index]
     guarding = guarding and stage.stroke == 0  # along a joint, the force is limited and the arm gives way instead
     sensed = rotate(quaternion(state, 3), vector(feeling.reading, 0)) if feeling.in_tool else vector(feeling.reading, 0)
@@ -206,5 +233,5 @@ class ContactDetector:
         guarding: bool,
         dt: float,
     ) -> tuple[str, str] | None:
-        """As `feel`. Returns the cause and the message, if the motion must stop."""
+        """Call `feel` with this arm's memory. Returns the cause and the message if the motion must stop."""
         return _FAULTS.get(self._feel(gains, *self._own, body, stages, index, state, guarding, dt))

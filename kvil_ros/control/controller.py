@@ -58,7 +58,7 @@ _IDLE, _MOVING, _HOLDING, _ZERO_FORCE = Mode  # looking them up in the class wou
 
 @dataclass(frozen=True)
 class Outcome:
-    """Why a motion ended or the arm went limp. `errors` has the metres from each of the goal's constraints."""
+    """Why a motion ended or the arm went to zero force. `errors` has the metres from each of the goal's constraints."""
 
     cause: str
     message: str
@@ -141,7 +141,7 @@ class Controller:
             _STATE.pack_into(self._state_bytes, 0, *self.states.newest)
 
     def distrust(self, cause: str, message: str) -> None:
-        """The arm's state is wrong, so no pose can be held."""
+        """Send zero and end the goal with that `cause`: the arm's state is wrong, so no pose can be held."""
         self.states.forget(self._now, message)
         self._enter_zero_force(cause, message)
         self._wrench[:] = self._load[:] = 0
@@ -176,10 +176,12 @@ class Controller:
         self._load[:] = 0
 
     def _end(self, mode: Mode, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
+        """End the goal with an `Outcome`, and go into that `mode`. Without `errors`, the arm's own pose gives them."""
         self.mode, self.outcome = mode, Outcome(cause, message, errors or self._goal_errors())
         self._driver_check, self.waiting = None, False
 
     def _goal_errors(self) -> dict[str, float]:
+        """By name, the metres from each of the plan's last constraints. Empty if the plan did not end the task."""
         if self.plan is None or self._driver_check or not self._reports_errors or self.records["relative"][-1]:
             return {}
         record, constraints = self.records[-1], self.plan.stages[-1].constraints
@@ -268,6 +270,7 @@ class Controller:
             self.waiting, self._relax_at = True, self._now + _BRAKING_TIME
 
     def _interrupt(self, cause: str, message: str) -> None:
+        """Give up the plan and brake. The executor reads `interruption`, and may go on with the goal."""
         self.interruption = cause, message
         self.pause()
 
@@ -292,7 +295,7 @@ class Controller:
         self.body["relaxing"], self.body["stopped_at"] = _RELAXING_TIME, self.state[:7]
 
     def _feel(self, guarding: bool, dt: float) -> bool:
-        """Whether a contact, or the lack of one, has stopped the arm."""
+        """Run the contact detector. Returns whether a contact, or the lack of one, has stopped the arm."""
         fault = self.contact_detector and self.contact_detector.fault(
             self._gains, self.body, self.records, self.stage, self.state, guarding, dt
         )
@@ -352,6 +355,7 @@ class Controller:
         return self._wrench
 
     def _drive(self, servo: PositionServo, dt: float) -> None:
+        """Turn the virtual pose into joint positions, for an arm that takes those."""
         if servo.step(self._gains, self.body, self.records, self.stage, self.state, self.is_following, dt):
             advice = "if nothing pushed the arm, check the force sensor's sign and frame"
             self._end(_HOLDING, "contact", f"the force has reached max_force, so the arm yields no more: {advice}")
@@ -359,6 +363,7 @@ class Controller:
             self.distrust("invalid_state", "the control law gave no finite positions")
 
     def _check_driver(self, check: DriverCheck, dt: float) -> None:
+        """One step of the driver check. A driver that fails it gets zero force."""
         try:
             self.driver_checked = check.step(dt)
         except KvilError as error:
@@ -369,6 +374,7 @@ class Controller:
             self._feel(False, 0.0)
 
     def _hold(self, dt: float) -> None:
+        """One step of holding still. Once it has braked, an arm that presses on something eases off."""
         if self._now > self._relax_at:
             self._relax_at, (force, torque) = math.inf, lengths(self._wrench.reshape(2, 3))
             if force > _PRESSING_FORCE or torque > _PRESSING_TORQUE:
@@ -376,6 +382,7 @@ class Controller:
         self._law_hold(self._gains, self.body, self.state, dt)
 
     def _move(self, dt: float) -> None:
+        """One step along the plan, and the checks that end it: speed, joint limits, a blocked arm, the workspace."""
         settings, state = self.settings, self.states.newest
         if self.contact_detector is not None and self._feel(True, dt):
             return
@@ -403,6 +410,7 @@ class Controller:
             self._drop_lead()  # or it would move when it is resumed
 
     def _arrive(self) -> None:
+        """Go on to the plan's next move, unless this one has missed its constraints."""
         assert self.plan is not None
         strain = worst_strain(self.plan.stages[self.stage], self.records["strains"][self.stage])[1]
         if is_on_joint := self.records["stroke"][self.stage] > 0:

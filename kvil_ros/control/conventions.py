@@ -23,7 +23,14 @@ _MAX_SKEW = 0.3  # the squared tangent of the turn between the axes, which is 29
 
 @compiled
 def express(wrench: np.ndarray, state: np.ndarray, frame: int, result: np.ndarray) -> None:
-    """Write into `result` the controller's (6,) wrench in `settings.WRENCH_FRAMES[frame]`, for the arm's `state`."""
+    """Convert a wrench into the frame in which the driver takes it.
+
+    Args:
+        wrench: (6,) force and torque at the tool's origin, in the base's axes.
+        state: Begins with the tool's position and xyzw quaternion in the base frame.
+        frame: 0 leaves it so, 1 turns it into the tool's axes, and 2 takes its moment about the base's origin.
+        result: (6,), which is written.
+    """
     force, torque = vector(wrench, 0), vector(wrench, 3)
     if frame == 1:
         back = inverse(quaternion(state, 3))
@@ -34,7 +41,7 @@ def express(wrench: np.ndarray, state: np.ndarray, frame: int, result: np.ndarra
 
 
 def _as_sent(frame: str, state: np.ndarray) -> np.ndarray:
-    """(6, 6): from the controller's wrench to the numbers that are sent."""
+    """The (6, 6) matrix that `express` applies for the frame of that name."""
     columns = np.zeros((6, 6))
     for wrench, column in zip(np.eye(6), columns):
         express(wrench, state, WRENCH_FRAMES.index(frame), column)
@@ -58,7 +65,10 @@ def misfit(answers: dict[int, np.ndarray], effect: np.ndarray) -> float:
 
 
 def _mistakes(frame: str, state: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The usual ones, the likeliest first, each with its `effect`."""
+    """The usual ways to set a driver up wrongly, the likeliest first.
+
+    Each is the advice in words, and the (6, 6) map from the controller's wrench to the one that would then act.
+    """
     sent = _as_sent(frame, state)
     for other in WRENCH_FRAMES:
         if other != frame:
@@ -76,6 +86,12 @@ def _mistakes(frame: str, state: np.ndarray) -> Iterator[tuple[str, np.ndarray]]
 
 
 def likely_mistake(answers: dict[int, np.ndarray], frame: str, state: np.ndarray) -> str:
-    """In words, for answers that do not fit the wrench's `frame`. `state` is the controller's (13,)."""
+    """Advice in words: the wrong set-up that best explains how the arm answered to small pushes.
+
+    Args:
+        answers: As for `misfit`.
+        frame: The name of the frame in which the wrenches were sent.
+        state: Begins with the tool's position and xyzw quaternion in the base frame.
+    """
     advice, effect = min(_mistakes(frame, state), key=lambda mistake: misfit(answers, mistake[1]))
     return advice if misfit(answers, effect) < 1 else "check wrench_frame, base_frame and tool_frame"

@@ -83,10 +83,11 @@ class DriverCheck:
         return np.array([*(self._state[:3] - since[:3]), *turn])
 
     def _distance(self, since: np.ndarray) -> float:
+        """Metres from an earlier state, with a turn of one radian counted as `conventions.LEVER`."""
         return float(lengths(self._motion(since) * WEIGHTS))
 
     def _command(self, push: np.ndarray, dt: float) -> None:
-        """The load's wrench and a (6,) push, within the limits."""
+        """Command the load's wrench plus a (6,) `push` for `dt` seconds, within the limits on size and rate."""
         feedback = self._springs * self._motion(self._rest) + self._dampers * self._state[7:]
         wanted = (self.load + push - feedback).reshape(2, 3)
         change = wanted / np.maximum(lengths(wanted) / self._limits, 1)[:, None] - self._wrench.reshape(2, 3)
@@ -97,6 +98,7 @@ class DriverCheck:
         self._body["orientation"] = turned(tuple(self._anchor["orientation"].tolist()), tuple(lead[3:].tolist()))
 
     def _wait(self, push: np.ndarray, seconds: float, farthest: float = np.inf) -> Steps:
+        """Keep up a (6,) `push` for so many `seconds`, or until the arm is `farthest` metres from its rest."""
         while seconds > 0 and self._distance(self._rest) < farthest:
             self._command(push, dt := (yield))
             seconds -= dt
@@ -113,7 +115,7 @@ class DriverCheck:
         return farthest
 
     def _gentle_gains(self) -> np.ndarray:
-        """The real ones, with limits that just move the arm: if they make it shake, that stays small."""
+        """The real gains, with limits that just move the arm. If they make it shake, that stays small."""
         gains = self._gains.copy()
         for name, strengths, load in zip(("max_force", "max_torque"), self._strengths, self.load.reshape(2, 3)):
             if strengths:
@@ -121,6 +123,10 @@ class DriverCheck:
         return gains
 
     def _hold_until_calm(self, gains: np.ndarray, farthest: float, complaint: str) -> Steps:
+        """Hold the arm by feedback with these `gains` until it is still.
+
+        Raises a `KvilError` with the `complaint` if it strays `farthest` metres, shakes, or takes too long.
+        """
         self._body["position"], self._body["orientation"] = self._anchor["position"], self._anchor["orientation"]
         start, last, calm, elapsed = self._state.copy(), self._state.copy(), 0.0, 0.0
         while calm < _CALM:
@@ -202,6 +208,7 @@ class DriverCheck:
         return answers
 
     def _run(self) -> Steps:
+        """The whole check: find the load, try each frame, compare the velocity with the pose, and test the feedback."""
         yield from self._wait(_FIRST_WRENCH, 2 * _CALM, _NOTICEABLE)
         if self._distance(self._rest) >= _NOTICEABLE:
             complaint = "the arm moves by itself and cannot be held: check the payload and wrench_frame"

@@ -51,7 +51,10 @@ class Link:
 
 
 def _frames(told: Mapping[str, Any], link: Link) -> tuple[str, ...]:
-    """Of the wrench. crisp's moments were about the base's origin until it moved them to the tool."""
+    """The frames in which a driver with the parameters `told` may take the wrench.
+
+    crisp_controllers took moments about the base's origin until it moved them to the tool. No parameter tells which.
+    """
     allowed: tuple[str, ...] = ("tool", "base", "base_origin")
     by_pose = link.reads_target and _FZI_SPRINGS[0] in told
     for name, others in (("use_local_jacobian", ("base", "base_origin")), ("hand_frame_control", ("base",))):
@@ -104,6 +107,6 @@ def command_order(told: Mapping[str, Any], names: Sequence[str]) -> list[int]:
 
 
 def agreed(facts: Sequence[DriverFacts]) -> DriverFacts:
-    """Of several controllers that read the same topic, of which any may be the active one."""
+    """The facts that hold whichever of several controllers on one topic is the active one."""
     frames = dict.fromkeys(frame for one in facts for frame in one.frames)
     return DriverFacts(tuple(frames), max(one.stiffness for one in facts), any(one.commands_positions for one in facts))

@@ -1,4 +1,8 @@
-"""Limits in joint space. Compiled, since they are checked in every step."""
+"""Limits in joint space: range, speed, torque and singularities. Compiled, since they are checked in every step.
+
+`joints` is an (N,) array of JOINT records, from the base to the tool. `jacobian` is (6, N), from the joints' speeds to
+the tool's twist in the base's axes. `all_gains` and `bodies` hold one record each: the settings, and the virtual pose.
+"""
 
 import numpy as np
 
@@ -23,10 +27,12 @@ _WORSENING = 0.8  # of the dexterity at the start, down to which an arm that sta
 def limit_wrench(
     all_gains: np.ndarray, bodies: np.ndarray, last: np.ndarray, joints: np.ndarray, jacobian: np.ndarray, dt: float
 ) -> None:
-    """Scale the body's wrench, and then its change from the `last` one, to what each joint may be given.
+    """Scale the body's wrench w so that the torques J^T w, and their rates, stay within the joints' limits.
 
-    `jacobian` is (6, N), at the tool's origin and in the base's axes. Scaling keeps the direction, which clipping joint
-    by joint would not.
+    Scaling keeps the wrench's direction, which clipping joint by joint would not.
+
+    Args:
+        last: (6,), the wrench of the step before, `dt` seconds ago. It is overwritten with the new one.
     """
     gains, wrench = all_gains[0], bodies[0].wrench
     size = pace = 1.0
@@ -46,7 +52,11 @@ def limit_wrench(
 
 @compiled
 def check_joints(all_gains: np.ndarray, joints: np.ndarray) -> tuple[int, int]:
-    """FREE, AT_LIMIT or TOO_FAST, and the joint. One that is near its limit may still move away from it."""
+    """FREE, AT_LIMIT or TOO_FAST, and the index of the joint.
+
+    A joint is at its limit if it could not brake before the margin. One that is near its limit may still move away from
+    it.
+    """
     margin = all_gains[0].joint_margin
     for n in range(len(joints)):
         joint = joints[n]
@@ -62,9 +72,15 @@ def check_joints(all_gains: np.ndarray, joints: np.ndarray) -> tuple[int, int]:
 
 @compiled
 def check_posture(joints: np.ndarray, jacobian: np.ndarray, least_dexterity: np.ndarray, dt: float) -> int:
-    """FREE, SINGULAR or WANDERING, `dt` seconds after the last call.
+    """FREE, SINGULAR or WANDERING, from the Jacobian's singular value decomposition.
 
-    `least_dexterity` (1,) is kept from the goal's start, so that an arm can be led out of a singularity.
+    The arm is singular if the least singular value is small. It wanders if its motion in the null space adds up to too
+    much.
+
+    Args:
+        least_dexterity: (1,), a lower bound that is set at a goal's start, so that an arm can be led out of a
+            singularity.
+        dt: Seconds since the last call, or 0 at a goal's start.
     """
     weighted = jacobian.copy()
     weighted[3:] *= LEVER
@@ -99,7 +115,7 @@ class JointGuard:
         self.fault(gains, 0.0)
 
     def start(self, wrench: np.ndarray) -> None:
-        """A goal begins, from this (6,) wrench."""
+        """Begin a goal. The rate limit starts from this (6,) wrench."""
         self._last_wrench[:], self._least_dexterity[:], self.joints["wandered"] = wrench, np.inf, 0
         check_posture(self.joints, self.jacobian, self._least_dexterity, 0.0)
 
@@ -108,7 +124,7 @@ class JointGuard:
         return self.joints["angle"] - self.joints["wandered"]
 
     def forget(self) -> None:
-        """Zero has been sent."""
+        """Start the rate limit from zero, since the watchdog has sent that meanwhile."""
         self._last_wrench[:] = 0
 
     def limit(self, gains: np.ndarray, body: np.ndarray, dt: float) -> None:

@@ -1,4 +1,4 @@
-"""The tool's state and the gravity term, from joint states and a URDF."""
+"""Forward kinematics with Pinocchio: the tool's pose, twist and Jacobian, and the gravity term, from joint states."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,15 @@ def _take_joints(
     position: np.ndarray,
     velocity: np.ndarray,
 ) -> None:
-    """From a message's rows to `joints` and to Pinocchio's vectors, which hold an endless joint as cosine and sine."""
+    """Copy a JointState message's values into the arm's records and into Pinocchio's vectors.
+
+    Args:
+        angles, speeds: The message's arrays, in its own order.
+        rows: (N,), where each of the arm's joints is in those.
+        slots: (N, 2), each joint's index and size in `position`. A continuous joint is held there as cosine and sine.
+        columns: (N,), each joint's index in `velocity`.
+        joints, position, velocity: Are written.
+    """
     for n in range(len(joints)):
         angle, slot = angles[rows[n]], slots[n, 0]
         joints[n].angle = position[slot] = angle
@@ -43,7 +51,15 @@ def _take_tool(
     jacobian: np.ndarray,
     state: np.ndarray,
 ) -> None:
-    """Fill in `jacobian` and `state`, from the `whole` model's Jacobian and the turn from its `axes` to the base's."""
+    """Write the arm's (6, N) `jacobian` and the tool's (13,) `state`, both in the base frame.
+
+    Args:
+        pose: (7,), the tool's position and xyzw quaternion.
+        whole: (6, nv), the Jacobian of the whole model, in the axes of the URDF's root.
+        axes: (3, 3), from those axes to the base's.
+        columns: (N,), the arm's joints among the model's.
+        joints: (N,) records with their speeds.
+    """
     for i in range(7):
         state[i] = pose[i]
     for i in range(6):
@@ -105,7 +121,10 @@ class Kinematics:
         return joints
 
     def state(self, names: Sequence[str], positions: Numbers, velocities: Numbers) -> list[float] | None:
-        """The controller's 13 numbers, or None if the message is about other joints, such as a gripper's alone."""
+        """The tool's position, xyzw quaternion and twist in the base frame, from a JointState message's fields.
+
+        None if the message is about other joints, such as a gripper's alone.
+        """
         if names != self._message_names or min(len(positions), len(velocities)) < len(names):
             if not set(names) & set(self._names):
                 return None

@@ -1,4 +1,15 @@
-"""The control law, compiled: keypoint forces, admittance and impedance.
+"""The control law of K-VIL (Gao et al., 2023): keypoint forces, admittance and Cartesian impedance.
+
+Each step has three parts. Springs pull the keypoints towards their constraints. An admittance turns those forces into
+the motion of a virtual pose. An impedance then gives the wrench that pulls the arm after that pose.
+
+These arguments recur. Those with a plural name are arrays of such records, since numba passes arrays cheaply.
+
+    gains: The controller's settings, as a record with the fields of `ControlSettings`.
+    body: The virtual pose, which the arm follows as if on a spring, with its twist and the last wrench.
+    stage: One move of the plan: its keypoints, their paths and constraints, and the `share` of its time that is over.
+    state: (13,), the tool's measured position, xyzw quaternion, linear and angular velocity, in the base frame.
+    dt: Seconds since the last step.
 
 numba's cache notices changes to this file only: after editing `algebra`, `compliance` or `records`, delete the
 __pycache__ beside it.
@@ -59,6 +70,7 @@ _PASSING = 10  # times the spin that counts as calm, with which a via-point may 
 
 @compiled
 def _sample(table: np.ndarray, share: float) -> Vector:
+    """Interpolate a (T, 3) table linearly, at a `share` of its length from 0 to 1."""
     place = min(max(share, 0.0), 1.0) * (len(table) - 1)
     row = min(int(place), len(table) - 2)
     return between(vector(table[row], 0), vector(table[row + 1], 0), place - row)
@@ -66,7 +78,14 @@ def _sample(table: np.ndarray, share: float) -> Vector:
 
 @compiled
 def _progress(stage: Record, share: float) -> tuple[float, float, float]:
-    """At a share of a stage's time: the place in its tables, the share of its drift, and what is left of its entry."""
+    """Where a stage has got to, at a `share` of its time from 0 to 1.
+
+    A repeated motion speeds up and slows down on a trapezoidal profile, and goes through its tables once for each lap.
+
+    Returns:
+        The place in its tables, the share of all laps that is done, and the share of the entry offset that is left.
+        Each is from 0 to 1. That offset is from the planned start to where the arm was, and fades during the first lap.
+    """
     share = min(max(share, 0.0), 1.0)
     early = min(share * max(stage.laps, 1.0), 1.0)
     entry = 1.0 if stage.relative else 1 - early * early * (3 - 2 * early)
@@ -86,6 +105,7 @@ def laps_done(stages: np.ndarray, index: int) -> float:
 
 @compiled
 def _position(stage: Record, table: np.ndarray, share: float) -> Vector:
+    """The wanted place in the local frame at a `share` of the time: a (T, 3) path, its drift and entry offset."""
     place, done, entry = _progress(stage, share)
     shift = add(times(done, vector(stage.drift, 0)), times(entry, vector(stage.entry_shift, 0)))
     return add(_sample(table, place), shift)
@@ -93,7 +113,7 @@ def _position(stage: Record, table: np.ndarray, share: float) -> Vector:
 
 @compiled
 def _orientation(stage: Record, share: float) -> Quaternion:
-    """The tool's, in the local frame."""
+    """The tool's wanted orientation in the local frame at a `share` of the time, by spherical interpolation."""
     place, _, entry = _progress(stage, share)
     place *= len(stage.orientations) - 1
     row = min(int(place), len(stage.orientations) - 2)
@@ -104,14 +124,18 @@ def _orientation(stage: Record, share: float) -> Quaternion:
 
 @compiled
 def _differences(stage: Record) -> tuple[float, float]:
-    """The share of the time over which derivatives are taken, and how many of those pass in a second now."""
+    """The step for central differences along a stage's paths.
+
+    Returns:
+        The step as a share of the stage's time, and how many such steps pass in a second at the present pace.
+    """
     step = 2 / ((len(stage.orientations) - 1) * max(stage.laps, 1.0))
     return step, 0.0 if stage.share >= 1 else stage.pace / (stage.duration * step)
 
 
 @compiled
 def _motion(stage: Record, table: np.ndarray) -> tuple[Vector, Vector, Vector]:
-    """A path's position, velocity and acceleration now."""
+    """The position, velocity and acceleration that a (T, 3) path asks for now, by central differences."""
     step, rate = _differences(stage)
     before, after = _position(stage, table, stage.share - step), _position(stage, table, stage.share + step)
     now = _position(stage, table, stage.share)
@@ -120,7 +144,10 @@ def _motion(stage: Record, table: np.ndarray) -> tuple[Vector, Vector, Vector]:
 
 @compiled
 def _enter(stage: Record, state: np.ndarray) -> None:
-    """Let a guided way begin where the arm is: a master may have been moved since the plan was made."""
+    """Store the offset from a path's start to where the arm is, so that the path begins there without a jump.
+
+    The two differ if the target has been moved since the plan was made.
+    """
     back, tool = inverse(quaternion(stage.frame, 3)), quaternion(state, 3)
     keypoint = add(vector(state, 0), rotate(tool, vector(stage.offsets[0], 0)))
     store(stage.entry_shift, minus(rotate(back, minus(keypoint, vector(stage.frame, 0))), vector(stage.paths[0, 0], 0)))
@@ -131,7 +158,11 @@ def _enter(stage: Record, state: np.ndarray) -> None:
 
 @compiled
 def _on_manifold(stage: Record, k: int, u: float, v: float) -> Vector:
-    """As `Manifold.reconstruct`."""
+    """The point of keypoint `k`'s constraint at the grid coordinates (u, v), in the local frame.
+
+    A point, a line, a curve and a surface are all stored as a grid of vertices, which is interpolated bilinearly and
+    extended beyond its edges.
+    """
     rows, columns, grid = stage.sides[k, 0], stage.sides[k, 1], stage.vertices[k]
     i, j = int(min(max(u, 0.0), max(rows - 2, 0))), int(min(max(v, 0.0), max(columns - 2, 0)))
     down, right = columns * min(rows - 1, 1), min(columns - 1, 1)
@@ -143,7 +174,12 @@ def _on_manifold(stage: Record, k: int, u: float, v: float) -> Vector:
 
 @compiled
 def _foot(stage: Record, k: int, point: Vector) -> tuple[Vector, Vector, Vector]:
-    """The nearest place on a manifold, sought from the last one, and two perpendicular tangents (zero if absent)."""
+    """Project a `point` onto keypoint `k`'s constraint, by one Gauss-Newton step from the last projection.
+
+    Returns:
+        The nearest place, and two perpendicular tangents there, all in the local frame. A line has one tangent and a
+        point has none. Those that are absent are zero.
+    """
     u, v = stage.coordinates[k, 0], stage.coordinates[k, 1]
     first = minus(_on_manifold(stage, k, u + 0.5, v), _on_manifold(stage, k, u - 0.5, v))
     skew = minus(_on_manifold(stage, k, u, v + 0.5), _on_manifold(stage, k, u, v - 0.5))
@@ -160,9 +196,16 @@ def _foot(stage: Record, k: int, point: Vector) -> tuple[Vector, Vector, Vector]
 def _density_drive(
     gains: Record, stage: Record, k: int, foot: Vector, first: Vector, second: Vector, radial: Vector
 ) -> Vector:
-    """The larger of the density's slope and a minimum drive to its centre. It fades at the usual density.
+    """The offset, in metres along a constraint, that draws a keypoint to where the demonstrations ended.
 
-    Beyond the leeway, it leads to the centre whatever the density is.
+    It is the larger of the slope of their Gaussian kernel density and the way to its centre, and fades where the
+    density is as high as at the demonstrations themselves. Beyond the leeway it leads to the centre, whatever the
+    density is.
+
+    Args:
+        k: The keypoint's index in the stage.
+        foot, first, second: Its projection onto the constraint and the two tangents there, in the local frame.
+        radial: From the first keypoint to this one if the first has priority, and else zero.
     """
     total, pull = 0.0, ZERO
     for n in range(stage.target_count):
@@ -184,6 +227,7 @@ def _density_drive(
 
 @compiled
 def _follow_scene(gains: Record, stage: Record, dt: float) -> None:
+    """Low-pass filter the keypoints' offsets and the local frame towards what perception last saw."""
     for k in range(stage.count):
         offset = vector(stage.offsets[k], 0)
         speed = limited(times(_FOLLOWING, minus(vector(stage.seen_offsets[k], 0), offset)), gains.max_speed / 2)
@@ -196,10 +240,12 @@ def _follow_scene(gains: Record, stage: Record, dt: float) -> None:
 
 @compiled
 def _keypoint_forces(gains: Record, body: Record, stage: Record, state: np.ndarray) -> None:
-    """Fill in each keypoint's place, attractor, force and error.
+    """Write each keypoint's place, attractor, force and error into the `stage`.
 
-    Springs pull on the arm's measured keypoints, which removes what friction and a wrong payload would leave.
-    Dampers act on the virtual ones, which have no noise.
+    A keypoint is a unit mass on a critically damped spring to its attractor a: f = a'' + K (a - p) + 2 sqrt(K) (a' -
+    v). The spring pulls on the measured keypoint p, which removes the error that friction and a wrong payload would
+    leave. The damper acts on the virtual velocity v, which has no noise. With priority, a later keypoint's force loses
+    its part along the line to the first, so that it only turns the object about that one.
     """
     origin, axes = vector(stage.frame, 0), quaternion(stage.frame, 3)
     pivot, carried, carried_speed, carried_acceleration = ZERO, ZERO, ZERO, ZERO
@@ -237,9 +283,14 @@ def _keypoint_forces(gains: Record, body: Record, stage: Record, state: np.ndarr
 
 @compiled
 def _accelerations(gains: Record, body: Record, stage: Record, state: np.ndarray) -> tuple[Vector, Vector, Vector]:
-    """The keypoints as unit masses on one rigid body: its centre in the tool's frame, and its accelerations there.
+    """Newton-Euler equations for the keypoints, as unit masses on one rigid body.
 
-    The centre is the keypoints' mean. With priority it is the first keypoint, which then feels its own force alone.
+    A turn that the keypoints cannot hold, such as that about the line through two, follows the demonstrated
+    orientation.
+
+    Returns:
+        The body's centre in the tool's frame, and its linear and angular acceleration in the base frame. The centre is
+        the keypoints' mean. With priority it is the first keypoint, which then feels its own force alone.
     """
     tool, carriers = quaternion(state, 3), 1 if stage.strict else stage.count
     centre, force, torque = ZERO, ZERO, ZERO
@@ -265,7 +316,7 @@ def _accelerations(gains: Record, body: Record, stage: Record, state: np.ndarray
 
 @compiled
 def _pushing(body: Record, stage: Record, linear: Vector) -> Vector:
-    """The acceleration, with its part along the stage's push made to give the speed that the force asks for."""
+    """Hybrid force control: replace a `linear` acceleration's part along the push by what reaches `push_speed`."""
     push = vector(stage.push, 0)
     stage.strains[:] = 0  # where the surface is, nobody knew
     change = _PUSHING * (stage.push_speed - dot(vector(body.velocity, 0), push))
@@ -274,7 +325,12 @@ def _pushing(body: Record, stage: Record, linear: Vector) -> Vector:
 
 @compiled
 def _admit(gains: Record, body: Record, centre: Vector, linear: Vector, angular: Vector, dt: float) -> None:
-    """Move the virtual pose by accelerations about `centre`, within the limits on speed."""
+    """Admittance: integrate accelerations into the virtual pose, within the limits on speed and acceleration.
+
+    Args:
+        centre: Metres in the tool's frame, the point that has the `linear` acceleration.
+        linear, angular: m/s^2 and rad/s^2 in the base frame.
+    """
     orientation, spin = quaternion(body.orientation, 0), vector(body.spin, 0)
     lever = rotate(orientation, centre)
     speed = add(add(vector(body.velocity, 0), cross(spin, lever)), times(dt, limited(linear, MAX_ACCELERATION)))
@@ -300,6 +356,7 @@ def _admit(gains: Record, body: Record, centre: Vector, linear: Vector, angular:
 
 @compiled
 def _fence(gains: Record, body: Record) -> None:
+    """Clamp the virtual position to the workspace box, and set `body.fenced` if it was outside."""
     body.fenced = 0.0
     for axis in range(3):
         inside = min(max(body.position[axis], gains.workspace_min[axis]), gains.workspace_max[axis])
@@ -309,7 +366,10 @@ def _fence(gains: Record, body: Record) -> None:
 
 @compiled
 def _restrain(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
-    """Keep the virtual pose near the arm, so that a blocked arm winds nothing up."""
+    """Anti-windup: keep the virtual pose within `max_lead` and `max_angular_lead` of the arm.
+
+    `body.leading` counts the seconds at that limit, from which the controller knows a blocked arm.
+    """
     lead, tool = minus(vector(body.position, 0), vector(state, 0)), quaternion(state, 3)
     twist = turn_between(tool, quaternion(body.orientation, 0))
     if length(lead) > gains.max_lead:
@@ -326,7 +386,10 @@ def _restrain(gains: Record, body: Record, state: np.ndarray, dt: float) -> None
 
 @compiled
 def _relax(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
-    """Take the virtual pose back towards an arm that presses on something."""
+    """Move the virtual pose back towards an arm that presses on something, until the wrench is light.
+
+    It gives way by a few millimetres at most. What still pulls then is a load, which must not be lowered.
+    """
     share, lead = min(_EASING * dt, 1.0), minus(vector(body.position, 0), vector(state, 0))
     excess = minus(lead, limited(lead, _LIGHT_FORCE / gains.stiffness))
     for axis in range(3):
@@ -367,7 +430,11 @@ def set_weight(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, wei
 
 @compiled
 def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
-    """The wrench that pulls the arm after the virtual pose, within the limits on its size and rate."""
+    """Cartesian impedance: write the wrench that pulls the arm after the virtual pose into `body.wrench`.
+
+    The force is K (x_virtual - x) + D (v_virtual - v) plus the load's weight, and the torque likewise. Both are limited
+    in size and in rate. They act at the tool's origin, in the base's axes.
+    """
     lead = minus(vector(body.position, 0), vector(state, 0))
     force = add(times(gains.stiffness, lead), times(gains.damping, minus(vector(body.velocity, 0), vector(state, 7))))
     twist, spin = (
@@ -386,6 +453,11 @@ def _impede(gains: Record, body: Record, state: np.ndarray, dt: float) -> None:
 
 @compiled
 def _advance(body: Record, stage: Record, last: bool, dt: float) -> int:
+    """Advance the stage's clock, more slowly if the arm cannot keep up. Returns RUNNING or ARRIVED.
+
+    When its time is over, a stage has arrived once the virtual pose is at rest. Unless it is the `last`, it is enough
+    that its constraints are met.
+    """
     wanted_pace = min(0.0 if body.leading > 0 else 0.5 if body.throttled else 1.0, body.override)
     stage.pace += (wanted_pace - stage.pace) * min(_PACING * dt, 1.0)
     stage.share = min(stage.share + stage.pace * dt / stage.duration, 1.0)
@@ -402,7 +474,7 @@ def _advance(body: Record, stage: Record, last: bool, dt: float) -> int:
 def step(
     all_gains: np.ndarray, bodies: np.ndarray, stages: np.ndarray, index: int, state: np.ndarray, dt: float
 ) -> int:
-    """Advance `stages[index]` by `dt` seconds, and leave the command in `bodies[0].wrench`."""
+    """One control step of `stages[index]`. The command is left in `bodies[0].wrench`. Returns RUNNING or ARRIVED."""
     gains, body, stage = all_gains[0], bodies[0], stages[index]
     if not stage.relative:
         _follow_scene(gains, stage, dt)
@@ -447,7 +519,10 @@ def hold(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, dt: float
 def run_ideal(
     all_gains: np.ndarray, bodies: np.ndarray, stages: np.ndarray, index: int, state: np.ndarray, dt: float, steps: int
 ) -> int:
-    """Up to `steps` steps on an arm that is always exactly at the virtual pose."""
+    """Make up to `steps` control steps of `stages[index]` on an arm that is always exactly at the virtual pose.
+
+    `state` is overwritten with that arm's. Returns RUNNING or ARRIVED, and stops early at the workspace's edge.
+    """
     body = bodies[0]
     for _ in range(steps):
         status = step(all_gains, bodies, stages, index, state, dt)

@@ -38,7 +38,10 @@ class Plan:
 
 
 def worst_strain(stage: Stage, strains: np.ndarray) -> tuple[int, float]:
-    """The constraint that is missed most. One demonstration cannot know other shapes, so only its first counts."""
+    """The index of the constraint that is missed most, and by how many metres, from each one's `strains`.
+
+    A skill from one demonstration cannot know other shapes, so only its first constraint counts.
+    """
     counted = strains[: 1 if len(stage.constraints[0].positions) == 1 else len(stage.constraints)]
     return int(counted.argmax()), float(counted.max())
 

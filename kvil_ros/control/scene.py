@@ -1,4 +1,7 @@
-"""Keeping a running plan's targets where perception sees them. Compiled, since it happens between two steps."""
+"""Visual feedback for a running plan: follow the target when it is moved, and the load when it slips.
+
+Compiled, since it runs between two control steps.
+"""
 
 from dataclasses import dataclass
 
@@ -71,12 +74,21 @@ class SceneFollower:
             rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
     def is_blind(self, stage: int) -> bool:
-        """A master that the slave touches hides it, and moves when it is pushed. Following either pushes harder."""
+        """Whether the move with that index is so near its end that observations must not steer it.
+
+        A load that touches its target hides it, and pushes it along. Following the target then would push harder.
+        """
         blind = self._records["blind"][stage]
         return bool(blind and self._records["share"][stage] >= 1 - blind)
 
     def see_master(self, name: str, points: np.ndarray, stage: int, follow: bool) -> bool:
-        """Whether the observation of its (P, 3) points is believable, and of use to that stage or a later one."""
+        """Take an observation of a target. Returns whether it is believable, and of use to this move or a later one.
+
+        Args:
+            points: (P, 3) metres in the base frame.
+            stage: The index of the move that is running.
+            follow: Whether the plan's local frames are to move along with it.
+        """
         riders, before = self._riders[name], self._masters[name]
         riders, follow = riders[riders >= stage], bool(follow) and not self.is_blind(stage)
         return (
@@ -88,7 +100,13 @@ class SceneFollower:
         )
 
     def see_slave(self, points: np.ndarray, state: list[float], time: float, stage: int) -> bool:
-        """Whether it is still about where it was grasped. `state` is the arm's at the image's `time`."""
+        """Take an observation of the load, and follow a small slip. Returns whether it is still in the gripper.
+
+        Args:
+            points: (P, 3) metres in the base frame.
+            state, time: The tool's position and xyzw quaternion when the image was taken, and that stamp.
+            stage: The index of the move that is running.
+        """
         if points.shape != self._held_shape:
             return True
         offsets = _keypoints_in_tool(self._records, self._rows, _plain(points), _plain(state))
@@ -110,7 +128,7 @@ def compile_following() -> None:
 
 
 def _plain(values: ArrayLike) -> np.ndarray:
-    """Any other type or layout would be compiled anew."""
+    """A C-ordered array of floats. numba would compile anew for any other type or layout."""
     return np.array(values, float, order="C")
 
 
@@ -173,7 +191,14 @@ def _follow_master(
 
 @compiled
 def _keypoints_in_tool(stages: np.ndarray, rows: np.ndarray, points: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """(S, KEYPOINTS, 3) from the points at each stage's `rows`; zero beyond its count."""
+    """Each stage's keypoints in the tool's frame, as (S, KEYPOINTS, 3). They are zero beyond a stage's count.
+
+    Args:
+        stages: (S,) records.
+        rows: (S, KEYPOINTS), the keypoints' indices among the `points`.
+        points: (P, 3) metres in the base frame.
+        state: Begins with the tool's position and xyzw quaternion.
+    """
     offsets, back = np.zeros((len(stages), KEYPOINTS, 3)), inverse(quaternion(state, 3))
     for n in range(len(stages)):
         for k in range(stages[n].count):

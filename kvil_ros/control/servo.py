@@ -7,7 +7,16 @@ stiffness K, damping D and the sensed force F, the commanded position x follows
 
 At K = 5000 N/m and D = 1000 N s/m, a push of 10 N moves the tool by 2 mm, at first with 10 mm/s. The orientation is
 stiff. Damped least squares turn the twist into joint speeds (differential inverse kinematics), which are limited and
-then integrated.
+then integrated. These arguments recur:
+
+    gains: The controller's settings, as a record with the fields of `ControlSettings`.
+    body: The virtual pose, which the arm follows as if on a spring, with its twist and the last wrench.
+    stage: One move of the plan: its keypoints, their paths and constraints, and the `share` of its time that is over.
+    state: (13,), the tool's measured position, xyzw quaternion, linear and angular velocity, in the base frame.
+    dt: Seconds since the last step.
+    joints: (N,) records of the joints' measured angles and speeds, and of their limits.
+    jacobian: (6, N), from the joints' speeds to the tool's twist in the base's axes.
+    command, rates: (N,) radians and rad/s that are commanded. They are changed in place.
 """
 
 import math
@@ -103,9 +112,10 @@ def _integrate(
 
 @compiled
 def _overloads(gains: Record, memory: Record, body: Record, state: np.ndarray, contact: Vector, dt: float) -> bool:
-    """At `max_force`, go back to where the tool just was, and yield no more.
+    """True when the `contact` force first reaches `max_force`. The tool then goes back a little, and yields no more.
 
-    That needs no sign. A sensor that reports the opposite of the force on the tool makes an admittance dig in.
+    That needs no sign. A sensor that reports the opposite of the force on the tool makes an admittance dig in. `memory`
+    keeps the tool's recent place.
     """
     place = vector(state, 0)
     store(memory.recent, between(vector(memory.recent, 0), place, min(dt / _RECENTLY, 1.0)))
@@ -132,9 +142,14 @@ def step(
     moving: bool,
     dt: float,
 ) -> bool:
-    """Advance the (N,) `command` and its `rates`, after a step of the law. True if the arm has just been overloaded.
+    """Advance the `command` and its `rates`, after a step of the law. True if the arm has just been overloaded.
 
     The body's wrench becomes the force that the arm really exerts, as it is for a torque-controlled one.
+
+    Args:
+        all_gains, memories, feelings, bodies: One record each. `feelings` has the force sensor's reading.
+        stages, index: The plan's moves, and which of them is running.
+        moving: False while the arm is only held.
     """
     gains, memory, feeling, body, tool = all_gains[0], memories[0], feelings[0], bodies[0], quaternion(state, 3)
     sensed = rotate(tool, vector(feeling.reading, 0)) if feeling.in_tool else vector(feeling.reading, 0)
@@ -179,7 +194,7 @@ class PositionServo:
         self.command[:], self._rates[:], self._memory["recent"] = self._joints["angle"], 0.0, state[:3]
 
     def yield_again(self) -> None:
-        """After an overload."""
+        """Let the arm yield to forces again, after an overload has made it stiff."""
         self._memory["overloaded"] = 0.0
 
     def step(
@@ -192,5 +207,5 @@ class PositionServo:
         moving: bool,
         dt: float,
     ) -> bool:
-        """As the function `step`."""
+        """Call the function `step` with this arm's memory. True if the arm has just been overloaded."""
         return self._step(gains, *self._own, body, stages, index, state, moving, dt)

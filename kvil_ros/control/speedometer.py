@@ -16,7 +16,7 @@ class Speedometer:
         self._poses: deque[tuple[float, list[float]]] = deque(maxlen=_KEPT)
 
     def twist(self, time: float, pose: list[float]) -> list[float]:
-        """Six numbers, from the seven of the pose at `time`."""
+        """The linear and angular velocity by finite differences, given the position and xyzw quaternion at `time`."""
         poses = self._poses
         poses.append((time, pose))
         while len(poses) > 1 and (time - poses[1][0] >= _JITTER * _BASELINE or poses[0][0] > time):

@@ -21,6 +21,7 @@ Doubt = tuple[str, str]  # a cause and a message
 
 
 def _jump(before: list[float], after: list[float], dt: float) -> Doubt | None:
+    """The cause and the message, if no arm can get from one state to the other in `dt` seconds."""
     if dt < 0:
         return "clock_jump", f"the arm's stamps went back by {-dt:.3f} s"
     cosine = abs(before[3] * after[3] + before[4] * after[4] + before[5] * after[5] + before[6] * after[6])
@@ -56,7 +57,7 @@ class ArmStates:
         return None
 
     def forget(self, now: float, reason: str) -> None:
-        """Drop them all, and trust none for a while."""
+        """Drop all states, and trust none for a while after `now`. Goals are refused with the `reason` meanwhile."""
         self._history.clear()
         self._doubted_at, self._doubt = now, reason
 

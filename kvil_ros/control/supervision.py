@@ -2,6 +2,9 @@
 
 With a wrong frame or sign, or gains that are too high for the delay, the wrench itself drives the arm away. A person
 who overpowers the arm looks the same. In all those cases pushing on makes nothing better.
+
+`body` is the record of the virtual pose, the last wrench and this module's memory. Each test runs twice: `half` is 0
+for translation and force, and 1 for rotation and torque. `actual` is the arm's measured velocity in that half.
 """
 
 import math
@@ -40,6 +43,12 @@ def _stray(actual: Vector, wanted: Vector) -> Vector:
 
 @compiled
 def _escapes(body: Record, half: int, actual: Vector, wanted: Vector, most: float) -> bool:
+    """Whether the arm speeds up against a wrench that is near its limit.
+
+    Args:
+        wanted: The virtual pose's velocity.
+        most: The largest force or torque that the impedance can give.
+    """
     effort = minus(vector(body.wrench, 3 * half), (0.0, 0.0, 0.0 if half else body.weight))
     stray = _stray(actual, wanted)
     against = dot(effort, actual) < -_AGAINST * length(effort) * length(actual)
@@ -52,6 +61,13 @@ def _escapes(body: Record, half: int, actual: Vector, wanted: Vector, most: floa
 
 @compiled
 def _drifts(body: Record, half: int, actual: Vector, lead: Vector, longest: float, dt: float) -> bool:
+    """Whether the arm has given way too far while the spring to the virtual pose was fully stretched.
+
+    Args:
+        lead: From the arm to the virtual pose, in metres or as a rotation vector.
+        longest: The limit on that.
+        dt: Seconds since the last step.
+    """
     if length(lead) < _SLACK * longest:
         body.retreats[half] = 0.0
     elif length(lead) > TAUT * longest:
@@ -61,6 +77,7 @@ def _drifts(body: Record, half: int, actual: Vector, lead: Vector, longest: floa
 
 @compiled
 def _shakes(body: Record, half: int, limit: float, dt: float) -> bool:
+    """Whether the wrench oscillates: its recent changes add up to several times its `limit`."""
     before = vector(body.smooth_wrench, 3 * half)
     after = between(before, vector(body.wrench, 3 * half), min(dt / _SMOOTHING, 1.0))
     store(body.smooth_wrench[3 * half :], after)
@@ -70,6 +87,7 @@ def _shakes(body: Record, half: int, limit: float, dt: float) -> bool:
 
 @compiled
 def _leaves(gains: Record, body: Record, state: np.ndarray) -> bool:
+    """Whether the tool, at `state[:3]`, is farther outside the workspace than it has been, by more than a tolerance."""
     outside = 0.0
     for axis in range(3):
         outside = max(outside, gains.workspace_min[axis] - state[axis], state[axis] - gains.workspace_max[axis])
@@ -79,7 +97,14 @@ def _leaves(gains: Record, body: Record, state: np.ndarray) -> bool:
 
 @compiled
 def supervise(all_gains: np.ndarray, bodies: np.ndarray, state: np.ndarray, dt: float, held: bool) -> int:
-    """SOUND or a key of FAULTS, after a step of `dt` seconds."""
+    """Run all tests after a control step. Returns SOUND or a key of FAULTS.
+
+    Args:
+        all_gains, bodies: One record each: the settings, and the virtual pose.
+        state: (13,), the tool's position, xyzw quaternion and twist in the base frame.
+        dt: Seconds since the last step.
+        held: Whether the arm is being held still. Only then is it tested against the workspace here.
+    """
     gains, body = all_gains[0], bodies[0]
     speed, spin = vector(state, 7), vector(state, 10)
     force = min(gains.max_force, gains.stiffness * gains.max_lead)

@@ -66,14 +66,22 @@ class Context:
         self.events.append(Event(self.controller.now, kind, text))
 
     def situation(self, since: float = np.inf, with_trail: bool = True) -> Situation:
-        """The arm now, with the newest depth image if that is from after a time."""
+        """A snapshot of the arm, its load and the map, for a planner.
+
+        Args:
+            since: The newest depth image is included if it was taken after this time.
+            with_trail: Whether to include the poses that the tool has passed.
+        """
         joints, state = self.controller.joints, self.state
         angles = np.zeros(0) if joints is None else joints.joints["angle"].copy()
         seen, trail = self.senses.surveyed_since(since), state.trail.trail() if with_trail else None
         return Situation(self.controller.tool, angles, self.gripper.width, seen, state.scene, state.held, trail)
 
     def work(self, job: Callable[[], T]) -> Generator[None, None, T]:
-        """Have the worker do it. Whatever it raises is a fault, since the arm must go on being held."""
+        """Run a `job` on the worker thread, wait for it, and return its result.
+
+        Whatever it raises becomes a fault, since the arm must go on being held.
+        """
         future = self.worker.submit(job)
         yield from until(self.controller, future.done, _PLANNING_TIMEOUT, "no_way", "planning the rest takes too long")
         if error := future.exception():
@@ -81,11 +89,16 @@ class Context:
         return future.result()
 
     def corrected(self, observation: Observation) -> Observation:
-        """With its objects where they are, as far as the arm in the depth image tells."""
+        """The observation, with the error of the hand-eye calibration taken out as far as that is known."""
         return observation if self.state.scene is None else self.state.scene.corrected(observation)
 
     def points_of(self, name: str, since: float, is_sure: bool = True) -> np.ndarray | None:
-        """An object's (P, 3) as the camera shows them, if an image from after that time does."""
+        """An object's (P, 3) points as the camera shows them, or None if the newest observation lacks them.
+
+        Args:
+            since: The image must have been taken after this time.
+            is_sure: Whether perception must have `min_confidence` in the object.
+        """
         if self.goal is None:
             return None
         confidence = self.controller.settings.min_confidence if is_sure else 0.0
@@ -93,14 +106,14 @@ class Context:
         return points if points is not None and points.shape == self.goal.skill.shapes[name].shape else None
 
     def wait_for_points(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
-        """As `points_of`, waiting for as long as perception may take."""
+        """Wait up to `perception_timeout` for `points_of` to give a confident answer. None if it does not."""
         patience = self.controller.settings.perception_timeout
         yield from wait_for(self.controller, lambda: self.points_of(name, since) is not None, patience)
         return self.points_of(name, since)
 
     @property
     def builder(self) -> MotionBuilder:
-        """For motions that the fingertips lead, at the goal's speed."""
+        """Makes motions of the fingertips that follow no skill, at the goal's speed."""
         return MotionBuilder(self.controller.settings, self.goal.speed_scale if self.goal else 1.0)
 
     @property
@@ -121,7 +134,7 @@ class Context:
         return [stage for stage in self.goal.skill.stages[self.goal.slave] if stage.role == GOAL][number - 1]
 
     def shows_result(self, number: int) -> bool:
-        """Whether the slave stays at the goal with that number, so that the camera can check it afterwards."""
+        """Whether the moved object stays at the skill's goal with that number, where the camera can check it."""
         if self.goal is None or number < self.goal.goal_count:
             return False
         last = self.goal.skill.stages[self.goal.slave][-1]

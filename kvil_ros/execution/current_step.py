@@ -36,12 +36,15 @@ class CurrentStep:
 
     @property
     def label(self) -> str:
-        """To stand before a message, if the skill has several steps."""
+        """Such as "step 2 of 3: ", to put before a message. Empty if the skill has one step."""
         count = len(self.skill.sequence)
         return f"step {self.step + 1} of {count}: " if count > 1 and not self.is_over else ""
 
     def alone(self) -> Skill:
-        """The skill of this step. Unless it is the last, its slave is let go, since the gripper is needed again."""
+        """A skill of this step alone.
+
+        Unless it is the last, its object is let go, since the gripper is needed again.
+        """
         skill, slave = self.skill, self.slave
         alone = skill.with_stages(slave, skill.stages_of(skill.sequence[self.step]))
         if self.is_last:
@@ -49,7 +52,7 @@ class CurrentStep:
         return replace(alone, grips={slave: replace(skill.grip_of(slave), lets_go=True)})
 
     def is_of(self, skill: Skill) -> bool:
-        """Whether that is the same skill. It is loaded anew for each goal."""
+        """Whether `skill` is the same one as ours. Their contents are compared, since each goal loads it anew."""
 
         def key(one: Skill) -> list[bytes]:
             return [stage.constraints[0].positions.tobytes() for own in one.stages.values() for stage in own]
@@ -57,6 +60,7 @@ class CurrentStep:
         return key(skill) == key(self.skill)
 
     def _objects(self, names: list[str], seen: Observation, settings: ControlSettings) -> Objects:
+        """By name, all (P, 3) points of those objects. Raises a `NotReadyError` unless perception is sure of each."""
         check_observed(self.skill, names, seen, settings.min_confidence)
         return {name: whole_object(self.skill, name, seen.points[name]) for name in names}
 

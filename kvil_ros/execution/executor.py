@@ -103,6 +103,7 @@ class TaskExecutor:
         compile_following()
 
     def _recall(self) -> TaskState:
+        """The load that the memory file says is held, or an empty state."""
         try:
             state = memory.recall(self._memory_file) if self._memory_file else None
         except KvilError as error:
@@ -111,6 +112,7 @@ class TaskExecutor:
         return state or TaskState(TrailRecorder(np.eye(4)[None]))
 
     def _remember(self) -> None:
+        """Have the worker write the load to the memory file, if the arm took it from a support."""
         if self._memory_file is not None:
             state = self._state
             held = state.held if state.held is not None and state.held.opening else None
@@ -123,7 +125,7 @@ class TaskExecutor:
 
     @property
     def progress(self) -> float:
-        """Of the goal, from 0 to 1."""
+        """The share of the goal that is done, from 0 to 1."""
         return self._sequencer.progress
 
     @property
@@ -208,8 +210,15 @@ class TaskExecutor:
     ) -> Callable[[], Job]:
         """Check a goal's inputs now, and return its dry run, which takes long enough to want another thread.
 
-        The arguments are the fields of msg/Goal.msg, with `slave` for its object.
         Refuses with a `KvilError`, which is a `NotReadyError` if waiting may help.
+
+        Args:
+            slave: The one object to move, or "" for the whole task.
+            speed_scale: The share of the usual speed, above 0 and at most 1.
+            repeats: The laps of each repeated motion, or 0 for as many as were shown.
+            force: Whether to run a skill that failed its own check.
+            offset: (3,) metres in the target's level frame, by which the task is shifted.
+            seen_after: Only images from after this time are used.
         """
         controller, settings, seen = self._controller, self._controller.settings, self._as_reported
         if not 0 < speed_scale <= 1:
@@ -267,6 +276,7 @@ class TaskExecutor:
         return answer.result()
 
     def _step_planner(self, goal: Admitted) -> Callable[[], Job]:
+        """The dry run of one step: to resume it, to do it with what is held, or to take its object first."""
         controller, settings, seen = self._controller, goal.settings, goal.seen
         resumes = self._resumes(goal)
         check_observed(goal.skill, [] if resumes else objects_of(goal.skill, goal.slave), seen, settings.min_confidence)
@@ -286,6 +296,7 @@ class TaskExecutor:
         return seen
 
     def _situation(self, goal: Admitted) -> Situation:
+        """The arm and the newest depth image. Raises a `NotReadyError` unless that shows the arm where it is now."""
         controller, seen = self._controller, self._recent_surroundings()
         then = controller.states.at(seen.time, goal.settings.state_timeout)
         if then is None or math.dist(then[:3], controller.state[:3]) > _AT_REST:
@@ -296,6 +307,7 @@ class TaskExecutor:
         return Situation(goal.tool, controller.joints.joints["angle"].copy(), self._gripper.width, seen)
 
     def _dry_run(self, links: "Links", goal: Admitted, now: Situation) -> Job:
+        """Plan a step from the situation `now`, for an arm with those `links`. This runs on the worker thread."""
         from kvil_ros.planning.planner import TaskPlanner  # an arm without a gripper has neither Pinocchio nor OMPL
 
         keeps_gripper, planner = self._gripper.stays_as_it_is(goal, now), TaskPlanner(links, goal, now, False)
@@ -372,11 +384,12 @@ class TaskExecutor:
         self.update()
 
     def _end(self, cause: str, message: str, errors: dict[str, float] | None = None) -> None:
+        """Note the verdict in the goal's record, and stop the controller with it."""
         self._sequencer.note("verdict", message)
         self._controller.stop(cause, self._sequencer.labelled(message), errors)
 
     def update(self) -> None:
-        """Go on as far as nothing is awaited."""
+        """Run the goal up to the next thing that it has to wait for."""
         if self._work is None:
             return
         try:

@@ -94,7 +94,7 @@ class Gripper:
         return self.width > _NOTHING and not (self._is_open or self._is_still_empty)
 
     def is_known_empty(self) -> None:
-        """The load was seen or felt to be gone."""
+        """Note that the load was seen or felt to be gone, so that the gripper may be opened."""
         self.holds, self._empty_at = False, self.width
 
     def still_holds(self, width: float) -> bool:
@@ -139,7 +139,7 @@ class Gripper:
         return bool(near)
 
     def begin(self, as_held: bool) -> None:
-        """A task begins, for which `stays_as_it_is` gave `as_held`."""
+        """Begin a task. With `as_held`, the gripper keeps what it has, and otherwise it is known to be empty."""
         self.holds = as_held and self.width > _THIN
         self._empty_at = math.nan if as_held else self.width
 
@@ -166,7 +166,10 @@ class Gripper:
             raise FaultError("gripper", f"the fingers are {1000 * self.width:.0f} mm apart, not {1000 * width:.0f}")
 
     def close(self, width: float, force: float) -> Steps:
-        """Grip with so many newtons. If it meets nothing it `is_empty`, unless `width` metres are too thin to tell."""
+        """Grip with `force` newtons, and wait until the fingers have settled.
+
+        Fingers that meet nothing are known to be empty, unless the expected `width` in metres is too thin to tell.
+        """
         assert self._fingers is not None
         self._empty_at, before = math.nan, self.width
         self._fingers.grip(force)
@@ -182,11 +185,16 @@ class Gripper:
         return self.close(0.0 if self._is_open else self.width, self._controller.settings.grip_force)
 
     def _require_moved(self, before: float) -> None:
+        """Raise a fault if the fingers are still `before` metres apart, as with a gripper that is unplugged."""
         if abs(self.width - before) < _NOTHING:
             raise FaultError("gripper", _UNMOVED)
 
     def _finish(self, fingers: Fingers, giving_way: bool) -> Steps:
-        """Fingers that close on a standing object, or open from one, also push it. The arm then has to give way."""
+        """Wait until the fingers have settled.
+
+        Fingers that close on a standing object, or open from one, also push it. With `giving_way`, the arm yields to
+        that.
+        """
         for _ in until(self._controller, lambda: not fingers.busy, _TIMEOUT, "gripper", _UNFINISHED):
             self.watch()
             if giving_way:

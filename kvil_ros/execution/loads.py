@@ -59,7 +59,10 @@ def _check_sag(context: Context, points: np.ndarray) -> None:
 
 
 def _check_weight(context: Context, weight: float, error: float) -> None:
-    """A grasp that was chosen for a much lighter load is made again, if it would let this one turn."""
+    """Raise a fault if the load exceeds `max_payload`, or is so heavy that it would turn in the grip.
+
+    `weight` is the measured newtons, and `error` by how many that may be off.
+    """
     state, limit = context.state, context.controller.settings.max_payload
     assert state.held is not None
     name, planned, kilograms = state.held.name, state.weight, weight / _GRAVITY

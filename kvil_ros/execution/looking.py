@@ -35,7 +35,11 @@ def require_in_place(context: Context, name: str) -> Steps:
 
 
 def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -> Callable[[], Verdict]:
-    """The one that suits how the task ends. `found` has the objects that an image from after that time shows."""
+    """The test from `verification` that suits how the task ends, ready to be called on the worker thread.
+
+    Args:
+        found: By name, the (P, 3) points of the objects that an image from after the time `since` shows.
+    """
     goal, state, held = context.goal, context.state, context.state.held
     assert goal is not None
     seen = context.senses.surveyed_since(since)
@@ -82,7 +86,10 @@ def look_at_result(context: Context, patience: float) -> Generator[None, None, V
 
 
 def look_at_set_down(context: Context, name: str, places: list[np.ndarray]) -> Generator[None, None, Verdict]:
-    """The verdict of a recovery, which has let go of an object. `places` are as in `check_set_down`."""
+    """Wait for a new image, and give the verdict of a recovery that has let go of the object `name`.
+
+    `places` has the (P, 3) points at which it may now be: as it was let go, and upright as it once stood.
+    """
     controller, senses, since = context.controller, context.senses, context.controller.now
     settings = controller.settings
     yield from wait_for(controller, partial(senses.surveyed_since, since), settings.patience)

@@ -19,7 +19,7 @@ _SURROUNDINGS = ("time", "eye", "table", "points", "surfaces")
 
 
 def remember(path: Path, held: Held | None, scene: SceneMap | None, trail: Trail) -> None:
-    """Write the file, or delete it if nothing is held."""
+    """Write the load, the map of the cell and the tool's past poses to the file. Delete it if nothing is held."""
     if held is None or scene is None:
         with concerning(path):
             path.unlink(missing_ok=True)

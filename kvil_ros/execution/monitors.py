@@ -78,7 +78,12 @@ class LoadMonitor:
         self.has_slipped, self.slid_for, self._slid_since = False, 0.0, math.inf
 
     def see(self, observation: Observation, fingers_hold: bool) -> None:
-        """Take an observation with its objects where they are. `fingers_hold` if something keeps them apart."""
+        """Compare an observation of the load with where the gripper holds it.
+
+        Args:
+            observation: In the base frame, with the calibration's error taken out.
+            fingers_hold: Whether something keeps the fingers apart.
+        """
         controller, plan = self._controller, self._controller.plan
         assert plan is not None
         points, state = (
@@ -100,14 +105,18 @@ class LoadMonitor:
         self.has_slipped |= observation.time - self._astray_since > ASTRAY_FOR
 
     def _is_putting_down(self) -> bool:
-        """That goes by force, and is the best that can be done with a load however far it has turned in the grip."""
+        """Whether the load is being lowered by force. That goes on however far it has turned in the grip."""
         controller = self._controller
         record, plan = controller.records[controller.stage], controller.plan
         is_back = plan is not None and plan.stages[controller.stage].role == BACK and record["share"] >= 1
         return bool(record["bears"] or is_back)
 
     def _is_off_the_fingers(self, points: np.ndarray, state: list[float]) -> bool:
-        """Whether it has moved at the very fingers, and not just turned about them."""
+        """Whether the load has slid at the fingers, and not just turned about them.
+
+        `points` are its (P, 3) in the base frame, and `state` begins with the tool's position and quaternion at that
+        time.
+        """
         controller = self._controller
         assert controller.plan is not None
         held = controller.plan.held

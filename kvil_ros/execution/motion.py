@@ -59,7 +59,7 @@ class MotionRun:
         return self._motion.roles[self._controller.stage]
 
     def observe(self, observation: Observation) -> None:
-        """Follow the masters and the load's slip, and tell the monitors."""
+        """Let the plan follow a target that moves and a load that slips, and tell their monitors."""
         context, plan, stage = self._context, self._motion.plan, self._controller.stage
         seen, believed = context.corrected(observation), True
         is_engaged = context.cell is not None and (self._state.trail.is_engaged or self._follower.is_blind(stage))
@@ -86,7 +86,7 @@ class MotionRun:
             self._checking = self._context.worker.submit(self._path.check, then, controller.stage)
 
     def run(self) -> Steps:
-        """Until the plan has ended."""
+        """Watch the motion until its plan has ended. Raises a fault if a monitor or the controller stops it."""
         controller = self._controller
         while not controller.waiting:
             self._keep_up()
@@ -107,7 +107,7 @@ class MotionRun:
             self._state.trail.is_engaged, self._state.trail.pressed = False, np.zeros(3)
 
     def _keep_up(self) -> None:
-        """With the controller, which goes from one move to the next by itself."""
+        """Take up the phase and the target of the move that the controller has gone on to."""
         context = self._context
         while self._move < self._controller.stage:
             self._reach()
@@ -121,7 +121,7 @@ class MotionRun:
                 context.target = self._target
 
     def _reach(self) -> None:
-        """The present move is over, or its press is felt. If it is for a goal, that is done, and is never redone."""
+        """If the present move ends at one of the skill's goals, count that as done. It is never done twice."""
         if self._move < 0 or self._has_reached or not self._motion.roles[self._move].reaches:
             return
         state, plan, context = self._state, self._motion.plan, self._context
@@ -196,7 +196,10 @@ class MotionRun:
         return 1.0 if speed == math.inf else min(speed / self._motion.speed_at(move, share), 1.0)
 
     def _watch_load(self) -> float:
-        """The share of its speed at which the arm may go on. A load that has slid is measured again, but only once."""
+        """The share of its speed at which the arm may go on, for the load's sake. Raises a fault if that is dropped.
+
+        A load that has slid along the fingers is measured again, but only once.
+        """
         state, name = self._state, self._motion.plan.slave
         self._context.gripper.watch_load()
         has_slid = self._load.slid_for > ASTRAY_FOR and not (state.has_slipped or state.trail.is_engaged)
@@ -206,7 +209,10 @@ class MotionRun:
         return self._slowed_to(CAREFUL if self._load.slid_for else math.inf)
 
     def _watch_target(self) -> float:
-        """The same."""
+        """1 if the arm may go on, or 0 if it must wait to see its target again.
+
+        Raises a fault if the target has been moved, is gone, or has been hidden for too long.
+        """
         target, context, settings = self._target, self._context, self._settings
         if Monitor.TARGET not in self._motion.monitors or target is None or not self._role.target or self._has_reached:
             return 1.0
@@ -223,7 +229,10 @@ class MotionRun:
         return float(not (target.is_in_doubt or target.is_gone or unseen > fresh))
 
     def _watch_path(self) -> float:
-        """The same."""
+        """The share of its speed at which the arm may go on, by the last collision check of the rest of its path.
+
+        Raises a fault if something stays in the way.
+        """
         if self._path is None:
             return 1.0
         now, context = self._controller.now, self._context

@@ -38,6 +38,7 @@ class PathMonitor:
         self._poses = np.zeros((0, 4, 4))
 
     def _prepare(self) -> None:
+        """Sample the paths, and index all that the plan already knew of, so that new points stand out."""
         cell, samples = self._cell, [path.samples for path in self._paths]
         self._poses, self._moves = np.concatenate(samples), np.repeat(range(len(samples)), list(map(len, samples)))
         self._along = progress(self._poses)
@@ -53,6 +54,7 @@ class PathMonitor:
         self._look(cell.scene.surroundings)
 
     def _look(self, seen: Surroundings) -> None:
+        """Mark the places along the path which this depth image shows to be free space."""
         self._seen |= True if seen.view is None else seen.view.beyond(self._tips) > 0
 
     def _newcomers(self, then: Situation, seen: Surroundings) -> np.ndarray:
@@ -67,10 +69,14 @@ class PathMonitor:
 
     @property
     def _targets(self) -> set[str]:
+        """The names of the objects that the paths lead to."""
         return {path.move.stage.master if path.move else path.meets for path in self._paths}
 
     def _gaps(self, poses: np.ndarray, then: Situation, points: np.ndarray) -> np.ndarray:
-        """The (P,) least metres from (P, 3) points to the gripper and its load, at (T, 4, 4) poses of the tool."""
+        """The (P,) least metres from (P, 3) points to the arm, its gripper and its load, over (T, 4, 4) tool poses.
+
+        `then` has the joints' angles and the fingers' width to begin from.
+        """
         cell, held = self._cell, self._held
         gaps = cell.jaws.gaps(cell.as_seen(poses), then.width, points)
         if held is not None and cell.load is not None:
@@ -81,7 +87,12 @@ class PathMonitor:
         return gaps
 
     def check(self, then: Situation, move: int) -> Clearance:
-        """For a depth image with the tool's pose at its time, while the arm is at the path with the index `move`."""
+        """How fast the arm may go on: not at all before an obstacle, and slowly near one or through unseen space.
+
+        Args:
+            then: A depth image, with the tool's pose at its time.
+            move: The index of the path that the arm is on.
+        """
         assert then.seen is not None
         if not len(self._poses):
             self._prepare()

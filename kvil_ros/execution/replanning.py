@@ -44,7 +44,10 @@ class Replanner:
         self._has_stepped_back = False
 
     def replan(self, segment: Replan, sets_down: bool) -> Planning:
-        """What takes the segment's place. With `sets_down`, a return ends above a free support."""
+        """Plan the segments that take the place of a `Replan` segment.
+
+        With `sets_down`, a way back ends above a free support for the load.
+        """
         if segment.rest is Rest.CORRECTION:
             self.plan = yield from self._correction()
         elif segment.rest is Rest.RETURN:
@@ -60,7 +63,7 @@ class Replanner:
         return self.plan
 
     def stepping_back(self) -> Planning:
-        """To where the arm was when the camera saw the objects."""
+        """Plan the way to where the arm was when the camera saw the objects."""
         return self._patiently(lambda now: self._recovery(now).stepping_back(self._state.start), tries_again=False)
 
     def _recovery(self, now: Situation) -> RecoveryPlanner:
@@ -69,7 +72,13 @@ class Replanner:
     def _patiently(
         self, plan: Callable[[Situation], TaskPlan], tries_again: bool = True, since: float = 0.0
     ) -> Planning:
-        """With a new depth image if there is one. What is in the way may leave, so it is tried for a while."""
+        """Wait for a new depth image, and call a planner with it on the worker thread.
+
+        Args:
+            plan: Makes the plan from a situation.
+            tries_again: Whether to keep trying for `patience` seconds. What is in the way may leave.
+            since: The time after which the image must have been taken, or 0 for now.
+        """
         context, controller = self._context, self._controller
         deadline = controller.now + self._settings.patience * tries_again
         while True:
@@ -86,13 +95,14 @@ class Replanner:
             since = 0.0
 
     def _goal(self) -> Admitted:
-        """What is left of it, with the objects where they were last seen."""
+        """What is left of the goal, with the objects where they were last seen."""
         goal, state, tool = self._context.goal, self._state, self._controller.tool
         assert goal is not None
         seen = Observation(self._controller.now, dict(state.points), {}, goal.seen.model_id)
         return replace(goal.remaining(state.reached, state.laps), seen=seen, tool=tool, tool_when_seen=tool)
 
     def _correction(self) -> Planning:
+        """Plan the same grasp again, now that the camera sees the gripper hover before the object."""
         goal, before, weight = self._goal(), self.plan, self._state.weight
         try:
             return (
@@ -127,7 +137,7 @@ class Replanner:
             raise FaultError("lost_perception", what)
 
     def measure(self, since: float) -> Steps:
-        """How the load sits in the gripper. If no image after that time shows it there, it sits as it did."""
+        """Measure how the load sits in the gripper. If no image after `since` shows it there, it sits as it did."""
         context, held = self._context, self._state.held
         if held is None or context.goal is None or (yield from context.wait_for_points(held.name, since)) is None:
             return
@@ -136,7 +146,15 @@ class Replanner:
         self._state.held = (yield from context.work(partial(self._as_it_sits, held, points, tool))) or held
 
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
-        """From its (P, 3) points now. If they have left the fingers with no sign of a slip, the track has slid."""
+        """The load with its pose in the gripper fitted anew, or None if the observation cannot be right.
+
+        A track that has left the fingers with no other sign of a slip is taken to be perception's error.
+
+        Args:
+            held: The load as it was thought to sit.
+            points: (P, 3), where it is seen now, in the base frame.
+            tool: (4, 4), the tool's pose now.
+        """
         assert self._context.goal is not None
         points = whole_object(self._context.goal.skill, held.name, points)
         row = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
@@ -148,9 +166,11 @@ class Replanner:
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)
 
     def _given(self, *segments: Segment) -> TaskPlan:
+        """A plan of segments that need no collision check."""
         return TaskPlan(list(segments), self._controller.tool, scene=self._state.scene, held=self._state.held)
 
     def _task(self) -> Planning:
+        """Plan all that is left of the task, by whether the gripper holds something and the goals are done."""
         context, state, held = self._context, self._state, self._state.held
         assert context.goal is not None
         if held is not None and held.pulled_to is not None:
@@ -165,6 +185,7 @@ class Replanner:
         return (yield from self._taking())
 
     def _pull(self, end: np.ndarray) -> Motion:
+        """The rest of a pinch's pull, straight to the tool's (4, 4) pose `end`."""
         tool = self._controller.tool
         direction = unit(end[:3, 3] - tool[:3, 3])
         path = PathSegment(CARRY, spaced(np.array([tool, end])), speed=2 * CAREFUL, strained=direction)
@@ -172,6 +193,7 @@ class Replanner:
         return Motion(plan=plan, roles=[MoveRole(CARRY)], monitors=Monitor.LOAD)
 
     def _taking(self) -> Planning:
+        """Find the objects again, stepping back once if the arm hides them, and plan the task from its grasp on."""
         context, state, since = self._context, self._state, self._controller.now
         goal = self._goal()
         names = objects_of(goal.skill, goal.slave)
@@ -201,6 +223,10 @@ class Replanner:
             raise FaultError("too_heavy", f"no grasp that could hold the {goal.slave} will do: {fault}") from fault
 
     def _carrying(self) -> Planning:
+        """Find the targets again, measure the load, and plan the skill's motion.
+
+        A sagging load is first lifted more.
+        """
         state, since, goal = self._state, self._controller.now, self._goal()
         yield from self._look_for(goal.skill.masters_of(goal.slave), since)
         yield from self.measure(since)

@@ -16,9 +16,13 @@ _CLEARANCE = 0.005  # metres by which the load is raised between two tries
 
 
 def seat(context: Context, lowering: Motion, move: Callable[[Motion], Steps]) -> Steps:
-    """After a `lowering`, try again until the load goes all the way down. Raises a fault if it never does.
+    """Lower the load at other places until it goes all the way down. Raises a fault if it never does.
 
-    The first try is where the camera shows that the load belongs, and the others are round that.
+    The first try is where the camera shows that the load belongs, and the others lie on a ring round that.
+
+    Args:
+        lowering: The motion that has just lowered it. Its `seat` says how low it has to go.
+        move: Runs a motion.
     """
     controller, push, place = context.controller, lowering.paths[-1], lowering.seat
     assert place is not None

@@ -38,7 +38,7 @@ class Senses:
         self._recent: deque[Observation] = deque(maxlen=_KEPT)
 
     def trusting(self, observation: Observation) -> Observation:
-        """With the confidences of `any_heading`."""
+        """The observation, in which the objects of `any_heading` no longer count as unsure."""
         unsure = {
             name: value
             for name, value in self.any_heading.items()
@@ -47,7 +47,7 @@ class Senses:
         return replace(observation, confidence=observation.confidence | unsure) if unsure else observation
 
     def observe(self, observation: Observation) -> None:
-        """Take a newer one."""
+        """Keep a new observation."""
         self.observation = observation
         self._recent.append(observation)
 
@@ -56,7 +56,13 @@ class Senses:
         return self.surroundings if self.surroundings is not None and self.surroundings.time > time else None
 
     def points_of(self, name: str, model_id: str, since: float, confidence: float = 0.0) -> np.ndarray | None:
-        """An object's (P, 3), if the newest image is from after a time and shows it with that confidence."""
+        """An object's (P, 3) points in the newest observation, or None.
+
+        Args:
+            model_id: The object model that the observation must come from.
+            since: The time after which its image must have been taken.
+            confidence: The least that perception must have in the object.
+        """
         observation = self.observation
         if (
             observation is None

@@ -92,7 +92,7 @@ class Sequencer:
         return self._run_steps(job, links)
 
     def _prepare(self, job: Job, links: "Links | None") -> None:
-        """For one step, a recovery, or a way home."""
+        """Set up the state, the context and the run for one step, a recovery, or a way home."""
         if job.home is not None:
             self.state = TaskState(TrailRecorder(job.plan.tool[None]), scene=job.plan.scene)
         elif job.goal is None:
@@ -108,7 +108,11 @@ class Sequencer:
         self.running = context, TaskRun(context, job.plan)
 
     def _run(self, resumes: bool = False, counts: bool = True) -> Work:
-        """What has been prepared. Unless it `counts`, it adds nothing to the progress."""
+        """Run what `_prepare` has set up, and return its verdict.
+
+        With `resumes`, the arm first goes back to a safe pose. Unless the run `counts`, it adds nothing to the
+        progress.
+        """
         assert self.running is not None
         run = self.running[1]
         done, steps = (0, 1) if self.step is None else (self.step.step, len(self.step.skill.sequence))
@@ -119,6 +123,7 @@ class Sequencer:
         return run.verdict
 
     def _run_steps(self, job: Job, links: "Links | None") -> Work:
+        """Run the job, and then each later step. Between two, the arm clears the view and the camera looks again."""
         verdict = yield from self._run(job.resumes)
         if self.step is not None and self.step.is_over:
             verdict = Verdict("done", "the camera shows the task done already")

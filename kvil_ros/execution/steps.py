@@ -37,7 +37,10 @@ class Event:
 
 
 def wait_for(controller: Controller, is_over: Callable[[], object], seconds: float) -> Generator[None, None, bool]:
-    """Wait at most so long, by the controller's clock. Returns whether it is over."""
+    """Wait until `is_over` returns true, for at most so many `seconds` of the controller's clock.
+
+    Returns whether it did.
+    """
     deadline = controller.now + seconds
     while not is_over():
         if controller.now > deadline:
@@ -47,11 +50,11 @@ def wait_for(controller: Controller, is_over: Callable[[], object], seconds: flo
 
 
 def sleep(controller: Controller, seconds: float) -> Steps:
-    """By the controller's clock."""
+    """Wait for so many `seconds` of the controller's clock."""
     yield from wait_for(controller, lambda: False, seconds)
 
 
 def until(controller: Controller, is_over: Callable[[], object], seconds: float, cause: str, message: str) -> Steps:
-    """As `wait_for`, but after `seconds` that is a fault."""
+    """Wait until `is_over` returns true. After so many `seconds`, raise a fault with that `cause` and `message`."""
     if not (yield from wait_for(controller, is_over, seconds)):
         raise FaultError(cause, message)

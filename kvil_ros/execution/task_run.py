@@ -79,13 +79,14 @@ class TaskRun:
             self._context.target.see(observation)
 
     def survey(self, seen: Surroundings) -> None:
-        """And a depth image."""
+        """Hand a depth image to the monitors."""
         if self._motion is not None:
             self._motion.survey(seen)
         elif self._context.target is not None:
             self._context.target.survey(seen)
 
     def _adopt(self, plan: TaskPlan) -> None:
+        """Take over a new plan's map, collision checker and load."""
         self._context.cell = plan.cell or self._context.cell
         self._state.scene, self._state.held = plan.scene or self._state.scene, plan.held or self._state.held
         self._later = plan.seconds
@@ -106,6 +107,7 @@ class TaskRun:
             self.verdict = yield from look_at_set_down(self._context, *self._let_go)
 
     def _run(self, segment: Segment) -> Steps:
+        """Check a segment's precondition, run it, and check its postcondition. Any of the three may raise a fault."""
         context = self._context
         context.phase = segment.phase or context.phase
         if segment.precondition is Condition.TARGET_IN_PLACE:
@@ -131,6 +133,7 @@ class TaskRun:
             yield from self._require_goal_met()
 
     def _move(self, motion: Motion) -> Steps:
+        """Run a motion under its monitors, and keep `progress` up to date."""
         before, seconds = self.progress, float(motion.plan.time[-1])
         left = (
             seconds + self._later + sum(float(one.plan.time[-1]) for one in self._segments if isinstance(one, Motion))
@@ -147,7 +150,7 @@ class TaskRun:
             self._motion = None
 
     def _grip(self, grip: Grip) -> Steps:
-        """The load counts as held from the start, since a stop does not stop the fingers."""
+        """Close the fingers. The load counts as held from the start, since a stop does not stop the fingers."""
         state, detector = self._state, self._controller.contact_detector
         self._tare = detector.vertical_force() if detector is not None and detector.has_sensor else 0.0
         self._approach, state.held, self._context.target = state.trail, grip.held, None
@@ -157,11 +160,12 @@ class TaskRun:
         self._begin_trail()
 
     def _begin_trail(self) -> None:
-        """At the pose to which the load is lifted. Going back then lifts it."""
+        """Begin the record of the tool's poses where the load will be lifted to. Going back then lifts it."""
         self._state.trail = trail = TrailRecorder(shifted(self._controller.tool, LIFTING * UP)[None])
         trail.is_engaged, trail.pressed = self._state.held is not None and self._state.held.pulled_to is None, UP
 
     def _require_gripped(self) -> None:
+        """Raise a fault if the fingers have closed on nothing, and else note the width of what they hold."""
         state, gripper = self._state, self._context.gripper
         if gripper.is_empty:
             state.held, state.trail = None, self._approach
@@ -171,11 +175,13 @@ class TaskRun:
         self._context.remember()
 
     def _compensate(self) -> None:
+        """Have the controller feed the load's weight forward."""
         held = self._state.held
         if held is not None and held.opening:
             self._controller.compensate(held.weight, held.in_tool.mean(0))
 
     def _release(self, release: Release) -> Steps:
+        """Note where the load is left, and open the fingers."""
         state, tool = self._state, self._controller.tool
         assert state.held is not None and state.scene is not None
         points = transform(invert(state.scene.correction) @ tool, state.held.in_tool)
@@ -189,6 +195,7 @@ class TaskRun:
         yield from self._context.gripper.move(release.width)
 
     def _replan(self, segment: Replan) -> Steps:
+        """Plan from where the arm is, and put the new segments before the rest, or in their place."""
         if self._replanner is None:
             plan = yield from replan_in_gripper(self._context, segment)
         else:
@@ -197,7 +204,11 @@ class TaskRun:
         self._segments = plan.segments + ([] if segment.rest in (Rest.TASK, Rest.CORRECTION) else self._segments)
 
     def _require_goal_met(self) -> Steps:
-        """If the camera cannot tell, the arm steps back and looks again. What has visibly failed is tried again."""
+        """Verify the result with the camera, and set the `verdict`.
+
+        If the camera cannot tell, the arm steps back and looks again. What has visibly failed raises a fault, to be
+        retried.
+        """
         context, state, settings = self._context, self._state, self._settings
         verdict = yield from look_at_result(context, settings.perception_timeout)
         is_beyond_help = state.doubts or any(act.monitor.has_moved for act in state.acts)
@@ -223,7 +234,11 @@ class TaskRun:
         return self._replanner is not None and self._retries < self._settings.retries
 
     def _explained(self, fault: FaultError) -> Generator[None, None, FaultError]:
-        """A contact, or the lack of one, may come from a target or a load that has moved. Any other stops the arm."""
+        """Look for the reason of a contact, or of a missing one, and return the fault with its remedy.
+
+        If the camera shows that the target has moved or the load has slipped, it may be retried. Any other stops the
+        arm.
+        """
         target, since = self._context.target, self._controller.now + _BRAKING
         if fault.cause not in ("contact", "no_contact") or target is None or self._replanner is None:
             return fault
@@ -262,7 +277,7 @@ class TaskRun:
         raise fault
 
     def _remedy(self, fault: FaultError) -> Remedy:
-        """The fault's own, if the arm can apply it. A load that is gone is forgotten."""
+        """The fault's own remedy if the arm can apply it, and else a lesser one. A load that is gone is forgotten."""
         context, state, held = self._context, self._state, self._state.held
         if context.goal is not None and joint_of(context.goal) and (held is not None or context.keeps_gripper):
             return Remedy.NONE  # any way back would be a stiff one along the joint
@@ -282,7 +297,10 @@ class TaskRun:
         return Remedy.BACK_OFF if context.is_finished else fault.remedy
 
     def _back_off(self, then_goes_on: bool) -> Steps:
-        """Get out of the target, with the load upright. The rest of the way back replaces all other segments."""
+        """Get out of the target with the load upright, and replace all segments by the rest of the way back.
+
+        With `then_goes_on`, the task is planned again after that.
+        """
         context, held, self._segments = self._context, self._state.held, []
         path = way_out(self._state.trail.trail(), self._controller.tool)
         for motion in (yield from context.work(partial(retracing, path, context.builder))):

@@ -36,7 +36,7 @@ class Act:
 
 
 def task_key(goal: Admitted) -> tuple[str, int, bytes]:
-    """What two goals for one task have in common. The skill is loaded anew for each."""
+    """A value that is equal for two goals of the same task, although each loads the skill anew."""
     return goal.slave, goal.repeats, goal.skill.goal_of(goal.slave).constraints[0].positions.tobytes()
 
 
@@ -74,7 +74,7 @@ class TaskState:
 
     @staticmethod
     def beginning(goal: Admitted) -> "TaskState":
-        """Of a task that begins with this goal."""
+        """The state of a task that begins with this goal."""
         points, trail = goal.seen.points, TrailRecorder(goal.tool[None])
         return TaskState(trail, task_key(goal), start=goal.tool, first=dict(points), points=dict(points))
 
@@ -84,7 +84,7 @@ class TaskState:
         return bool(self.acts) and self.acts[-1].ended == math.inf
 
     def note_act(self, target: TargetMonitor | None, now: float, settings: ControlSettings) -> None:
-        """Whether the arm does an `Act` now, and to which target."""
+        """Begin an `Act` on the monitor's `target` at the time `now`, or with None, end the one that is under way."""
         if target is None and self.is_acting:
             self.acts[-1].ended = now
         elif target is not None and not self.is_acting:

@@ -1,4 +1,4 @@
-"""Keeping the way that the tool came, for `planning.retracing`."""
+"""The poses that the tool has passed, along which the arm can back out again."""
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class TrailRecorder:
         return self._poses[0]
 
     def extend(self, tool: np.ndarray) -> None:
-        """The arm has gone on to a (4, 4) pose."""
+        """Add the tool's (4, 4) pose, if it has moved far enough from the last one."""
         if self._count < _MOST_POSES and pose_distances(self._poses[self._count - 1][None], tool)[0] > _SPACING:
             self._poses[self._count], self._engaged[self._count] = tool, self.is_engaged
             self._count += 1
@@ -46,11 +46,11 @@ class TrailRecorder:
         self._count = min(self._count, count)
 
     def shorten(self, tool: np.ndarray) -> bool:
-        """The arm has come back to a (4, 4) pose. Returns whether it was engaged there."""
+        """Drop all poses after the one nearest to the tool's (4, 4) pose. Returns whether the arm was engaged there."""
         self._count = int(pose_distances(self._poses[: self._count], tool).argmin()) + 1
         return bool(self._engaged[self._count - 1])
 
     def trail(self) -> Trail:
-        """As it is now."""
+        """A copy of the poses so far, for a planner."""
         engaged = np.r_[self._engaged[: self._count], self.is_engaged]
         return Trail(self._poses[: self._count].copy(), engaged, self.pressed.copy())

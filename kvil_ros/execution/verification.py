@@ -46,6 +46,7 @@ def tilt_between(before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
+    """The (4, 4) pose of a stage's local frame, on its target's observed (P, 3) points."""
     return stage_frame(skill, stage, whole_object(skill, stage.master, master))
 
 
@@ -71,7 +72,7 @@ def _depth_shows(view: DepthView | None, points: np.ndarray) -> bool | None:
 
 
 def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
-    """What speaks against the acts that cannot be seen afterwards, if anything does."""
+    """An `unverified` verdict if anything speaks against a pour, press, slide or stir having worked, and else None."""
     skill, doubts = goal.skill, list(state.doubts)
     for act in state.acts:
         if act.monitor.has_moved:
@@ -87,7 +88,13 @@ def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
 
 
 def check_held_at_goal(goal: Admitted, keypoint: np.ndarray, master: np.ndarray | None, was_borne: bool) -> Verdict:
-    """For a slave that stays in the gripper, with its first keypoint at a (3,) place. `master` is a new observation."""
+    """The verdict for an object that stays in the gripper at its goal.
+
+    Args:
+        keypoint: (3,) metres in the base frame, where its first keypoint is.
+        master: (P, 3), the target in a new image, or None if that does not show it.
+        was_borne: Whether it was lowered onto a support by touch. Its height then does not count.
+    """
     stage = goal.skill.stages[goal.slave][-1]
     if master is None:
         return Verdict("unverified", f"the {stage.master} was not seen at the end")
@@ -98,9 +105,15 @@ def check_held_at_goal(goal: Admitted, keypoint: np.ndarray, master: np.ndarray 
 
 
 def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observation, view: DepthView | None) -> Verdict:
-    """For a slave that was let go at its goal. `observation` has those of the two objects that a new image shows.
+    """The verdict for an object that was let go at its goal: it must be upright, and meet its first constraint.
 
-    One hides the other more often than not. If it is not tracked, the depth must show it where it was left.
+    One of the two objects hides the other more often than not. If that is not tracked, depth must show it where it was
+    left.
+
+    Args:
+        state: Has where the object was let go, and where the target was.
+        observation: Those of the two objects that a new image shows.
+        view: That image's depth, if there is any.
     """
     skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(observation.points)
     assert state.left is not None
@@ -143,7 +156,10 @@ def check_joint(goal: Admitted, found: dict[str, np.ndarray]) -> Verdict:
 
 
 def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) -> Verdict:
-    """For a slave that was felt to stand again. `points` are its (P, 3) in a new image."""
+    """The verdict for an object that was put back: it must not lean.
+
+    `points` are its (P, 3) in a new image, if seen.
+    """
     if points is not None and (tilt := tilt_between(state.first[goal.slave], points)) > 2 * _LEANING:
         return Verdict("missed", f"the {goal.slave} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
     return Verdict("done", "the goal was reached")
@@ -152,9 +168,13 @@ def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) 
 def check_set_down(
     name: str, places: list[np.ndarray], points: np.ndarray | None, view: DepthView | None, tolerance: float
 ) -> Verdict:
-    """For a recovery. `points` are the object's (P, 3) in a new image.
+    """The verdict of a recovery: the object `name` must stand upright where it was let go.
 
-    `places` are those where it was let go, and upright as it stood: one that has sagged in the grip rights itself.
+    Args:
+        places: Its (P, 3) points as it was let go, and upright as it stood. One that sagged in the grip rights itself.
+        points: Its (P, 3) points in a new image, or None if it is not tracked there.
+        view: That image's depth, which then decides.
+        tolerance: Metres by which it may be off.
     """
     shift = np.nan if points is None else min(displacement(place, points) for place in places)
     if shift > tolerance:
@@ -167,7 +187,7 @@ def check_set_down(
 
 
 def check_pinched(name: str, part: np.ndarray, view: DepthView | None) -> Verdict:
-    """For a part of an object that was pinched and pulled, and should now have those (P, 3) points."""
+    """The verdict for a `part` of an object that was pulled out: depth must show it at those (P, 3) points."""
     if (is_there := _depth_shows(view, part)) is None:
         return Verdict("unverified", f"the camera cannot see whether a part of the {name} is in the gripper")
     if not is_there:

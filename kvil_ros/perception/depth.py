@@ -15,11 +15,16 @@ _SPILL_GROWTH = 0.01  # and so much more for each metre of distance
 
 
 def _nearest_around(depth: np.ndarray, size: int) -> np.ndarray:
+    """The least known depth within a square of `size` pixels about each pixel of an (H, W) image."""
     return cv2.erode(np.where(depth > 0, depth, _FAR), np.ones((size, size), np.uint8))
 
 
 @compiled
 def _zero_flying_pixels(padded: np.ndarray, depth: np.ndarray) -> None:
+    """Zero each pixel of `depth` that is far from both the nearest and the farthest of its eight neighbours.
+
+    `padded` is the same image with a border of one pixel.
+    """
     for row in range(depth.shape[0]):
         for column in range(depth.shape[1]):
             own = nearest = farthest = padded[row + 1, column + 1]

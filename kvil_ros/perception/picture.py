@@ -34,7 +34,10 @@ _DEPTH_ERROR_GROWTH = 0.004  # and so much more with the square of the metres
 
 @compiled
 def _color_features(colors: np.ndarray, color_features: np.ndarray) -> None:
-    """In single precision and from tables, since every pixel of every frame passes here."""
+    """Write the features of (N, 3) RGB `colors` into an (N, 3) array: two opponent hues, and the log of the brightness.
+
+    It works in single precision and from tables, since every pixel of every frame passes here.
+    """
     one, vivid = np.float32(1), np.float32(_VIVID**-2)
     for n in range(len(colors)):
         red, green, blue = np.int32(colors[n, 0]), np.int32(colors[n, 1]), np.int32(colors[n, 2])
@@ -71,6 +74,7 @@ def changed_share(before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _cropped(camera: Camera, window: Window, image: np.ndarray) -> Camera:
+    """The intrinsics of an `image` that is a `window` of what the `camera` takes."""
     height, width = image.shape
     return replace(camera, width=width, height=height, cx=camera.cx - window[1].start, cy=camera.cy - window[0].start)
 

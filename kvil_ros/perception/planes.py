@@ -1,4 +1,4 @@
-"""The large planes of a depth image: table, floor and walls. What is left may be an object."""
+"""The large planes of a depth image, by RANSAC: table, floor and walls. What is left may be an object."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -41,6 +41,10 @@ class Plane:
 
 
 def _fitted(points: np.ndarray, inliers: np.ndarray, tolerances: np.ndarray) -> tuple[Plane, np.ndarray]:
+    """Refit a plane to its (N,) `inliers` among (N, 3) points, within (N,) `tolerances`.
+
+    Returns it and the new inliers.
+    """
     for _ in range(3):
         centre, normal = points[inliers].mean(0), principal_axes(points[inliers])[1][2]
         normal = -np.sign(normal @ centre) * normal

@@ -26,7 +26,10 @@ _COMPANY = 4  # points within three voxels, with fewer of which a point is the c
 
 
 def _table(planes: list[Plane], camera_to_base: np.ndarray, objects: list[np.ndarray]) -> np.ndarray:
-    """The highest level plane that is beneath all objects."""
+    """The (4,) plane in the base frame of the highest level one of the `planes` that is beneath all `objects`.
+
+    Both are in the camera's frame, and each object is its (M, 3) surface.
+    """
     tables = []
     for plane in planes:
         normal = camera_to_base[:3, :3] @ plane.normal
@@ -46,7 +49,13 @@ def _view(frame: Frame, camera_to_base: np.ndarray) -> DepthView:
 
 
 def survey(frame: Frame, camera_to_base: np.ndarray, found: dict[str, Detection], backdrop: Backdrop) -> Surroundings:
-    """From a frame, its camera's (4, 4) pose, and the objects that were found in it. `backdrop` keeps its planes."""
+    """What the planner needs of a frame: the table, a point cloud of the rest, the objects' surfaces and coarse depth.
+
+    Args:
+        camera_to_base: (4, 4).
+        found: By name, the objects that the tracker found in the frame.
+        backdrop: Keeps the large planes from frame to frame.
+    """
     surfaces = {name: one.surface() for name, one in found.items() if one.surface is not None}
     table = _table(backdrop.planes_in(frame), camera_to_base, list(surfaces.values()))
     step = max(round(np.sqrt(frame.depth.size / _SAMPLES)), 1)

@@ -24,7 +24,7 @@ _MOST_MISFIT = 0.35  # of an object's mean radius
 
 
 def beyond_one_arm(skill: Skill, slave: str = "") -> str:
-    """Why the controller cannot move that slave of a skill, or do the whole skill if none is named. "" if it can."""
+    """Why one arm cannot move the object `slave` of a skill, or do the whole skill if none is named. "" if it can."""
     for step in skill.sequence:
         if (follower := skill.follower_of(step)) is not None:
             return f"it needs two arms: one hand moves the {step.slave} while the other moves the {follower.slave}"
@@ -68,7 +68,10 @@ def parts_on_joints(skill: Skill) -> list[str]:
 
 
 def hand_touches(skill: Skill) -> list[Stage]:
-    """A hand's goals, if it presses at all of them, or pinches at the only one. Otherwise its way is the task."""
+    """The stages at which the demonstrator's hand presses or pinches, for a skill of the hand alone.
+
+    Empty if it does neither at some goal. Its path is then the task, and the gripper follows that.
+    """
     goals = [stage for stage in skill.stages[HAND] if stage.role == GOAL]
     kinds = [stage.touch and stage.touch.kind for stage in goals]
     if PINCH in kinds and len(kinds) > 1:
@@ -109,7 +112,7 @@ def objects_of(skill: Skill, slave: str) -> list[str]:
 
 
 def check_observed(skill: Skill, names: list[str], seen: Observation, min_confidence: float) -> None:
-    """Raise a `NotReadyError` unless perception is sure of each of those objects."""
+    """Raise a `NotReadyError` unless the observation `seen` has each of those objects with `min_confidence`."""
     check_model(skill, seen.model_id)
     for name in names:
         if name not in seen.points:
@@ -145,7 +148,7 @@ class Admitted:
         return sum(stage.role == GOAL for stage in self.skill.stages[self.slave])
 
     def remaining(self, reached: int, laps: int) -> "Admitted":
-        """What is left when so many of the skill's goals are done, and so many laps at the next. One must be left."""
+        """The goal for what is left, when `reached` of the skill's goals are done and so many `laps` at the next."""
         stages = self.skill.stages[self.slave]
         goals = [number for number, stage in enumerate(stages) if stage.role == GOAL]
         first = goals[reached - 1] + 1 if reached else 0

@@ -1,4 +1,8 @@
-"""A skill's motion as paths: it stops short of what it is to touch, seeks that by force, and puts the slave down."""
+"""A skill's ideal motion as paths for a real arm, with guarded moves wherever it touches or puts down.
+
+`cell` is the collision checker. `grasped` is the tool's (4, 4) pose with which the load would be where it was first
+seen, so that any other pose of the tool tells where the load then is. Poses are in the base frame.
+"""
 
 from dataclasses import replace
 
@@ -38,7 +42,7 @@ _NUDGES_A_POSE = 4
 
 
 def lifting(tool: np.ndarray, width: float, grasped: np.ndarray) -> PathSegment:
-    """Straight up from a (4, 4) pose. The other two are as in `PathSegment`."""
+    """The path straight up from the tool's (4, 4) pose, with a load between fingers that are `width` metres apart."""
     return PathSegment(
         LIFT, straight(tool, LIFTING * UP), width, grasped, speed=_LIFTING_SPEED, relative=True, strained=UP
     )
@@ -50,14 +54,14 @@ def _stage(path: PathSegment) -> Stage:
 
 
 def _passes_on(before: PathSegment, after: PathSegment) -> bool:
-    """Whether a via-point lies between them at which nothing happens, so that a detour may miss it."""
+    """Whether two paths meet at a via-point at which nothing happens, so that a detour may miss it."""
     first, second = _stage(before), _stage(after)
     same_frame = first.master == second.master and second.role != BACK
     return first.role == VIA and first.touch is None and before.flexible and after.flexible and same_frame
 
 
 def _legs(plan: Plan, puts_down: bool) -> list[PathSegment]:
-    """One for each move. Touching or putting down takes the place of staying at its goal."""
+    """One path for each of the plan's moves. A stay at a goal is left out if a touch or `puts_down` takes its place."""
     paths: list[PathSegment] = []
     for number, (stage, begins, ends) in enumerate(zip(plan.stages, [0, *plan.ends], plan.ends)):
         there = number > 0 and stage.shown is plan.stages[number - 1].shown  # its laps, or its stay
@@ -74,7 +78,10 @@ def _legs(plan: Plan, puts_down: bool) -> list[PathSegment]:
 
 
 def _touch_of(path: PathSegment, held: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """The direction into what a leg touches, and the index of its first pose in contact."""
+    """The (3,) direction into what a path touches, and the index of its first pose in contact. None without a touch.
+
+    `held` has the load's (P, 3) points in the tool's frame.
+    """
     assert path.move is not None
     stage = path.move.stage
     if stage.touch is None or (stage.cycle is not None and not path.verbatim):
@@ -102,7 +109,7 @@ def _raised(paths: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
 
 
 def _moved(paths: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
-    """By (T, 3) metres, one row for each of their poses."""
+    """The paths, with each of their T poses shifted by its own one of the (T, 3) `shifts` in metres."""
     moved = []
     for path, own in zip(paths, np.split(shifts, np.cumsum([len(path.poses) for path in paths[:-1]]))):
         if path.verbatim and path.move is not None:
@@ -114,7 +121,7 @@ def _moved(paths: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
 
 
 def _leaning(path: PathSegment, keypoint: np.ndarray, lean: np.ndarray) -> PathSegment:
-    """Turned on its last stretch by a (3,) rotation vector, about a (3,) point in the tool's frame."""
+    """The path, turned on its last stretch by the rotation vector `lean`, about a `keypoint` in the tool's frame."""
     along, pivots = progress(path.poses), pose_from(None, transform(path.poses, keypoint))
     shares = minimum_jerk((1 - (along[-1] - along) / min(ARRIVING, along[-1])).clip(0))
     turns = pivots @ pose_from(rotation_from(np.outer(shares, lean))) @ invert(pivots)
@@ -122,7 +129,11 @@ def _leaning(path: PathSegment, keypoint: np.ndarray, lean: np.ndarray) -> PathS
 
 
 def _clear_of_master(paths: list[PathSegment], cell: Cell, grasped: np.ndarray) -> list[PathSegment]:
-    """What goes into something is hidden, so its tracks can end in a wall. It then glides along that wall instead."""
+    """Shift the last 10 cm of the paths by up to 3 cm, to keep the load 7 mm from its target.
+
+    What goes into a container is hidden, so its tracks can end in a wall. It then glides along that wall instead. The
+    shift is found by coordinate descent. If 3 cm are not enough, the paths are left as they are.
+    """
     poses = np.concatenate([path.poses for path in paths])
     along, shifts = progress(poses), np.zeros((len(poses), 3))
     arriving = np.flatnonzero(along > along[-1] - ARRIVING)
@@ -139,6 +150,10 @@ def _clear_of_master(paths: list[PathSegment], cell: Cell, grasped: np.ndarray) 
 
 
 def _with_touch(path: PathSegment, direction: np.ndarray, first: int) -> list[PathSegment]:
+    """Split a path into the part before contact, a guarded move that presses, and the way off the surface.
+
+    `direction` (3,) points into the surface, and `first` is the index of the path's first pose in contact.
+    """
     if path.verbatim:
         push = replace(path, phase=TOUCH, strained=direction, depth=STAND_OFF)
     else:
@@ -149,7 +164,7 @@ def _with_touch(path: PathSegment, direction: np.ndarray, first: int) -> list[Pa
 
 
 def _touching(tool: np.ndarray, rises: np.ndarray, cell: Cell, grasped: np.ndarray) -> np.ndarray:
-    """(R,): whether the load meets something that is known, with the tool so many metres above a (4, 4) pose."""
+    """(R,): whether the load meets the table or an obstacle, with the tool each of (R,) `rises` above a (4, 4) pose."""
     poses = shifted(tool, np.outer(rises, UP))
     rows = cell.rows_near(poses, grasped)
     rows, heights = rows[~cell.of_load[rows]], cell.load_heights(poses, grasped)
@@ -158,7 +173,10 @@ def _touching(tool: np.ndarray, rises: np.ndarray, cell: Cell, grasped: np.ndarr
 
 
 def _stand_off(goal: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
-    """Metres above a goal from which to put down. Tracks' errors can have left that goal inside its support."""
+    """Metres above the tool's (4, 4) `goal` at which the load is free.
+
+    Tracking errors can leave a goal inside its support.
+    """
     rises = np.arange(0, STAND_OFF + _MOST_RAISED, SLACK)
     touching = _touching(goal, rises, cell, grasped)
     free_from = rises[touching.argmin()]
@@ -167,7 +185,7 @@ def _stand_off(goal: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
 
 
 def _depth_of_support(tool: np.ndarray, cell: Cell, grasped: np.ndarray) -> float:
-    """Metres down to the first thing that is known to be beneath the load. A goal on a hidden part can be too high."""
+    """Metres from a (4, 4) pose down to the first thing beneath the load. A goal on a hidden part can be too high."""
     depths = np.arange(STAND_OFF, _DEEPEST, SLACK)
     return float(depths[_touching(tool, -depths, cell, grasped).argmax()])
 

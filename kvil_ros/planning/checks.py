@@ -26,7 +26,7 @@ def objections(skill: Skill, plan: Plan, settings: ControlSettings) -> list[str]
 
 
 def missed_constraints(skill: Skill, plan: Plan, settings: ControlSettings) -> list[str]:
-    """In words, one for each move that misses any."""
+    """A sentence for each of the plan's moves that ends more than `max_residual` from a constraint."""
     found = []
     for stage, strains in zip(plan.stages, plan.strains):
         index, strain = worst_strain(stage, strains)
@@ -40,6 +40,10 @@ def missed_constraints(skill: Skill, plan: Plan, settings: ControlSettings) -> l
 
 
 def _collisions(plan: Plan, master: str, settings: ControlSettings) -> list[str]:
+    """A sentence if the moved object comes too near the target `master` on its way, and else nothing.
+
+    It may come as near as a share of what was demonstrated, and may touch at a goal.
+    """
     stages, passing = [stage for stage in plan.stages if stage.master == master], np.ones(len(plan.poses), bool)
     for stage, end in zip(plan.stages, plan.ends):
         if stage.master == master and stage.role == GOAL:

@@ -28,7 +28,11 @@ Test = Callable[[int, np.ndarray, float], bool]  # a pose's index, its (3,) shif
 
 
 def _search(along: np.ndarray, is_free: Test, is_spent: Callable[[], bool]) -> np.ndarray | None:
-    """(C, 4) corners of a path through the metres `along` the way and the shift."""
+    """Run RRT-Connect, and shorten its path. Returns the (C, 4) corners, or None if `is_spent` ends the search.
+
+    A state is the metres along the given path, whose poses lie at the (T,) arc lengths `along`, and a (3,) shift from
+    it.
+    """
     space, bounds = base.RealVectorStateSpace(4), base.RealVectorBounds(4)
     for axis, (low, high) in enumerate(
         [(0.0, along[-1]), (-_WIDEST, _WIDEST), (-_WIDEST, _WIDEST), (_LOWEST, _WIDEST)]

@@ -40,7 +40,11 @@ def _course_of(path: PathSegment, start: np.ndarray) -> np.ndarray:
 def _timed_paths(
     paths: list[PathSegment], tool: np.ndarray, settings: ControlSettings, speed_scale: float
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
-    """The (T,) seconds and (T, 4, 4) poses of paths from rest to rest, and the gripper's commands between them."""
+    """Time the paths one after the other, each from rest to rest, beginning at the `tool`'s (4, 4) pose.
+
+    Returns:
+        The (T,) seconds, the tool's (T, 4, 4) poses, and the gripper's commands as pairs of seconds and metres.
+    """
     time, poses, commands = [0.0], [tool], []
     fingertips = np.array([0, 0, settings.gripper_reach])
 

@@ -2,6 +2,8 @@
 
 Seeds are spread over the surface. At each, the fingers close across the narrowest direction of the patch, from many
 directions of approach. A grasp is kept if both pads touch along a line, opposite each other, with the gripper clear.
+
+In the gripper's axes, the fingers close along x and point along z. `wish` is the (3,) place where the person held it.
 """
 
 from dataclasses import dataclass
@@ -61,7 +63,7 @@ class Grasp:
 
 @compiled
 def _contact(points: np.ndarray, pad: float) -> tuple[float, float, float]:
-    """The middle of those (P, 3) points that touch a pad at that x, across and along the finger, and their extent."""
+    """Where (P, 3) points in the gripper's axes touch a pad at x = `pad`: the contact's y and z, and its length."""
     left = back = np.inf
     right = front = -np.inf
     for n in range(len(points)):
@@ -73,7 +75,10 @@ def _contact(points: np.ndarray, pad: float) -> tuple[float, float, float]:
 
 @compiled
 def _swivel(points: np.ndarray, low: float, high: float) -> float:
-    """Metres by which the points between two x get narrower when they turn a little, as they then will."""
+    """Metres by which the object gets narrower when it turns a little between the pads, as it then will.
+
+    `points` are (P, 3) in the gripper's axes, and the pads are at x = `low` and x = `high`.
+    """
     narrowest = high - low
     for y, z in ((_SWIVEL, 0.0), (-_SWIVEL, 0.0), (0.0, _SWIVEL), (0.0, -_SWIVEL)):
         least, most = np.inf, -np.inf
@@ -87,7 +92,10 @@ def _swivel(points: np.ndarray, low: float, high: float) -> float:
 
 @compiled
 def _slice(points: np.ndarray, attitude: np.ndarray, thickness: float) -> np.ndarray:
-    """Those of (P, 3) points that lie in a slice about the xz plane of a (3, 3) attitude, in its axes."""
+    """Those of (P, 3) points that a finger `thickness` metres wide would sweep, in the gripper's axes.
+
+    `attitude` is the gripper's (3, 3) rotation, and the slice goes through the origin.
+    """
     inside, count = np.empty_like(points), 0
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
@@ -100,9 +108,17 @@ def _slice(points: np.ndarray, attitude: np.ndarray, thickness: float) -> np.nda
 
 @compiled
 def _close_on(points: np.ndarray, attitude: np.ndarray, finger: np.ndarray) -> tuple[float, float, float, float, float]:
-    """Close on the part of (P, 3) points at the origin, along the x of a (3, 3) attitude, and coming along its z.
+    """Close the fingers on the part of an object that is at the origin.
 
-    Returns the x of its middle, the z of the fingertips, its width, the support, and metres of unsteadiness.
+    Args:
+        points: (P, 3) metres, the object's surface about that place.
+        attitude: (3, 3), the gripper's rotation.
+        finger: (3,) metres, a finger's thickness, width and length.
+
+    Returns:
+        In metres and the gripper's axes: the x of the part's middle, the z of the fingertips, the part's width, the
+        length along which both pads touch, and how far the contacts are from being antipodal. All are 0 if there is no
+        grasp.
     """
     points = _slice(points, attitude, finger[1])
     ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
@@ -139,7 +155,10 @@ def _attitudes(patch: np.ndarray) -> np.ndarray:
 
 
 def _opening(jaws: Jaws, pose: np.ndarray, width: float, surface: np.ndarray) -> float:
-    """The widest with which the gripper is clear of the surface, or 0."""
+    """The widest opening, in metres, with which the gripper is clear of an (M, 3) `surface`, or 0 if it never is.
+
+    `pose` is the (4, 4) frame between the fingertips, and `width` the metres of the part between them.
+    """
     for play in _PLAYS:
         opening = min(width + 2 * play, jaws.opening)
         room = opening >= width + 2 * _PLAYS[-1]
@@ -154,7 +173,10 @@ def _is_flat(patch: np.ndarray) -> bool:
 
 
 def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
-    """(S, 3), evenly over all of the surface that is not flat, and the nearest to the wish first."""
+    """(S, 3) seeds for grasps, spread evenly over the surface in the `tree`, the nearest to the wish first.
+
+    Flat places are left out, and so are those more than `farthest` metres farther from the wish than the nearest point.
+    """
     distances = lengths(tree.data - wish)
     allowed = tree.data[distances < distances.min() + farthest]
     places = allowed[farthest_points(allowed, _PLACES)]
@@ -164,6 +186,7 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
 
 
 def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
+    """All grasps at a (3,) `place` on the surface in the `tree`, one for each attitude that works."""
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
     for attitude in _attitudes(around[lengths(around) < _PATCH]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
@@ -197,6 +220,7 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
 
 
 def _unlike(grasps: list[Grasp]) -> list[Grasp]:
+    """Non-maximum suppression: drop each grasp that is close and parallel to an earlier one."""
     poses, kept = np.reshape([grasp.pose for grasp in grasps], (-1, 4, 4)), list[Grasp]()
     places, closings, approaches = poses[:, :3, 3], unit(poses[:, :3, 0]), poses[:, :3, 2]
     left = np.ones(len(grasps), bool)

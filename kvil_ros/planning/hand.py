@@ -10,7 +10,10 @@ _LANDMARKS = [0, 5, 17, 12, 8, 4]  # MediaPipe's, in the order of the parts belo
 
 
 def gripper_as_hand(canonical: np.ndarray, settings: ControlSettings) -> np.ndarray:
-    """The 21 landmarks in the tool's frame: six as configured, and the rest where the demonstrated hand has them."""
+    """A hand's (21, 3) landmarks in the tool's frame, so that the gripper can do what a hand was shown to do.
+
+    Six are where the `hand_*` settings put them. The rest are where the demonstrated hand `canonical` has them.
+    """
     rows = _LANDMARKS
     places = np.array(
         [

@@ -24,14 +24,17 @@ def joint_of(goal: Admitted) -> Joint | None:
 
 
 def stroke_in(goal: Admitted, body: np.ndarray, part: np.ndarray) -> Stroke | None:
-    """What is left of a goal's motion along its joint, with the two objects at those whole (P, 3) points."""
+    """The joint's axis and the travel that is left, from the (P, 3) points of its `body` and `part`.
+
+    None if they are apart.
+    """
     stage = goal.skill.stages[goal.slave][0]
     assert stage.joint is not None
     return stage.joint.stroke((goal.skill.shapes[stage.master], goal.skill.shapes[goal.slave]), body, part)
 
 
 def _twist(joint: Joint, frame: np.ndarray, travel: float) -> np.ndarray:
-    """The (6,) twist of a `travel`, at the origin of the coordinates in which the (4, 4) joint `frame` is given."""
+    """The (6,) twist at the origin, for a `travel` in metres or radians along a (4, 4) `frame`'s z axis."""
     axis = travel * frame[:3, 2]
     return np.r_[axis, 0 * axis] if joint.kind == PRISMATIC else np.r_[np.cross(frame[:3, 3], axis), axis]
 
@@ -42,9 +45,10 @@ def lever_of(joint: Joint, stroke: Stroke, part: np.ndarray) -> float:
 
 
 def allowed_shortfall(joint: Joint, lever: float, tolerance: float) -> float:
-    """By how much a joint may end short of its goal, in its own units.
+    """By how many metres or radians a joint may end short of its goal.
 
     What is shut must be so within `tolerance` metres. What is opened may have an end stop that the shown one had not.
+    `lever` is the metres that the part's farthest point moves for each unit of the joint.
     """
     return max(tolerance / lever, _END_STOP * abs(joint.end - joint.start) if joint.opens else 0.0)
 
@@ -71,7 +75,12 @@ class JointMotion:
         return self._part[outwards > outwards.max() - _OUTERMOST].mean(0)
 
     def path(self, tool: np.ndarray, width: float, grasped: np.ndarray) -> PathSegment:
-        """From the tool's (4, 4) pose on the part. `width` and `grasped` are as in `PathSegment`."""
+        """The tool's path along the joint, from its (4, 4) pose on the part.
+
+        Args:
+            width: Metres between the fingers.
+            grasped: (4, 4), the tool's pose with which the part would be where it was seen.
+        """
         joint, frame, tolerance = self._joint, self._stroke.frame, self._goal.settings.max_residual
         lever, direction = lever_of(joint, self._stroke, self._part), np.sign(joint.end - joint.start)
         # What is shut is sought a little farther, so that it meets its stop.

@@ -37,9 +37,11 @@ class MotionBuilder:
 
     @property
     def _points(self) -> np.ndarray:
+        """The (P, 3) points that can lead a move, in the tool's frame: the load's, or else the fingertips."""
         return np.array([[0, 0, self.settings.gripper_reach]]) if self.held is None else self.held
 
     def _move_along(self, path: PathSegment) -> Move:
+        """Time a path within the limits on speed, and make it a move of its leading point."""
         settings, held = self.settings, self._points
         if path.move is None:
             stage, frame = stage_without_skill(self.keypoint), np.eye(4)
@@ -54,6 +56,7 @@ class MotionBuilder:
         return move
 
     def _move(self, path: PathSegment) -> Move:
+        """The control law's record for a path, with its guarded move or its stroke along a joint."""
         move = path.move if path.verbatim and path.move else self._move_along(path)
         record = move.record.copy()
         record["home"], record["relative"], record["strained"] = path.poses[0, :3, 3], path.relative, path.strained
@@ -68,7 +71,7 @@ class MotionBuilder:
         return Move(move.stage, record)
 
     def plan(self, paths: list[PathSegment]) -> Plan:
-        """Of paths that follow each other, with one move for each."""
+        """A plan for the controller, with one move for each of the paths, which follow each other."""
         moves = [self._move(path) for path in paths]
         records, counts = np.array([move.record for move in moves], STAGE), [len(path.poses) for path in paths]
         return Plan(

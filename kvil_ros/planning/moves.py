@@ -53,7 +53,13 @@ def stage_without_skill(keypoint: int) -> Stage:
 
 
 def _set_manifold(record: np.ndarray, k: int, constraint: Constraint, start: np.ndarray, phase: np.ndarray) -> None:
-    """`start` is the keypoint in the local frame."""
+    """Write a constraint, its density and its keypoint's path into a stage's `record`.
+
+    Args:
+        k: The keypoint's index in the stage.
+        start: (3,) metres, where the keypoint begins in the local frame.
+        phase: (SAMPLES,) from 0 to 1, at which the movement primitive is sampled.
+    """
     manifold = constraint.manifold
     record["sides"][k] = manifold.grid.shape[:2]
     record["vertices"][k, : manifold.grid.size // 3] = manifold.grid.reshape(-1, 3)
@@ -73,6 +79,10 @@ def _set_manifold(record: np.ndarray, k: int, constraint: Constraint, start: np.
 
 
 def _set_inertia(record: np.ndarray, offsets: np.ndarray) -> None:
+    """Write the inverse inertia of unit masses at the keypoints' (K, 3) `offsets` into a stage's `record`.
+
+    It is about the first keypoint if that has priority, and else about their mean.
+    """
     levers = offsets - (offsets[0] if record["strict"] else offsets.mean(0))
     moments, axes = np.linalg.eigh((levers**2).sum() * np.eye(3) - levers.T @ levers)
     # Nearly collinear keypoints cannot hold the turn about their line.
@@ -107,9 +117,11 @@ class Mover:
         return invert(self.frame) @ tool
 
     def _tool_at(self, keypoint: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+        """The tool's pose with that (3, 3) `rotation`, which puts the first keypoint at a (3,) place."""
         return pose_from(rotation, keypoint - rotation @ self._keypoint)
 
     def _move(self, stage: Stage) -> Move:
+        """A record with the stage's keypoints, frame and inertia, and no paths yet."""
         constraints, count, record = stage.constraints, len(stage.constraints), np.zeros((), STAGE)
         offsets, priority = self.held[[c.keypoint for c in constraints]], self.settings.priority
         one_shot, pivot = len(constraints[0].positions) == 1, constraints[0].type == "p2p"
@@ -122,6 +134,7 @@ class Mover:
         return Move(stage, record)
 
     def _constrained(self, stage: Stage, tool: np.ndarray, rotation: np.ndarray) -> Move:
+        """A move in which each keypoint follows its primitive, while the `tool` turns to a (3, 3) `rotation`."""
         move, constraints = self._move(stage), stage.constraints
         record, pivot = move.record, constraints[0].type == "p2p"
         starts = transform(tool, record["offsets"])
@@ -136,20 +149,21 @@ class Mover:
         return move
 
     def _least_time(self, paths: np.ndarray, rotations: np.ndarray) -> float:
-        """For (..., SAMPLES, 3) paths and (SAMPLES, 3, 3) rotations to stay clear of the limits on speed."""
+        """The seconds in which (..., SAMPLES, 3) paths and (SAMPLES, 3, 3) rotations keep to the limits on speed."""
         fastest, spin = lengths(np.diff(paths, axis=-2)).max(), turn_sizes(rotations).max()
         slowest = max(fastest / self.settings.max_speed, spin / self.settings.max_angular_speed)
         return max(float(slowest) * (SAMPLES - 1) / _MARGIN, _SHORTEST)
 
     def _posture_from(self, tool: np.ndarray) -> np.ndarray:
+        """The tool's (3, 3) rotation that gives the load a demonstrated orientation with the least turn from `tool`."""
         return self.stage.posture.nearest(tool[:3, :3] @ self.held_axes) @ self.held_axes.T
 
     def by_primitives(self, tool: np.ndarray) -> Move:
-        """Each keypoint goes its own way to its constraint."""
+        """A move from the `tool`'s pose, in which each keypoint goes its own way to its constraint."""
         return self._constrained(self.stage, tool, self._posture_from(tool))
 
     def staying(self, tool: np.ndarray, seconds: float) -> Move:
-        """The constraints are met, from a pose that is nearly right. The time is kept at any speed."""
+        """A move that meets the constraints from a pose that is nearly right. It takes those `seconds` at any speed."""
         constraints = [
             replace(c, primitive=replace(c.primitive, weights=0 * c.primitive.weights)) for c in self.stage.constraints
         ]
@@ -158,11 +172,17 @@ class Mover:
         return move
 
     def rough_goal(self, tool: np.ndarray) -> np.ndarray:
-        """In the middle of what was shown, for a motion from `tool`."""
+        """The tool's pose with the first keypoint in the middle of where it was shown, for a motion from `tool`."""
         return self._tool_at(self.stage.constraints[0].density.centre, self._posture_from(tool))
 
     def along(self, path: np.ndarray, rotations: np.ndarray, end: np.ndarray, seconds: float) -> Move:
-        """The keypoint's (SAMPLES, 3) path with the tool's rotations, in those seconds if the limits allow."""
+        """A move that follows a given trajectory, in those `seconds` unless the limits need longer.
+
+        Args:
+            path: (SAMPLES, 3), the first keypoint in the local frame, at even steps of time.
+            rotations: (SAMPLES, 3, 3), the tool's.
+            end: (3,), the place at which the keypoint is then held.
+        """
         place = replace(self.stage.constraints[0], type="p2p", manifold=Manifold(end[None, None]))
         move = self._move(replace(self.stage, constraints=[place]))
         record = move.record
@@ -175,7 +195,7 @@ class Mover:
         return move
 
     def guided(self, tool: np.ndarray, goal: np.ndarray) -> Move:
-        """The whole pose goes the demonstrated way."""
+        """A move from the `tool`'s pose to the `goal`, along the demonstrated path and through its orientations."""
         guide, axes = self.stage.guide, self.held_axes
         assert guide is not None
         ends = np.array([tool, goal])
@@ -193,7 +213,13 @@ class Mover:
         return self.along(path, poses[:, :3, :3], path[-1], seconds)
 
     def repeating(self, centre: np.ndarray, proportions: np.ndarray, laps: int) -> tuple[np.ndarray, Move]:
-        """The pose at which the laps about `centre` begin, and their move, on a master of (3, 3) `proportions`."""
+        """The pose at which a repeated motion begins, and the move that makes its laps.
+
+        Args:
+            centre: (4, 4), the tool's pose in the middle of the laps.
+            proportions: (3, 3), the stretch from the demonstrated target to this one.
+            laps: How many, or 0 for as many as were shown.
+        """
         cycle = self.stage.cycle
         assert cycle is not None
         (shifts, turns), drift = cycle.at(np.linspace(0, 1, SAMPLES)), proportions @ cycle.drift

@@ -1,4 +1,12 @@
-"""The options that a gripper has for a skill, the best first. Each begins where it hovers before its first object."""
+"""Candidate plans for a gripper, the best first: grasps, and the freedom that the skill leaves.
+
+Each begins where the gripper hovers before its first object. These arguments recur:
+
+    goal: The skill, the settings, the observed objects and the tool's present pose.
+    cell: The collision checker, which also has the gripper's sizes.
+    surfaces: By name, each object's dense (M, 3) points in the base frame.
+    tool: (4, 4), a pose of the tool in the base frame.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -116,11 +124,15 @@ def skill_paths(
 
 
 def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
+    """The (4, 4) pose of a stage's local frame, on its target as that is observed."""
     return stage_frame(goal.skill, stage, goal.points_of(stage.master))
 
 
 def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
-    """Of the master, the smallest first. An offset would turn with it, so a goal that has one gets none."""
+    """The variants that come to a round target from another side, the smallest turn first.
+
+    An offset would turn with them, so a goal that has one gets none.
+    """
     if any(goal.skill.offset):
         return []
     stage = goal.skill.goal_of(goal.slave)
@@ -129,12 +141,13 @@ def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
 
 
 def leaving(last: PathSegment, opening: float) -> list[PathSegment]:
-    """Backwards from where the slave is put down."""
+    """The path backwards from the end of the `last` one, with the fingers `opening` metres apart."""
     there = last.samples[-1]
     return [PathSegment(RETREAT, straight(there, -_HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
 
 
 def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
+    """The last few centimetres forwards to a `grasp` on the object `name`, which has the tool at that pose."""
     poses = straight(shifted(tool, -_HOVER * tool[:3, 2]), _HOVER * tool[:3, 2])
     return PathSegment(GRASP, poses, grasp.opening, meets=name, speed=CAREFUL)
 
@@ -142,7 +155,15 @@ def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
 def _grasps(
     goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf
 ) -> list[tuple[np.ndarray, Grasp]]:
-    """With the tool's poses, either way round. Those that end in the table are left out."""
+    """Grasps on an (M, 3) `surface`, each with the tool's pose for it, the cheapest first.
+
+    Each comes both ways round, and costs more the farther the tool has to turn. Those that end in the table are left
+    out.
+
+    Args:
+        wish: (3,), the place where the person held it.
+        farthest: Metres by which a grasp may be farther from there than the nearest point of the surface is.
+    """
     jaws, found = cell.jaws, []
     for grasp in grasps_on(surface, jaws, wish, farthest):
         tools = jaws.tool_at(np.array([grasp.pose, grasp.pose @ _HALF_TURN]))
@@ -156,7 +177,13 @@ def _grasps(
 
 
 def _burdens(paths: list[PathSegment], held: np.ndarray, force: float, weight: float) -> np.ndarray:
-    """(B, 2, 3) places and forces on a slave whose middle is the tool: its weight, and what its touches need."""
+    """The forces on a load during the `paths`: its `weight`, and the `force` and friction of its touches, in newtons.
+
+    The paths are for a tool at the load's middle, and `held` has the load's (P, 3) points about that.
+
+    Returns:
+        (B, 2, 3), each a place and the force there, in the load's own axes.
+    """
     burdens = [(np.zeros(3), -weight * UP @ pose[:3, :3]) for path in paths for pose in path.samples]
     for path in paths:
         if path.pushes and not path.bears:
@@ -180,11 +207,15 @@ def _twist(grasp: Grasp, centre: np.ndarray, burdens: np.ndarray) -> float:
 
 
 def _whole_cost(grasp: Grasp) -> float:
+    """A grasp's cost in metres, with a penalty for how near the load is to turning in it."""
     return grasp.cost + _TWISTING_COSTS[0] * grasp.twist + _TWISTING_COSTS[1] * grasp.twist**2
 
 
 def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
-    """Those that the skill allows. They raise the wrist to either side of the (4, 4) pose at which it lets go."""
+    """Rotation vectors that tilt the load at its goal, as far as the demonstrations varied.
+
+    They raise the wrist to either side of the `tool`'s pose at which it lets go.
+    """
     stage = goal.skill.stages[goal.slave][-1]
     if stage.role != GOAL or stage.cycle is not None or not goal.skill.grip_of(goal.slave).lets_go:
         return []
@@ -193,12 +224,15 @@ def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
 
 
 def _taking(tool: np.ndarray, grasp: Grasp, goal: Admitted, cell: Cell) -> list[PathSegment]:
-    """Down to a grasp with the tool at a (4, 4) pose, and up with the slave."""
+    """The paths down to a grasp that has the tool at that pose, and up with the load."""
     return [_reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, cell.as_seen(tool))]
 
 
 def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Admitted, cell: Cell) -> list[PathSegment]:
-    """All paths with one grasp, from those that were `carried` with the tool at the slave's middle."""
+    """All paths with one grasp.
+
+    `carried` has the skill's paths for a tool at the load's middle, which any grasp shares.
+    """
     grasped = cell.as_seen(tool)
     assert carried[0].grasped is not None
     regripped = invert(carried[0].grasped) @ grasped
@@ -241,11 +275,12 @@ class Taking:
         self._grasps = sorted(grasps, key=lambda one: _whole_cost(one[1]))
 
     def _options(self, variant: Variant, grasps: list[tuple[np.ndarray, Grasp]]) -> Iterator[Option]:
+        """One option for each pair of the tool's pose and a grasp, with the skill in that `variant`."""
         for tool, grasp in grasps:
             yield Option(_taken(tool, grasp, self._carried(variant), self._goal, self._cell), grasp, variant)
 
     def likeliest(self) -> Iterator[Option]:
-        """As the skill was shown, with the best grasps."""
+        """The options with the best grasps, and the skill as it was shown."""
         return self._options(AS_SHOWN, self._grasps[:_FIRST_GRASPS])
 
     def leaning(self, near_misses: list[int]) -> Iterator[Option]:
@@ -283,7 +318,7 @@ class Taking:
 
 
 def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:
-    """Take hold of the master where the hand did, and pull."""
+    """The options to take hold of a stage's target where the hand pinched it, and to pull as the hand did."""
     assert stage.touch is not None
     frame = _frame(goal, stage)
     place, direction = transform(frame, stage.touch.place), frame[:3, :3] @ stage.touch.direction
@@ -298,13 +333,16 @@ def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage:
 
 
 def along_joint(motion: JointMotion, cell: Cell, tool: np.ndarray, width: float, opening: float) -> list[PathSegment]:
-    """From the tool's (4, 4) pose on a part: along its joint, and then away with the fingers `opening` metres apart."""
+    """The paths of a gripper that holds a drawer or a door: along its joint, and then away from it.
+
+    `width` and `opening` are the metres between the fingers, during the first and the second.
+    """
     path = motion.path(tool, width, cell.as_seen(tool))
     return [path, *leaving(path, opening)]
 
 
 def operating(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
-    """Take hold of a drawer or a door near its handle, move it along its joint, and let go."""
+    """The options to take hold of a drawer or a door near its handle, move it along its joint, and let go."""
     motion = JointMotion(goal)
     if not (grasps := _grasps(goal, cell, surfaces[goal.slave], motion.handle, _NEAR_THE_HANDLE)):
         raise NoPathError(f"the {goal.slave} has no handle that the gripper can close on")
@@ -314,7 +352,13 @@ def operating(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> It
 
 
 def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[PathSegment]:
-    """With the closed fingers in a (3, 3) attitude from the one nearest to the present that points along the press."""
+    """The paths of one press with closed fingers: up to the surface, against it by force, and away again.
+
+    Args:
+        surface: (M, 3), the target's.
+        stage: Has the place and the direction of the press.
+        attitude: (3, 3), a turn of the fingers from pointing straight along that direction.
+    """
     assert stage.touch is not None
     frame, jaws, now = _frame(goal, stage), cell.jaws, (goal.tool @ cell.jaws.placement)[:3, :3]
     direction = frame[:3, :3] @ stage.touch.direction
@@ -330,7 +374,7 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
 
 
 def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages: list[Stage]) -> Iterator[Option]:
-    """Press each place in turn. How the hand was turned does not matter."""
+    """The options to press at each of the `stages` in turn, with the fingers rolled and tilted in several ways."""
     for tilt, roll in product(_TILTS, _ROLLS):
         for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
             attitude, paths = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()

@@ -37,7 +37,7 @@ def pose_distances(poses: np.ndarray, pose: np.ndarray) -> np.ndarray:
 
 
 def spaced(poses: np.ndarray) -> np.ndarray:
-    """The same course in small, even steps."""
+    """Resample (T, 4, 4) poses at even steps of about 5 mm, with turns counted in."""
     along = progress(poses)
     return interpolate(along, poses, np.linspace(0, along[-1], max(round(along[-1] / _SPACING), 4)))
 
@@ -48,12 +48,12 @@ def shifted(poses: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 def straight(start: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """From one pose, by (3,) metres."""
+    """The poses along a straight line from a (4, 4) pose, by a (3,) `shift` in metres."""
     return shifted(start, np.linspace(0 * shift, shift, max(round(float(lengths(shift)) / _SPACING), 4)))
 
 
 def turned(start: np.ndarray, hinge: np.ndarray, angle: float) -> np.ndarray:
-    """From one pose, by radians about the x axis of another."""
+    """The poses along an arc from a (4, 4) pose, by `angle` radians about the x axis of the (4, 4) pose `hinge`."""
     turns = pose_from(rotation_from(np.outer(np.linspace(0, angle, 10), (1, 0, 0))))
     return spaced(hinge @ turns @ invert(hinge) @ start)
 
@@ -148,7 +148,10 @@ class PathSegment:
 
 
 def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> PathSegment:
-    """Seek a surface in a (3,) direction from the first pose, and press on it along the others, if there are any."""
+    """A guarded move: seek a surface from the first of (T, 4, 4) poses, and press on it along the others.
+
+    `direction` (3,) points into the surface, and the pressing lasts at least so many `seconds`.
+    """
     poses = poses if len(poses) > 1 else poses[[0, 0]]
     return PathSegment(
         TOUCH, spaced(poses), seconds=seconds, speed=_SLIDING, relative=True, strained=direction, depth=STAND_OFF
@@ -156,6 +159,6 @@ def pushing(poses: np.ndarray, direction: np.ndarray, seconds: float = 0.0) -> P
 
 
 def backing_off(push: PathSegment) -> PathSegment:
-    """From the surface at the end of a push."""
+    """The short path away from the surface, at the end of a guarded move."""
     poses = straight(push.samples[-1], -STAND_OFF * push.strained)
     return PathSegment(TOUCH, poses, speed=CAREFUL, relative=True, strained=push.strained)

@@ -51,7 +51,11 @@ _ALL = Monitor.TARGET | Monitor.LOAD | Monitor.PATH
 
 
 def _roles(paths: list[PathSegment], needs_tracking: bool, is_for_a_goal: bool) -> list[MoveRole]:
-    """A path that names no object goes to the last one named. After the last goal, none is needed."""
+    """For each path, which object it goes to and whether it reaches a goal, for the executor's monitors.
+
+    A path that names no object goes to the last one named. After the skill's last goal none is needed, unless all the
+    paths are `is_for_a_goal`. With `needs_tracking`, that object must stay in view meanwhile.
+    """
     names = [path.move.stage.master if path.move else path.meets for path in paths]
     last = len(paths) if is_for_a_goal else max((n for n, path in enumerate(paths) if path.reaches), default=len(paths))
     roles, target = [], next(filter(None, names), "")
@@ -87,6 +91,10 @@ class TaskPlanner:
         return TrajectoryValidator(self._cell, self._now.angles, self._masters)
 
     def _first_valid(self, candidates: Iterable[Option], validator: TrajectoryValidator | None = None) -> Option:
+        """The first candidate that is free of collisions and within reach, with any detours.
+
+        Raises a `NoPathError` if none is.
+        """
         validator = validator or self._validator()
         for option in candidates:
             if paths := validator.validated(option.paths, option.variant):
@@ -96,18 +104,25 @@ class TaskPlanner:
         raise NoPathError(validator.objection)
 
     def _plan(self, segments: list[Segment], option: Option, held: Held | None = None) -> TaskPlan:
+        """The plan of these `segments`.
+
+        It also keeps the whole `option`, and the time that its later paths will take.
+        """
         planned = {id(path) for segment in segments if isinstance(segment, Motion) for path in segment.paths}
         later = [replace(path, move=None, verbatim=False) for path in option.paths if id(path) not in planned]
         seconds = float(self._empty.plan(later).time[-1]) if later else 0.0
         return TaskPlan(segments, self._now.tool, self._scene, self._cell, option, held, seconds)
 
     def _motion(self, paths: list[PathSegment], monitors: Monitor, target: str = "") -> Motion:
-        """With an empty gripper, or with a load that it does not steer."""
+        """A motion that the fingertips lead, towards the object `target`. Any load just goes along."""
         roles = [MoveRole(path.phase, target) for path in paths]
         return Motion(plan=self._empty.plan(paths), roles=roles, paths=paths, monitors=monitors)
 
     def _options(self, validator: TrajectoryValidator, weight: float) -> Iterator[Option]:
-        """The best first. Which ones come later depends on how the earlier ones fared with the `validator`."""
+        """The candidate plans for a load of `weight` newtons, the best first.
+
+        Which ones come later depends on how the earlier ones fared with the `validator`.
+        """
         scene = self._goal, self._cell, self._surfaces
         if self._has_joint:
             yield from options.operating(*scene)
@@ -125,6 +140,7 @@ class TaskPlanner:
         yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
 
     def _approached(self, option: Option) -> Option:
+        """The option, with a path put before it from the tool's present pose to where it hovers."""
         travel = PathSegment(APPROACH, curved(self._now.tool, option.paths[0].poses[0]), self._now.width, flexible=True)
         return replace(option, paths=[travel, *option.paths])
 
@@ -141,7 +157,11 @@ class TaskPlanner:
         return self._plan(segments, option)
 
     def correction(self, before: TaskPlan, weight: float) -> TaskPlan:
-        """The gripper hovers, and the camera sees it: move the rest by what the camera is off there."""
+        """Plan on from where the gripper hovers, up to the grasp of a load of `weight` newtons and its lift.
+
+        The camera now sees the arm near the object. So the plan from `before` is moved by the calibration's error
+        there.
+        """
         assert before.option is not None and before.scene is not None
         change = self._scene.correction @ invert(before.scene.correction)
         paths = [replace(path, poses=change @ path.poses) for path in before.option.paths[1:]]
@@ -167,12 +187,12 @@ class TaskPlanner:
         return self._plan(segments, option)
 
     def _held_part(self, path: PathSegment) -> Held:
-        """With no opening, since nothing is to carry its weight or to set it down."""
+        """A drawer or a door as a load. It has no opening, since nothing is to carry its weight or to set it down."""
         assert path.grasped is not None
         return Held(self._goal.slave, self._as_seen.points_of(self._goal.slave), path.grasped, path.width)
 
     def _along_joint(self, path: PathSegment, away: PathSegment) -> list[Segment]:
-        """For a part that the gripper holds."""
+        """The segments that move a held part along its joint by one `path`, let go, go `away`, and verify."""
         slave, body = self._goal.slave, self._masters[0]
         plan = replace(self._empty.plan([path]), slave=slave)
         return [
@@ -184,6 +204,7 @@ class TaskPlanner:
         ]
 
     def _pinch(self, option: Option) -> list[Segment]:
+        """The segments that grip a part of the target, pull it along the option's last path, and verify."""
         pull, cell = option.paths[-1], self._cell
         grasped = cell.as_seen(pull.poses[0])
         surface, middle = (
@@ -196,6 +217,7 @@ class TaskPlanner:
         return [replace(grip, postcondition=Condition.GRIPPED), self._motion([pull], Monitor.LOAD), Verify()]
 
     def _lift(self, option: Option, weight: float) -> list[Segment]:
+        """The segments that grip a load of `weight` newtons, lift it, and plan again."""
         lift, grasp, slave, seen = option.paths[2], option.grasp, self._goal.slave, self._scene.surroundings
         assert grasp is not None and lift.grasped is not None and self._cell.load is not None
         around = seen.points[lengths(seen.points - self._cell.load.centre) < self._cell.load.radius + _AROUND]
@@ -208,7 +230,10 @@ class TaskPlanner:
         ]
 
     def further_lift(self) -> TaskPlan | None:
-        """If the load has sagged onto the table. It would sag further on the way."""
+        """A plan to lift the load more, if it has sagged onto the table, and else None.
+
+        It would sag further on the way.
+        """
         now, held = self._now, self._now.held
         assert held is not None
         if self._cell.load_heights(now.tool[None], held.grasped)[0] < _HANGING:
@@ -219,7 +244,10 @@ class TaskPlanner:
         return None
 
     def _carrying(self, points: np.ndarray, held: Held | None, variants: Iterable[Variant]) -> Iterator[Option]:
-        """What was held at the start is never let go, and its way back ends where it was then."""
+        """One option for each variant, for a load with those (P, 3) `points` in the tool's frame.
+
+        What was in the gripper at the start is never let go, and its way back ends where it was then.
+        """
         goal, opening = self._goal, held.opening if held else 0.0
         goes_back = goal.skill.stages[goal.slave][-1].role == BACK
         puts_down = held is not None and goal.skill.grip_of(goal.slave).lets_go and (opening > 0 or not goes_back)

@@ -17,7 +17,11 @@ MOST_CORRECTION = 0.02  # metres by which the learned goal is changed
 
 
 def _lip(surface: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    """The (3,) place where a tipped vessel overflows: the lowest and foremost of (M, 3) points about its keypoint."""
+    """The (3,) place where a tipped vessel overflows: the lowest and foremost of its points near the keypoint.
+
+    `surface` is (M, 3), relative to that keypoint and as tipped. `heading` (3,) is the level direction in which it
+    pours.
+    """
     near = np.vstack([np.zeros(3), surface[lengths(surface) < _NEAR_THE_LIP]])
     reach = near @ unit(heading - UP)
     return near[reach > reach.max() - _LIP].mean(0)

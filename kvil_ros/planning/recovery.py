@@ -1,4 +1,7 @@
-"""Plans that need no skill: take the load back, set it down upright on a free support, and step back."""
+"""Plans that need no skill: take the load back, set it down upright on a free support, and step back.
+
+`stands` is the tool's (4, 4) pose in the base frame with which the load `held` would stand as it did before the grasp.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -60,7 +63,7 @@ def _turn_in_the_grip(move: np.ndarray, fingers: np.ndarray) -> tuple[np.ndarray
 
 
 def _height_above(held: Held, tool: np.ndarray, stands: np.ndarray) -> float:
-    """Metres that a load may have to be lowered from one (4, 4) pose of the tool, to be as at the other.
+    """Metres by which a load may have to be lowered from the `tool`'s (4, 4) pose until it stands.
 
     One that the closing fingers have tilted is higher than the tool says.
     """
@@ -80,12 +83,14 @@ class RecoveryPlanner:
         return TaskPlan(segments, self._now.tool, scene=self._scene, cell=self._cell, held=held)
 
     def _validated(self, paths: list[PathSegment]) -> list[PathSegment]:
+        """The paths, with any detours that they need. Raises a `NoPathError` if they collide or are out of reach."""
         validator = TrajectoryValidator(self._cell, self._now.angles, [])
         if (valid := validator.validated(paths, None)) is None:
             raise NoPathError(validator.objection)
         return valid
 
     def _going_back(self, path: PathSegment) -> Motion:
+        """A path as a motion during which the load and the rest of the path are watched."""
         plan, monitors = self._builder.plan([path]), Monitor.LOAD | Monitor.PATH
         return Motion(plan=plan, roles=[MoveRole(RETREAT)], paths=[path], monitors=monitors, retraces=True)
 
@@ -109,7 +114,7 @@ class RecoveryPlanner:
                 yield offset - self._cell.load_heights(there[None], held.grasped)[0] * UP
 
     def _above_the_table(self, trail: Trail) -> Trail:
-        """With its first pose raised by as much as a load has sagged since it was lifted there."""
+        """The trail, with its first pose raised by as much as the load has sagged since it was lifted there."""
         if (held := self._now.held) is None or self._cell.load is None:
             return trail
         poses = trail.poses.copy()
@@ -139,6 +144,7 @@ class RecoveryPlanner:
             return plan
 
     def _elsewhere(self, held: Held, stands: np.ndarray) -> TaskPlan | None:
+        """A plan that takes the load above the nearest free place on the table, or None if none can be reached."""
         now = self._now
         for _, offset in zip(range(_SPOTS), self._other_places(held, stands)):
             hovers = shifted(stands, offset + LIFTING * UP)
@@ -150,12 +156,13 @@ class RecoveryPlanner:
         return None
 
     def _lowering(self, held: Held, tool: np.ndarray, depth: float) -> list[PathSegment]:
+        """The paths down by force from a (4, 4) pose to a support about `depth` metres below, and then away."""
         push = replace(pushing(tool[None], -UP), width=self._now.width, grasped=held.grasped, bears=True)
         push = replace(push, depth=max(depth, STAND_OFF))
         return [push, *options.leaving(push, held.opening)]
 
     def _straightening(self, held: Held, fingers: np.ndarray, creep: float) -> PathSegment:
-        """Turn the load back by radians about the x axis of a (4, 4) pose at the fingers.
+        """The path that turns the load back by `creep` radians, about the x axis of the (4, 4) pose `fingers`.
 
         One that has sagged onto the table is rolled about the edge on which it rests.
         """
@@ -191,7 +198,7 @@ class RecoveryPlanner:
         return self._plan([seated, *rest], held)
 
     def _seat(self, held: Held, stands: np.ndarray, lowering: Motion) -> Seat:
-        """`stands` is the tool's (4, 4) pose with which the load would be as it stood."""
+        """How low the tool must get for the load to stand, and by how much the `lowering` misses its old place."""
         cell, trail = self._cell, self._now.trail
         # The load may have turned about the fingers unseen, and then touches sooner.
         hinge = stands @ cell.jaws.placement @ cell.jaws.middle
@@ -203,7 +210,7 @@ class RecoveryPlanner:
         return Seat(float(max(stands[2, 3], as_taken) + sag + _RESTING), miss)
 
     def stepping_back(self, pose: np.ndarray) -> TaskPlan:
-        """With the empty gripper to a (4, 4) pose: up first, or else backwards out of where it is."""
+        """Plan the way of the empty gripper to a (4, 4) pose: up first, or else backwards out of where it is."""
         tool = self._now.tool
         if pose_distances(pose[None], tool)[0] < _THERE:
             return self._plan([], None)

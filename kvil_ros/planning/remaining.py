@@ -14,13 +14,14 @@ _AROUND = 2.0  # times as far from their middle as the demonstrations ended, an 
 
 
 def _stroke(skill: Skill, slave: str, stage: Stage, objects: Objects) -> Stroke | None:
+    """The axis of a stage's joint and the travel that is left, or None if the part `slave` is not on its joint."""
     assert stage.joint is not None
     shapes = skill.shapes[stage.master], skill.shapes[slave]
     return stage.joint.stroke(shapes, objects[stage.master], objects[slave])
 
 
 def _is_met(skill: Skill, slave: str, stage: Stage, objects: Objects, tolerance: float) -> bool:
-    """Whether the slave is where a stage leaves it, within `tolerance` metres."""
+    """Whether the object `slave` is already where a `stage` would leave it, within `tolerance` metres."""
     if (joint := stage.joint) is not None:
         stroke = _stroke(skill, slave, stage, objects)
         return stroke is not None and abs(stroke.travel) <= _NEARLY_DONE * abs(joint.end - joint.start)

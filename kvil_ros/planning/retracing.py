@@ -12,7 +12,10 @@ _THERE = 0.002  # metres
 
 
 def way_out(trail: Trail, tool: np.ndarray) -> PathSegment | None:
-    """From the tool's (4, 4) pose to the last one with an upright load that was clear of the target, if it is not."""
+    """The path back from the `tool`'s (4, 4) pose to the last one with the load upright and clear of the target.
+
+    None if it is so now, or if the arm has been moved off its trail by hand.
+    """
     if not trail.engaged[-1] or pose_distances(trail.poses[-1:], tool)[0] > _ON_THE_TRAIL:
         return None
     first = max(np.flatnonzero(~trail.engaged[:-1]), default=0)
@@ -23,7 +26,10 @@ def way_out(trail: Trail, tool: np.ndarray) -> PathSegment | None:
 
 
 def way_back(trail: Trail, tool: np.ndarray) -> PathSegment | None:
-    """On to the trail's first pose, if the tool is not there. Where it was engaged is left out."""
+    """The path from the `tool`'s (4, 4) pose back to the trail's first, or None if it is there.
+
+    It skips the work at the target.
+    """
     clear = ~trail.engaged[:-1]
     clear[0] = True
     poses = np.concatenate([tool[None], trail.poses[clear][::-1]])

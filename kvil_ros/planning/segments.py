@@ -109,7 +109,7 @@ class Motion(Segment):
     seat: Seat | None = None
 
     def speed_at(self, move: int, share: float) -> float:
-        """The most m/s that the leading point or the tool is about to have, at a share of a move's time."""
+        """The most m/s that the leading point or the tool will soon have, at a `share` of a `move`'s time."""
         record = self.plan.records[move]
         first = 0 if record["laps"] else min(int(share * SAMPLES), SAMPLES - _SOON)
         soon = slice(first, None if record["laps"] else first + _SOON, 4)

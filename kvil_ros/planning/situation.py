@@ -26,7 +26,7 @@ class SceneMap:
     calibrated: bool = False
 
     def corrected(self, seen: Observation) -> Observation:
-        """With its objects where they are."""
+        """The observation, with the calibration's error taken out."""
         return replace(seen, points={name: transform(self.correction, points) for name, points in seen.points.items()})
 
 

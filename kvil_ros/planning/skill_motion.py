@@ -29,7 +29,10 @@ _LEAST_SEEN = 0.1  # of an object's points
 
 
 def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarray:
-    """An object's (P, 3) points in a scene, with hidden ones filled in, if it can be the skill's."""
+    """An object's (P, 3) points in a scene, with the hidden ones (NaN) filled in from the skill's shape of it.
+
+    Refuses points that cannot be that object: none, another count, too few seen, or a very different size.
+    """
     canonical = skill.shapes[name]
     if points is None:
         raise KvilError(f"the skill needs a {name}, and the scene shows none")
@@ -47,7 +50,7 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
 
 
 def stage_frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
-    """The (4, 4) pose of a stage's local frame, on its master's whole (P, 3) points, with the goal's offset."""
+    """The (4, 4) pose of a stage's local frame, fitted to its target's whole (P, 3) points, with the goal's offset."""
     frame = local_frames(skill.shapes[stage.master], master, np.array([stage.frame]))[0]
     if any(skill.offset):
         frame[:3, 3] += level_frame(master)[:3, :3] @ skill.offset
@@ -79,6 +82,7 @@ class _DryRun:
         return bool(self._body["fenced"][0])
 
     def make(self, move: Move, last: bool) -> None:
+        """Run the control law through a move, and keep the poses. The arm comes to rest only if that is the `last`."""
         move.record["home"] = self._state[:3]
         if not move.record["duration"] < _MAX_DURATION:
             raise KvilError(f"the motion would take more than {_MAX_DURATION:g} s; check the distance and the speed")
@@ -95,7 +99,10 @@ class _DryRun:
 
 
 def _settled(mover: Mover, tool: np.ndarray) -> np.ndarray:
-    """The pose at which the law comes to rest under a stage's constraints. Both are in its local frame."""
+    """The tool's pose at which the control law comes to rest under a stage's constraints, coming from `tool`.
+
+    Both are local.
+    """
     rough = mover.rough_goal(tool)
     if [constraint.type for constraint in mover.stage.constraints] == ["p2p"]:
         return rough
@@ -105,7 +112,13 @@ def _settled(mover: Mover, tool: np.ndarray) -> np.ndarray:
 
 
 def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.ndarray, laps: int) -> list[Move]:
-    """For one stage, from the `tool`'s pose in the base frame. A way back ends at `home`."""
+    """The one or two moves of a stage: the way to its constraints, and then any stay or laps there.
+
+    Args:
+        tool, home: (4, 4) in the base frame: where the tool begins, and where a way back ends.
+        proportions: (3, 3), the stretch from the demonstrated target to this one.
+        laps: Of a repeated motion, or 0 for as many as were shown.
+    """
     stage, start = mover.stage, mover.local(tool)
     if stage.guide is None:
         return [mover.by_primitives(start)]
@@ -119,7 +132,11 @@ def _moves(mover: Mover, tool: np.ndarray, home: np.ndarray, proportions: np.nda
 
 
 def _joint_moves(skill: Skill, slave: str, mover: Mover, tool: np.ndarray, body: np.ndarray) -> list[Move]:
-    """For a stage along a joint, from the state that it is in. The `tool` and the `body` are in the base frame."""
+    """The moves of a stage along a joint, from the state that it is in: the travel, and any stay after it.
+
+    `tool` is the (4, 4) pose on the part `slave`, and `body` has the (P, 3) points of what carries that, in the base
+    frame.
+    """
     stage, joint = mover.stage, mover.stage.joint
     assert joint is not None
     stroke = joint.stroke((skill.shapes[stage.master], skill.shapes[slave]), body, transform(tool, mover.held))
@@ -151,9 +168,16 @@ def make_plan(
     repeats: int = 0,
     home: np.ndarray | None = None,
 ) -> Plan:
-    """`masters` are (P, 3) and `tool` (4, 4) in the base frame; `held` is the slave's (P, 3) in the tool's.
+    """Fit a skill to a scene, and run it once on an ideal arm.
 
-    `repeats`, unless 0, is the number of laps of each repeated motion. A way back ends at `home`, or else at `tool`.
+    Args:
+        slave: The name of the object that is moved.
+        masters: By name, the targets' whole (P, 3) points in the base frame.
+        held: (P, 3), the moved object's points in the tool's frame.
+        tool: (4, 4), the tool's pose at the start.
+        speed_scale: The share of the usual speed.
+        repeats: The laps of each repeated motion, or 0 for as many as were shown.
+        home: (4, 4), where a way back ends, if not at `tool`.
     """
     stages, held_axes, run = skill.stages[slave], orientation(skill.shapes[slave], held), _DryRun(tool, settings)
     for stage in stages:

@@ -52,6 +52,7 @@ def plan_in_scene(
 
 
 def _displacements(plan: Plan, time: np.ndarray) -> np.ndarray:
+    """The (T, 4, 4) transforms by which a plan has moved its object, at (T,) seconds."""
     return interpolate(plan.time, plan.poses, time) @ invert(plan.poses[0])
 
 
@@ -93,12 +94,13 @@ class TaskMotion:
             yield motion
 
     def _plan(self, slave: str, stages: list[Stage], objects: Objects, home: np.ndarray | None = None) -> Plan:
+        """The plan for those `stages` of one object, among the `objects` as they now are."""
         return plan_in_scene(
             self._skill.with_stages(slave, stages), slave, objects, self._settings, self._repeats, home
         )
 
     def _riders(self, slave: str) -> list[str]:
-        """Those that rode on it at any time in the demonstrations, and are on it now."""
+        """The objects that lay in or on `slave` at any time in the demonstrations, and do so now."""
         objects, steps = self._objects, [step for step in self._skill.sequence if step.slave == slave]
         known = [name for name in objects if any(name in step.riders for step in steps)]
         return [name for name in known if gap_between(objects[slave], objects[name]) < _RESTS_ON]

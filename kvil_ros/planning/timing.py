@@ -17,7 +17,7 @@ _STILL = 0.0005  # metres, below which a path goes nowhere
 
 
 def rounded(samples: np.ndarray, sigma: float) -> np.ndarray:
-    """(T, C) rows, smoothed over `sigma` of them, with the ends left in place."""
+    """(T, C) samples, smoothed by a Gaussian of `sigma` samples, with both ends left in place."""
     pad = round(4 * sigma)
     padded = np.pad(samples, [(pad, pad), (0, 0)], "reflect", reflect_type="odd")
     return gaussian_filter1d(padded, sigma, axis=0)[pad:-pad]

@@ -35,7 +35,10 @@ def round_rim(surface: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
-    """(4, 4) turns of a master, the smallest first, if the (3,) `goal` lies over the round top of its `surface`."""
+    """(4, 4) turns about the vertical axis of a target that change nothing for the task, the smallest first.
+
+    There are some only if its (M, 3) `surface` has a round top, and the (3,) `goal` lies over that.
+    """
     if (rim := round_rim(surface)) is None or lengths(goal[:2] - rim[0]) > rim[1] + _OVERHANG:
         return []
     axis = pose_from(None, (*rim[0], 0))
@@ -89,7 +92,10 @@ def round_part(surface: np.ndarray, eye: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def free_tilt(skill: Skill, slave: str, up: np.ndarray) -> float:
-    """Radians by which the slave's tilt at its goal has varied from the mean. `up` is (3,), in the goal's frame."""
+    """Radians by which the moved object's tilt at its goal varied between the demonstrations, and so may vary again.
+
+    `up` (3,) is the vertical in the goal's local frame. It is 0 if that is within the tracks' noise.
+    """
     stage, ups = skill.goal_of(slave), []
     for number, _, arrives in stage.shown:
         movements = skill.demonstrations[int(number)].movements

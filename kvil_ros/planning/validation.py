@@ -40,7 +40,11 @@ class TrajectoryValidator:
         self.objection = ""
 
     def validated(self, paths: list[PathSegment], variant: object) -> list[PathSegment] | None:
-        """Those paths, some of them bent, or None. With the same `variant`, the slave goes the same way."""
+        """The paths with any detours that they need, or None if they cannot be made.
+
+        `variant` is a key. Options that share it move the load the same way, so the load's clearances are found only
+        once.
+        """
         is_new = variant not in self._needs
         if is_new:
             self._needs[variant] = self._load_needs(paths)
@@ -57,7 +61,7 @@ class TrajectoryValidator:
             return None
 
     def _load_collides(self, paths: list[PathSegment], load_needs: np.ndarray) -> bool:
-        """Whether it does so where no detour can help."""
+        """Whether the load collides where no detour can help: on a path that may not bend, or at the end of one."""
         return any(
             self._cell.against_load(
                 path.samples[-1:] if path.flexible else path.samples, self._burden(path, load_needs)
@@ -97,12 +101,16 @@ class TrajectoryValidator:
         return self._tests >= _TESTS
 
     def _require(self, objection: str) -> None:
+        """Raise a `NoPathError` if there is an `objection`, and else count a test that this option has passed."""
         if objection:
             raise NoPathError(objection)
         self._passed[-1] += 1
 
     def _check(self, paths: list[PathSegment], load_needs: np.ndarray) -> list[PathSegment]:
-        """The cheapest tests come first."""
+        """Test the paths, the cheapest tests first, and return them with any detours. Raises a `NoPathError` otherwise.
+
+        `load_needs` has the (P,) metres that the load must keep from each of the obstacles' points.
+        """
         cell, burdens = self._cell, []
         for path in paths:
             burdens.append(self._burden(path, load_needs))
@@ -129,10 +137,14 @@ class TrajectoryValidator:
         ]
 
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The joints' (T, N) angles and (T, N + 1, 4, 4) frames along (T, 4, 4) tool poses, from (N,) `angles`."""
         return self._cell.links.follow(poses, angles, self._cell.settings.joint_margin, _CAUTION * self._cell.caution)
 
     def _load_needs(self, paths: list[PathSegment]) -> np.ndarray:
-        """(P,) metres. The slave may stay as near to things as it stood, and come as near as the task needs."""
+        """The (P,) metres that the load must keep from each of the obstacles' points.
+
+        It may stay as near to things as it stood, and may come as near to its target as the task needs.
+        """
         cell, carried = self._cell, [path for path in paths if path.grasped is not None]
         needs = np.where(cell.of_load, -np.inf, cell.usual_needs())
         low = cell.obstacles.points @ cell.obstacles.table[:3] + cell.obstacles.table[3] < _SWEPT
@@ -154,6 +166,7 @@ class TrajectoryValidator:
         return needs
 
     def _burden(self, path: PathSegment, load_needs: np.ndarray) -> Burden:
+        """The clearances that the gripper and the load must keep on one path, from the obstacles and from the table."""
         cell = self._cell
         needs = np.minimum(cell.usual_needs(path.meets), cell.gaps_at_start - SLACK)
         if _has_moved(path):
@@ -167,10 +180,14 @@ class TrajectoryValidator:
         return Burden(path.width, path.grasped, needs, load_needs, lowest)
 
     def _objection(self, path: PathSegment, burden: Burden, frames: np.ndarray) -> str:
+        """What the gripper, the load or the links would hit along a path, with the joints at those `frames`."""
         return self._cell.against_tool(path.samples, burden) or self._cell.against_links(frames, _has_moved(path))
 
     def _bent(self, path: PathSegment, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
-        """The way as it is if that is free, and else with a detour."""
+        """The path as it is if that is free, and else with a detour round the stretch that collides.
+
+        `posture` has the joints' angles and frames along it. Raises a `NoPathError` if the search finds no detour.
+        """
         (angles, frames), cell, poses = posture, self._cell, path.samples
         if not (objection := self._objection(path, burden, frames)):
             return path

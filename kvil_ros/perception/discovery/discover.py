@@ -49,6 +49,7 @@ def tracked_names(names: Sequence[str]) -> list[str]:
 
 
 def _check_hints(hints: Sequence[Hint], names: Sequence[str], count: int) -> None:
+    """Refuse a hint for an object that is not among the `names`, or for a recording beyond their `count`."""
     objects = [name for name in names if name != HAND]
     for hint in hints:
         if hint.name not in objects:
@@ -66,6 +67,7 @@ class _Discovery:
         self.rows: dict[int, np.ndarray] = {}
 
     def study(self, number: int, recording: Recording) -> None:
+        """Find the objects in the recording with that `number`, and add their views to what is known of their kinds."""
         own_hints = {hint.name: hint for hint in self._hints if hint.number == number}
         clues = Clues(own_hints, self.kinds, frozenset(hint.name for hint in self._hints))
         footage = Footage(corrected(recording).once_well_exposed(), moves_an_object=self._names[0] != HAND)

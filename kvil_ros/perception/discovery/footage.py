@@ -74,7 +74,11 @@ class Footage:
         return frame if np.allclose(pose, np.eye(4), atol=1e-5) else seen_from(self.first, frame, pose)
 
     def _vacated_in(self, later: Picture, on_plane: np.ndarray) -> np.ndarray:
-        """Where a later picture shows what was behind: by depth, or by colour for things that depth does not show."""
+        """The (H, W) pixels in which a `later` picture shows what was behind a thing of the first frame.
+
+        Depth tells that, or colour for things that depth does not show. `on_plane` has the later pixels that lie on a
+        plane.
+        """
         before, after = self.picture.depth, later.depth
         difference = lengths(later.color_features - self.picture.color_features)
         farther = (before > 0) & (before < MAX_RANGE) & (after > before + CHANGE * depth_tolerance(before))

@@ -38,7 +38,7 @@ def _box_iou(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def hinted_region(hint: Hint, footage: Footage) -> Region:
-    """The thing at the pixel, or the one that fills the box."""
+    """The mask of the thing in the first frame that is at a hint's pixel, or that fills its box."""
     frame, stored = footage.first, footage.recording.source[0].camera
     if (np.array(hint.corners) > (stored.width, stored.height)).any():
         raise KvilError(f"the place given for the {hint.name} is outside its {stored.width}x{stored.height} images")

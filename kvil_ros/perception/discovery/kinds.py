@@ -58,12 +58,12 @@ class Kind:
 
     @property
     def regions(self) -> list[Region]:
-        """One from each demonstration."""
+        """The masks of this kind, one from each demonstration."""
         return [view.region for instance in self._instances for view in instance.views]
 
     @cached_property
     def category(self) -> Category:
-        """Of the views so far."""
+        """The deformable shape that the views so far give."""
         shape, members = build_category([instance.surface for instance in self._instances], _VARIETY)
         poses = [invert(instance.to_surface) @ member.pose for instance, member in zip(self._instances, members)]
         if not shape.round:
@@ -98,12 +98,12 @@ class Kind:
         return None
 
     def tracker(self) -> Tracker:
-        """For this kind alone."""
+        """A tracker for this kind alone."""
         return Tracker(model_of({self.name: self}), [self.name])
 
 
 def model_of(kinds: Mapping[str, Kind], tables: Sequence[str] = ()) -> ObjectModel:
-    """Of some kinds by name, and of the names that stand for the table."""
+    """The object model of some `kinds` by name. `tables` are the names that stand for the table."""
     shapes = {name: kind.category.shape for name, kind in kinds.items()}
     instances = {name: kind.category.instances for name, kind in kinds.items()}
     appearances = {name: kind.category.appearances for name, kind in kinds.items()}

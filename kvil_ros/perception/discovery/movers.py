@@ -24,7 +24,7 @@ _CANDIDATES = 3
 
 
 def _prompts(vacated: np.ndarray) -> np.ndarray:
-    """(N, 2) pixels well inside the largest patches of an (H, W) mask, and at their ends."""
+    """(N, 2) pixels to prompt SAM with: well inside the largest patches of an (H, W) mask, and at their ends."""
     vacated = cv2.morphologyEx(vacated.view(np.uint8), cv2.MORPH_OPEN, np.ones((5, 5), np.uint8)) > 0
     labels = cv2.connectedComponents(vacated.view(np.uint8))[1]
     insideness, prompts = cv2.distanceTransform(vacated.view(np.uint8), cv2.DIST_L2, 3), []

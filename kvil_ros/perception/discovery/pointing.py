@@ -18,9 +18,13 @@ _WIDTH = 1920  # pixels of the picture, at most
 def write_pointing_page(
     path: Path, color: np.ndarray, title: str, number: int, names: Sequence[str], unclear: str
 ) -> None:
-    """For the (H, W, 3) RGB image with which the recording `number`, counted from 1, begins.
+    """Write the page, atomically.
 
-    Of the `names`, `unclear` is chosen at first.
+    Args:
+        color: (H, W, 3) RGB, the recording's first image.
+        title, number: The recording's name, and its place among the demonstrations, counted from 1.
+        names: The objects that can be pointed out.
+        unclear: The one of those that is chosen at first.
     """
     choices = (
         f'<label><input type="radio" name="object" value="{escape(name)}"{" checked" * (name == unclear)}>'

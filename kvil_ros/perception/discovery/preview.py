@@ -62,7 +62,7 @@ def recording_row(footage: Footage, roles: Roles, names: Sequence[str]) -> np.nd
 
 
 def _portrait(instance: Instance, label: str, ink: Sequence[int]) -> np.ndarray:
-    """Its coloured points, from two sides."""
+    """A tile with an instance's coloured points from two sides, and a `label` in the RGB colour `ink`."""
     tile = np.full((_TILE[1], _TILE[0], 3), _BACKDROP, np.uint8)
     scale = _PORTRAIT * _TILE[0] / instance.size
     for side in range(2):

@@ -84,7 +84,11 @@ class View:
 
 
 def reconstruct(views: list[View]) -> Instance:
-    """The surface of the first view and what each later one adds, less what another view sees through: a finger."""
+    """Merge views of one object into its surface and the free space round it.
+
+    The first view's surface is kept, and each later one adds what is new. Points that another view sees through are
+    dropped, since they were a finger.
+    """
     points, normals, colors = views[0].surface
     refuted = np.any([np.zeros(len(points), bool), *(view.sees_through(points) for view in views[1:])], 0)
     if refuted.mean() < _FINGERS:

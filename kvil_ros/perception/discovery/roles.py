@@ -85,7 +85,7 @@ class Roles:
 
 
 def _first_repetition(places: Iterable[tuple[int, np.ndarray]], footage: Footage) -> tuple[targets.Path, int]:
-    """The path from (N, 3) points by frame, and how many of the footage's frames it had to cover.
+    """Collect a path from pairs of a frame's index and (N, 3) points. Also returns how many frames it had to cover.
 
     A long take repeats its task, and the target shows the first time. So it is left once the object has come back.
     """
@@ -100,6 +100,7 @@ def _first_repetition(places: Iterable[tuple[int, np.ndarray]], footage: Footage
 
 
 def _path_of_hand(footage: Footage) -> targets.Path:
+    """The hand's landmarks by frame, up to where it hurries out of the picture."""
     hands, frames = HandTracker(), ((index, footage.recording[index]) for index in footage.indices)
     places = (
         (index, transform(footage.to_first(frame), hand[0])) for index, frame in frames if (hand := hands.update(frame))
@@ -115,7 +116,7 @@ def _path_of_hand(footage: Footage) -> targets.Path:
 
 
 def _path_of(name: str, region: Region, footage: Footage) -> tuple[targets.Path, int]:
-    """As `_first_repetition`, by the tracker that users get, with a model of this one view."""
+    """Track a `region` of the first frame, with a model of that one view. Returns what `_first_repetition` does."""
     tracker = Kind(name, region).tracker()
     tracker.begin(name, region)
     steps = with_hidden_frames(tracker, footage.recording, footage.indices)
@@ -124,6 +125,7 @@ def _path_of(name: str, region: Region, footage: Footage) -> tuple[targets.Path,
 
 
 def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> tuple[Region, targets.Path]:
+    """Of some `regions` that may be the object `name`, the one that is carried farthest, with its path."""
     cause, journeys = "nothing that moves can be told from the person", list[tuple[Region, targets.Path]]()
     for region in regions:
         if journeys and movers.far_end_of_arm(region, footage) is not None:
@@ -141,6 +143,7 @@ def _farthest_moved(name: str, regions: Sequence[Region], footage: Footage) -> t
 
 
 def _moved(name: str, footage: Footage, clues: Clues) -> tuple[Region, targets.Path]:
+    """The moved object's mask in the first frame and its path: as pointed out, by its motion, or by its looks."""
     if given := clues.given(name, footage):
         if movers.is_person(given[0], footage):
             raise UnclearError(name, "what was pointed out is part of the person")
@@ -157,6 +160,11 @@ def _moved(name: str, footage: Footage, clues: Clues) -> tuple[Region, targets.P
 
 
 def _target(name: str, path: targets.Path, moved: Sequence[Region], footage: Footage, clues: Clues) -> Region:
+    """The target's mask in the first frame: as pointed out, or else the thing nearest to the end of the `path`.
+
+    `moved` has the moved object's mask, unless the hand does the task. Raises an `UnclearError` if no one thing is
+    nearest.
+    """
     if given := clues.given(name, footage):
         return given[0]
     near = distinct([as_one_solid(one, footage, False, moved) for one in targets.candidates(path, footage, moved)])
@@ -180,7 +188,10 @@ def _target(name: str, path: targets.Path, moved: Sequence[Region], footage: Foo
 
 
 def find_roles(footage: Footage, names: Sequence[str], clues: Clues) -> Roles:
-    """For the `names` of what is moved and, unless the task is done on the table, of its target."""
+    """Find the objects of one demonstration.
+
+    `names` are the moved one's and, unless the table is the target, that one's.
+    """
     regions = {}
     if names[0] == HAND:
         path = _path_of_hand(footage)

@@ -36,7 +36,11 @@ def _grown(mask: np.ndarray) -> np.ndarray:
 
 
 def _without_strangers(region: Region, body: np.ndarray, footage: Footage, is_moved: bool) -> Region:
-    """Without the pieces that lie far from its (H, W) `body`, and are apart in the image too or stay when it leaves."""
+    """The region without the pieces that belong to other things.
+
+    Those lie far from its (H, W) depth cluster `body`. They are also apart from it in the image or, if the object
+    `is_moved`, stay when it leaves.
+    """
     points, mask = footage.picture.points, region.mask
     solid = KDTree(points[body & mask][::4])
     outline = np.any([piece for piece in _pieces(mask) if (piece & body).any()] or [mask], 0)

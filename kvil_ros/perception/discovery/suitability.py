@@ -33,6 +33,7 @@ class Suitability:
 
 
 def _is_busy(footage: Footage, first: Frame, second: Frame) -> bool:
+    """Whether depth changes between two frames in a good part of the pixels that ever change."""
     before, after = (footage.seen_from_first(frame).depth for frame in (first, second))
     nearer = np.minimum(before, after)
     changed = ((nearer > 0) & (np.abs(after - before) > CHANGE * depth_tolerance(nearer))).view(np.uint8)
@@ -42,6 +43,7 @@ def _is_busy(footage: Footage, first: Frame, second: Frame) -> bool:
 
 
 def _advice(footage: Footage) -> Iterator[str]:
+    """A sentence for each habit of this take that makes discovery fail more often."""
     recording, first = footage.recording, footage.first
     times = np.array(recording.times)
     if _is_busy(footage, first, recording[min(int(np.searchsorted(times, times[0] + _MOMENT)), len(times) - 1)]):

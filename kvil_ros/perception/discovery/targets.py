@@ -59,7 +59,7 @@ class Goal:
 
 
 def _prompts(goal: Goal, footage: Footage, free: np.ndarray) -> np.ndarray:
-    """(N, 2) pixels near the goal, among those of an (H, W) mask."""
+    """(N, 2) pixels near the goal to prompt SAM with, among those of the (H, W) mask `free`."""
     step = max(round(footage.first.camera.fx / 120), 1)
     pixels = step * np.argwhere((free & (footage.picture.depth > 0))[::step, ::step])
     gaps, raised = goal.gaps(footage.picture.points[tuple(pixels.T)]), footage.clusters[tuple(pixels.T)] > 0

@@ -71,9 +71,9 @@ class Reference:
         return np.zeros((0, 2)) if found is None else found[:, 0] + self._origin + (near[1].start, near[0].start)
 
     def follow(self, frame: Frame, pixels: np.ndarray, shift: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Where (N, 2) pixels are in a later frame, and which of them were found.
+        """Track (N, 2) pixels into a later frame, with a forward-backward check. Returns them, and which were found.
 
-        They are sought near an expected (2,) `shift`, or without one far and wide.
+        They are sought near an expected (2,) `shift` in pixels, or without one on three levels of the pyramid.
         """
         if not len(pixels):
             return pixels, np.zeros(0, bool)

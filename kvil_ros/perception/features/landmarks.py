@@ -72,7 +72,7 @@ def longest_bone(landmarks: np.ndarray) -> float:
 
 
 def drawn_bones(landmarks: np.ndarray, shape: tuple[int, ...], fingers: float = 1.0) -> np.ndarray:
-    """A mask of a `shape`, with the bones of (21, 3) landmarks drawn as wide as some `fingers`."""
+    """A mask of that (H, W) `shape` with the bones of (21, 3) landmarks, drawn so many `fingers` wide."""
     drawing, joints = np.zeros(shape, np.uint8), np.rint(landmarks[:, :2]).astype(np.int32)
     width = max(round(fingers * _FINGER * longest_bone(landmarks)), 1)
     return cv2.polylines(drawing, list(np.stack([joints, joints[PARENTS]], 1)), False, 1, width).view(bool)

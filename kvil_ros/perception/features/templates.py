@@ -21,9 +21,9 @@ def cut_out(color: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def best_match(frame: Frame, template: np.ndarray, resolution: float, distance: float) -> tuple[np.ndarray, float]:
-    """The (2, 2) box that looks most like a template, and their correlation from -1 to 1.
+    """The (2, 2) box of a frame that looks most like an (h, w, 3) `template`, and their correlation from -1 to 1.
 
-    The template has `resolution` metres a pixel, and was seen from `distance` metres.
+    The template has `resolution` metres a pixel, and was seen from `distance` metres. Three distances are tried.
     """
     best, sides = (np.zeros((2, 2)), -1.0), np.array(template.shape[1::-1])
     for factor in _DISTANCES:

@@ -34,13 +34,16 @@ class Calibration:
         return self.tool if self.on_wrist else self.base
 
     def lookup(self, tree: TransformTree, target: str, optical: str, time: float) -> np.ndarray | None:
-        """As `TransformTree.lookup`, but by way of this pose, whatever else the tree says about the camera's mount."""
+        """The (4, 4) pose of the camera's `optical` frame in the frame `target` at a `time`, or None if it is unknown.
+
+        The camera's mount is taken from this calibration, whatever the tree says about it.
+        """
         above, below = tree.lookup(target, self.parent, time), tree.lookup(self.camera, optical, time, rigid=True)
         return None if above is None or below is None else above @ self.pose @ below
 
 
 def save_calibration(calibration: Calibration, path: Path, comment: str) -> None:
-    """The `comment` is one line, for people."""
+    """Write the file, atomically. The `comment` is one line, for people."""
     kind, names = (
         _ON_WRIST if calibration.on_wrist else _FIXED,
         (calibration.base, calibration.tool, calibration.camera),
@@ -54,6 +57,7 @@ def save_calibration(calibration: Calibration, path: Path, comment: str) -> None
 
 
 def _entry(content: object, kinds: tuple[type, ...], *keys: str) -> Any:
+    """The value under nested `keys` of a YAML document. Refuses one that is missing, or of none of those `kinds`."""
     for key in keys:
         content = content.get(key) if isinstance(content, dict) else None
     if type(content) not in kinds or content == "":

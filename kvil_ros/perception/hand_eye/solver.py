@@ -81,13 +81,14 @@ def _unpacked(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def _predicted(numbers: np.ndarray, samples: Sequence[Sample], on_wrist: bool) -> list[np.ndarray]:
-    """Each sample's (C, 3) corners in the camera's frame."""
+    """Each sample's (C, 3) corners in the camera's frame, for the 13 `numbers` that `_unpacked` reads."""
     camera, board, scale = _unpacked(numbers)
     poses = invert(camera) @ _chains(samples, on_wrist) @ board
     return [transform(pose, scale * sample.view.corners) for pose, sample in zip(poses, samples)]
 
 
 def _closed_form(samples: Sequence[Sample], on_wrist: bool) -> np.ndarray:
+    """A first guess at the 13 numbers, by Park and Martin's method."""
     back, boards = invert(_chains(samples, on_wrist)), np.array([sample.view.board_to_camera for sample in samples])
     parts = back[:, :3, :3], back[:, :3, 3], boards[:, :3, :3], boards[:, :3, 3]
     turn, shift = cv2.calibrateHandEye(*(list(part.copy()) for part in parts), method=cv2.CALIB_HAND_EYE_PARK)
@@ -98,6 +99,8 @@ def _closed_form(samples: Sequence[Sample], on_wrist: bool) -> np.ndarray:
 
 
 def _refined(start: np.ndarray, samples: Sequence[Sample], on_wrist: bool) -> np.ndarray:
+    """The 13 numbers that minimise the corners' reprojection error, by robust least squares from a `start`."""
+
     def misses(numbers: np.ndarray) -> np.ndarray:
         seen = zip(_predicted(numbers, samples, on_wrist), (sample.view for sample in samples))
         return np.concatenate([(view.camera.project(corners) - view.pixels).ravel() for corners, view in seen])
@@ -106,6 +109,7 @@ def _refined(start: np.ndarray, samples: Sequence[Sample], on_wrist: bool) -> np
 
 
 def _cross_validated(samples: Sequence[Sample], on_wrist: bool) -> Solution:
+    """The solution from all samples, with the error of each by five-fold cross-validation."""
     numbers, errors = _refined(_closed_form(samples, on_wrist), samples, on_wrist), np.zeros(len(samples))
     for fold in range(_FOLDS):
         others = [sample for number, sample in enumerate(samples) if number % _FOLDS != fold]

@@ -1,4 +1,4 @@
-"""The scanned instances of a category brought into correspondence, by geometry alone."""
+"""A category's deformable shape: its instances are put into correspondence by non-rigid ICP, and then by PCA."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -78,7 +78,17 @@ def _template(surface: Surface) -> tuple[Shape, np.ndarray]:
 def _register(
     template: Shape, target: np.ndarray, pose: np.ndarray, count: int, scales: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Bend the template's first `count` points onto `target` and back. Returns the cost, the pose and the instance."""
+    """Non-rigid ICP of a template onto another instance, with nearest neighbours in both directions.
+
+    Args:
+        target: (N, 3) metres, the instance's surface.
+        pose: (4, 4), a first guess from the template's frame to the target's.
+        count: How many points of each take part.
+        scales: For each step, the distance that counts as one standard deviation, as a share of the template's size.
+
+    Returns:
+        The cost, the pose, and the template's (P, 3) points as they are bent, in its own frame.
+    """
     shape = Shape(template.points[:count], template.normals[:count], template.modes[:count], template.round)
     target, coefficients = target[:count], np.zeros(template.modes.shape[2])
     for scale in scales * template.size:
@@ -111,7 +121,7 @@ def _align(template: Shape, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _strongest(modes: np.ndarray) -> np.ndarray:
-    """The (P, 3, MODES) that keep the most of (P, 3, K) modes."""
+    """The (P, 3, MODES) principal components of (P, 3, K) modes."""
     vectors, values, _ = np.linalg.svd(modes.reshape(-1, modes.shape[2]), full_matrices=False)
     return (vectors * values)[:, :MODES].reshape(len(modes), 3, -1)
 
@@ -140,9 +150,14 @@ def join_category(shape: Shape, surface: Surface) -> tuple[Shape, Member]:
 
 
 def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member], np.ndarray]:
-    """A scanned category and its members, whose tracked points are now those of a whole demonstrated instance.
+    """Give a scanned category the tracked points of a demonstrated instance, so that skills learned on those still run.
 
-    Also returns the (4, 4) pose from that instance's frame to the category's.
+    Args:
+        shown: The demonstrated instance, with its unseen sides completed.
+        shape, members: The category, and the scans that it was built from.
+
+    Returns:
+        The same two with their points numbered anew, and the (4, 4) pose from the instance's frame to the category's.
     """
     middle = _middle(shown.points)
     count = min(len(shown.points), DENSE_POINTS)

@@ -40,11 +40,15 @@ _HALVINGS = 4  # of the grid on which a symmetry is sought
 
 
 def _near(instance: Instance) -> float:
+    """Metres within which a point counts as lying on the instance's surface."""
     return max(_NEAR * 4 * float(principal_axes(instance.points)[0][1]), 2 * instance.spacing)
 
 
 def _minimum(cost: Callable[[np.ndarray], np.ndarray], first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The two parameters with the least cost, on the grid of two evenly spaced axes and then on finer ones."""
+    """Coarse-to-fine grid search: the (2,) parameters with the least cost.
+
+    `cost` takes (N, 2) tries. `first` and `second` are the evenly spaced values of each parameter to begin with.
+    """
     tries = np.array(list(product(first, second)))
     steps = np.array([first[1] - first[0], second[1] - second[0]])
     for _ in range(_HALVINGS):
@@ -68,7 +72,7 @@ def _mirrored(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
 
 
 def _with(instance: Instance, points: np.ndarray, normals: np.ndarray, colors: np.ndarray) -> Instance:
-    """With those of the further points that are not in free space, and not where the same side is known already."""
+    """The instance with further (N, 3) points, but for those in free space or where the same side is known already."""
     gaps, rows = instance.tree.query(points)
     known = (gaps < 0.6 * _near(instance)) & ((instance.normals[rows] * normals).sum(1) > 0)
     new = ~known & ~instance.free_space.holds(points)
@@ -81,10 +85,10 @@ def _with(instance: Instance, points: np.ndarray, normals: np.ndarray, colors: n
 
 
 def _widened(instance: Instance, probes: np.ndarray, plane: np.ndarray) -> np.ndarray:
-    """A (2,) mirror plane, moved away from the (P, 3) points that were seen for as long as it fits about as well.
+    """A mirror `plane`, moved away from the (P, 3) seen `probes` for as long as it fits about as well.
 
     The narrower a thing is taken to be, the more its two halves overlap. So the best match is too narrow unless the
-    symmetry is exact, and would leave an arm too little clearance.
+    symmetry is exact, and would leave an arm too little clearance. A plane is its normal's azimuth and its offset.
     """
     side = np.sign(plane[1] - probes.mean(0)[:2] @ (np.cos(plane[0]), np.sin(plane[0])))
     planes = plane + np.outer(np.linspace(0, 2 * _near(instance), 25), (0, side))
@@ -106,9 +110,13 @@ def _behind(plane: np.ndarray, points: np.ndarray, normals: np.ndarray) -> np.nd
 
 
 def _seam(instance: Instance, rows: np.ndarray, images: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points, normals and colours that join some rows to their (N, 3) mirror images, where the surface heads there.
+    """Points, normals and colours that close the gap between some of the instance's points and their mirror images.
 
     An end that was seen only at a grazing angle would otherwise stay open between the two halves.
+
+    Args:
+        rows: (P,), whether each point was mirrored.
+        images, normals: (N, 3), those mirror images and their normals.
     """
     points, own = instance.points[rows], instance.normals[rows]
     heading_there = ((own * normals).sum(1) > _CONVERGING) & (lengths(images - points) < _SEAM * instance.size)
@@ -118,7 +126,12 @@ def _seam(instance: Instance, rows: np.ndarray, images: np.ndarray, normals: np.
 
 
 def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Instance:
-    """With the images of some rows in their best plane within `reach` metres of the z axis, and in one across that."""
+    """The instance with mirror images added: in the best upright plane and, for a box, in one across that.
+
+    Args:
+        rows: (P,), whether each point is mirrored.
+        reach: Metres from the z axis within which the plane is sought.
+    """
     probes, whole = instance.points[rows][:_PROBES], instance
 
     def cost(planes: np.ndarray) -> np.ndarray:
@@ -140,7 +153,10 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
 
 
 def _about_its_axis(instance: Instance, direction: np.ndarray, may_lean: bool) -> np.ndarray:
-    """The (4, 4) pose that takes it to a frame whose z axis is the best axis of revolution along a (3,) direction."""
+    """The (4, 4) pose that takes the instance to a frame whose z is its best axis of revolution.
+
+    That axis lies along a (3,) `direction`, or near it if it `may_lean`.
+    """
     level = pose_from(rotation_between(direction, _UP))
     upright, near = instance.moved(level), _near(instance)
     probes, normals = upright.points[: _PROBES // 2], upright.normals[: _PROBES // 2]
@@ -184,7 +200,7 @@ def _round_body(instance: Instance) -> tuple[np.ndarray, bool]:
 
 
 def _revolved(instance: Instance, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points, normals and colours of some rows, at eight evenly spaced headings each."""
+    """The points, normals and colours that a (P,) mask chooses, each at eight evenly spaced headings about z."""
     angles = (np.random.default_rng(0).random(rows.sum()) + np.arange(8)[:, None]).ravel() * np.pi / 4
     turns = rotation_from(np.outer(angles, _UP))
     points, normals, colors = (np.tile(a[rows], (8, 1)) for a in (instance.points, instance.normals, instance.colors))

@@ -24,6 +24,7 @@ class NetworkVision:
 
     @torch.inference_mode()
     def _describe(self, color: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+        """The network's mask logits and descriptors for an (H, W, 3) RGB image, which is shrunk first."""
         if getattr(self._last, "color", None) is not color:
             area = color.shape[0] * color.shape[1]
             scale = min(1, max(np.sqrt(_CROP_PIXELS / area), min(0.5, np.sqrt(_IMAGE_PIXELS / area))))
@@ -34,7 +35,7 @@ class NetworkVision:
         return self._last.answer
 
     def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
-        """See `Segmenter`."""
+        """By name, the (H, W) mask of each category that an (H, W, 3) RGB image shows."""
         logits = self._describe(color)[0]
         masks = {}
         for index in np.flatnonzero((logits[1:] == logits.max(0)).any((1, 2))):
@@ -44,7 +45,7 @@ class NetworkVision:
 
     @torch.inference_mode()
     def match(self, color: np.ndarray, name: str, pixels: np.ndarray) -> np.ndarray:
-        """See `Matcher`."""
+        """For (N, 2) pixels on the object `name`, the (N, A) log-probabilities of showing each of its anchors."""
         places = torch.as_tensor((pixels + 0.5) / color.shape[1::-1], dtype=torch.float32, device=self._device)
         descriptors = sample_at(self._describe(color)[1], places[None])[0]
         return self._network.similarity(descriptors, self.names.index(name)).cpu().numpy()
@@ -57,9 +58,9 @@ class Vision:
         self._networks = networks
 
     def masks(self, color: np.ndarray) -> dict[str, np.ndarray]:
-        """See `Segmenter`."""
+        """By name, the (H, W) mask of each category that any of the networks finds in an RGB image."""
         return {name: mask for network in self._networks for name, mask in network.masks(color).items()}
 
     def match(self, color: np.ndarray, name: str, pixels: np.ndarray) -> np.ndarray:
-        """See `Matcher`."""
+        """For (N, 2) pixels, the (N, A) log-probabilities of the anchors, by the network that knows `name`."""
         return next(network for network in self._networks if name in network.names).match(color, name, pixels)

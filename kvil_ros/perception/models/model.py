@@ -40,7 +40,7 @@ class Network:
 
 
 def fingerprint(shapes: dict[str, Shape]) -> str:
-    """Of what the rows of these shapes mean."""
+    """An id that differs between any two sets of shapes whose point indices mean different places."""
     digest = hashlib.sha256()
     for name, shape in shapes.items():
         digest.update(name.encode() + shape.points.astype("<f4").tobytes())
@@ -92,6 +92,7 @@ class ObjectModel:
 
 
 def _halved(array: np.ndarray) -> np.ndarray:
+    """Half precision for an array of vectors or weights, which is enough and halves the file."""
     return array.astype(np.float16) if array.ndim > 1 else array
 
 

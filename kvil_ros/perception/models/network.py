@@ -37,6 +37,7 @@ _TAPS = (11, 5, 3, 1)  # the blocks, counted from 1, that are the last of each r
 def _layer(
     inputs: int, outputs: int, kernel: int = 1, stride: int = 1, groups: int = 1, linear: bool = False
 ) -> nn.Sequential:
+    """A convolution with batch normalisation and, unless it is `linear`, a ReLU6."""
     convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=False)
     return nn.Sequential(
         convolution, nn.BatchNorm2d(outputs, _EPSILON), nn.Identity() if linear else nn.ReLU6(inplace=True)
@@ -73,7 +74,7 @@ class DenseNetwork(nn.Module):
         raise NotImplementedError
 
     def mask_loss(self, images: Tensor, logits: Tensor, categories: Tensor) -> Tensor:
-        """`categories` is (B, H, W), with 0 for the background."""
+        """Weighted cross-entropy between the mask `logits` and the (B, H, W) `categories`; 0 is the background."""
         labels = functional.pixel_unshuffle(categories[:, None], categories.shape[2] // logits.shape[3])
         # Thin parts are few pixels and matter most, so an object's edge weighs more than its inside.
         inside = -functional.max_pool2d(-(labels > 0).all(1, keepdim=True).float(), 3, 1, 1)
@@ -125,7 +126,7 @@ class LiteNetwork(DenseNetwork):
         return self
 
     def describe(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """See `DenseNetwork`."""
+        """(B, 3, H, W) images from -1 to 1, to mask logits at half their size and descriptors at a quarter."""
         features = [self.stem(images.contiguous(memory_format=torch.channels_last))]
         for block in self.blocks:
             features.append(block(features[-1]))

@@ -52,7 +52,14 @@ class Shape:
 
 
 def smooth_modes(points: np.ndarray, is_round: bool, stretch: float, bend: float, count: int) -> np.ndarray:
-    """(P, 3, K) modes of any object: scaling by about `stretch`, and smooth bends of `bend` times its size."""
+    """(P, 3, K) deformation modes that suit any object: scalings, and smooth bends from a Gaussian process.
+
+    Args:
+        points: (P, 3) metres.
+        is_round: Whether the modes must keep it a body of revolution about z.
+        stretch, bend: Standard deviations of a scaling, and of a bend as a share of the object's size.
+        count: The most bends along each direction.
+    """
     size = diameter(points)
     place = points * (0, 0, 1) if is_round else points
 
@@ -83,7 +90,13 @@ class Equations:
         self.vector = np.r_[np.zeros(6), -coefficients]
 
     def along(self, rows: np.ndarray, directions: np.ndarray, distances: np.ndarray, weights: np.ndarray) -> None:
-        """Ask the points `rows` to move by `distances` along unit `directions`. Weights are inverse variances."""
+        """Add a residual for each of N points: it should move by its distance along its unit direction.
+
+        Args:
+            rows: (N,), the points' indices.
+            directions, distances: (N, 3) in the object's frame, and (N,) metres.
+            weights: (N,) inverse variances.
+        """
         bending = (directions[:, None] @ self._shape.modes[rows])[:, 0]
         jacobian = np.hstack([directions, np.cross(self._instance[rows], directions), bending])
         weighted = jacobian.T * weights
@@ -93,7 +106,14 @@ class Equations:
     def onto(
         self, rows: np.ndarray, targets: np.ndarray, normals: np.ndarray, weights: np.ndarray, slack: float | np.ndarray
     ) -> None:
-        """Ask the surface at `rows` to pass through `targets`. Sliding is free within `slack`, the sampling's gap."""
+        """Add point-to-plane residuals, which ask the surface at N points to pass through `targets`.
+
+        Args:
+            rows: (N,), the points' indices.
+            targets, normals: (N, 3) in the object's frame.
+            weights: (N,) inverse variances.
+            slack: Metres within which a point may slide along the surface at no cost: the gap between samples.
+        """
         offsets = targets - self._instance[rows]
         heights = (offsets * normals).sum(1)
         sideways = offsets - heights[:, None] * normals

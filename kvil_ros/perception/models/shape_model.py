@@ -73,6 +73,7 @@ class ShapeModel:
     def _of(
         points: np.ndarray, normals: np.ndarray, color_features: np.ndarray, tracked: np.ndarray, is_round: bool
     ) -> "ShapeModel":
+        """A rigid model of (P, 3) points with their normals and colour features, and its `tracked` points."""
         gap = float(np.median([np.partition(lengths(points - point), 1)[1] for point in points[-_GAP_POINTS:]]))
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
         measures = diameter(points), _GAP * gap, usual_concavity(points, normals)
@@ -138,7 +139,7 @@ class ShapeModel:
         return np.array([0, 0, 1.0]) if self.round else principal_axes(self.points)[1][0]
 
     def surface(self, coefficients: np.ndarray, count: int | None = None) -> np.ndarray:
-        """(count, 3): the first points, bent."""
+        """The first `count` points, or all, as (count, 3), deformed by (K,) `coefficients`."""
         points, modes = self.points[:count], self.modes[:count]
         if not self.bends:
             return points
@@ -151,7 +152,7 @@ class ShapeModel:
         return replace(self, gap=gap, **arrays)
 
     def set_as(self, coefficients: np.ndarray) -> "ShapeModel":
-        """Rigid, in one of its shapes."""
+        """A rigid model in the shape that (K,) `coefficients` give."""
         points, tracked = self.surface(coefficients), self.tracked + self.tracked_modes @ coefficients
         modes, tracked_modes = np.zeros((len(points), 3, 0)), np.zeros((len(tracked), 3, 0))
         return replace(self, points=points, modes=modes, tracked=tracked, tracked_modes=tracked_modes, bulges=0)

@@ -130,6 +130,7 @@ def seen_from(first: Frame, later: Frame, later_to_first: np.ndarray) -> Frame:
 
 
 def _changed_pixels(first: Frame, later: Frame, where: np.ndarray) -> int:
+    """How many pixels of the (H, W) mask `where` differ between two frames, in depth or in colour."""
     moved = np.abs(later.depth - first.depth) > CHANGE * depth_tolerance(first.depth)
     return int(np.sum(where & (moved | recoloured(first.color, later.color))))
 

@@ -123,6 +123,7 @@ def _with_depth_corrected(recording: Recording, samples: dict[int, Frame]) -> tu
 
 
 def _orientation(recording: Recording, samples: dict[int, Frame]) -> Orientation:
+    """How the images must be turned to be upright: by the recording's own gravity, or by what stands on the table."""
     frames = list(samples.values())
     if recording.up is not None and (pose := frames[0].camera_to_world) is not None:
         return Orientation().given(recording.up @ pose[:3, :3])
@@ -135,6 +136,7 @@ def _orientation(recording: Recording, samples: dict[int, Frame]) -> Orientation
 
 
 def _with_odometry(recording: Recording, found: Corrections, samples: dict[int, Frame]) -> Corrections:
+    """The corrections `found` so far, with the camera's poses if those explain the `samples` better than no motion."""
     frames = CorrectedRecording(recording, found)
     poses = camera_motion.estimate_poses(progress(frames, "Following the camera", len(frames)))
     if not camera_motion.explain_the_scene(samples, poses):
@@ -148,6 +150,7 @@ def _with_odometry(recording: Recording, found: Corrections, samples: dict[int, 
 
 
 def _measure(recording: Recording) -> Corrections:
+    """Measure depth's lag and offset, the exposure, the depth's unit, the camera's motion and which way is up."""
     found, samples = _with_depth_corrected(recording, samples_of(recording))
     if (exposure := Exposure([frame.color for frame in samples.values()])).drifts:
         found = replace(found, exposure=exposure)

@@ -43,7 +43,10 @@ def _busiest(samples: dict[int, Frame]) -> list[int]:
 
 
 def _correlations(frames: Sequence[Frame], step: int, most: int) -> np.ndarray:
-    """(2 * most + 1,): between colour's changes and depth's, for each lag from -most to most frames."""
+    """The (2 * most + 1,) correlations between colour's changes and depth's, for each lag from -most to most frames.
+
+    A change is that between two of the `frames` that are `step` apart.
+    """
     color, depth = (np.array(part) for part in zip(*map(_changes, frames, frames[step:])))
     products = color @ depth.T
     return np.array([np.diagonal(products, lag).mean() for lag in range(-most, most + 1)])

@@ -61,7 +61,10 @@ def _color_edges(color: np.ndarray) -> np.ndarray:
 
 
 def _correlation(depth_edges: np.ndarray, color_edges: np.ndarray, scale: float) -> np.ndarray:
-    """(S, S) sums of colour's edges under depth's, for each shift from -_REACH to _REACH."""
+    """The (S, S) sums of colour's edges under depth's, for each shift from -_REACH to _REACH pixels.
+
+    Both are (H, W, 2), along rows and columns. Depth's are first enlarged by `scale` about the image's middle.
+    """
     rows, columns, axes = np.nonzero(depth_edges)
     size = np.array(depth_edges.shape[:2])
     moved = np.rint((np.c_[rows, columns] - (size - 1) / 2) * scale + (size - 1) / 2).astype(int)

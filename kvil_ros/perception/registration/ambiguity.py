@@ -34,11 +34,13 @@ class Verdict:
 
 
 def _turned(fit: Fit, turns: Sequence[tuple[float, float, float]]) -> list[Fit]:
+    """The fit, turned about its centre by each of some rotation vectors in the model's frame."""
     centre = fit.model.centre
     return [fit.at(fit.pose @ pose_from(turn, centre - turn @ centre)) for turn in rotation_from(turns)]
 
 
 def _every_way_round(fit: Fit) -> list[Fit]:
+    """The fit upside down, and at a dozen headings. A round model is tilted instead."""
     turns: list[tuple[float, float, float]] = [(np.pi, 0, 0)]
     if fit.model.round:  # a dome fits at any tilt, and only its brim tells
         turns += [(sign * _TILT * x, sign * _TILT * y, 0) for sign in (-1, 1) for x, y in ((1, 0), (0, 1))]
@@ -48,12 +50,16 @@ def _every_way_round(fit: Fit) -> list[Fit]:
 
 
 def _merit(metrics: FitMetrics) -> float:
+    """A fit's score, with a slight preference for standing upright and facing the camera."""
     pose = metrics.fit.pose
     return metrics.score + abs(metrics.score) * _CUSTOM * (metrics.upright - pose[:3, 0] @ unit(pose[:3, 3]) / 2)
 
 
 def differs(metrics: FitMetrics, rival: FitMetrics) -> bool:
-    """A box that is turned end for end is the same answer. A cup with its handle elsewhere is not."""
+    """Whether two fits put the surface in different places.
+
+    A box end for end does not, and a cup with its handle elsewhere does.
+    """
     return bool(np.percentile(KDTree(metrics.body[0]).query(rival.body[0][:_PROBES])[0], _NEARLY_ALL) > _ELSEWHERE)
 
 
@@ -104,7 +110,10 @@ def shows_its_heading(metrics: FitMetrics) -> bool:
 
 
 def contested(metrics: FitMetrics) -> Verdict:
-    """Let a fine fit compete with its rivals."""
+    """Fit the model every other way round too.
+
+    Returns the best, and whether it clearly beats all that differ from it.
+    """
     cloud, scales = metrics.cloud, metrics.tolerance * _FINE_SCALES
     starts = [one.fit for one in rough_rivals(metrics)[:_FINELY]]
     rivals = [FitMetrics.of(refined(fit, cloud, scales, same_heading=True), cloud) for fit in starts]

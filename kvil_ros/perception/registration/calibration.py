@@ -18,7 +18,7 @@ _COVERAGE = (0.55, 0.85)  # that rules a fit out, and that is beyond doubt
 
 
 def features_of(metrics: FitMetrics, similarity: float) -> dict[str, float]:
-    """Of a fit to a mask, and the cosine between that mask's descriptor and a demonstrated one."""
+    """The regression's inputs, for a fit to a mask and the cosine `similarity` of that mask to a demonstrated one."""
     scale = diameter(metrics.fit.tracked) / diameter(metrics.fit.model.tracked)
     return {
         "one": 1.0,
@@ -35,7 +35,7 @@ def _weights() -> dict[str, float]:
 
 
 def confidence_in_region(metrics: FitMetrics, similarity: float) -> float:
-    """From 0 to 1. See `features_of` for the arguments."""
+    """The probability that a fit to a mask is right, given that mask's cosine `similarity` to a demonstrated one."""
     odds = sum(_weights()[name] * value for name, value in features_of(metrics, similarity).items())
     # The scenes have too few fits that leave much of a similar mask unexplained, for the regression to rule those out.
     return float(min(expit(odds), np.interp(metrics.coverage, _COVERAGE, (0, 1))))

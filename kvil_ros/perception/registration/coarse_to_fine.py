@@ -17,19 +17,22 @@ _SLIDES = np.array([-0.2, -0.13, -0.06, 0.06, 0.13, 0.2])  # of the model's size
 
 
 def roughly(fit: Fit, cloud: SceneCloud) -> FitMetrics:
-    """Pose and scale, from a start that may be off by a tenth of the model's size."""
+    """Fit the pose and the scale, from a start that may be off by a tenth of the model's size."""
     scales = np.geomspace(_ROUGH_REACH * fit.model.girth, fit.tolerance, _ROUGH_STEPS)
     return FitMetrics.of(refined(fit, cloud, scales, rough=True), cloud, rough=True)
 
 
 def finely(fit: Fit, cloud: SceneCloud) -> FitMetrics:
-    """Pose and all deformation modes, from a rough fit."""
+    """Fit the pose and all deformation modes, from a rough fit."""
     scales = np.geomspace(_FINE_REACH * fit.model.girth, _LAST_REACH * fit.tolerance, _FINE_STEPS)
     return FitMetrics.of(refined(fit, cloud, scales[-_FINE_STEPS // (1 if fit.model.bends else 2) :]), cloud)
 
 
 def _slid(rough: FitMetrics) -> FitMetrics:
-    """At its best place along its length. Each try starts unbent, as it may have bent to suit a wrong place."""
+    """A slender fit at its best place along its length.
+
+    Each try starts unbent, since it may have bent to suit a wrong place.
+    """
     unbent = Fit.guess(rough.fit.model, rough.fit.pose)
     tries = (roughly(fit, rough.cloud) for fit in slides(unbent, unbent.model.size * _SLIDES))
     return max([rough, *tries], key=lambda one: one.score)

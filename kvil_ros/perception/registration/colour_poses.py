@@ -44,7 +44,7 @@ class Clutter:
 
     @staticmethod
     def off(picture: Picture, planes: Sequence[Plane]) -> "Clutter":
-        """Off planes that are known."""
+        """A random sample of the pixels of a picture that lie on none of the `planes`."""
         step = max(round(np.sqrt(picture.depth.size / _SAMPLES / 4)), 1)
         points = picture.camera.cloud(picture.depth, step=step).astype(float)
         color_features = picture.color_features[::step, ::step][picture.depth[::step, ::step] > 0]
@@ -62,7 +62,7 @@ def _likeness(color_features: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _seeds(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
-    """Rows of the clutter, drawn by how much more common their colour is on the instance than in the picture."""
+    """Indices into the clutter, drawn by how much more common their colour is on the instance than in the picture."""
     own = _likeness(clutter.color_features, instance.color_features[:_ANCHORS]).mean(1)
     common = _likeness(clutter.color_features, clutter.color_features[:_COMMON_COLORS]).mean(1)
     odds = own / (common + _RAREST) + 1e-9
@@ -70,7 +70,11 @@ def _seeds(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np
 
 
 def _patch_frames(centres: np.ndarray, cloud: np.ndarray, outwards: np.ndarray, radius: float) -> np.ndarray:
-    """(N, 4, 4) frames at (N, 3) centres, with z along the normal of the (P, 3) cloud there, on the side `outwards`."""
+    """(N, 4, 4) frames at (N, 3) `centres`, with z along the surface's normal.
+
+    The normal is that of the points of a (P, 3) `cloud` within `radius` metres, on the side of the (N, 3) directions
+    `outwards`.
+    """
     near = (lengths(cloud - centres[:, None]) < radius).astype(float)
     near /= near.sum(1, keepdims=True)
     means = near @ cloud
@@ -84,11 +88,12 @@ def _patch_frames(centres: np.ndarray, cloud: np.ndarray, outwards: np.ndarray, 
 
 
 def _alike_pairs(instance: Instance, color_features: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rows of (N, 3) colour features and of the anchors that they could show."""
+    """The pairs of (N, 3) colour features and of the instance's anchors that they could show, as index arrays."""
     return np.nonzero(lengths(color_features[:, None] - instance.color_features[:_ANCHORS]) < _ALIKE * SAME_COLOR)
 
 
 def _any_poses(instance: Instance, clutter: Clutter, rng: np.random.Generator) -> np.ndarray:
+    """(N, 4, 4) hypotheses: each lays an anchor onto a seed of its colour, with their normals aligned, at some spin."""
     seeds, radius = _seeds(instance, clutter, rng), _PATCH * instance.size
     at_seeds = _patch_frames(clutter.points[seeds], clutter.points, -unit(clutter.points[seeds]), radius)
     at_anchors = _patch_frames(
@@ -109,7 +114,13 @@ def _rough_scores(
     pixels: Pixels,
     tolerance: float,
 ) -> np.ndarray:
-    """For each of (N, 4, 4) poses, the points that their pixel confirms within `tolerance`, less those refuted."""
+    """Score (N, 4, 4) poses by projection: the points that their pixel confirms, less those that it refutes.
+
+    Args:
+        points, normals, color_features: (P, 3), a few of the instance's in its own frame.
+        pixels: The picture's depth, colour features and intrinsics.
+        tolerance: Metres by which depth may miss a point.
+    """
     depth, image, (fx, fy, cx, cy) = pixels
     scores = np.zeros(len(poses))
     for index in range(len(poses)):
@@ -131,7 +142,7 @@ def _rough_scores(
 
 
 def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, count: int) -> list[np.ndarray]:
-    """Up to `count` of (N, 4, 4) poses, no two of which are alike."""
+    """Up to `count` of (N, 4, 4) poses that the `picture` bears out best, no two of which are alike."""
     jury = instance.points[:_JURY], instance.normals[:_JURY], instance.color_features[:_JURY]
     scores = _rough_scores(poses, *jury, pixels_of(picture), _PATCH * instance.size)
     ranked = np.argsort(-scores)[: _SHORTLIST * count]
@@ -145,7 +156,7 @@ def _most_promising(instance: Instance, picture: Picture, poses: np.ndarray, cou
 
 
 def likely_poses(instance: Instance, picture: Picture, clutter: Clutter, rng: np.random.Generator) -> list[np.ndarray]:
-    """Some rough (4, 4) poses anywhere among the clutter, the most promising first."""
+    """Some rough (4, 4) poses of an `instance` in the camera's frame, among the `clutter`, the likeliest first."""
     if not len(clutter.points):
         return []
     return _most_promising(instance, picture, _any_poses(instance, clutter, rng), _ROUGH)

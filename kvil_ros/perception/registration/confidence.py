@@ -56,7 +56,7 @@ _FOLLOWED: Signs = {"tight": (0.4, 0.7), "exposed": (0.1, 0.03), "shown": (0.05,
 
 
 def _worst(subject: FitMetrics | AppearanceScore, signs: Signs) -> float:
-    """From 0 to 1, as good as the worst sign."""
+    """Map each attribute in `signs` linearly, from 0 at its bad value to 1 at its good one, and take the least."""
     shares = ((getattr(subject, sign) - bad) / (good - bad) for sign, (bad, good) in signs.items())
     return float(np.clip(min(shares), 0, 1))
 
@@ -87,7 +87,7 @@ def exactness(metrics: FitMetrics) -> float:
 
 
 def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> float:
-    """From 0 to 1, for a fit that has no past."""
+    """From 0 to 1, for a fit that a search has just made, with no earlier frame to back it."""
     model = metrics.fit.model
     if not model.bends:
         return plausibility(metrics)
@@ -98,7 +98,7 @@ def confidence_in_find(metrics: FitMetrics, appearance: AppearanceScore) -> floa
 
 
 def confidence_in_followed(metrics: FitMetrics) -> float:
-    """An object that was followed there has shown its shape and colours before, and may be mostly hidden."""
+    """From 0 to 1, for a tracked object. It has shown its shape and colours before, so it may be mostly hidden."""
     return _worst(metrics, _FOLLOWED)
 
 

@@ -45,7 +45,7 @@ class CloseUp:
 
     @staticmethod
     def around(color: np.ndarray, pixels: np.ndarray, turns: int, segmenter: Segmenter) -> "CloseUp":
-        """Of (N, 2) pixels, as columns and rows."""
+        """Crop an (H, W, 3) image round (N, 2) pixels, turn it by some quarter `turns`, and segment it."""
         margin, size = _MARGIN + _MARGIN_SHARE * np.ptp(pixels, axis=0).max(), np.array(color.shape[1::-1])
         left, top = (pixels.min(0) - margin).clip(0, size - _SMALLEST).astype(int)
         right, bottom = (pixels.max(0) + margin).clip((left + _SMALLEST, top + _SMALLEST), size).astype(int)
@@ -76,7 +76,14 @@ def blobs_of(mask: np.ndarray) -> list[np.ndarray]:
 
 
 def _likelihoods(anchors: np.ndarray, points: np.ndarray, matches: np.ndarray, scale: float) -> np.ndarray:
-    """(..., M): how well some anchor explains both the descriptor and the place of each of (..., M, 3) points."""
+    """The (..., M) log-likelihoods of the anchor that best explains both the descriptor and the place of each point.
+
+    Args:
+        anchors: (A, 3) metres in the shape's frame.
+        points: (..., M, 3), the observed points in that frame, for each pose that is tried.
+        matches: (M, A), the matcher's log-probabilities.
+        scale: Metres, the standard deviation of a right match's place.
+    """
     anchors, points = (anchors / scale).astype(np.float32), (points / scale).astype(np.float32)
     return (points @ anchors.T + (matches - 0.5 * (anchors**2).sum(1))).max(-1) - 0.5 * (points**2).sum(-1)
 
@@ -106,7 +113,7 @@ class FeatureMatcher:
     binding: bool = False
 
     def poses(self, picture: Picture, close_up: CloseUp) -> list[np.ndarray]:
-        """The likeliest distinct (4, 4) poses by the descriptors, from triples of matches drawn by their odds."""
+        """RANSAC on descriptor matches: the likeliest distinct (4, 4) poses of the category in a close-up."""
         depth, rng = picture.depth[close_up.window], np.random.default_rng(0)
         pixels = np.argwhere(foreground(depth, close_up.mask(self.name)))[:, ::-1]
         if self.matcher is None or len(pixels) < _MIN_BLOB / 2:
@@ -133,7 +140,7 @@ class FeatureMatcher:
         return chosen
 
     def appearance(self, frame: Frame, metrics: FitMetrics, turns: int) -> AppearanceScore:
-        """Of a fit in a frame, from a close-up after some quarter `turns`."""
+        """What the vision models say of a fit in a `frame`, from a close-up after some quarter `turns`."""
         samples, shown = (points[:_MATCHES] for points in metrics.explained)
         if not len(samples):
             return AppearanceScore()

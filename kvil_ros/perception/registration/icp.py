@@ -105,13 +105,19 @@ def rays_of(cloud: SceneCloud, rough: bool) -> np.ndarray:
 
 
 def offsets_to_rays(fit: Fit, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `SceneCloud.matches`: the (M, 3) points in the camera's frame, and the (M, 3) steps to their rays."""
+    """Reprojection errors in metres, for (M, 6) `matches` of a model's point and its ray by optical flow.
+
+    Returns the (M, 3) points in the camera's frame, and the (M, 3) steps across the view to their rays.
+    """
     placed = transform(fit.pose, matches[:, :3])
     return placed, matches[:, 3:] * placed[:, 2:] - placed
 
 
 def _pulls_to_rays(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
-    """(2M, 7) equations of the reprojection error, in a shift and a turn about the centre, with their right side."""
+    """(2M, 7) linearised reprojection errors of (M, 6) optical-flow `matches`, with Cauchy weights of `scale` metres.
+
+    Each equation has the Jacobian in a shift and a turn about the centre, and then the residual.
+    """
     placed, offsets = offsets_to_rays(fit, matches)
     weights, equations = 1 / (1 + (lengths(offsets) / scale) ** 2), []
     for axis in range(2):
@@ -123,7 +129,13 @@ def _pulls_to_rays(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends: int) -> np.ndarray:
-    """(F, 7 + bends) equations that keep the model's lowest points as high above the table as they were shown."""
+    """(F, 7 + bends) equations that keep the model's lowest points as high above the table as they were shown.
+
+    Args:
+        places: (P, 3), the model's points in the camera's frame.
+        footing: (2, 4), the table's plane in the camera's frame and in the model's.
+        bends: How many deformation modes are fitted.
+    """
     (normal, offset), (up, height) = ((plane[:3], plane[3]) for plane in footing)
     shown = fit.model.points[:ROUGH_POINTS] @ up + height
     rows = np.argsort(shown)[:_FEET]
@@ -133,7 +145,10 @@ def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends
 
 
 def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
-    """The (7,) equation, in a shift and a turn, that keeps the place where the model was grasped at the fingers."""
+    """The (7,) equation, in a shift and a turn, that keeps the model's grasped place at the fingers.
+
+    `grasp` is (2, 3): the fingers in the camera's frame, and that place in the model's.
+    """
     held = transform(fit.pose, grasp[1])
     direction, miss = unit(grasp[0] - held), max(lengths(grasp[0] - held) - _GRASP_PLAY, 0)
     weight = (miss > 0) * max(1 - miss / _GRASP_REACH, 0)
@@ -141,7 +156,13 @@ def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
 
 
 def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) -> np.ndarray:
-    """What the cloud asks, as (6 + bends, 7 + bends) normal equations with their right side."""
+    """The normal equations [J^T W J | J^T W r] of all terms, as (6 + bends, 7 + bends).
+
+    Args:
+        scale: Metres of residual beyond which the robust weights fall off.
+        bends: How many deformation modes are fitted, after a shift and a turn about the centre.
+        rough: Whether only a few points and samples are used.
+    """
     model, body = fit.model, fit.body(rough)
     places, _, cosines, color_features = body
     samples, sample_color_features, density = samples_of(cloud, rough)
@@ -179,9 +200,13 @@ def refined(
     rigid: bool = False,
     same_heading: bool = False,
 ) -> Fit:
-    """One step for each of `scales`, the shrinking distance in metres within which samples pull.
+    """ICP: for each of the `scales`, match the samples to the model and make one damped Gauss-Newton step.
 
-    A `rough` fit uses few points, and only stretches. A `rigid` one keeps its coefficients.
+    Args:
+        scales: Metres within which a sample has weight. They should shrink from step to step.
+        rough: Use few points, and only the modes that scale the model.
+        rigid: Keep its shape.
+        same_heading: Keep its turn about its own z axis.
     """
     model = fit.model
     bends = 0 if rigid else min(model.bends, SCALINGS) if rough else model.bends
@@ -205,7 +230,10 @@ def refined(
 
 
 def remembered(fit: Fit, cloud: SceneCloud, memory: float) -> Fit:
-    """The fit with its shape as what is expected from now on, and a share `memory` of what was known before."""
+    """The fit with its shape as the prior for later frames, as in an information filter.
+
+    The information is what this `cloud` shows with the pose marginalised out, plus a share `memory` of the earlier.
+    """
     bends = fit.model.bends
     if not bends:
         return fit

@@ -38,7 +38,7 @@ def clusters_of(cloud: SceneCloud) -> list[np.ndarray]:
 
 
 def upright_poses(model: ShapeModel, clusters: Sequence[np.ndarray], planes: Sequence[Plane]) -> list[np.ndarray]:
-    """(4, 4) poses at all headings, for the nearest clusters that are about as large and as tall as the model."""
+    """(4, 4) poses of a model upright on the `planes`, at all headings, in each (N, 3) cluster of its size."""
     low, high = model.points.min(0), model.points.max(0)
     candidates = []
     for cluster in clusters if planes else ():

@@ -91,6 +91,7 @@ class FitMetrics:
 
     @cached_property
     def _agreements(self) -> np.ndarray:
+        """(N,) from 0 to 1, a Gaussian of how far each sample is from the surface."""
         return np.exp(-((self.misses / self.tolerance) ** 2))
 
     @cached_property
@@ -143,6 +144,7 @@ class FitMetrics:
         return float(unexplained + _UNSOUND * self.exposed + bent + miscoloured)
 
     def _score(self, agreements: np.ndarray) -> float:
+        """The area that the samples' (N,) `agreements` explain, less penalties for flow, bending and free space."""
         explained = agreements.sum() / samples_of(self.cloud, self.rough)[2]
         explained *= 1 - _FLOW_COST * self._against_flow
         change = self.fit.coefficients - self.fit.expected

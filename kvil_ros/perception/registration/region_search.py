@@ -64,6 +64,7 @@ def _wholes(regions: Sequence[Region], similarities: Sequence[float]) -> list[Re
 
 
 def _fitted(fit: Fit, cloud: SceneCloud, reaches: np.ndarray) -> FitMetrics:
+    """Run ICP with those `reaches`, which are shares of the model's girth, and measure the result."""
     scales, rough = np.maximum(reaches * fit.model.girth, _LAST_REACH * fit.tolerance), reaches is _ROUGH
     return FitMetrics.of(refined(fit, cloud, scales, rough=rough), cloud, rough)
 
@@ -120,7 +121,7 @@ class RegionSearch:
 
     @staticmethod
     def _start(model: ShapeModel, rotation: np.ndarray, region: Region) -> Fit:
-        """The model where its near side has the region's middle, and scaled to the region if it can be."""
+        """A first guess: the model at a (3, 3) `rotation`, scaled to the region, with its near side there."""
         ray = unit(region.points.mean(0))
         points, facing = model.points @ rotation.T, (model.normals @ rotation.T @ -ray).clip(0) + 1e-6
         fit, scale = Fit.guess(model, np.eye(4)), 1.0
@@ -132,18 +133,22 @@ class RegionSearch:
         return fit.at(pose_from(rotation, region.points.mean(0) - middle))
 
     def _footing(self, region: Region) -> np.ndarray | None:
-        """See `SceneCloud.footing`. None unless it stands, and stood in the first demonstration."""
+        """(2, 4), the table's plane in the camera's frame and in the model's.
+
+        None unless the object stands, and stood when shown.
+        """
         shown, table = self._appearances[0], region.support
         if table is None or shown.height is None or not region.stands:
             return None
         return np.array([[*table.normal, table.offset], [*(shown.up @ shown.rotation), shown.height]])
 
     def _starts(self, model: ShapeModel, region: Region, hunch: Fit | None) -> list[Fit]:
+        """First guesses in a region: upright at all headings, as it was demonstrated, and as the `hunch` has it."""
         tried_before = [self._appearances[0].rotation, *([] if hunch is None else [hunch.pose[:3, :3]])]
         return [self._start(model, rotation, region) for rotation in self._rotations(region) + tried_before]
 
     def _as_known(self, region: Region, cloud: SceneCloud, hunch: Fit | None) -> list[FitMetrics]:
-        """Fits of the known instances, the best first: upright, or if that fails at any orientation."""
+        """Rigid fits of the known instances to a region, the best first: upright, or else at any orientation."""
         fits = _ranked([fit for _, model in self._instances for fit in self._starts(model, region, hunch)], cloud)
         if fits[0].coverage < _SETTLED:
             samples, rng = Clutter(cloud.points, cloud.color_features), np.random.default_rng(0)
@@ -219,7 +224,13 @@ class RegionSearch:
     def candidates(
         self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None, most: int = _REGIONS
     ) -> list[Find]:
-        """Fits to the most similar regions, however poor. See `Search.run` for the arguments."""
+        """Fits to the regions that look most like the kind, however poor.
+
+        Args:
+            hunch: An earlier fit, whose orientation is tried too.
+            at: (3,) metres in the camera's frame. Only a region there counts.
+            most: How many regions are fitted.
+        """
         given = self.users_regions(scene)
         tried: list[Region] = []
         finds: list[Find] = []

@@ -1,7 +1,19 @@
-"""A model against a cloud, in both directions. Compiled, since a search fits hundreds of poses.
+"""The residuals of ICP and their Jacobians. Compiled, since a search fits hundreds of poses.
 
-A model is whole, so what it leaves unexplained counts against it, as does every part of it that is seen through.
-All is in the camera's frame. A `body` is a model's (P, 3) points, normals and colour features as placed there.
+A model is whole, so what it leaves unexplained counts against it, as does every part of it that is in free space. All
+is in metres in the camera's frame. These arguments recur:
+
+    places, cosines: The model's (P, 3) points, and the (P,) cosines by which they face the camera.
+    body: Those places, their normals, those cosines, and their (P, 3) colour features.
+    samples: (N, 3) points of the depth image.
+    pixels: The image's (H, W) depth, its (H, W, 3) colour features, and the intrinsics fx, fy, cx, cy.
+    planes: (K, 4) normals and offsets of the table and the walls.
+    frame: The model's (4, 4) pose, the (3,) pivot of its turns, and its (P, 3, K) deformation modes.
+    bends: How many of those modes are fitted.
+    slack: The gap between the model's points, within which a sample may lie beside one at no cost.
+    scale: The residual beyond which the robust weight falls off.
+
+An equation is a weighted line of the Jacobian, in a shift, a turn and the modes, followed by the residual.
 """
 
 import math
@@ -36,13 +48,16 @@ Freedoms = tuple[np.ndarray, np.ndarray, np.ndarray]  # a model's (4, 4) pose, i
 
 @compiled
 def squared_gap(first: np.ndarray, m: int, second: np.ndarray, n: int) -> float:
-    """The squared distance between two rows of three."""
+    """The squared distance between `first[m]` and `second[n]`, which have three numbers each."""
     return (first[m, 0] - second[n, 0]) ** 2 + (first[m, 1] - second[n, 1]) ** 2 + (first[m, 2] - second[n, 2]) ** 2
 
 
 @compiled
 def placed(pose: np.ndarray, points: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(P, 3) points and normals in the camera's frame, and the (P,) cosines by which they face it."""
+    """Move a model's (P, 3) points and normals by its (4, 4) `pose`.
+
+    Also returns the (P,) cosines towards the camera.
+    """
     places, turned, cosines = np.empty(points.shape), np.empty(points.shape), np.zeros(len(points))
     for n in range(len(points)):
         for i in range(3):
@@ -57,7 +72,10 @@ def placed(pose: np.ndarray, points: np.ndarray, normals: np.ndarray) -> tuple[n
 
 @compiled
 def _least(costs: np.ndarray) -> int:
-    """`argmin` by vector instructions. A cost and its row share one integer: positive floats sort as their bits do."""
+    """`argmin` by vector instructions.
+
+    A cost and its index share one integer: positive floats sort as their bits do.
+    """
     bits, low, best = costs.view(np.int32), np.int32(2**_ROW_BITS - 1), np.int32(2**31 - 1)
     for n in range(len(costs)):
         best = min(best, np.int32((bits[n] & ~low) | np.int32(n)))
@@ -73,7 +91,7 @@ def nearest(
     sample_color_features: np.ndarray,
     scale: float,
 ) -> np.ndarray:
-    """For each sample, the row of the point that is most like it in place and colour. `scale` metres count as one.
+    """Data association: for each sample, the index of the model's point that is most like it in place and colour.
 
     Trying all pairs is faster than a tree at these sizes, as long as the inner loop can use vector instructions.
     """
@@ -104,7 +122,10 @@ def nearest(
 
 @compiled
 def _miss(body: Body, n: int, samples: np.ndarray, m: int, slack: float) -> tuple[float, float, float, float, float]:
-    """How far sample `m` is above point `n`, how far beside it beyond `slack`, and in which direction."""
+    """The offset from the model's point `n` to sample `m`.
+
+    Returns its part along the normal, the length of its sideways part beyond `slack`, and that part's unit direction.
+    """
     places, normals, cosines, _ = body
     dx, dy, dz = samples[m, 0] - places[n, 0], samples[m, 1] - places[n, 1], samples[m, 2] - places[n, 2]
     height = dx * normals[n, 0] + dy * normals[n, 1] + dz * normals[n, 2]
@@ -117,7 +138,7 @@ def _miss(body: Body, n: int, samples: np.ndarray, m: int, slack: float) -> tupl
 
 @compiled
 def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> np.ndarray:
-    """(N,) metres from each sample to the surface at its row."""
+    """The (N,) metres from each sample to the surface, at the model's point that `rows` pairs it with."""
     distances = np.empty(len(samples))
     for m in range(len(samples)):
         height, aside, _, _, _ = _miss(body, rows[m], samples, m, slack)
@@ -127,7 +148,7 @@ def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> n
 
 @compiled
 def ray_misses(places: np.ndarray, rays: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each of (R, 3) rays with z = 1: the point nearest to it in the image, and its metres beyond `slack`."""
+    """For each of (R, 3) rays with z = 1: the index of the nearest point in the image, and its metres beyond `slack`."""
     across, down = (places[:, 0] / places[:, 2]).astype(np.float32), (places[:, 1] / places[:, 2]).astype(np.float32)
     rows, distances, costs = np.empty(len(rays), np.int64), np.empty(len(rays)), np.empty(len(places), np.float32)
     for m in range(len(rays)):
@@ -141,7 +162,10 @@ def ray_misses(places: np.ndarray, rays: np.ndarray, slack: float) -> tuple[np.n
 
 @compiled
 def _depth_at(pixels: Pixels, row: int, column: int) -> float:
-    """Metres, or 0. A hole, such as the shadow that stereo has beside everything, goes with the side of its colour."""
+    """The depth at a pixel, or 0 if that is unknown.
+
+    A hole, such as the shadow that stereo has beside everything, gets the depth of the side whose colour it has.
+    """
     depth, image, _ = pixels
     if not (0 <= row < depth.shape[0] and 0 <= column < depth.shape[1]):
         return 0.0
@@ -166,6 +190,7 @@ def _depth_at(pixels: Pixels, row: int, column: int) -> float:
 
 @compiled
 def _height(planes: np.ndarray, k: int, x: float, y: float, z: float) -> float:
+    """The signed distance of the point (x, y, z) above plane `k`."""
     return planes[k, 0] * x + planes[k, 1] * y + planes[k, 2] * z + planes[k, 3]
 
 
@@ -192,9 +217,10 @@ def _way_in(
     margin: float,
     reach: float,
 ) -> tuple[float, float, float, float]:
-    """The metres and the direction by which point `n` must move, to be neither seen through nor beneath a plane.
+    """How far the model's point `n` is in free space or beneath a plane, and the unit direction out of there.
 
-    The camera must see `margin` metres beyond it. The distance is infinite if nothing within `reach` could hide it.
+    It is in free space if the camera sees `margin` metres beyond it. The nearest pixel that could hide it is then
+    sought on growing rings. The distance is infinite if there is none within `reach` metres.
     """
     depth, image, (fx, fy, cx, cy) = pixels
     x, y, z = places[n, 0], places[n, 1], places[n, 2]
@@ -235,7 +261,10 @@ def _way_in(
 def exposures(
     places: np.ndarray, color_features: np.ndarray, pixels: Pixels, planes: np.ndarray, margin: float, reach: float
 ) -> np.ndarray:
-    """(P,) metres by which each point is out in the open, or sunk into a plane. Up to `reach`."""
+    """The (P,) metres by which each point is in free space or beneath a plane, up to `reach`.
+
+    A point is in free space if the camera sees `margin` metres beyond it.
+    """
     distances = np.empty(len(places))
     for n in range(len(places)):
         distances[n] = min(_way_in(places, color_features, n, pixels, planes, margin, reach)[0], reach)
@@ -252,7 +281,10 @@ def _ask(
     distance: float,
     weight: float,
 ) -> None:
-    """Fill in the equation that moves point `n` by `distance` along `direction`. Its root `weight` is multiplied in."""
+    """Write the `equation` that asks the model's point `n` to move by `distance` along a unit `direction` d.
+
+    It is w [d, (p - pivot) x d, d . modes | distance], where the `weight` w is the root of the robust weight.
+    """
     pose, pivot, modes = frame
     x, y, z = places[n, 0] - pivot[0], places[n, 1] - pivot[1], places[n, 2] - pivot[2]
     dx, dy, dz = weight * direction[0], weight * direction[1], weight * direction[2]
@@ -267,7 +299,7 @@ def _ask(
 
 @compiled
 def _fading(miss: float, scale: float) -> float:
-    """The root of the weight of a pull, which fades beyond `scale`."""
+    """The root of a robust weight like Cauchy's, for a residual `miss`."""
     return 1 / (1 + (miss / scale) ** 2) ** _FADING
 
 
@@ -282,9 +314,13 @@ def pulls_to_samples(
     slack: float,
     scale: float,
 ) -> np.ndarray:
-    """(E, 7 + bends) equations that bring the surface to the samples: in a shift, a turn about the pivot, and modes.
+    """(E, 7 + bends) point-to-plane equations that bring the surface to the samples.
 
-    `frame` is the pose, the pivot and the modes. The last column is the right side.
+    A sample that lies beside its point gets a second one, sideways. One of another colour has less weight.
+
+    Args:
+        rows: (N,), the index of each sample's point.
+        color_features: (N, 3), the samples'.
     """
     places, normals, cosines, own_color_features = body
     equations, count = np.zeros((2 * len(samples), 7 + bends)), 0
@@ -306,7 +342,7 @@ def pulls_to_samples(
 def pulls_to_silhouette(
     places: np.ndarray, frame: Freedoms, bends: int, rays: np.ndarray, slack: float, scale: float
 ) -> np.ndarray:
-    """Equations like those of `pulls_to_samples`, which move the model across the view until it covers the rays."""
+    """(E, 7 + bends) equations that move the model across the view, until it covers (R, 3) `rays` with z = 1."""
     rows, distances = ray_misses(places, rays, slack)
     equations, count = np.zeros((len(rays), 7 + bends)), 0
     for m in range(len(rays)):
@@ -331,7 +367,10 @@ def pulls_out_of_the_open(
     margin: float,
     scale: float,
 ) -> np.ndarray:
-    """Equations like those of `pulls_to_samples`, for the points that are seen through or lie beneath a plane."""
+    """(E, 7 + bends) equations that move the model's points out of free space, and up from beneath a plane.
+
+    A point is in free space if the camera sees `margin` metres beyond it.
+    """
     equations, count = np.zeros((len(places), 7 + bends)), 0
     for n in range(len(places)):
         distance, dx, dy, dz = _way_in(places, color_features, n, pixels, planes, margin, _OPEN_REACH * scale)
@@ -343,7 +382,10 @@ def pulls_out_of_the_open(
 
 @compiled
 def drawn(places: np.ndarray, pixels: Pixels, gap: float) -> np.ndarray:
-    """(H, W) metres to the nearest point, each as a square of half-width `gap`. Infinite where there is none."""
+    """Render the model's (H, W) depth image, with each point as a square of half-width `gap` metres.
+
+    The rest is infinite.
+    """
     depth, _, (fx, fy, cx, cy) = pixels
     front = np.full(depth.shape, np.inf, np.float32)
     for n in range(len(places)):

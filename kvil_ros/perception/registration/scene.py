@@ -62,7 +62,7 @@ class Scene:
         return Proposals(self.frame, self.picture, self.planes)
 
     def cloud_around(self, points: np.ndarray, margin: float, density: float) -> tuple[SceneCloud, Window]:
-        """The cloud within `margin` metres of (N, 3) points, and the window of the frame that is its picture."""
+        """The samples within `margin` metres of (N, 3) points, `density` to the square metre, and their window."""
         window, centre = window_of(self.frame.camera, points, margin), points.mean(0)
         radius = float(lengths(points - centre).max()) + margin
         return SceneCloud.within(Picture.of(self.frame, window), self.planes, centre, radius, density), window

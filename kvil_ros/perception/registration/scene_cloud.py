@@ -53,7 +53,12 @@ class SceneCloud:
     def within(
         picture: Picture, planes: Sequence[Plane], centre: np.ndarray, radius: float, density: float
     ) -> "SceneCloud":
-        """Of the ball of `radius` about a (3,) centre, which may be infinite."""
+        """Sample what stands off the `planes` in a ball of a picture.
+
+        Args:
+            centre, radius: (3,) in the camera's frame, and metres, which may be infinite.
+            density: Samples to the square metre.
+        """
         # A plane ends somewhere: a shelf's must not cut what stands on the table.
         planes = [plane for plane in planes if _underlies(plane, centre, radius)]
         rows, columns = window_of(picture.camera, centre[None], radius)
@@ -70,7 +75,10 @@ class SceneCloud:
 
     @staticmethod
     def of_region(region: Region, window: Window, density: float) -> "SceneCloud":
-        """Of a masked thing alone, in the picture of a window. The planes beside the mask are free space."""
+        """Sample a masked thing alone, `density` to the square metre, in the picture of a `window`.
+
+        The planes beside the mask count as free space.
+        """
         picture, mask, own_depth = region.picture(window), region.mask[window], region.own_depth[window]
         distance = np.float32(np.median(region.points[:, 2]))
         whole = replace(picture, depth=np.where(own_depth > 0, own_depth, distance * mask))
@@ -95,6 +103,7 @@ def _count_behind(plane: Plane, points: np.ndarray) -> int:
 
 
 def _underlies(plane: Plane, centre: np.ndarray, radius: float) -> bool:
+    """Whether a plane is seen near a ball about a (3,) `centre`, and does not lie in front of it."""
     height = float(plane.heights(centre))
     return height > -_SUNKEN and bool(lengths(plane.points - centre).min() < np.hypot(height, radius + _UNSEEN))
 
@@ -119,6 +128,7 @@ def window_of(camera: Camera, centres: np.ndarray, radius: float) -> Window:
 
 @compiled
 def _is_at_an_edge(depth: np.ndarray, row: int, column: int) -> bool:
+    """Whether a pixel has a hole, or something clearly farther, a few pixels beside it."""
     for down, right in ((0, -_EDGE_WIDTH), (0, _EDGE_WIDTH), (-_EDGE_WIDTH, 0), (_EDGE_WIDTH, 0)):
         r, c = min(max(row + down, 0), depth.shape[0] - 1), min(max(column + right, 0), depth.shape[1] - 1)
         if depth[r, c] == 0 or depth[r, c] > depth[row, column] + _EDGE_STEP:
@@ -135,9 +145,18 @@ def _samples(
     tolerance: tuple[float, float],
     density: float,
 ) -> np.ndarray:
-    """(N, 7): place, colour and lot. `tolerance` is that of depth at no distance, and its growth with the square.
+    """Sample a picture evenly in space, and more densely at edges. Returns (N, 7): place, colour features and priority.
 
-    Each pixel has a fixed lot from a low-discrepancy sequence, so poses in one picture are judged by the same samples.
+    Each pixel has a fixed priority from a low-discrepancy sequence, so poses in one picture are judged by the same
+    samples.
+
+    Args:
+        pixels: The depth, the colour features and the intrinsics.
+        bounds: The top, bottom, left and right of the part that is looked at.
+        ball: The x, y, z and radius, in metres, within which samples must lie.
+        planes: (K, 4), on which they must not.
+        tolerance: Metres by which depth may miss at no distance, and their growth with its square.
+        density: Samples to the square metre.
     """
     depth, image, (fx, fy, cx, cy) = pixels
     top, bottom, left, right = bounds

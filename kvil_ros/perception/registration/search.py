@@ -71,7 +71,7 @@ class Search:
         self._rng = np.random.default_rng(0)
 
     def _proposals(self, scene: Scene, turns: int) -> Iterator[Fit]:
-        """From three sources that fail in different ways: depth, descriptors, and the instances' own colours."""
+        """First guesses from three sources that fail in different ways: depth, descriptors and colours."""
         if self._features.matcher is not None:
             poses = upright_poses(self.category, scene.clusters, scene.planes)
             poses += lengthwise_poses(self.category, scene.clusters)
@@ -83,7 +83,10 @@ class Search:
             yield from (Fit.guess(model, pose) for pose in poses)
 
     def _places(self, scene: Scene, fits: Sequence[Fit]) -> list[list[FitMetrics]]:
-        """The rough fits by where they came to lie, the best first."""
+        """Fit each first guess roughly, and group the fits by where they came to lie.
+
+        The most promising place is first.
+        """
         size, clouds, rough = self.category.size, list[tuple[np.ndarray, SceneCloud]](), []
         for fit in fits:
             near = next((seen for centre, seen in clouds if lengths(centre - fit.centre) < _STRAYED * size), None)
@@ -102,6 +105,7 @@ class Search:
         return [places[index] for index in np.argsort(promises)[::-1] if promises[index] > 0]
 
     def _look_into(self, scene: Scene, place: list[FitMetrics], turns: int) -> Find:
+        """Fit finely from one place's rough fits, settle which way round the object is, and give that a confidence."""
         centre, reach = place[0].fit.centre, _REACH * self.category.size
         cloud, window = scene.cloud_around(centre[None], reach, self.density)
 
@@ -130,6 +134,7 @@ class Search:
         return Find(best, window, confidence, recognition(best, appearance), verdict.decided)
 
     def _in_clutter(self, scene: Scene, turns: int, hunch: Fit | None, at: np.ndarray | None, most: int) -> list[Find]:
+        """The search without masks, by depth and the trained network. The arguments are those of `run`."""
         fits = [*filter(None, [hunch]), *self._proposals(scene, turns)]
         fits = [fit for fit in fits if at is None or lengths(fit.centre - at) < self.category.size]
         finds: list[Find] = []
@@ -146,8 +151,11 @@ class Search:
     ) -> list[Find]:
         """The objects that are to be believed, the likeliest first.
 
-        The trained network sees them after quarter `turns`. `hunch` is tried too. With `at`, a (3,) point in the
-        camera's frame, only an object there counts. At `most` so many places are fitted finely.
+        Args:
+            turns: Quarter turns after which the trained network sees the image. It may know an object better so.
+            hunch: An earlier fit, which is tried too.
+            at: (3,) metres in the camera's frame. Only an object there counts.
+            most: How many places are fitted finely.
         """
         finds = [] if self.in_regions is None else self.in_regions.candidates(scene, hunch, at, most)
         finds = [find for find in finds if find.confidence >= MIN_CONFIDENCE]

@@ -35,12 +35,12 @@ def pose_of(frame: Frame) -> np.ndarray:
 
 
 def world_points(frame: Frame, mask: np.ndarray | None = None, step: int = 1) -> np.ndarray:
-    """(P, 3), as `Camera.cloud` but in the world's frame."""
+    """The (P, 3) points of a posed frame's depth in the world: of every `step`-th pixel, within an (H, W) `mask`."""
     return transform(pose_of(frame), frame.camera.cloud(frame.depth, mask, step))
 
 
 def _supported(points: np.ndarray, frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> np.ndarray:
-    """Whether the masks vote for each point, and few views see through it."""
+    """Whether the `masks` vote for each of (P, 3) points in the world, and few of the posed `frames` see through it."""
     marked, seen, pierced = np.zeros((3, len(points)))
     for frame, mask in zip(frames, masks):
         local = transform(invert(pose_of(frame)), points)
@@ -86,7 +86,7 @@ def fuse(frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> Surface:
 
 
 def nearest_surface_point(frame: Frame, surface: Surface, tree: KDTree) -> np.ndarray:
-    """(H, W) rows of the surface points that the pixels show, or -1. `tree` holds the surface's points."""
+    """For each pixel, the index of the surface's point that it shows, or -1. `tree` holds those points."""
     rows, columns, inside = frame.camera.pixels_of(transform(invert(pose_of(frame)), surface.points))
     outline = np.zeros(frame.depth.shape, np.uint8)
     outline[rows[inside], columns[inside]] = 1
@@ -100,7 +100,7 @@ def nearest_surface_point(frame: Frame, surface: Surface, tree: KDTree) -> np.nd
 
 
 def mask_of(labels: np.ndarray, frame: Frame, surface: Surface) -> np.ndarray:
-    """The labelled pixels, and the holes in the depth image that the surface lies behind."""
+    """The (H, W) pixels whose `labels` are not -1, and the holes in depth that the `surface` lies behind."""
     rows, columns, inside = frame.camera.pixels_of(transform(invert(pose_of(frame)), surface.points))
     drawn = (labels >= 0).astype(np.uint8)
     drawn[rows[inside], columns[inside]] |= frame.depth[rows[inside], columns[inside]] == 0

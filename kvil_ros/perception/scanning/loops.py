@@ -1,4 +1,4 @@
-"""Removing odometry's drift where a sweep comes back to a side that it has seen."""
+"""Loop closure by ICP and a pose graph, which removes odometry's drift where a sweep comes back to a side."""
 
 from collections.abc import Sequence
 
@@ -43,7 +43,7 @@ def _pairs(poses: Sequence[np.ndarray]) -> set[tuple[int, int]]:
 def _registered(
     source: o3d.geometry.PointCloud, target: o3d.geometry.PointCloud, guess: np.ndarray
 ) -> np.ndarray | None:
-    """The (4, 4) pose of one cloud in another's frame, if they fit together near the guess."""
+    """Point-to-plane ICP: the `source`'s (4, 4) pose in the `target`'s frame, if they fit near the `guess`."""
     pose, sparse = guess, source.uniform_down_sample(3)
     for reach in _REACHES:
         method = _registration.TransformationEstimationPointToPlane(_registration.TukeyLoss(reach))

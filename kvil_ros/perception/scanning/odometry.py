@@ -36,7 +36,7 @@ class Keyframe:
 
     @staticmethod
     def of(image: o3d.t.geometry.RGBDImage, camera: Camera, pose: np.ndarray) -> "Keyframe":
-        """With the points that are within range."""
+        """A keyframe of an image at a (4, 4) `pose`, with those of its points that are within range."""
         depth = image.depth.as_tensor().numpy()[..., 0]
         return Keyframe(image, camera.cloud(depth, depth < MAX_RANGE), pose)
 
@@ -57,7 +57,10 @@ def _shrunk(frame: Frame) -> tuple[o3d.t.geometry.RGBDImage, Camera]:
 def _match(
     image: o3d.t.geometry.RGBDImage, keyframe: o3d.t.geometry.RGBDImage, matrix: o3d.core.Tensor, guess: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The (4, 4) pose of an image's camera in a keyframe's, and the share of the pixels that agree."""
+    """RGB-D odometry: the (4, 4) pose of an `image`'s camera in a `keyframe`'s, and the share of the pixels that agree.
+
+    `matrix` has the intrinsics, and `guess` is a first pose.
+    """
     rounds = [_odometry.OdometryConvergenceCriteria(count) for count in _STEPS]
     loss = _odometry.OdometryLossParams(depth_outlier_trunc=_OUTLIER, depth_huber_delta=_NOISE)
     try:

@@ -118,7 +118,13 @@ def _write_preview(frames: Sequence[Frame], name: str, surface: Surface, path: P
 
 
 def make_scan(frames: Iterable[Frame], count: int, name: str, output: PathLike) -> Surface:
-    """Write the scan of a sweep of `count` frames, with preview.png. Masks of `name` in the frames are cleaned up."""
+    """Write the scan of a sweep into the new folder `output`, with preview.png, and return its surface.
+
+    Args:
+        frames, count: The sweep's posed frames, and how many there are.
+        name: The object's. Its masks in the frames are cleaned up. Without any, it is what stands where the camera
+            looks.
+    """
     with new_folder(output) as folder:
         wanted = set(np.linspace(0, count - 1, MAX_VIEWS).round().astype(int))
         views = [frame for index, frame in enumerate(progress(frames, f"Scanning {name}", count)) if index in wanted]

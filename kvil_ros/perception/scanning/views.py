@@ -112,6 +112,10 @@ def fuse_scan(path: PathLike, skipped: Counter[str]) -> dict[str, Fused]:
 
 
 def _label(data: TrainingSet, frames: list[Frame], members: dict[str, tuple[Surface, Member]]) -> None:
+    """Add a scan's posed `frames` to the training set, with each pixel's category and point.
+
+    `members` has, by name, each object's surface and how its category's shape lies on that.
+    """
     objects = {
         name: (surface, KDTree(transform(member.pose, member.bent)).query(surface.points)[1])
         for name, (surface, member) in members.items()

@@ -34,6 +34,7 @@ def _window(frame: Frame, box: np.ndarray) -> Window:
 
 
 def _source(frame: Frame, planes: Sequence[Plane], window: Window, side: int) -> sam.Embedding | ClusterMasks:
+    """What answers prompts in a `window`: SAM's encoding at `side` pixels, or clusters of depth without its weights."""
     if sam.is_available():
         return sam.Embedding(frame.color, window, side)
     return ClusterMasks(Picture.of(frame, window), np.array([window[1].start, window[0].start]), planes)
@@ -42,7 +43,7 @@ def _source(frame: Frame, planes: Sequence[Plane], window: Window, side: int) ->
 def _regions(
     frame: Frame, planes: Sequence[Plane], window: Window, masks: list[tuple[np.ndarray, float]]
 ) -> list[Region]:
-    """The distinct masks of a window, the best first."""
+    """Regions from a `window`'s masks and their qualities, the best first, without specks and duplicates."""
     regions: list[Region] = []
     for mask, quality in sorted(masks, key=lambda one: -one[1]):
         mask = mask & (frame.depth[window] != OCCLUDED)
@@ -116,7 +117,10 @@ class Propagation:
         self._memory: sam.Memory | None = None  # most objects are never in doubt
 
     def region(self, frame: Frame, planes: Sequence[Plane], box: np.ndarray) -> list[Region]:
-        """The object, if it is about in a (2, 2) box and has some depth. Nothing without SAM."""
+        """The object's mask in a later frame, if it is about in a (2, 2) `box` and has some depth.
+
+        Nothing without SAM.
+        """
         if not sam.is_available():
             return []
         self._memory = self._memory or sam.Memory(*self._first)

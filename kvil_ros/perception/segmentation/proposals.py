@@ -49,6 +49,7 @@ class Proposals:
         return [Region(self._frame, self._planes, mask) for mask in masks]
 
     def _blobs(self, similarity: np.ndarray) -> list[Region]:
+        """The connected regions in which an (H, W) map of `similarity` is high, at two levels."""
         usual, blobs = np.median(similarity), []
         for level in _LEVELS:
             labels = cv2.connectedComponents((similarity > usual + level * (similarity.max() - usual)).view(np.uint8))[
@@ -60,12 +61,14 @@ class Proposals:
         return blobs
 
     def _has_size(self, rough: Region, size: float) -> bool:
+        """Whether a rough region measures about `size` metres across."""
         depths = self._picture.depth[rough.mask]
         depths = depths[(depths > 0) & (depths < MAX_RANGE)]
         across = np.ptp(rough.box, axis=0).max() * np.median(depths) / self._frame.camera.fx if len(depths) else 0
         return bool(size / SIZE_RATIO < across < size * SIZE_RATIO)
 
     def _segment(self, box: np.ndarray) -> list[Region]:
+        """SAM's masks for a (2, 2) box. A box that was asked before is not segmented again."""
         for known, regions in self._segmented:
             if _is_same(box, known):
                 return regions

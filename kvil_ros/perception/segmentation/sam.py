@@ -67,6 +67,7 @@ def load() -> None:
 
 
 def _as_input(crop: np.ndarray, side: int, network: Any) -> Any:
+    """An (h, w, 3) RGB crop as a tensor of `side` by `side` pixels for the `network`."""
     import torch
 
     resized = cv2.resize(crop, (side, side), interpolation=cv2.INTER_AREA if side < len(crop) else cv2.INTER_CUBIC)
@@ -94,6 +95,13 @@ class Embedding:
         self._features = self._network.get_image_embeddings(_as_input(crop, side, self._network))
 
     def _decode(self, name: str, pixels: np.ndarray, shape: tuple[int, ...], several: bool) -> list[RatedMask]:
+        """Run SAM's decoder, and return the masks with their qualities.
+
+        Args:
+            name, shape: The decoder's argument for this kind of prompt, and the shape in which it takes that.
+            pixels: (N, 2) columns and rows in the whole image.
+            several: Whether each prompt gives three masks or one.
+        """
         import torch
 
         prompts = torch.tensor(((pixels - self._corner) * self._scale).reshape(shape), dtype=torch.float32)

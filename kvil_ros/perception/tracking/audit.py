@@ -24,6 +24,7 @@ def _trusted(tracks: Tracks, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _at(times: np.ndarray, known: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Interpolate (N, ...) `points` at their (N,) `known` times linearly, to other `times`."""
     columns = points.reshape(len(points), -1).T
     return np.stack([np.interp(times, known, column) for column in columns], -1).reshape(-1, *points.shape[1:])
 
@@ -34,7 +35,7 @@ def _ways(steps: np.ndarray) -> np.ndarray:
 
 
 def _gaps(tracks: Tracks, name: str) -> Iterator[str]:
-    """Stretches in which it moves, and is unseen or fits its mask poorly."""
+    """A sentence for each stretch in which the object `name` moves, and is unseen or fits its mask poorly."""
     frames, points = _trusted(tracks, name)
     if not len(frames):
         yield f"the {name} never fits its mask well"
@@ -71,7 +72,7 @@ def _flips(tracks: Tracks, name: str) -> Iterator[str]:
 
 
 def _following(tracks: Tracks, name: str, leader: str) -> Iterator[str]:
-    """The first time at which an object moves along with another."""
+    """A sentence for the first time at which the object `name` moves along with the `leader`, if it does."""
     (frames, own), (others, theirs) = _trusted(tracks, name), _trusted(tracks, leader)
     if min(len(frames), len(others)) < 2:
         return
@@ -84,7 +85,7 @@ def _following(tracks: Tracks, name: str, leader: str) -> Iterator[str]:
 
 
 def doubts_about(tracks: Tracks, demonstrated: Sequence[str]) -> list[str]:
-    """For the objects that are known from demonstrations, in the order of the moved one and its target."""
+    """Sentences on what is wrong with the tracks of the `demonstrated` objects: the moved one, and then its target."""
     names = [name for name in demonstrated if name in tracks.points]
     doubts = [doubt for name in names for doubt in [*_gaps(tracks, name), *_flips(tracks, name)][:1]]
     if len(demonstrated) > 1 and demonstrated[-1] in names:

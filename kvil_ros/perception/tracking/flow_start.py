@@ -34,7 +34,10 @@ class FlowStart:
 
     @staticmethod
     def of(metrics: FitMetrics, window: Window, frame: Frame) -> "FlowStart | None":
-        """From a fit in a window of a frame. None if no pixel shows it."""
+        """Pick corners on a fit in a `window` of a `frame`, and tie each to its point of the model.
+
+        None if no pixel shows it.
+        """
         mask, camera = np.zeros(frame.depth.shape, bool), frame.camera
         mask[window] = metrics.mask
         if not mask.any():
@@ -60,7 +63,11 @@ class FlowStart:
         )
 
     def matches(self, frame: Frame, centre: np.ndarray | None = None) -> np.ndarray:
-        """As `SceneCloud.matches`: of the inner corners near an expected (3,) `centre`, or else roughly of any."""
+        """Track the corners into a frame. Returns (M, 6): each one's point of the model, and its ray with z = 1.
+
+        With the object's expected (3,) `centre`, the inner corners are sought near there. Otherwise any are, far and
+        wide.
+        """
         corners, shift = self.outer, None
         if centre is not None:
             corners, shift = self.inner, frame.camera.project(centre) - frame.camera.project(self.centre)

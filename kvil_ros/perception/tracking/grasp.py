@@ -45,10 +45,10 @@ class SeenHand:
     color_feature: np.ndarray
 
     def mask(self, frame: Frame, planes: Sequence[Plane]) -> tuple[Window, np.ndarray]:
-        """A window of the frame, and in it the pixels on its bones that have its colour, and those beside them that
-        have its depth too.
+        """A window of the frame, and the hand's pixels in it.
 
-        The bones alone would not do: fingers may be behind the object. The forearm is whatever goes on from the wrist.
+        Those are the pixels on its bones that have its colour, and those beside them that have its depth too. The bones
+        alone would not do: fingers may be behind the object. The forearm is whatever goes on from the wrist.
         """
         wrist, shape = self.landmarks[0, :2], frame.depth.shape
         radius, backwards = _FOREARM * longest_bone(self.landmarks), wrist - self.landmarks[_KNUCKLES, :2].mean(0)
@@ -79,7 +79,7 @@ class Carried:
 
     @property
     def grasp(self) -> np.ndarray:
-        """As `SceneCloud.grasp`."""
+        """(2, 3): the fingers in the camera's frame, and in the object's."""
         return np.array([self.fingers, self.anchor])
 
     def applied_to(self, fit: Fit) -> Fit:
@@ -169,7 +169,7 @@ class Grasp:
         return self._seen
 
     def note(self, fit: Fit, time: float, resting: bool) -> None:
-        """Take the fit that the frame of the last `look` gave, and see which hand touches it.
+        """Take the object's `fit` in the frame of the last `look`, at that `time`, and see which hand touches it.
 
         On a `resting` object the fingers move freely. Once it moves, they keep their place on it, or nearly.
         """

@@ -30,10 +30,11 @@ Hand = tuple[np.ndarray, float]  # (21, 3) metres in the camera's frame, and a c
 
 
 def lift(landmarks: np.ndarray, frame: Frame) -> Hand | None:
-    """From (21, 3) pixel columns, rows and depths relative to the wrist.
+    """A hand's (21, 3) landmarks in metres in the camera's frame, and a confidence. None if depth disagrees.
 
-    A landmark near an edge often has the background's depth at its own pixel. So MediaPipe's relative depths
-    predict each one, and only nearby pixels that agree with the prediction correct it.
+    MediaPipe gives columns, rows and depths relative to the wrist, all in pixels. A landmark near an edge often has the
+    background's depth at its own pixel. So the relative depths predict each one, and only nearby pixels that agree with
+    the prediction correct it.
     """
     camera = frame.camera
     columns, rows = np.rint(landmarks[:, :2]).astype(int).T[:, :, None] + _PATCH[:, None]
@@ -81,7 +82,7 @@ class HandTracker:
         self._time = self._posture_time = -np.inf
 
     def landmarks(self, color: np.ndarray) -> list[np.ndarray]:
-        """See `HandDetector.landmarks`."""
+        """For an (H, W, 3) RGB image, (21, 3) per hand: column, row and depth behind the wrist, all in pixels."""
         return self._detector.landmarks(color)
 
     def _lifted(self, frame: Frame) -> list[Hand]:
@@ -97,7 +98,10 @@ class HandTracker:
         return hands[np.argmin(distances)] if hands and min(distances) < reach else None
 
     def _by_depth(self, frame: Frame, last: np.ndarray, seen: Hand | None) -> Hand | None:
-        """The `last` landmarks where depth has them now, unless the hand that was `seen` explains it as well."""
+        """The `last` (21, 3) landmarks, moved as a whole by ICP to where depth has the hand now.
+
+        None if the hand that MediaPipe has `seen` explains the depth as well, or if neither does.
+        """
         starts = [last + self._velocity * (frame.time - self._time)]
         if seen is not None:
             starts.append(transform(fit_pose(last, seen[0]), last))

@@ -53,7 +53,15 @@ def _starts(expected: Fit, region: Region) -> list[Fit]:
 def _fitted(
     track: Track, expected: Fit, region: Region, matches: np.ndarray, carried: Carried | None
 ) -> tuple[FitMetrics, Window]:
-    """The least motion that explains the mask: none, about the expected one, or a jump."""
+    """Fit a track to a mask with the least motion that explains it: none, about the `expected` one, or a jump.
+
+    Args:
+        matches: (M, 6), the model's points and the rays on which optical flow has found them.
+        carried: The hand that holds the object, if one does.
+
+    Returns:
+        The fit, and the window of the frame that is its picture.
+    """
     window = window_of(region.frame.camera, np.vstack([expected.tracked, region.points]), _MARGIN)
     cloud = replace(SceneCloud.of_region(region, window, track.density), matches=matches)
     cloud = replace(cloud, grasp=carried.grasp if carried else None)

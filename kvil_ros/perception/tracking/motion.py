@@ -1,4 +1,4 @@
-"""Where a followed thing will be next."""
+"""A constant-velocity model of where a tracked thing will be next."""
 
 from dataclasses import dataclass, field
 
@@ -19,7 +19,7 @@ class Motion:
 
     @staticmethod
     def between(before: np.ndarray, after: np.ndarray, centre: np.ndarray, elapsed: float) -> "Motion":
-        """From two (4, 4) poses, of a thing with a (3,) centre in its own frame. Time may run backwards."""
+        """From two (4, 4) poses that are `elapsed` seconds apart, of a thing with a (3,) `centre` in its own frame."""
         if not 0 < abs(elapsed) < MAX_PREDICTION:
             return Motion()
         turn = cv2.Rodrigues(after[:3, :3] @ before[:3, :3].T)[0][:, 0]
@@ -32,7 +32,10 @@ class Motion:
         return not (self.velocity.any() or self.spin.any())
 
     def ahead(self, pose: np.ndarray, centre: np.ndarray, elapsed: float) -> np.ndarray:
-        """The (4, 4) pose after `elapsed` seconds."""
+        """Extrapolate a (4, 4) `pose` by `elapsed` seconds.
+
+        The thing turns about the (3,) `centre` in its own frame.
+        """
         elapsed = min(max(elapsed, -MAX_PREDICTION), MAX_PREDICTION)
         pivot, turn = transform(pose, centre), cv2.Rodrigues(self.spin * elapsed)[0]
         return pose_from(turn, pivot + self.velocity * elapsed - turn @ pivot) @ pose

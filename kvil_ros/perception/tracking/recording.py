@@ -29,7 +29,7 @@ _FEW_HIDDEN = 0.1  # of the frames
 
 
 def _choose(tracker: Tracker, recording: CorrectedRecording, name: str, pixel: tuple[int, int]) -> None:
-    """`pixel` is in the first frame as it is stored."""
+    """Have the tracker follow the object `name` at a (column, row) `pixel` of the first frame as that is stored."""
     (column, row), camera = (round(value) for value in pixel), recording.source[0].camera
     if name not in tracker.names:
         raise unknown("object", name, tracker.names)
@@ -77,10 +77,17 @@ def track(
     at: Mapping[str, tuple[int, int]] | None = None,
     on_frame: Callable[[Frame, dict[str, Detection]], None] | None = None,
 ) -> Tracks:
-    """One row per frame, of the objects `names` or else of all that are found.
+    """Track objects through a recording.
 
     Points are in the world frame if the recording has camera poses, and otherwise in the camera's.
-    Where several objects of a name are in view, `at` chooses one, by its (column, row) in the first frame.
+
+    Args:
+        recording: From `open_recording`.
+        model: The objects that can be found.
+        names: Those to track, or all that are found.
+        segmenter, matcher: Your own vision models, in place of the model's.
+        at: By name, a (column, row) in the first frame, which chooses among several objects of that name.
+        on_frame: Is called with each frame, and the objects that it shows.
     """
     frames = corrected(recording)
     if segmenter is not None or matcher is not None:  # which may rely on the pixels being where they are stored
@@ -106,6 +113,10 @@ def _track(
     at: Mapping[str, tuple[int, int]],
     on_frame: Callable[[Frame, dict[str, Detection]], None] | None,
 ) -> Tracks:
+    """Run a `tracker` through the corrected `frames`, and audit the result.
+
+    The other arguments are those of `track`.
+    """
     recording, corrections, collector = frames.source, frames.corrections, TrackCollector()
     for name, pixel in at.items():
         with concerning(recording.path):

@@ -202,6 +202,11 @@ class Target:
             self.restart()
 
     def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
+        """Choose among the `finds` of a search of the whole frame, and set the time of the next search.
+
+        A find is dropped if one of the `others` has a better claim to it, if it is a known second object of this name,
+        or if it cannot be the one that was lost.
+        """
         self._searches, self._sought = self._searches + 1, self.track.fit if self.track else None
         self._searched, self._must_search = scene.frame.time, False
         least_wait = 0.0 if self._search.in_regions is None else _PATIENCE
@@ -270,7 +275,7 @@ class Target:
         return find
 
     def _take(self, find: Find, others: list[Find], scene: Scene) -> bool:
-        """Follow a find. Returns whether there are others like it."""
+        """Begin to follow a `find`, and remember where the `others` like it are. Returns whether there are any."""
         self.track, self.in_view, self._doubted = Track(find, scene.frame), True, None
         regions = self._search.in_regions
         self._keyframes = (
@@ -283,7 +288,7 @@ class Target:
         return bool(others)
 
     def detection(self, scene: Scene) -> Detection:
-        """Of an object that is in view."""
+        """What is reported of the object, which must be in view: its points, confidence, mask and surface."""
         track, mask = self.track, np.zeros(scene.frame.depth.shape, bool)
         assert track is not None
         mask[track.window] = track.metrics.mask

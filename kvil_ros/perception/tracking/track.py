@@ -1,4 +1,4 @@
-"""One object's way from frame to frame, once it has been found. It needs no network."""
+"""Frame-to-frame tracking of one object by ICP and optical flow, once it has been found. It needs no network."""
 
 from dataclasses import replace
 
@@ -108,15 +108,21 @@ class Track:
 
     @staticmethod
     def _set(pliant: Fit) -> Fit:
+        """A rigid and thinned copy of a deformable fit, which is quick enough for every frame."""
         return Fit.guess(pliant.model.thinned(_POINTS).set_as(pliant.coefficients), pliant.pose)
 
     def _predicted(self, elapsed: float) -> Fit:
+        """The fit where its velocity leads after `elapsed` seconds."""
         if self._motion.resting:
             return self.fit
         return self.fit.at(self._motion.ahead(self.fit.pose, self.fit.model.centre, elapsed))
 
     def _look(self, start: Fit, cloud: SceneCloud, surprise: float) -> FitMetrics:
-        """The best fit near `start`, which may be `surprise` metres off."""
+        """The best fit to a `cloud` near a `start`, which may be `surprise` metres off.
+
+        ICP runs with a narrow reach first, and with a wide one only if that loses the object. Of fits that are about as
+        sound, the one that has moved least is taken.
+        """
         tolerance, resting = start.tolerance, start is self.fit
         fit = refined(start, cloud, tolerance * _NARROW[:1])
         correction = fit.apart(start) / tolerance
@@ -146,7 +152,10 @@ class Track:
 
     @staticmethod
     def _slid(metrics: FitMetrics) -> FitMetrics:
-        """At the best place along its length, in shrinking steps."""
+        """A slender fit at the best place along its length, by a search in shrinking steps.
+
+        ICP gives no pull that way.
+        """
         for step in _SLIDES:
             for fit in slides(metrics.fit, metrics.tolerance * step * np.array([1, -1])):
                 other = FitMetrics.of(fit, metrics.cloud)
@@ -156,7 +165,7 @@ class Track:
         return metrics
 
     def _reshaped(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
-        """A side that has come into view may correct the shape."""
+        """Fit the deformation modes again, since a side that has come into view may correct the shape."""
         cloud = scene.cloud_around(metrics.body[0], _MARGIN, self._density)[0]
         before = FitMetrics.of(FitMetrics.of(self._pliant.at(metrics.fit.pose), cloud).painted(), cloud)
         after = FitMetrics.of(refined(before.fit, cloud, before.tolerance * _RESHAPING), cloud)
@@ -167,6 +176,10 @@ class Track:
         return FitMetrics.of(self._set(self._pliant), metrics.cloud)
 
     def _review(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
+        """Now and then, correct the shape and ask again which way round the object is.
+
+        Returns the fit to go on with.
+        """
         # Only a new side, or one that was hidden, has anything to add.
         turn = np.linalg.norm(metrics.fit.pose[:3, :3] - self._pliant.pose[:3, :3])
         news = turn > _NEW_SIDE or metrics.shown > self._shown + _UNCOVERED or metrics.overflow > _STRAY
@@ -211,6 +224,10 @@ class Track:
     def _fitted_near(
         self, start: Fit, scene: Scene, surprise: float, matches: np.ndarray, carried: Carried | None
     ) -> tuple[FitMetrics, Window]:
+        """Sample the scene round a `start` that may be `surprise` metres off, and fit. Also returns the window.
+
+        `matches` are optical flow's, and `carried` is the hand that holds the object, if one does.
+        """
         outline = transform(start.pose, start.model.points[:_CORNERS])
         cloud, window = scene.cloud_around(outline, _MARGIN + surprise, self.density)
         cloud = replace(cloud, matches=matches, grasp=carried.grasp if carried else None)
@@ -247,11 +264,15 @@ class Track:
         return True
 
     def resume(self, metrics: FitMetrics, window: Window, scene: Scene, confidence: float) -> None:
-        """Go on from a fit to a mask."""
+        """Go on from a fit to a mask in a `window` of the `scene`, which has that `confidence`."""
         self.unconfirmed = False
         self._accept(metrics, window, scene, confidence, review=False)
 
     def _accept(self, best: FitMetrics, window: Window, scene: Scene, confidence: float, review: bool) -> None:
+        """Take a fit in a `window` of the `scene` as the object's pose, and update its velocity, colours and corners.
+
+        With `review`, its shape and heading are checked too, if that is due.
+        """
         time, unmoved = scene.frame.time, best.fit is self.fit
         self._motion = Motion()
         if time > self.time and best.fit.apart(self.fit) > best.fit.tolerance / 4:

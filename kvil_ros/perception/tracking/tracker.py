@@ -153,6 +153,7 @@ class Tracker:
         return found
 
     def _objects(self, frame: Frame) -> dict[str, Detection]:
+        """Mask out the hands, follow each object, search for those that want it, and report those in view."""
         targets = list(self._targets.values())
         held = {name for name in self.graspable if self._targets[name].is_held(frame.time)}
         hands = [hand for name in self.graspable for hand in self._targets[name].hands(frame, bool(held - {name}))]
@@ -170,6 +171,11 @@ class Tracker:
         return {target.name: target.detection(scene) for target in targets if target.in_view}
 
     def _search(self, scene: Scene, targets: list[Target]) -> None:
+        """Run the searches that are due.
+
+        A live tracker that follows anything runs one at a time, in its other thread.
+        """
+
         def others(target: Target) -> list[Track]:
             return [other.track for other in targets if other is not target and other.in_view and other.track]
 

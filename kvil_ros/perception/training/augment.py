@@ -57,6 +57,7 @@ Rng = np.random.Generator
 
 
 def _warp(view: View, centre: np.ndarray, zoom: float, rng: Rng) -> View:
+    """A SIDE by SIDE crop of a view about the (2,) pixel `centre`, scaled by `zoom`, randomly turned and sheared."""
     angle = rng.uniform(-180, 180) if rng.random() < _ANY_ANGLE else rng.normal(0, _UPRIGHT)
     matrix = cv2.getRotationMatrix2D((0, 0), angle, zoom) * np.exp(rng.normal(0, _SHEAR, 3))
     matrix[:, 2] = SIDE / 2 - matrix[:, :2] @ centre
@@ -81,6 +82,7 @@ def _recolor(color: np.ndarray, rng: Rng) -> np.ndarray:
 
 
 def _paste(canvas: View, layer: View, mask: np.ndarray) -> None:
+    """Blend the (H, W) `mask` of a `layer` onto the `canvas`, with its labels."""
     opacity = cv2.GaussianBlur(mask.astype(np.float32), (3, 3), 0.5)
     canvas.color = cv2.blendLinear(layer.color, canvas.color, opacity, 1 - opacity)
     np.copyto(canvas.category, layer.category, where=mask)
@@ -88,6 +90,7 @@ def _paste(canvas: View, layer: View, mask: np.ndarray) -> None:
 
 
 def _scene(data: TrainingSet, rng: Rng) -> View:
+    """A random crop of a whole image, recoloured."""
     scene = data.scenes[rng.integers(len(data.scenes))]
     view = _warp(
         scene,
@@ -137,6 +140,7 @@ def _impostor(canvas: View, data: TrainingSet, rng: Rng) -> None:
 
 
 def _object(data: TrainingSet, rng: Rng) -> tuple[View, np.ndarray]:
+    """A random view of a random category, scaled and recoloured, and the mask of its object."""
     index = rng.integers(len(data.shapes))
     cutouts = data.cutouts[list(data.shapes)[index]]
     cutout = cutouts[rng.integers(len(cutouts))]

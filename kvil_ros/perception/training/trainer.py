@@ -96,7 +96,11 @@ def _start(network: DenseNetwork, shapes: list[Shape]) -> None:
 def _loss(
     network: DenseNetwork, data: TrainingSet, targets: list[Tensor], rng: np.random.Generator, batch: int
 ) -> Tensor:
-    """Contrastive: pixels that show the same surface point, in any view, share its descriptor and shun the others'."""
+    """The loss of `batch` augmented views: that of the masks, and a contrastive one of the descriptors.
+
+    Pixels that show the same surface point, in any view, are drawn to its anchor's descriptor and away from the others.
+    `targets` has, for each category, the (P, ANCHORS) probabilities of the anchors near each point.
+    """
     device = network.anchors.device
     views = [sample(data, rng) for _ in range(batch)]
     categories, points = (np.stack([getattr(view, name) for view in views]) for name in ("category", "point"))
@@ -127,6 +131,7 @@ def _tensors(state: dict[str, np.ndarray]) -> dict[str, Tensor]:
 
 
 def _save(path: Path, job: str, step: int, network: DenseNetwork, optimizer: torch.optim.Optimizer) -> None:
+    """Write a checkpoint from which the training `job` can go on at that `step`."""
     moments = {str(index): _arrays(state) for index, state in optimizer.state_dict()["state"].items()}
     content = {"job": job, "step": step, "weights": _arrays(network.state_dict()), "moments": moments}
     write_bytes(path, pack_document(_CHECKPOINT, 1, content))
@@ -155,7 +160,13 @@ def _twin(network: DenseNetwork) -> DenseNetwork:
 
 
 def train(data: TrainingSet, steps: int, checkpoint: Path, architecture: str = "lite", batch: int = BATCH) -> Network:
-    """Goes on from `checkpoint` if an interrupted run left one, and writes it as it goes."""
+    """Train a network for the categories of a training set, with AdamW.
+
+    Args:
+        steps, batch: How many batches, and of how many views.
+        checkpoint: A file that is written as it goes. If an interrupted run has left one, training goes on from there.
+        architecture: "lite", or else the paper's networks.
+    """
     _keep_freed_memory()
     torch.manual_seed(0)
     device, shapes = best_device(), list(data.shapes.values())

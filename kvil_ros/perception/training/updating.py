@@ -1,4 +1,4 @@
-"""Adding scans to a model, which may be empty. The rows that it has keep their meaning."""
+"""Adding scans to a model, which may be empty. The point indices that it has keep their meaning."""
 
 from collections import Counter
 from collections.abc import Sequence

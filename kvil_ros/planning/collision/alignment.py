@@ -50,7 +50,10 @@ def aligned(surface: np.ndarray, cloud: np.ndarray, view: DepthView) -> np.ndarr
 
 
 def with_aligned(seen: Surroundings, name: str) -> Surroundings:
-    """With one object's surface `aligned`. Points that are nearer to another object's do not pull."""
+    """The surroundings, with the object `name` bent onto the depth image.
+
+    Points nearer to another object do not pull.
+    """
     if seen.view is None:
         return seen
     surface, cloud = seen.surfaces[name], seen.points

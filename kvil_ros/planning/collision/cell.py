@@ -1,6 +1,11 @@
 """Collision checking of the arm, its gripper and its load against the depth image and the tracked objects.
 
-Poses are the tool's, (T, 4, 4) in the base frame. A check returns what would collide, in words, or "".
+A check returns what would collide, in words, or "". These arguments recur:
+
+    poses: (T, 4, 4), the tool's in the base frame.
+    frames: (T, N + 1, 4, 4), those of the arm's root and its N joints in the base frame.
+    grasped: (4, 4), the tool's pose with which the load would be where it was first seen.
+    extra: Metres that are added to every margin.
 """
 
 from dataclasses import dataclass
@@ -79,7 +84,7 @@ class Cell:
         return self.caution * self.settings.cell_margin
 
     def _arm_and_body(self) -> tuple[list[Solid], Solid]:
-        """The box round the gripper's body stands for what the URDF has there. A camera beside it stays a link."""
+        """The arm's collision shapes, and one box for the gripper's body in place of the URDF's shapes there."""
         last, to_jaws = len(self.links.guard.names), self.links.tool_placement @ self.jaws.placement
         (centre, half), to_own = self.jaws.boxes(0.0)[0], invert(to_jaws)
 
@@ -91,26 +96,30 @@ class Cell:
         return arm, Solid.box("the gripper", last, 2 * half, to_jaws @ pose_from(None, centre))
 
     def as_seen(self, poses: np.ndarray) -> np.ndarray:
-        """(..., 4, 4) poses where the camera would show them."""
+        """Move (..., 4, 4) poses by the calibration's error, to where the camera would show them."""
         return self._to_seen @ poses
 
     def load_heights(self, poses: np.ndarray, grasped: np.ndarray) -> np.ndarray:
-        """(T,) metres above the table."""
+        """The (T,) metres of the load's lowest point above the table."""
         assert self.load is not None
         return self.load.heights(self.as_seen(poses) @ invert(grasped), self.obstacles.table)
 
     def load_gaps(self, poses: np.ndarray, grasped: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The least metres from the load to each of those obstacles' points."""
+        """For each of the obstacles' points with those indices, the least metres to the load over all poses."""
         assert self.load is not None
         return self.load.gaps(self.as_seen(poses) @ invert(grasped), self.obstacles.points[rows])
 
     def usual_needs(self, meets: str = "") -> np.ndarray:
-        """(P,) metres. An object's whole shape is known, so less will do for it."""
+        """The (P,) metres to keep from each of the obstacles' points.
+
+        A tracked object's whole shape is known, so half the margin will do. The fingers come closer to the one named
+        `meets`.
+        """
         needs = np.where(self.obstacles.unknown, self.margin, self.margin / 2)
         return np.where(self.obstacles.of(meets), _FINGERS_PLAY, needs) if meets else needs
 
     def rows_near(self, poses: np.ndarray, grasped: np.ndarray | None) -> np.ndarray:
-        """Of the obstacles' points that gripper or load may come near."""
+        """Broad phase: the indices of the obstacles' points in the box that the gripper and its load sweep."""
         poses, (centre, half) = self.as_seen(poses), self.jaws.boxes(0.0)[0]
         spheres = [(transform(poses @ self.jaws.placement, centre), lengths(half) + self.jaws.finger[2])]
         if self.load is not None and grasped is not None:
@@ -120,7 +129,7 @@ class Cell:
         return points_within(self.obstacles.points, low, high)
 
     def against_tool(self, poses: np.ndarray, burden: Burden, extra: float = 0.0) -> str:
-        """In words, what the gripper or its load would hit, with `extra` metres more margin."""
+        """What the gripper or its load would hit, or that the tool would leave the workspace."""
         places, obstacles, seen = poses[:, :3, 3], self.obstacles, self.as_seen(poses)
         if (outside := ((places < self.settings.workspace_min) | (places > self.settings.workspace_max)).any(1)).any():
             return f"the tool would leave the workspace near {place_words(places[outside.argmax()])}"
@@ -135,7 +144,7 @@ class Cell:
     def against_load(
         self, poses: np.ndarray, burden: Burden, extra: float = 0.0, rows: np.ndarray | None = None
     ) -> str:
-        """The same for the load alone. `rows` are as `rows_near` gives them, if that was asked already."""
+        """What the load would hit. `rows` are the broad phase's result, if that is known already."""
         if self.load is None or burden.grasped is None:
             return ""
         obstacles, rows = self.obstacles, self.rows_near(poses, burden.grasped) if rows is None else rows
@@ -147,7 +156,7 @@ class Cell:
         return ""
 
     def against_links(self, frames: np.ndarray, moved: bool, extra: float = 0.0) -> str:
-        """The same for the links, at the joints' (T, N + 1, 4, 4) frames. A `moved` slave is not where it was seen."""
+        """What the arm's links would hit. If the load has been `moved`, its old place is no obstacle."""
         frames, margin = self.as_seen(frames), self.margin + extra
         # The table is seen near the objects, and an error of the camera's angle grows from there to the arm.
         if name := self._raised.meets_table(frames, self.obstacles.table, margin * (1 if self.scene.calibrated else 2)):
@@ -163,7 +172,7 @@ class Cell:
         return "{} would hit {}".format(*min(pairs)) if pairs else ""
 
     def against_own_load(self, frames: np.ndarray, grasped: np.ndarray) -> str:
-        """In words, a link that the load would meet. `grasped` is as in `PathSegment`."""
+        """Which link of the upper arm the load would hit."""
         assert self.load is not None
         moves = frames[:, -1] @ self.links.tool_placement @ invert(grasped)
         for solid in self._upper_arm:

@@ -59,7 +59,7 @@ class _Surfaces:
         self.moving = [joint for joint in self._points if joint in self._mimics]
 
     def at(self, position: float) -> dict[int, np.ndarray]:
-        """By joint, the (P, 3) points in the tool's frame."""
+        """With the driven joint at that `position`: by joint, the (P, 3) points of its links in the tool's frame."""
         model, configuration = self._model, np.zeros(self._model.nv)
         for joint, (multiplier, offset) in self._mimics.items():
             configuration[model.joints[joint].idx_v] = multiplier * position + offset
@@ -73,9 +73,13 @@ class _Surfaces:
 
 
 def _sizes(clouds: list[dict[int, np.ndarray]], left: int, right: int) -> dict[str, Any]:
-    """The boxes of `Jaws`, from the points at each position, closed first. The fingers part along x.
+    """The `gripper_*` settings for three boxes that cover the gripper.
 
     The fingers' boxes begin where all other links end, and the body's covers all that is ever behind that.
+
+    Args:
+        clouds: For each position from closed to open, each joint's (P, 3) points in a frame whose x parts the fingers.
+        left, right: The joints that carry the two fingertips.
     """
     tips = [float(cloud[right][:, 2].max()) for cloud in clouds]
     others = [own for cloud in clouds for joint, own in cloud.items() if joint not in (left, right)]
@@ -93,6 +97,7 @@ def _sizes(clouds: list[dict[int, np.ndarray]], left: int, right: int) -> dict[s
 
 
 def _measured(surfaces: _Surfaces, positions: np.ndarray) -> GripperShape:
+    """Find the two fingers, the axis along which they part and their widths, at the joint's (N,) `positions`."""
     clouds = [surfaces.at(position) for position in positions]
     farthest = {joint: clouds[0][joint][:, 2].max() for joint in surfaces.moving}
     fingers = [joint for joint, tip in farthest.items() if tip > max(farthest.values()) - _AT_THE_TIPS]
@@ -114,11 +119,13 @@ def _measured(surfaces: _Surfaces, positions: np.ndarray) -> GripperShape:
 
 
 def measure_gripper(urdf: str, tool: str, joint: str, closed: float, opened: float) -> GripperShape | None:
-    """None if the URDF lacks that joint, or its fingers have no collision shapes.
+    """Measure a parallel gripper in a URDF. None if that lacks the joint, or the fingers have no collision shapes.
 
     Args:
+        urdf: The text.
         tool: The link along whose z axis the gripper points.
-        closed, opened: The joint's positions, in radians or metres.
+        joint: The one that the driver moves. Others may mimic it.
+        closed, opened: Its positions, in radians or metres.
     """
     robot = ElementTree.fromstring(urdf)
     parents = [one.find("parent") for one in robot.findall("joint") if one.get("name") == joint]

@@ -13,6 +13,7 @@ _SIGNS = np.array(list(product((-1, 1), repeat=3)))
 
 @compiled
 def _square_gap(boxes: np.ndarray, k: int, x: float, y: float, z: float) -> float:
+    """The squared distance from the point (x, y, z) to box `k` of (B, 2, 3) centres and half sizes. 0 inside it."""
     square = max(abs(x - boxes[k, 0, 0]) - boxes[k, 1, 0], 0.0) ** 2
     square += max(abs(y - boxes[k, 0, 1]) - boxes[k, 1, 1], 0.0) ** 2
     return square + max(abs(z - boxes[k, 0, 2]) - boxes[k, 1, 2], 0.0) ** 2
@@ -20,7 +21,12 @@ def _square_gap(boxes: np.ndarray, k: int, x: float, y: float, z: float) -> floa
 
 @compiled
 def _least_gaps(to_boxes: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The (P,) least metres from (P, 3) points to (B, 2, 3) centres and half sizes, over (T, 4, 4) transforms."""
+    """The (P,) least metres from (P, 3) points to any box, over all poses of the boxes.
+
+    Args:
+        to_boxes: (T, 4, 4), from the points' frame to that of the boxes.
+        boxes: (B, 2, 3), their centres and half sizes.
+    """
     squares = np.full(len(points), np.inf)
     for pose in to_boxes:
         for n in range(len(points)):
@@ -35,7 +41,7 @@ def _least_gaps(to_boxes: np.ndarray, boxes: np.ndarray, points: np.ndarray) -> 
 
 @compiled
 def _any_within(pose: np.ndarray, boxes: np.ndarray, points: np.ndarray, gap: float) -> bool:
-    """As `_least_gaps`, for the boxes at one (4, 4) pose. It ends at the first point that is nearer than `gap`."""
+    """Whether any of (P, 3) points is within `gap` metres of (B, 2, 3) boxes whose frame has that (4, 4) `pose`."""
     for n in range(len(points)):
         a, b, c = points[n, 0] - pose[0, 3], points[n, 1] - pose[1, 3], points[n, 2] - pose[2, 3]
         x = pose[0, 0] * a + pose[1, 0] * b + pose[2, 0] * c
@@ -84,15 +90,15 @@ class Jaws:
         return not _any_within(own, self.boxes(width), points, gap)
 
     def tool_at(self, own: np.ndarray) -> np.ndarray:
-        """The tool's poses for (..., 4, 4) of its own."""
+        """The tool's poses that put the frame between the fingertips at (..., 4, 4) poses."""
         return own @ invert(self.placement)
 
     def gaps(self, poses: np.ndarray, width: float, points: np.ndarray) -> np.ndarray:
-        """The (P,) least metres to (P, 3) points, over (T, 4, 4) poses."""
+        """The (P,) least metres from the gripper to (P, 3) points, over (T, 4, 4) poses of the tool."""
         return _least_gaps(invert(poses @ self.placement), self.boxes(width), np.ascontiguousarray(points))
 
     def heights(self, poses: np.ndarray, width: float, table: np.ndarray) -> np.ndarray:
-        """The (T,) metres of its lowest corner above a (4,) plane."""
+        """The (T,) metres of the gripper's lowest corner above a (4,) plane, at (T, 4, 4) poses of the tool."""
         boxes, planes = self.boxes(width), table @ poses @ self.placement
         corners = (boxes[:, :1] + _SIGNS * boxes[:, 1:]).reshape(-1, 3)
         return (planes[:, :3] @ corners.T + planes[:, 3:]).min(1)

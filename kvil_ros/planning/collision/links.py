@@ -40,7 +40,7 @@ def _corners(shape: Any) -> np.ndarray:
 
 
 def triangles_of(shape: Any) -> np.ndarray:
-    """(F, 3, 3) corners. A mesh need not be convex: a table and a wall may be one."""
+    """The (F, 3, 3) triangles of one of Coal's shapes. A mesh need not be convex: a table and a wall may be one."""
     if isinstance(shape, coal.BVHModelBase):
         faces = [[shape.tri_indices(face)[corner] for corner in range(3)] for face in range(shape.num_tris)]
         return np.array(shape.vertices())[faces]
@@ -97,7 +97,7 @@ class Solid:
 
     @staticmethod
     def of(name: str, joint: int, shape: Any, placement: np.ndarray) -> "Solid":
-        """From one of Coal's shapes and its (4, 4) pose."""
+        """From one of Coal's shapes, with its (4, 4) `placement` in the frame of the `joint` that carries the link."""
         hull = ConvexHull(transform(placement, _corners(shape)), qhull_options="QJ")
         corners = hull.points[hull.vertices]
         centre, planes = (corners.min(0) + corners.max(0)) / 2, np.unique(hull.equations.round(5), axis=0)
@@ -105,7 +105,7 @@ class Solid:
 
     @staticmethod
     def box(name: str, joint: int, size: np.ndarray, placement: np.ndarray) -> "Solid":
-        """Of (3,) metres."""
+        """A box of (3,) metres, with its (4, 4) `placement` in the frame of the `joint` that carries it."""
         return Solid.of(name, joint, coal.Box(*size), placement)
 
     def placed(self, frames: np.ndarray) -> Any:
@@ -114,7 +114,11 @@ class Solid:
         return _Pose(pose[:3, :3], pose[:3, 3])
 
     def gaps(self, frames: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About the (P,) metres by which (P, 3) points are outside its hull, and its (P, 3) normals there."""
+        """The (P,) signed metres from its convex hull to (P, 3) points, and the hull's (P, 3) normals there.
+
+        The distance is that to the farthest face's plane, which is too short near an edge. `frames` are the joints' (N
+        + 1, 4, 4).
+        """
         heights, rows = highest_planes(self.planes, transform(invert(frames[self.joint]), points))
         return heights, self.planes[rows, :3] @ frames[self.joint, :3, :3].T
 
@@ -123,6 +127,7 @@ _Pose = getattr(coal, "Transform3s", None) or coal.Transform3f
 
 
 def _meet(first: Any, first_pose: Any, second: Any, second_pose: Any, margin: float) -> bool:
+    """Whether two of Coal's shapes, each at its pose, come within `margin` metres of each other."""
     request = coal.CollisionRequest()
     request.security_margin = margin
     return bool(coal.collide(first, first_pose, second, second_pose, request, coal.CollisionResult()))
@@ -168,7 +173,7 @@ class Links(Reach):
         return _parent_of(self._model.frames[self._model.getFrameId(self._names[0], pinocchio.FrameType.JOINT)])
 
     def _fixture_points(self, shapes: list[Any]) -> np.ndarray:
-        """Within the arm's reach, but not at its mount, which stands on them."""
+        """(F, 3) points on the URDF's fixed shapes within the arm's reach, but for those at its mount."""
         clouds = [np.zeros((0, 3))]
         for one in shapes:
             triangles = transform(self._base_pose @ one.placement.homogeneous, triangles_of(one.geometry))
@@ -189,10 +194,11 @@ class Silhouette:
         self._radii = np.array([solid.radius for solid in solids])
 
     def _spheres(self, frames: np.ndarray) -> np.ndarray:
+        """The (T, S, 3) centres of the solids' bounding spheres."""
         return (frames[:, self._joints] @ self._centres)[..., :3, 0]
 
     def meets_cloud(self, frames: np.ndarray, cloud: Cloud, margin: float) -> tuple[str, int] | None:
-        """The first link that comes within `margin` metres of it, and the row of a point near that."""
+        """The first link that comes within `margin` metres of the cloud, and the index of a point near it, or None."""
         gaps = cloud.tree.query(self._spheres(frames), distance_upper_bound=self._radii.max() + margin)[0]
         for time, number in np.argwhere(gaps < self._radii + margin):
             solid = self.solids[number]
@@ -211,7 +217,7 @@ class Silhouette:
         return ""
 
     def meeting_pairs(self, frames: np.ndarray) -> set[tuple[str, str]]:
-        """The links that touch each other."""
+        """Self-collision: the names of the pairs of links that touch, of those that are three joints apart or more."""
         spheres, pairs = self._spheres(frames), set()
         near = lengths(spheres[:, :, None] - spheres[:, None]) < self._radii[:, None] + self._radii
         for time, first, second in np.argwhere(near & (self._joints[:, None] - self._joints >= _APART)):

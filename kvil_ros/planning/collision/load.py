@@ -14,7 +14,13 @@ _COARSE = 0.01  # metres between the points that are tested against the table
 
 @compiled
 def _least_distances(to_grid: np.ndarray, nearest: np.ndarray, surface: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(P,), in voxels. `nearest` gives each voxel's row in the (M, 3) `surface`, which is in the grid's frame."""
+    """The (P,) least distances, in voxels, from (P, 3) points to an object. They are infinite outside its grid.
+
+    Args:
+        to_grid: (T, 4, 4), from the points' frame to the grid's, for each pose of the object.
+        nearest: For each voxel, the index of the nearest point of the `surface`.
+        surface: (M, 3), in the grid's frame.
+    """
     least = np.full(len(points), np.inf)
     for pose in to_grid:
         for n in range(len(points)):
@@ -55,7 +61,7 @@ class Load:
         self._to_grid[:3, 3] = -corner / voxel
 
     def gaps(self, moves: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The (P,) least metres to (P, 3) points."""
+        """The (P,) least metres from the object to (P, 3) points, over all its `moves`."""
         to_grid, points = self._to_grid @ invert(moves), np.ascontiguousarray(points, float)
         return self._voxel * _least_distances(to_grid, self._nearest, self._surface, points)
 

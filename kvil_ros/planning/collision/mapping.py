@@ -25,7 +25,7 @@ def apart_from(points: np.ndarray, others: np.ndarray, distance: float) -> np.nd
 
 
 def _load_gaps(points: np.ndarray, now: Situation, scene: SceneMap) -> np.ndarray:
-    """The (P,) metres from (P, 3) points to the load, up to `_ATTACHED`."""
+    """The (P,) metres from (P, 3) points to what the gripper holds `now`. They are infinite beyond `_ATTACHED`."""
     held, seen = now.held, now.seen
     if held is None or seen is None:
         return np.full(len(points), np.inf)
@@ -38,9 +38,14 @@ def _load_gaps(points: np.ndarray, now: Situation, scene: SceneMap) -> np.ndarra
 
 
 def without_robot(points: np.ndarray, links: Links, jaws: Jaws, now: Situation, scene: SceneMap) -> np.ndarray:
-    """Those of (P, 3) points of a situation's depth image that show neither the arm, its gripper, nor its load.
+    """The self-filter: those of (P, 3) points that show neither the arm, its gripper, nor its load.
 
-    What hangs on the load counts as the load: its shape is known only as far as the camera has shown it.
+    What hangs on the load counts as the load, since its shape is known only as far as the camera has shown it.
+
+    Args:
+        points: From the depth image of the situation `now`, which also has the joints' angles and the load.
+        links, jaws: The shapes of the arm and of the gripper.
+        scene: Has the calibration's error, and the load's surface.
     """
     assert now.seen is not None
     frames = invert(scene.correction) @ links.frames_at(now.angles)
@@ -56,7 +61,7 @@ def without_robot(points: np.ndarray, links: Links, jaws: Jaws, now: Situation, 
 
 
 def _merged(old: Surroundings, new: Surroundings, carried: str) -> Surroundings:
-    """What the new image does not show stays. So does the surface of the object that is `carried`."""
+    """Update a map with a `new` depth image. What that cannot see stays, and so does the object that is `carried`."""
     if new.view is None:
         return replace(new, surfaces=old.surfaces | {n: s for n, s in new.surfaces.items() if n != carried})
     surfaces = {name: points for name, points in old.surfaces.items() if new.view.shares(points)[1] < GONE}

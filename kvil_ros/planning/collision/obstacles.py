@@ -56,7 +56,7 @@ class Obstacles:
         return self._owners == (self._names.index(name) if name in self._names else -1)
 
     def cloud_without(self, name: str | None) -> tuple[Cloud, np.ndarray]:
-        """All but one object, and the rows of its points."""
+        """An octree of all points but those of the object `name`, and their indices among `points`."""
         key = name or ""
         if key not in self._clouds:
             rows = np.flatnonzero(~self.of(name) if name else np.ones(len(self.points), bool))
@@ -64,6 +64,6 @@ class Obstacles:
         return self._clouds[key]
 
     def name_of(self, row: int) -> str:
-        """Of what a point belongs to, for a message."""
+        """In words, what the point with that index belongs to."""
         name = self._names[self._owners[row]]
         return f"the {name}" if name else f"something at {place_words(self.points[row])}"

@@ -62,7 +62,7 @@ class Reach(Kinematics):
         _step_towards(self._state[:7].copy(), self._state, self.guard.jacobian, self._rest.copy(), 0.0)  # compiles now
 
     def frames_at(self, angles: np.ndarray) -> np.ndarray:
-        """(N + 1, 4, 4) in the base frame: the URDF's root, and then each joint."""
+        """Forward kinematics: the (N + 1, 4, 4) poses of the URDF's root and of each joint, in the base frame."""
         self.state(self._names, angles, self._rest)
         return self._frames()
 
@@ -71,6 +71,10 @@ class Reach(Kinematics):
         return self._base_pose @ np.array([np.eye(4), *(placements[joint].homogeneous for joint in self._chain)])
 
     def _arrive(self, target: np.ndarray, angles: np.ndarray, tolerance: float = _TOLERANCE) -> bool:
+        """Iterate the (N,) `angles` in place, until the tool is at a (7,) position and quaternion.
+
+        Returns whether it is.
+        """
         for _ in range(_MOST_STEPS):
             self.state(self._names, angles, self._rest)
             if _step_towards(target, self._state, self.guard.jacobian, angles, tolerance):
@@ -88,10 +92,16 @@ class Reach(Kinematics):
     def follow(
         self, poses: np.ndarray, start: np.ndarray, margin: float, caution: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The (T, N) angles and (T, N + 1, 4, 4) frames for (T, 4, 4) poses of the tool, which lie close together.
+        """Inverse kinematics along a path. Raises a `NoPathError` beyond reach, or near a singularity or a limit.
 
-        Raises a `NoPathError` beyond the arm's reach, near a singularity, and within `margin` of a joint's limit.
-        `caution` multiplies the last two's thresholds.
+        Args:
+            poses: (T, 4, 4) of the tool in the base frame, close together.
+            start: (N,) radians from which the arm sets out.
+            margin: Radians to keep from each limit.
+            caution: Multiplies that margin, and the least singular value that the Jacobian must keep.
+
+        Returns:
+            The (T, N) angles, and the (T, N + 1, 4, 4) frames of the root and the joints.
         """
         self.state(self._names, start, self._rest)
         angles, path, frames, jacobians = start.copy(), [], [], [self.guard.jacobian.copy()]

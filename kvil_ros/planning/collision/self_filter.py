@@ -19,12 +19,15 @@ _COARSENESS = 0.004  # metres. A UR's own collision meshes have moved a perfect 
 
 
 def largest_errors(points: np.ndarray, eye: np.ndarray) -> np.ndarray:
-    """The (...,) metres by which a camera may misplace (..., 3) points."""
+    """The (...,) metres by which a wrong calibration may misplace (..., 3) points, for a camera at (3,) `eye`."""
     return _SHIFT + _TURN * lengths(points - eye)
 
 
 def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (P,) metres from (P, 3) points to the nearest solid, infinite if that is far, and its (P, 3) normals."""
+    """The (P,) metres from (P, 3) points to the nearest of the arm's `solids`, and its (P, 3) normals there.
+
+    The distance is infinite beyond 10 cm. `frames` are the (N + 1, 4, 4) poses of the root and the joints.
+    """
     gaps, normals = np.full(len(points), np.inf), np.zeros_like(points)
     for solid in solids:
         centre = transform(frames[solid.joint], solid.centre)
@@ -38,10 +41,15 @@ def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tupl
 def calibration_correction(
     solids: list[Solid], frames: np.ndarray, points: np.ndarray, eye: np.ndarray
 ) -> np.ndarray | None:
-    """The (4, 4) transform of all that the camera sees, which puts its (P, 3) points on the arm.
+    """The (4, 4) transform of all that the camera sees, which puts the arm's points onto the arm.
 
-    None unless they then fit tightly: the arm may be out of view, or its collision shapes coarse.
-    An error that such shapes could feign is taken to be none.
+    It is found by robust point-to-plane ICP. An error so small that coarse collision shapes could feign it is taken to
+    be none. None unless the points then fit tightly: the arm may be out of view.
+
+    Args:
+        solids, frames: The arm's collision shapes, and the (N + 1, 4, 4) poses of its root and joints.
+        points: (P, 3), the depth image in the base frame.
+        eye: (3,), the camera's position there.
     """
     everything, points = points, points[gaps_to(solids, frames, points)[0] < largest_errors(points, eye)]
     points, error = points[:: 1 + len(points) // _MOST_POINTS], np.zeros(6)  # a shift, and a turn about the eye
