@@ -148,7 +148,7 @@ def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> n
 
 @compiled
 def ray_misses(places: np.ndarray, rays: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each of (R, 3) rays with z = 1: the index of the nearest point in the image, and its metres beyond `slack`."""
+    """For each of (R, 3) rays with z = 1: the index of the nearest point in the image, and the gap beyond `slack`."""
     across, down = (places[:, 0] / places[:, 2]).astype(np.float32), (places[:, 1] / places[:, 2]).astype(np.float32)
     rows, distances, costs = np.empty(len(rays), np.int64), np.empty(len(rays)), np.empty(len(places), np.float32)
     for m in range(len(rays)):
