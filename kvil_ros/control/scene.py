@@ -67,11 +67,11 @@ class SceneFollower:
             name: np.array([n for n, stage in enumerate(plan.stages) if stage.master == name and stage.role != BACK])
             for name in plan.masters
         }
-        self._rows = np.zeros((len(records), KEYPOINTS), int)
+        self._indices = np.zeros((len(records), KEYPOINTS), int)
         self._grasped = self._followed = self._slip = _plain(records["offsets"])
         self._slip_since = -np.inf
-        for rows, stage in zip(self._rows, plan.stages):
-            rows[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
+        for indices, stage in zip(self._indices, plan.stages):
+            indices[: len(stage.constraints)] = [constraint.keypoint for constraint in stage.constraints]
 
     def is_blind(self, stage: int) -> bool:
         """Whether the move with that index is so near its end that observations must not steer it.
@@ -109,7 +109,7 @@ class SceneFollower:
         """
         if points.shape != self._held_shape:
             return True
-        offsets = _keypoints_in_tool(self._records, self._rows, _plain(points), _plain(state))
+        offsets = _keypoints_in_tool(self._records, self._indices, _plain(points), _plain(state))
         if _farthest(offsets, self._grasped) > _MAX_SLIP:
             return False
         if self.is_blind(stage) or _farthest(offsets, self._slip) > _AGREEMENT:
@@ -175,8 +175,11 @@ def _follow_master(
     if not np.abs(after).sum() < 1e12:  # NaN too
         return False
     turn, shift = _best_turn(before, after), ZERO
-    for row in near:
-        shift = add(shift, times(1 / len(near), minus(vector(after[row], 0), rotate(turn, vector(before[row], 0)))))
+    for point_index in near:
+        shift = add(
+            shift,
+            times(1 / len(near), minus(vector(after[point_index], 0), rotate(turn, vector(before[point_index], 0)))),
+        )
     seen = stages[index].seen_frame
     distance = length(minus(add(shift, rotate(turn, vector(frames[index], 0))), vector(seen, 0)))
     angle = length(turn_between(quaternion(seen, 3), compose(turn, quaternion(frames[index], 3))))
@@ -190,19 +193,19 @@ def _follow_master(
 
 
 @compiled
-def _keypoints_in_tool(stages: np.ndarray, rows: np.ndarray, points: np.ndarray, state: np.ndarray) -> np.ndarray:
+def _keypoints_in_tool(stages: np.ndarray, indices: np.ndarray, points: np.ndarray, state: np.ndarray) -> np.ndarray:
     """Each stage's keypoints in the tool's frame, as (S, KEYPOINTS, 3). They are zero beyond a stage's count.
 
     Args:
         stages: (S,) records.
-        rows: (S, KEYPOINTS), the keypoints' indices among the `points`.
+        indices: (S, KEYPOINTS), the keypoints' indices among the `points`.
         points: (P, 3) metres in the base frame.
         state: Begins with the tool's position and xyzw quaternion.
     """
     offsets, back = np.zeros((len(stages), KEYPOINTS, 3)), inverse(quaternion(state, 3))
     for n in range(len(stages)):
         for k in range(stages[n].count):
-            store(offsets[n, k], rotate(back, minus(vector(points[rows[n, k]], 0), vector(state, 0))))
+            store(offsets[n, k], rotate(back, minus(vector(points[indices[n, k]], 0), vector(state, 0))))
     return offsets
 
 

@@ -31,7 +31,7 @@ class Tracks:
     Attributes:
         time: (T,) seconds, increasing.
         points: Per object (T, P, 3) or (T, P, 2), in metres, all in one frame, NaN where unseen.
-            Row p is the same surface point in every recording.
+            Index p is the same surface point in every recording.
         confidence: Per object (T,), from 0 to 1. Optional.
         model_id: The fingerprint of the object model that made the tracks, if one did.
         name: What messages and skills call these tracks; the path, when loaded from a file.
@@ -81,11 +81,11 @@ class Tracks:
 
 
 def extended_id(model_id: str, addition: str) -> str:
-    """The id of a model that has the rows of `model_id`, which may be empty, and those of more objects."""
+    """The id of a model that has the points of `model_id`, which may be empty, and those of more objects."""
     return f"{model_id}+{addition}" if model_id else addition
 
 
-def same_rows(first: str, second: str) -> bool:
+def same_points(first: str, second: str) -> bool:
     """Whether two models' ids agree on the objects that both know: one extends the other, or no model is named."""
     return not first or not second or all(a == b for a, b in zip(first.split("+"), second.split("+")))
 

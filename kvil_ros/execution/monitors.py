@@ -120,5 +120,5 @@ class LoadMonitor:
         controller = self._controller
         assert controller.plan is not None
         held = controller.plan.held
-        row = lengths(held - (0, 0, controller.settings.gripper_reach)).argmin()
-        return math.dist(points[row], transform(pose_from_quaternion(state[:3], state[3:7]), held[row])) > _SLID
+        index = lengths(held - (0, 0, controller.settings.gripper_reach)).argmin()
+        return math.dist(points[index], transform(pose_from_quaternion(state[:3], state[3:7]), held[index])) > _SLID

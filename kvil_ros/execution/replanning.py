@@ -157,9 +157,9 @@ class Replanner:
         """
         assert self._context.goal is not None
         points = whole_object(self._context.goal.skill, held.name, points)
-        row = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
-        fingers = transform(tool, held.in_tool[row])
-        gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[row], fingers)
+        index = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
+        fingers = transform(tool, held.in_tool[index])
+        gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[index], fingers)
         if gap > _AT_THE_FINGERS:
             return None
         move = fit_pose(held.points, points)

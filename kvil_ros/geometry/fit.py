@@ -78,14 +78,14 @@ def diameter(points: np.ndarray) -> float:
 
 
 def farthest_points(points: np.ndarray, count: int) -> np.ndarray:
-    """The rows of up to `count` evenly spread points. Every prefix is evenly spread too."""
+    """The indices of up to `count` evenly spread points. Every prefix is evenly spread too."""
     distance = lengths(points - points.mean(0))
-    rows = [int(distance.round(9).argmax())]
+    indices = [int(distance.round(9).argmax())]
     distance[:] = np.inf
-    while len(rows) < min(count, len(points)):
-        distance = np.minimum(distance, lengths(points - points[rows[-1]]))
-        rows.append(int(distance.round(9).argmax()))
-    return np.array(rows)
+    while len(indices) < min(count, len(points)):
+        distance = np.minimum(distance, lengths(points - points[indices[-1]]))
+        indices.append(int(distance.round(9).argmax()))
+    return np.array(indices)
 
 
 def largest_plane(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:

@@ -76,8 +76,8 @@ class Cast:
         if name not in self._frames:
             category = self.category(name)
             shapes = (movement.shape_at(movement.time[-1:])[0] for movement in category.movements)
-            rows = np.arange(len(category.canonical))
-            self._frames[name] = np.array([local_frames(category.canonical, shape, rows) for shape in shapes])
+            indices = np.arange(len(category.canonical))
+            self._frames[name] = np.array([local_frames(category.canonical, shape, indices) for shape in shapes])
         return self._frames[name]
 
     def leg(self, slave: str, master: str, starts: Iterable[float], visits: dict[Take, Visit]) -> Leg:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kvil_ros.geometry.fit import diameter, farthest_points, lengths, robust_mean
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.skill.model import Movement, Rows
+from kvil_ros.skill.model import Movement, PointIndices
 
 PROBES = 12  # points that stand for the slave
 INSTANT = 1e-3  # seconds that a way lasts at least
@@ -27,14 +27,14 @@ def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def probes_of(movement: Movement, count: int = 8) -> np.ndarray:
-    """The rows of a few points that stand for the whole object."""
+    """The indices of a few points that stand for the whole object."""
     known = np.flatnonzero(np.isfinite(movement.shape[:, 0]))
     return known[farthest_points(movement.shape[known], count)]
 
 
-def relative(slave: Movement, master: Movement | None, time: np.ndarray, rows: Rows) -> np.ndarray:
-    """(T, rows, 3) points of the slave in the frame of the master's shape, or of the recording."""
-    points = slave.points_at(time, rows)
+def relative(slave: Movement, master: Movement | None, time: np.ndarray, indices: PointIndices) -> np.ndarray:
+    """(T, len(indices), 3) points of the slave in the frame of the master's shape, or of the recording."""
+    points = slave.points_at(time, indices)
     return points if master is None else transform(invert(master.poses_at(time)), points)
 
 
@@ -46,13 +46,13 @@ def jitter(probes: np.ndarray) -> float:
 
 def excursion(slave: Movement, master: Movement | None) -> float:
     """The farthest that an object gets from where it started, in metres, or 0 if noise explains that."""
-    rows = probes_of(slave)
-    probes = relative(slave, master, slave.time, rows)
+    indices = probes_of(slave)
+    probes = relative(slave, master, slave.time, indices)
     distances = np.sort(apart(probes, robust_mean(probes[:3])))
     farthest = float(distances[-1 - len(distances) // _ONE_BAD_FRAME_IN])
     return (
         farthest
-        if farthest > max(_MOVED_JITTERS * jitter(probes), _MOVED_SHARE * diameter(slave.shape[rows]), _MOVED)
+        if farthest > max(_MOVED_JITTERS * jitter(probes), _MOVED_SHARE * diameter(slave.shape[indices]), _MOVED)
         else 0.0
     )
 
@@ -72,15 +72,15 @@ class Path:
         """The seconds at some phases."""
         return np.interp(phase, self.phases, self.times)
 
-    def points_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
-        """(len(time), rows, 3), in the frame of the master's shape."""
-        return relative(self.slave, self.master, time, rows)
+    def points_at(self, time: np.ndarray, indices: PointIndices = slice(None)) -> np.ndarray:
+        """(len(time), len(indices), 3), in the frame of the master's shape."""
+        return relative(self.slave, self.master, time, indices)
 
-    def points(self, phase: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
-        """(len(phase), rows, 3), in the frame of the master's shape."""
-        points = self.points_at(self.time_at(phase), rows)
+    def points(self, phase: np.ndarray, indices: PointIndices = slice(None)) -> np.ndarray:
+        """(len(phase), len(indices), 3), in the frame of the master's shape."""
+        points = self.points_at(self.time_at(phase), indices)
         if (phase >= 1).any() and len(self.rest) > 1:
-            points[phase >= 1] = robust_mean(self.points_at(self.rest, rows))
+            points[phase >= 1] = robust_mean(self.points_at(self.rest, indices))
         return points
 
 

@@ -89,7 +89,7 @@ class _Replay:
         instance, (_, start, end) = completed(canonical, master.shape), stage.shown[number]
         to_local = invert(local_frames(canonical, instance, np.array([stage.frame]))[0])
         first, at_goal = stage.constraints[0], f"with the {self._slave} at {destination(self._slave, stage)}"
-        rows, place = np.r_[first.keypoint, self._probes], first.positions[number]
+        indices, place = np.r_[first.keypoint, self._probes], first.positions[number]
 
         miss = first.manifold.nearest(place[None])[0] - place if stage.role == GOAL else np.zeros(3)
         miss = np.zeros(3) if self._is_anywhere else miss
@@ -97,9 +97,9 @@ class _Replay:
             yield _Fault(at_goal, "it is {} mm from the person's place", float(lengths(miss)))
 
         path = trace(self._moved, master, start, max(end, start + INSTANT), np.array([end]))
-        shown = transform(to_local, path.points_at(path.time_at(np.linspace(0, 1, _SAMPLES)), rows))
+        shown = transform(to_local, path.points_at(path.time_at(np.linspace(0, 1, _SAMPLES)), indices))
         axes = (to_local @ invert(master.poses_at(np.array([end]))[0]))[:3, :3]
-        made = _way(stage, shown[0] + axes @ self._shift, shown[-1] + miss, self._skill.shapes[self._slave][rows])
+        made = _way(stage, shown[0] + axes @ self._shift, shown[-1] + miss, self._skill.shapes[self._slave][indices])
         self._shift, length = axes.T @ miss, float(apart(made[1:], made[:-1]).sum())
         self._length, self._left_out = self._length + length, self._left_out + path.length - length
         if departure := _departure(shown, made):
@@ -109,7 +109,7 @@ class _Replay:
             self._left_out = 0.0
 
         if until > end and stage.role == GOAL:
-            there = transform(to_local, path.points_at(times_between(master, end, until), rows))
+            there = transform(to_local, path.points_at(times_between(master, end, until), indices))
             if departure := self._departure_at(stage, there, stretch(canonical, instance)):
                 yield _Fault(at_goal, "it is up to {} mm from what the person did", departure)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.common.errors import KvilError, unknown
-from kvil_ros.documents.tracks import HAND, same_rows
+from kvil_ros.documents.tracks import HAND, same_points
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.paths import excursion, probes_of
 from kvil_ros.skill.model import Demonstration, Movement
@@ -24,7 +24,7 @@ def common_objects(demonstrations: Sequence[Demonstration]) -> list[str]:
     for other in demonstrations:
         if other.planar != first.planar:
             raise KvilError(f"{other.name}: 2-D and 3-D tracks are mixed (compare {first.name})")
-        if not same_rows(other.model_id, from_model.model_id):
+        if not same_points(other.model_id, from_model.model_id):
             raise KvilError(f"{other.name}: was tracked with another object model than {from_model.name}")
         for name in sorted(set(other.movements) - set(names)):
             ignorable = name == HAND or (other.model_id and not excursion(other.movements[name], None))

@@ -96,9 +96,9 @@ def with_offset(skill: Skill, offset: Sequence[float]) -> Skill:
 
 
 def check_shape(skill: Skill, name: str, points: np.ndarray) -> None:
-    """Refuse (P, 3) points whose rows are other places than the skill's. Without a model's id, only shape tells.
+    """Refuse (P, 3) points whose indices name other places than the skill's. Without a model's id, only shape tells.
 
-    Another instance is the skill's shape stretched, nearly. The rows of another model fit no affine map.
+    Another instance is the skill's shape stretched, nearly. The points of another model fit no affine map.
     """
     points = whole_object(skill, name, points)
     misfit = lengths(points - stretched_onto(skill.shapes[name], points)).mean() / lengths(centred(points)).mean()

@@ -99,13 +99,13 @@ def _raised(paths: list[PathSegment], wanted: np.ndarray) -> list[PathSegment]:
 
     Args:
         paths: That follow each other, with T poses in all.
-        wanted: (T, 3) metres in the base frame, by which each pose must be shifted at least. Most rows are zero.
+        wanted: (T, 3) metres in the base frame, by which each pose must be shifted at least. Most are zero.
     """
     along, sizes = progress(np.concatenate([path.poses for path in paths])), lengths(wanted)
-    rows = np.r_[0, np.flatnonzero(sizes)]
-    shares = minimum_jerk((1 - np.abs(along[:, None] - along[rows]) / _FADING).clip(0))
-    strongest = (shares * sizes[rows]).argmax(1)
-    return _moved(paths, shares[np.arange(len(along)), strongest, None] * wanted[rows[strongest]])
+    indices = np.r_[0, np.flatnonzero(sizes)]
+    shares = minimum_jerk((1 - np.abs(along[:, None] - along[indices]) / _FADING).clip(0))
+    strongest = (shares * sizes[indices]).argmax(1)
+    return _moved(paths, shares[np.arange(len(along)), strongest, None] * wanted[indices[strongest]])
 
 
 def _moved(paths: list[PathSegment], shifts: np.ndarray) -> list[PathSegment]:
@@ -137,11 +137,11 @@ def _clear_of_master(paths: list[PathSegment], cell: Cell, grasped: np.ndarray) 
     poses = np.concatenate([path.poses for path in paths])
     along, shifts = progress(poses), np.zeros((len(poses), 3))
     arriving = np.flatnonzero(along > along[-1] - ARRIVING)
-    rows = cell.rows_near(poses[arriving], grasped)
-    rows = rows[cell.obstacles.of(_stage(paths[-1]).master)[rows]]
+    indices = cell.indices_near(poses[arriving], grasped)
+    indices = indices[cell.obstacles.of(_stage(paths[-1]).master)[indices]]
 
     def crowding(pose: np.ndarray) -> float:
-        return float(((_PLAY - cell.load_gaps(pose[None], grasped, rows)).clip(0) ** 2).sum())
+        return float(((_PLAY - cell.load_gaps(pose[None], grasped, indices)).clip(0) ** 2).sum())
 
     for n in np.repeat(arriving, _NUDGES_A_POSE):
         if crowding(pose := shifted(poses[n], shifts[n])):
@@ -166,9 +166,9 @@ def _with_touch(path: PathSegment, direction: np.ndarray, first: int) -> list[Pa
 def _touching(tool: np.ndarray, rises: np.ndarray, cell: Cell, grasped: np.ndarray) -> np.ndarray:
     """(R,): whether the load meets the table or an obstacle, with the tool each of (R,) `rises` above a (4, 4) pose."""
     poses = shifted(tool, np.outer(rises, UP))
-    rows = cell.rows_near(poses, grasped)
-    rows, heights = rows[~cell.of_load[rows]], cell.load_heights(poses, grasped)
-    gaps = [cell.load_gaps(pose[None], grasped, rows).min(initial=height) for pose, height in zip(poses, heights)]
+    indices = cell.indices_near(poses, grasped)
+    indices, heights = indices[~cell.of_load[indices]], cell.load_heights(poses, grasped)
+    gaps = [cell.load_gaps(pose[None], grasped, indices).min(initial=height) for pose, height in zip(poses, heights)]
     return np.array(gaps) <= SLACK
 
 

@@ -180,7 +180,9 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
     distances = lengths(tree.data - wish)
     allowed = tree.data[distances < distances.min() + farthest]
     places = allowed[farthest_points(allowed, _PLACES)]
-    patches = (tree.data[rows] - place for place, rows in zip(places, tree.query_ball_point(places, _FLAT_AROUND)))
+    patches = (
+        tree.data[indices] - place for place, indices in zip(places, tree.query_ball_point(places, _FLAT_AROUND))
+    )
     places = places[[not _is_flat(patch) for patch in patches]]
     return places[lengths(places - wish).argsort()]
 
@@ -211,11 +213,11 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
     tree = KDTree(voxel_means(surface, _VOXEL))
     if not len(places := _places(tree, wish, farthest)):
         return []
-    rows = {*range(min(_NEAR_SEEDS, len(places))), *farthest_points(places, _FAR_SEEDS)}
-    found = {row: _grasps_at(places[row], tree, jaws, wish) for row in rows}
-    if good := [row for row in found if found[row]]:
-        untried = [row for row in KDTree(places[good]).query(places)[0].argsort() if row not in found]
-        found |= {row: _grasps_at(places[row], tree, jaws, wish) for row in untried[:_FURTHER_SEEDS]}
+    indices = {*range(min(_NEAR_SEEDS, len(places))), *farthest_points(places, _FAR_SEEDS)}
+    found = {index: _grasps_at(places[index], tree, jaws, wish) for index in indices}
+    if good := [index for index in found if found[index]]:
+        untried = [index for index in KDTree(places[good]).query(places)[0].argsort() if index not in found]
+        found |= {index: _grasps_at(places[index], tree, jaws, wish) for index in untried[:_FURTHER_SEEDS]}
     return _unlike(sorted((grasp for own in found.values() for grasp in own), key=lambda grasp: grasp.cost))
 
 

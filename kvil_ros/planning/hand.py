@@ -14,13 +14,13 @@ def gripper_as_hand(canonical: np.ndarray, settings: ControlSettings) -> np.ndar
 
     Six are where the `hand_*` settings put them. The rest are where the demonstrated hand `canonical` has them.
     """
-    rows = _LANDMARKS
+    indices = _LANDMARKS
     places = np.array(
         [
             getattr(settings, f"hand_{part}")
             for part in ("wrist", "index_root", "little_root", "middle_tip", "index_tip", "thumb_tip")
         ]
     )
-    points = transform(fit_pose(canonical[rows[:4]], places[:4]), canonical)
-    points[rows] = places
+    points = transform(fit_pose(canonical[indices[:4]], places[:4]), canonical)
+    points[indices] = places
     return points

@@ -67,8 +67,8 @@ class JointMotion:
     @property
     def handle(self) -> np.ndarray:
         """(3,): where the person held the part, or else what stands out most in the direction in which it opens."""
-        if (row := self._goal.skill.grip_of(self._goal.slave).row) is not None:
-            return self._part[row]
+        if (index := self._goal.skill.grip_of(self._goal.slave).row) is not None:
+            return self._part[index]
         joint = self._joint
         twist = _twist(joint, self._stroke.frame, joint.end if joint.opens else joint.start)
         outwards = self._part @ unit(twist[:3] + np.cross(twist[3:], self._part.mean(0)))

@@ -24,7 +24,7 @@ class MotionBuilder:
     Attributes:
         slave: The name of what is held. With `HAND`, nothing is watched for slip.
         held: Its (P, 3) points in the tool's frame. Without them, the fingertips lead.
-        keypoint: The row of the point that leads where the skill names none.
+        keypoint: The index of the point that leads where the skill names none.
         masters: The (P, 3) points in the base frame of those that the skill's moves follow.
     """
 

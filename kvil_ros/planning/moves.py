@@ -44,7 +44,7 @@ class Move:
 
 
 def stage_without_skill(keypoint: int) -> Stage:
-    """For a motion that no skill shows: the point at that row of what is held leads, and no master is followed."""
+    """For a motion that no skill shows: the held point with that index leads, and no master is followed."""
     nowhere, level = np.zeros((1, 3)), Posture.of(np.eye(3)[None])
     place = Constraint(
         "p2p", keypoint, Manifold(nowhere[None]), nowhere, 0.0, 1.0, Primitive(np.zeros((KERNELS, 3)), 0.0)

@@ -12,7 +12,7 @@ from kvil_ros.control.plan import STEP, Plan
 from kvil_ros.control.records import STAGE, body_at, gains_of
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.documents.instance import level_frame
-from kvil_ros.documents.tracks import same_rows
+from kvil_ros.documents.tracks import same_points
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
 from kvil_ros.planning.moves import Move, Mover
@@ -58,8 +58,8 @@ def stage_frame(skill: Skill, stage: Stage, master: np.ndarray) -> np.ndarray:
 
 
 def check_model(skill: Skill, model_id: str) -> None:
-    """Raise a `NotReadyError` if the rows of that object model are not the skill's."""
-    if not same_rows(skill.model_id, model_id):
+    """Raise a `NotReadyError` if the point indices of that object model are not the skill's."""
+    if not same_points(skill.model_id, model_id):
         # Perception may be about to take up the model that was loaded with the skill.
         raise NotReadyError(f"the skill was learned with another object model ({skill.model_id}, not {model_id})")
 

@@ -61,7 +61,7 @@ class TaskMotion:
 
     Args:
         skill: To be run.
-        objects: Whole (P, 3) points for each of the skill's shapes. Riders may be among them, with NaN rows.
+        objects: Whole (P, 3) points for each of the skill's shapes. Riders may be among them, with NaN points.
         settings: The controller's.
         repeats: The laps of each repeated motion, or 0 for as many as were shown.
 

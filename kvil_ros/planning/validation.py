@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kvil_ros.planning.collision.cell import SLACK, Burden, Cell
+from kvil_ros.planning.collision.cell import SLACK, Cell, Clearances
 from kvil_ros.planning.collision.reach import NoPathError
 from kvil_ros.planning.detours import detour
 from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress, shifted, spaced
@@ -64,7 +64,7 @@ class TrajectoryValidator:
         """Whether the load collides where no detour can help: on a path that may not bend, or at the end of one."""
         return any(
             self._cell.against_load(
-                path.samples[-1:] if path.flexible else path.samples, self._burden(path, load_needs)
+                path.samples[-1:] if path.flexible else path.samples, self._clearances(path, load_needs)
             )
             for path in paths
         )
@@ -77,7 +77,7 @@ class TrajectoryValidator:
         """A quick test of the first paths of an option, which all its variants share. It seeks no detour."""
         unchecked = np.full(len(self._cell.of_load), -np.inf)
         self._tests += len(paths)
-        if any(self._cell.against_tool(path.samples[-1:], self._burden(path, unchecked)) for path in paths):
+        if any(self._cell.against_tool(path.samples[-1:], self._clearances(path, unchecked)) for path in paths):
             return False
         try:
             self._follow_coarsely(paths)
@@ -111,14 +111,14 @@ class TrajectoryValidator:
 
         `load_needs` has the (P,) metres that the load must keep from each of the obstacles' points.
         """
-        cell, burdens = self._cell, []
+        cell, all_clearances = self._cell, []
         for path in paths:
-            burdens.append(self._burden(path, load_needs))
-            self._require(cell.against_tool(path.samples[-1:], burdens[-1]))
+            all_clearances.append(self._clearances(path, load_needs))
+            self._require(cell.against_tool(path.samples[-1:], all_clearances[-1]))
             if path.bears and path.grasped is not None:
                 self._require(cell.against_edge(path.samples[-1], path.grasped))
-        for path, burden in zip(paths, burdens):
-            self._require("" if path.flexible else cell.against_tool(path.samples, burden))
+        for path, clearances in zip(paths, all_clearances):
+            self._require("" if path.flexible else cell.against_tool(path.samples, clearances))
         if len(self._passed) > 1:  # the first option passes more often than not
             self._follow_coarsely(paths)
         angles, postures = self._angles, []
@@ -132,8 +132,8 @@ class TrajectoryValidator:
         for path, (_, frames) in zip(paths, postures):
             self._require(cell.against_links(frames[-1:] if path.flexible else frames, _has_moved(path)))
         return [
-            self._bent(path, burden, posture) if path.flexible else path
-            for path, burden, posture in zip(paths, burdens, postures)
+            self._bent(path, clearances, posture) if path.flexible else path
+            for path, clearances, posture in zip(paths, all_clearances, postures)
         ]
 
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,9 +150,9 @@ class TrajectoryValidator:
         low = cell.obstacles.points @ cell.obstacles.table[:3] + cell.obstacles.table[3] < _SWEPT
 
         def allow(poses: np.ndarray, grasped: np.ndarray, which: np.ndarray | bool) -> None:
-            rows = cell.rows_near(poses, grasped)
-            rows = rows[np.broadcast_to(which, len(needs))[rows]]
-            needs[rows] = np.minimum(needs[rows], cell.load_gaps(poses, grasped, rows) - SLACK)
+            indices = cell.indices_near(poses, grasped)
+            indices = indices[np.broadcast_to(which, len(needs))[indices]]
+            needs[indices] = np.minimum(needs[indices], cell.load_gaps(poses, grasped, indices) - SLACK)
 
         for path in carried:
             assert path.grasped is not None
@@ -165,7 +165,7 @@ class TrajectoryValidator:
                 allow(path.samples[along > along[-1] - ARRIVING], path.grasped, self._of_masters)
         return needs
 
-    def _burden(self, path: PathSegment, load_needs: np.ndarray) -> Burden:
+    def _clearances(self, path: PathSegment, load_needs: np.ndarray) -> Clearances:
         """The clearances that the gripper and the load must keep on one path, from the obstacles and from the table."""
         cell = self._cell
         needs = np.minimum(cell.usual_needs(path.meets), cell.gaps_at_start - SLACK)
@@ -177,19 +177,19 @@ class TrajectoryValidator:
         lowest = -np.inf
         if path.grasped is not None and not path.relative and not path.pushes:
             lowest = min(cell.load_heights(path.poses[:1], path.grasped)[0] - SLACK, SLACK)
-        return Burden(path.width, path.grasped, needs, load_needs, lowest)
+        return Clearances(path.width, path.grasped, needs, load_needs, lowest)
 
-    def _objection(self, path: PathSegment, burden: Burden, frames: np.ndarray) -> str:
+    def _objection(self, path: PathSegment, clearances: Clearances, frames: np.ndarray) -> str:
         """What the gripper, the load or the links would hit along a path, with the joints at those `frames`."""
-        return self._cell.against_tool(path.samples, burden) or self._cell.against_links(frames, _has_moved(path))
+        return self._cell.against_tool(path.samples, clearances) or self._cell.against_links(frames, _has_moved(path))
 
-    def _bent(self, path: PathSegment, burden: Burden, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
+    def _bent(self, path: PathSegment, clearances: Clearances, posture: tuple[np.ndarray, np.ndarray]) -> PathSegment:
         """The path as it is if that is free, and else with a detour round the stretch that collides.
 
         `posture` has the joints' angles and frames along it. Raises a `NoPathError` if the search finds no detour.
         """
         (angles, frames), cell, poses = posture, self._cell, path.samples
-        if not (objection := self._objection(path, burden, frames)):
+        if not (objection := self._objection(path, clearances, frames)):
             return path
         spent = min(self._tests + _TESTS_A_DETOUR, _TESTS)
 
@@ -197,7 +197,7 @@ class TrajectoryValidator:
             self._tests += 1
             pose = shifted(poses[index : index + 1], shift)
             try:
-                blocked = cell.against_tool(pose, burden, extra)
+                blocked = cell.against_tool(pose, clearances, extra)
                 return not (
                     blocked or cell.against_links(self._follow(pose, angles[index])[1], _has_moved(path), extra)
                 )
@@ -219,7 +219,7 @@ class TrajectoryValidator:
             raise NoPathError(objection)
         bent = replace(path, poses=spaced(np.concatenate([poses[:first], around, poses[last + 1 :]])))
         frames = self._follow(bent.samples, angles[0])[1]
-        self._require(objection if self._objection(bent, burden, frames) or cell.against_itself(frames) else "")
+        self._require(objection if self._objection(bent, clearances, frames) or cell.against_itself(frames) else "")
         return bent
 
 

@@ -9,7 +9,7 @@ from kvil_ros.geometry.fit import fit_pose_robustly, lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.report import space
 from kvil_ros.report.geometry import sampled_manifold
-from kvil_ros.report.surfaces import drawn_rows, triangles_of
+from kvil_ros.report.surfaces import drawn_indices, triangles_of
 from kvil_ros.report.takes import ShownTake
 from kvil_ros.skill.model import Constraint, Skill, Stage
 from kvil_ros.skill.parts import part_name
@@ -22,8 +22,11 @@ _AROUND = 1.25  # times the objects' extent is drawn, which shows the last of th
 
 def _at_stage(paths: np.ndarray, stage: Stage, number: int) -> np.ndarray:
     """Of a take's (S, P, 3) local points, those with which its keypoints were nearest to where the stage has them."""
-    rows, places = [c.keypoint for c in stage.constraints], np.array([c.positions[number] for c in stage.constraints])
-    return paths[lengths(paths[:, rows] - places).sum(1).argmin()]
+    indices, places = (
+        [c.keypoint for c in stage.constraints],
+        np.array([c.positions[number] for c in stage.constraints]),
+    )
+    return paths[lengths(paths[:, indices] - places).sum(1).argmin()]
 
 
 def _manifold(constraint: Constraint, to_view: np.ndarray, name: str) -> list[go.Scatter3d | go.Surface]:
@@ -39,10 +42,10 @@ def _manifold(constraint: Constraint, to_view: np.ndarray, name: str) -> list[go
 
 
 def _by_spread(points: np.ndarray, spreads: np.ndarray, name: str) -> go.Mesh3d:
-    rows = drawn_rows(points)
-    colors = {"intensity": (1000 * spreads[rows]).round(1).tolist(), "coloraxis": "coloraxis"}
-    mesh = space.surface(points[rows], triangles_of(points[rows]), name, **colors)
-    return mesh.update(hoverinfo="text", text=[f"point {row}: {1000 * spreads[row]:.1f} mm" for row in rows])
+    indices = drawn_indices(points)
+    colors = {"intensity": (1000 * spreads[indices]).round(1).tolist(), "coloraxis": "coloraxis"}
+    mesh = space.surface(points[indices], triangles_of(points[indices]), name, **colors)
+    return mesh.update(hoverinfo="text", text=[f"point {index}: {1000 * spreads[index]:.1f} mm" for index in indices])
 
 
 def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
@@ -56,7 +59,7 @@ def stage_figure(skill: Skill, slave: str, stage: Stage) -> go.Figure:
     typical = int(lengths(slaves - np.median(slaves, 0)).sum(1).argmin())
     shown = transform(fit_pose_robustly(skill.shapes[slave], slaves[typical]), skill.shapes[slave])
 
-    others = np.delete(slaves, typical, 0)[:, drawn_rows(shown)]
+    others = np.delete(slaves, typical, 0)[:, drawn_indices(shown)]
     traces = [
         _by_spread(masters.mean(0), np.sqrt(masters.var(0).sum(1)), escape(stage.master)),
         _by_spread(shown, stage.spreads, escape(slave)),

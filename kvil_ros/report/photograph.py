@@ -11,7 +11,7 @@ from kvil_ros.report.geometry import sampled_manifold
 from kvil_ros.report.labels import label_centres
 from kvil_ros.report.markup import image_url
 from kvil_ros.report.space import KEYPOINT_COLORS
-from kvil_ros.report.surfaces import drawn_rows, triangles_of
+from kvil_ros.report.surfaces import drawn_indices, triangles_of
 from kvil_ros.report.takes import ShownTake
 from kvil_ros.skill.model import Constraint, Stage
 from kvil_ros.skill.parts import part_name
@@ -109,14 +109,14 @@ def photograph(take: ShownTake, stage: Stage) -> str:
     then = np.array([photo.time])
     frame, standing = take.local_frame(stage, then)[0], take.points(slave, then)[0]
     way = transform(frame, take.in_local_frame(slave, stage, np.linspace(take.span[0], take.times[stage][1], _SAMPLES)))
-    rows = [constraint.keypoint for constraint in stage.constraints]
-    drawing = _Drawing(photo, np.vstack([take.points(stage.master, then)[0], standing, way[-1], *way[:, rows]]))
-    drawing.ghost(way[-1][drawn_rows(way[-1])])
+    indices = [constraint.keypoint for constraint in stage.constraints]
+    drawing = _Drawing(photo, np.vstack([take.points(stage.master, then)[0], standing, way[-1], *way[:, indices]]))
+    drawing.ghost(way[-1][drawn_indices(way[-1])])
     captions = []
-    for constraint, row, color in zip(stage.constraints, rows, KEYPOINT_COLORS):
+    for constraint, index, color in zip(stage.constraints, indices, KEYPOINT_COLORS):
         _draw_manifold(drawing, constraint, frame, color)
-        drawing.line(way[:, row], color, 1, dashed=True)
-        drawing.mark(standing[row], color, part_name(skill, slave, row).removesuffix(f" of the {slave}"))
+        drawing.line(way[:, index], color, 1, dashed=True)
+        drawing.mark(standing[index], color, part_name(skill, slave, index).removesuffix(f" of the {slave}"))
         sentence = escape(constraint_sentence(skill, slave, stage, constraint))
         captions.append(f'<div><span style="color: {color}">&#9679;</span> {sentence}</div>')
     return f"<figure>{drawing.svg()}<figcaption>{''.join(captions)}</figcaption></figure>"

@@ -18,7 +18,7 @@ from kvil_ros.planning.skill_motion import EVERYWHERE
 from kvil_ros.planning.task_motion import plan_in_scene
 from kvil_ros.report import space
 from kvil_ros.report.markup import element, plot
-from kvil_ros.report.surfaces import drawn_rows, triangles_of
+from kvil_ros.report.surfaces import drawn_indices, triangles_of
 from kvil_ros.report.takes import ShownTake
 from kvil_ros.skill.model import Skill, Stage
 from kvil_ros.skill.words import stage_steps
@@ -92,7 +92,7 @@ def with_slider(figure: go.Figure, name: str, hint: str, captions: list[str], mo
 def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> str:
     """The HTML for a skill of one step, which needs `SCRIPT` before it. `name` is its figure's id."""
     takes, steps = ShownTake.all_of(skill, slave)[:_MAX_TAKES], _steps(skill, slave)
-    scene, rows = takes[0], drawn_rows(skill.shapes[slave])
+    scene, indices = takes[0], drawn_indices(skill.shapes[slave])
     objects = (slave, *skill.masters_of(slave))
     start = {one: transform(scene.upright, scene.points(one, np.array(scene.span[:1]))[0]) for one in objects}
     motions = [np.vstack([_shown(take, step, scene) for step in steps]) for take in takes]
@@ -108,13 +108,13 @@ def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> str:
         hint = f"There is no dry run: {error}."
     hint += "" if scene.knows_up or skill.planar else " Which way is up is a guess."
 
-    triangles, keypoint = triangles_of(skill.shapes[slave][rows]), skill.goal_of(slave).constraints[0].keypoint
-    traces = [space.surface(motion[0, rows], triangles, **look) for motion, look in zip(motions, looks)]
+    triangles, keypoint = triangles_of(skill.shapes[slave][indices]), skill.goal_of(slave).constraints[0].keypoint
+    traces = [space.surface(motion[0, indices], triangles, **look) for motion, look in zip(motions, looks)]
     traces += [
         space.lines([motion[:, keypoint]], look["name"], look["color"], 3) for motion, look in zip(motions, looks)
     ]
     for master in objects[1:]:
-        points = start[master][drawn_rows(start[master])]
+        points = start[master][drawn_indices(start[master])]
         traces.append(space.surface(points, triangles_of(points), escape(master), color=space.MASTER_COLOR))
     everything = np.vstack([*(motion.reshape(-1, 3) for motion in motions), *start.values()])
     if scene.knows_up:
@@ -122,4 +122,4 @@ def scrubber(skill: Skill, slave: str, name: str, first_step: int) -> str:
     figure = go.Figure(traces, space.layout(everything, scene.viewing_side, skill.planar))
 
     captions = [f"{number}. {step.sentence}" for number, step in enumerate(steps, first_step) for _ in step.shares]
-    return with_slider(figure, name, hint, captions, [motion[:, rows] for motion in motions])
+    return with_slider(figure, name, hint, captions, [motion[:, indices] for motion in motions])

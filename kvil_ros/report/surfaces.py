@@ -12,13 +12,13 @@ _NEIGHBOUR = 9  # an edge may be as long as the way to this neighbour, at either
 _FEWEST = 6  # points that Qhull can triangulate
 
 
-def drawn_rows(shape: np.ndarray) -> np.ndarray:
-    """The rows of (P, 3) points that are drawn."""
+def drawn_indices(shape: np.ndarray) -> np.ndarray:
+    """The indices of those of (P, 3) points that are drawn."""
     return np.arange(len(shape)) if len(shape) <= MAX_POINTS else farthest_points(shape, MAX_POINTS)
 
 
 def triangles_of(points: np.ndarray) -> np.ndarray:
-    """(F, 3) rows of (P, 3) points on a surface: an alpha shape whose radius follows how densely they lie."""
+    """(F, 3) indices of (P, 3) points on a surface: an alpha shape whose radius follows how densely they lie."""
     if len(points) < _FEWEST:
         return np.array(list(combinations(range(len(points)), 3)), int).reshape(-1, 3)
     reach = KDTree(points).query(points, [min(_NEIGHBOUR + 1, len(points))])[0][:, 0]

@@ -13,7 +13,7 @@ from kvil_ros.planning.task_motion import StepMotion, TaskMotion
 from kvil_ros.report import space
 from kvil_ros.report.markup import element
 from kvil_ros.report.scrubber import with_slider
-from kvil_ros.report.surfaces import drawn_rows, triangles_of
+from kvil_ros.report.surfaces import drawn_indices, triangles_of
 from kvil_ros.report.takes import ShownTake, step_alone
 from kvil_ros.skill.model import Skill
 from kvil_ros.skill.words import stage_steps
@@ -35,7 +35,7 @@ def _caption(skill: Skill, motion: StepMotion, frame: int) -> str:
 
 def _dry_run(skill: Skill, start: dict[str, np.ndarray]) -> tuple[list[str], dict[str, np.ndarray]]:
     """S captions, and for each object that moves the (S, P, 3) points that are drawn of it."""
-    captions, frames = ["At the start."], {name: [points[drawn_rows(points)]] for name, points in start.items()}
+    captions, frames = ["At the start."], {name: [points[drawn_indices(points)]] for name, points in start.items()}
     moved = set[str]()
     for motion in TaskMotion(skill, start, ControlSettings(**EVERYWHERE)):
         samples = np.linspace(0, len(motion.time) - 1, 1 + _SAMPLES * len(motion.plans)).astype(int)[1:]
@@ -66,7 +66,7 @@ def whole_task(skill: Skill, name: str) -> str:
         for number, (one, motion) in enumerate(motions.items())
     ]
     for one in (one for one in start if one not in motions):
-        points = start[one][drawn_rows(start[one])]
+        points = start[one][drawn_indices(start[one])]
         traces.append(space.surface(points, triangles_of(points), escape(one), color=space.MASTER_COLOR, opacity=0.4))
     everything = np.vstack([*(motion.reshape(-1, 3) for motion in motions.values()), *start.values()])
     if scene.knows_up:

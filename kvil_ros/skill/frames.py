@@ -53,14 +53,14 @@ def stretch(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
     return nearest_rotation(mapping).T @ mapping
 
 
-def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The (J, 4, 4) poses of the frames at `rows`, on an instance whose (P, 3) points are all known.
+def local_frames(canonical: np.ndarray, instance: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The (J, 4, 4) poses of the frames at `indices`, on an instance whose (P, 3) points are all known.
 
     The origin follows a few neighbours. The rotation comes from the whole object, which has the least noise,
     unless the neighbourhood is better explained on its own.
     """
     count = min(len(canonical), int(np.clip(len(canonical) // 3, 10, NEIGHBOURS)))
-    near = KDTree(canonical).query(canonical[rows], count)[1]
+    near = KDTree(canonical).query(canonical[indices], count)[1]
     source, target = centred(canonical[near]), centred(instance[near])
     whole, own = linear_map(centred(canonical), centred(instance)), linear_map(source, target)
     miss_whole, miss_own = (
@@ -71,7 +71,7 @@ def local_frames(canonical: np.ndarray, instance: np.ndarray, rows: np.ndarray) 
     maps = np.where(apart[:, None, None], own, whole)
 
     nearest = near[:, : max(ORIGIN_NEIGHBOURS * count // NEIGHBOURS, 3)]
-    offsets = canonical[rows] - canonical[nearest].mean(1)
+    offsets = canonical[indices] - canonical[nearest].mean(1)
     return pose_from(nearest_rotation(maps), instance[nearest].mean(1) + (maps @ offsets[..., None])[..., 0])
 
 

@@ -23,7 +23,7 @@ ROLES = VIA, ARRIVAL, GOAL, DEPARTURE, BACK = "via", "arrival", "goal", "departu
 PIVOT, LEVEL = "pivot", "level"
 TOUCHES = PRESS, SLIDE, PINCH = "press", "slide", "pinch"
 
-Rows = np.ndarray | slice  # of an object's points
+PointIndices = np.ndarray | slice  # of an object's points
 
 
 def start_of(name: str) -> str:
@@ -37,7 +37,7 @@ class Constraint:
 
     Attributes:
         type: A key of TYPES.
-        keypoint: The row in the slave's tracks.
+        keypoint: The point index in the slave's tracks.
         positions: (N, 3), where the keypoint was in each demonstration.
         spread: Their root-mean-square distance from the manifold.
         confidence: From 0 to 1. It ranks the evidence, and is not a probability.
@@ -97,7 +97,7 @@ class Grip:
     """How the person holds a slave.
 
     Attributes:
-        row: Of its point that is nearest to the fingers, or None if no hand was seen at it.
+        row: The index of its point that is nearest to the fingers, or None if no hand was seen at it.
         lets_go: Whether it is left to itself at the end.
     """
 
@@ -112,7 +112,7 @@ class Stage:
     Attributes:
         phase: The share of the slave's path that lies behind it; exactly 1 at the end.
         duration: Seconds of the way from the stage before.
-        frame: The row in the master's tracks that carries the local frame.
+        frame: The point index in the master's tracks that carries the local frame.
         constraints: The strongest first. With a cycle, they hold for its mean pose.
         turning: (S,), the share of its turn that the slave has made, evenly over the stage's phase.
         spreads: (P,), how far apart each of the slave's points lay across the demonstrations.
@@ -187,14 +187,14 @@ class Movement:
         """(len(time), 4, 4), interpolated."""
         return interpolate(self.time, self.poses, time, self._turns)
 
-    def shape_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
+    def shape_at(self, time: np.ndarray, rows: PointIndices = slice(None)) -> np.ndarray:
         """(len(time), rows, 3)."""
         shape = np.broadcast_to(self.shape[rows], (len(time), *self.shape[rows].shape))
         if self.flex is None:
             return shape
         return shape + self.flex[:, rows][np.interp(time, self.time, np.arange(len(self.time))).round().astype(int)]
 
-    def points_at(self, time: np.ndarray, rows: Rows = slice(None)) -> np.ndarray:
+    def points_at(self, time: np.ndarray, rows: PointIndices = slice(None)) -> np.ndarray:
         """(len(time), rows, 3) in the recording's frame."""
         return transform(self.poses_at(time), self.shape_at(time, rows))
 

@@ -45,40 +45,40 @@ def _front_of(skill: Skill, slave: str, up: np.ndarray) -> np.ndarray:
     return np.sign(along) * longest if length > _ELONGATED * width and abs(along) > _ALONG else unit(front)
 
 
-def _is_tip(shape: np.ndarray, row: int) -> bool:
-    radius, offsets = _AROUND * diameter(shape), shape - shape[row]
+def _is_tip(shape: np.ndarray, index: int) -> bool:
+    radius, offsets = _AROUND * diameter(shape), shape - shape[index]
     around = offsets[lengths(offsets) < radius]
     thickness = np.sqrt(np.mean(lengths(np.cross(around, unit(around.mean(0)))) ** 2))
     return bool(lengths(around.mean(0)) > _ONE_SIDED * radius and thickness < _NARROW * radius)
 
 
-def place_on(shape: np.ndarray, row: int, front: np.ndarray, up: np.ndarray) -> str:
-    """A word or two for a row of (P, 3) points. `front` and `up` are (3,) of unit length, or zero if unknown."""
+def place_on(shape: np.ndarray, index: int, front: np.ndarray, up: np.ndarray) -> str:
+    """A word or two for one of (P, 3) points. `front` and `up` are (3,) of unit length, or zero if unknown."""
     size, sides = diameter(shape), {}
     for axis, words in ((up, ("bottom", "top")), (front, ("rear", "front")), (np.cross(up, front), ("right", "left"))):
         along = shape @ axis
-        if np.ptp(along) > _THIN * size and abs(share := 2 * (along[row] - along.min()) / np.ptp(along) - 1) > _OUTER:
+        if np.ptp(along) > _THIN * size and abs(share := 2 * (along[index] - along.min()) / np.ptp(along) - 1) > _OUTER:
             sides[words[int(share > 0)]] = abs(share) * np.ptp(along)
     clearest = sorted(sides, key=sides.__getitem__, reverse=True)
-    if _is_tip(shape, row):
+    if _is_tip(shape, index):
         return " ".join([*clearest[:1], "tip"])
-    outside = lengths(shape[row] - shape.mean(0)) > _OUTER * size / 2
+    outside = lengths(shape[index] - shape.mean(0)) > _OUTER * size / 2
     return " ".join(word for word in sides if word in clearest[:2]) or ("side" if outside else "middle")
 
 
-def _landmark(row: int) -> str:
-    finger, joint = divmod(row - 1, len(_JOINTS))
-    return "the wrist" if row == 0 else f"the {_JOINTS[joint]} of the {_FINGERS[finger]}"
+def _landmark(index: int) -> str:
+    finger, joint = divmod(index - 1, len(_JOINTS))
+    return "the wrist" if index == 0 else f"the {_JOINTS[joint]} of the {_FINGERS[finger]}"
 
 
-def part_name(skill: Skill, slave: str, row: int) -> str:
+def part_name(skill: Skill, slave: str, index: int) -> str:
     """A slave's point as a person would call it. Two points may have the same name."""
     if slave == HAND:
-        return _landmark(row)
+        return _landmark(index)
     up = up_of(skill, slave)
-    return f"the {place_on(skill.shapes[slave], row, _front_of(skill, slave, up), up)} of the {slave}"
+    return f"the {place_on(skill.shapes[slave], index, _front_of(skill, slave, up), up)} of the {slave}"
 
 
-def point_name(slave: str, row: int) -> str:
-    """A point by its row, which no other has."""
-    return _landmark(row) if slave == HAND else f"point {row} of the {slave}"
+def point_name(slave: str, index: int) -> str:
+    """A point by its index, which no other has."""
+    return _landmark(index) if slave == HAND else f"point {index} of the {slave}"

@@ -9,7 +9,7 @@ from support.household import SPOT, Judge, Thing, arm_alone, carried, filmed, sc
 
 import kvil_ros as kvil
 from kvil_ros.cli import main
-from kvil_ros.documents.tracks import same_rows
+from kvil_ros.documents.tracks import same_points
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform
 from kvil_ros.perception.tracking.tracker import Tracker
@@ -107,7 +107,7 @@ def test_the_user_says_which_of_two_is_meant(folder, two_jugs, tmp_path, run, re
 @pytest.mark.long
 def test_an_update_keeps_the_meaning_of_the_rows(folder, model, judge, tmp_path, run):
     old = kvil.load_object_model(folder / "jug.kvil")
-    assert old.id != model.id and same_rows(old.id, model.id) and model.scanned == ["jug", "bottle"]
+    assert old.id != model.id and same_points(old.id, model.id) and model.scanned == ["jug", "bottle"]
     scans = [scan(OTHER_JUG, "jug", tmp_path, views=12), folder / "jug/scan"]  # the second is known already
     assert "2 jug, 1 bottle" in run("train", "--update", folder / "both.kvil", *scans, "-o", tmp_path / "more.kvil")
     more = kvil.load_object_model(tmp_path / "more.kvil")

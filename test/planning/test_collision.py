@@ -12,9 +12,9 @@ from kvil_ros.documents.surroundings import NO_TABLE, Surroundings
 from kvil_ros.geometry.clouds import points_on
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, turns_between
-from kvil_ros.planning.collision.cell import Burden, Cell
+from kvil_ros.planning.collision.cell import Cell, Clearances
 from kvil_ros.planning.collision.jaws import Jaws
-from kvil_ros.planning.collision.links import Cloud, Links, Silhouette, Solid
+from kvil_ros.planning.collision.links import Cloud, LinkGroup, Links, Solid
 from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
@@ -87,7 +87,7 @@ def test_a_joints_limit_is_named(arm):
 def test_links_meet_the_table_and_each_other(arm):
     arm, urdf = arm
     links, table = Links(urdf, "base_link", "tool0"), np.array([0, 0, 1.0, 0])
-    outline = Silhouette([solid for solid in links.solids if solid.joint > 1])
+    outline = LinkGroup([solid for solid in links.solids if solid.joint > 1])
     home, down, folded = (
         links.frames_at(np.array(angles))[None]
         for angles in (arm.angles, (0, -0.2, 1.5, 0, 0, 0), (0, -1.5, 2.95, 0, 0, 0))
@@ -105,7 +105,7 @@ def test_a_links_mesh_keeps_its_margin_from_a_cloud(tmp_path, monkeypatch, schem
     file.write_text("".join([*(f"v {x} {y} {z}\n" for x, y, z in corners), *(f"f {side}\n" for side in sides)]))
     monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
     links = Links(ONE_JOINT.format(scheme + (str(file) if scheme == "file://" else file.name)), "base", "arm")
-    frames, outline = links.frames_at(np.array([np.pi / 2]))[None], Silhouette(links.solids)
+    frames, outline = links.frames_at(np.array([np.pi / 2]))[None], LinkGroup(links.solids)
     near, far = (Cloud(np.array([[9.0, 0, 0], [0, 0.6 + gap, 0]])) for gap in (0.015, 0.035))
     assert outline.meets_cloud(frames, near, 0.02) == ("arm", 1) and outline.meets_cloud(frames, far, 0.02) is None
 
@@ -135,7 +135,7 @@ def test_fixed_shapes_of_the_urdf_are_obstacles_and_hide_none(arm, tmp_path):
     seen = Surroundings(0.0, np.array([0.7, 1.0, 0.5]), np.array([0, 0, 1.0, 0]), post, {})
     now = Situation(arm.tool_to_world, arm.angles.copy(), 0.0, seen)
     cell = Cell(links, now, mapped(links, settings, now), "", settings)
-    burden = Burden(0.0, None, cell.usual_needs(), cell.usual_needs(), 0.0)
+    burden = Clearances(0.0, None, cell.usual_needs(), cell.usual_needs(), 0.0)
 
     def objection(place):
         return cell.against_tool(pose_from(rotation_from([np.pi, 0, 0]), place)[None], burden)

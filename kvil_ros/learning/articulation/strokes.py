@@ -121,20 +121,20 @@ class _SharedJoint:
 def _constraints(joint: Joint, leg: Leg) -> tuple[int, list[Finding]]:
     """A joint in K-VIL's terms: a rail is a line, and a hinge is two points that keep their places.
 
-    Returns the row of the local frame on the body, and the constraints in that.
+    Returns the point index of the local frame on the body, and the constraints in that.
     """
     frame = int(lengths(leg.master.canonical - joint.in_body[:3, 3]).argmin())
     moment, part = leg.moment(np.ones(len(leg.paths))), transform(invert(joint.in_part), leg.slave.canonical)
     ends, certainty = moment.local(frame), confidence(moment.spare(0), 0, 1)
     if joint.kind == PRISMATIC:
-        row = int(lengths(part).argmin())
-        rail = Manifold.flat(ends[:, row].mean(0), joint.in_body[None, :3, 2])
-        return frame, [Finding("p2l", row, rail, certainty)]
+        index = int(lengths(part).argmin())
+        rail = Manifold.flat(ends[:, index].mean(0), joint.in_body[None, :3, 2])
+        return frame, [Finding("p2l", index, rail, certainty)]
     radii = lengths(part[:, :2])
     near = np.flatnonzero(radii < radii.min() + _AT_THE_AXIS * leg.slave.size)
-    rows = dict.fromkeys(near[[part[near, 2].argmin(), part[near, 2].argmax()]].tolist())
-    rows = rows if joint.kind == REVOLUTE else dict.fromkeys([int(radii.argmin())])
-    return frame, [Finding("p2p", row, flat_manifold(ends[:, row], 0), certainty) for row in rows]
+    indices = dict.fromkeys(near[[part[near, 2].argmin(), part[near, 2].argmax()]].tolist())
+    indices = indices if joint.kind == REVOLUTE else dict.fromkeys([int(radii.argmin())])
+    return frame, [Finding("p2p", index, flat_manifold(ends[:, index], 0), certainty) for index in indices]
 
 
 def joint_stages(cast: Cast, part: str, articulation: Articulation) -> list[Stage]:

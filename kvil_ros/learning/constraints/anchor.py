@@ -53,33 +53,33 @@ def _flat(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | 
         fits &= spreads.clearance <= spreads.clearance.min() + _CONTACT * moment.slave.size
     # Below the noise, a smaller spread is luck.
     cost = np.where(fits, np.hypot(deviation, tolerance * (_LUCK + _LUCK_OF_FEW / spare)) + _remoteness(moment), np.inf)
-    frame, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
-    if not np.isfinite(cost[frame, row]):
+    frame, index = map(int, np.unravel_index(cost.argmin(), cost.shape))
+    if not np.isfinite(cost[frame, index]):
         return None
-    manifold = flat_manifold(moment.local(frame)[:, row], dimension)
-    return frame, Finding(kind, row, manifold, confidence(spare, deviation[frame, row], moment.tolerance))
+    manifold = flat_manifold(moment.local(frame)[:, index], dimension)
+    return frame, Finding(kind, index, manifold, confidence(spare, deviation[frame, index], moment.tolerance))
 
 
 def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] | None:
     """Each point is tried in its nearest frame only, and only the most promising are fitted."""
     dimension, remoteness = TYPES[kind], _remoteness(moment)
-    frames, rows = remoteness.argmin(0), np.arange(remoteness.shape[1])
+    frames, indices = remoteness.argmin(0), np.arange(remoteness.shape[1])
     origins, axes = moment.frames[:, frames][..., :3, 3], moment.frames[:, frames][..., :3, :3]
     positions = np.einsum("npi,npij->pnj", moment.points - origins, axes)
     screen = quadratic_miss(positions, dimension)
-    wide = moment.extent(moment.spreads.scatter[:, frames, rows], dimension) >= EXTENT * tolerance
-    cost = np.where(wide, screen + remoteness[frames, rows], np.inf)
-    for row in (int(row) for row in np.argsort(cost)[:_CURVED_TRIES] if np.isfinite(cost[row])):
+    wide = moment.extent(moment.spreads.scatter[:, frames, indices], dimension) >= EXTENT * tolerance
+    cost = np.where(wide, screen + remoteness[frames, indices], np.inf)
+    for index in (int(index) for index in np.argsort(cost)[:_CURVED_TRIES] if np.isfinite(cost[index])):
         limit = HELD_OUT_SLACK * tolerance * np.sqrt(moment.space - dimension)
-        miss = cross_validated_miss(positions[row], dimension, limit)
+        miss = cross_validated_miss(positions[index], dimension, limit)
         if np.isfinite(miss):
             certainty = confidence(moment.spare(dimension, curved=True), miss, limit)
-            return int(frames[row]), Finding(kind, row, principal_manifold(positions[row], dimension), certainty)
+            return int(frames[index]), Finding(kind, index, principal_manifold(positions[index], dimension), certainty)
     return None
 
 
 def find_anchor(moment: Moment, tolerance: float) -> tuple[int, Finding] | None:
-    """The local frame's row and the first constraint, whose spread is within `tolerance` metres, if any is."""
+    """The local frame's index and the first constraint, whose spread is within `tolerance` metres, if any is."""
     for kind in moment.types():
         found = (_curved if kind in ("p2c", "p2S") else _flat)(moment, kind, tolerance)
         if found is not None:
@@ -90,8 +90,8 @@ def find_anchor(moment: Moment, tolerance: float) -> tuple[int, Finding] | None:
 def steadiest_point(moment: Moment) -> tuple[int, Finding]:
     """When nothing was kept the same: the point whose place varies least goes to its mean place."""
     cost = moment.deviation(moment.spreads.scatter, 0) + _remoteness(moment)
-    frame, row = map(int, np.unravel_index(cost.argmin(), cost.shape))
-    return frame, Finding("p2p", row, flat_manifold(moment.local(frame)[:, row], 0), _NO_CONFIDENCE)
+    frame, index = map(int, np.unravel_index(cost.argmin(), cost.shape))
+    return frame, Finding("p2p", index, flat_manifold(moment.local(frame)[:, index], 0), _NO_CONFIDENCE)
 
 
 def by_distance(moment: Moment) -> tuple[int, list[Finding]]:
@@ -102,6 +102,6 @@ def by_distance(moment: Moment) -> tuple[int, list[Finding]]:
     nearest = int((lengths(local.mean(0)) + _RESTLESSNESS * moment.strays)[trusted].argmin())
     farthest = int(np.where(np.arange(len(points)) == nearest, -1, lengths(points)).argmax())
     third = int(lengths(points[:, None] - points[[nearest, farthest]]).min(1).argmax())
-    rows = trusted[[nearest, farthest, third][: moment.space]]
+    indices = trusted[[nearest, farthest, third][: moment.space]]
     certainty = confidence(moment.spare(0), 0, 1)
-    return frame, [Finding("p2p", int(row), flat_manifold(local[:, row], 0), certainty) for row in rows]
+    return frame, [Finding("p2p", int(index), flat_manifold(local[:, index], 0), certainty) for index in indices]

@@ -110,8 +110,8 @@ def find_botched(moment: Moment) -> dict[int, str]:
         return {}
     posture = moment.posture(moment.nearest_frame)
     # A cup's wall goes round its axis, on which it has no point: the one that was turned most is not misplaced.
-    row = int(moment.spreads.scatter[:, moment.nearest_frame].sum(0).argmin())
-    near = moment.deviation(moment.spreads.scatter, 0)[moment.nearest_frame, row] < _NEAR_THE_AXIS * moment.slave.size
-    if near and moment.is_hinged(posture) and about_the_pivot(moment, moment.nearest_frame, row) <= moment.tolerance:
+    index = int(moment.spreads.scatter[:, moment.nearest_frame].sum(0).argmin())
+    near = moment.deviation(moment.spreads.scatter, 0)[moment.nearest_frame, index] < _NEAR_THE_AXIS * moment.slave.size
+    if near and moment.is_hinged(posture) and about_the_pivot(moment, moment.nearest_frame, index) <= moment.tolerance:
         return {}
     return _misplaced(moment) or _misturned(moment, posture)

@@ -87,16 +87,18 @@ class Companions:
         representatives = self._representatives(
             np.flatnonzero(fits), deviation / (levers + 1e-9) if pivot else deviation
         )
-        for row in sorted(representatives, key=lambda row: -merit[row])[: 2 if curved else None]:
+        for index in sorted(representatives, key=lambda index: -merit[index])[: 2 if curved else None]:
             if curved:
-                deviation[row] = cross_validated_miss(positions[:, row], dimension, HELD_OUT_SLACK * tolerance[row])
-                if not np.isfinite(deviation[row]):
+                deviation[index] = cross_validated_miss(
+                    positions[:, index], dimension, HELD_OUT_SLACK * tolerance[index]
+                )
+                if not np.isfinite(deviation[index]):
                     continue
-            certainty = confidence(spare + 2 * self._steady, deviation[row], tolerance[row])
-            found = Finding(kind, row, self._manifold(kind, self._local[:, row]), certainty)
+            certainty = confidence(spare + 2 * self._steady, deviation[index], tolerance[index])
+            found = Finding(kind, index, self._manifold(kind, self._local[:, index]), certainty)
             # Unsupported, it must hold the turn squarely: a plane that nearly touches the pivot's sphere is luck.
             if self._new_freedom(found, chosen) > (
-                _NEW_FREEDOM if self._steady else _SQUARELY * levers[row] / moment.slave.size
+                _NEW_FREEDOM if self._steady else _SQUARELY * levers[index] / moment.slave.size
             ):
                 yield found
 
@@ -122,14 +124,14 @@ class Companions:
             return Manifold.flat(positions.mean(0), np.linalg.svd(self._posture.axis[None])[2][1:])
         return (principal_manifold if kind in ("p2c", "p2S") else flat_manifold)(positions, TYPES[kind])
 
-    def _representatives(self, rows: np.ndarray, spread: np.ndarray) -> list[int]:
+    def _representatives(self, indices: np.ndarray, spread: np.ndarray) -> list[int]:
         """Agglomerative clusters on the object, each by its point of least spread."""
-        rows = rows[:: 1 + len(rows) // _MAX_CANDIDATES]
-        if len(rows) < 2:
-            return rows.tolist()
+        indices = indices[:: 1 + len(indices) // _MAX_CANDIDATES]
+        if len(indices) < 2:
+            return indices.tolist()
         slave = self._moment.slave
-        labels = fcluster(linkage(slave.canonical[rows], "average"), _CLUSTER * slave.size, "distance")
-        return [int(rows[labels == label][spread[rows[labels == label]].argmin()]) for label in np.unique(labels)]
+        labels = fcluster(linkage(slave.canonical[indices], "average"), _CLUSTER * slave.size, "distance")
+        return [int(indices[labels == label][spread[indices[labels == label]].argmin()]) for label in np.unique(labels)]
 
     def _new_freedom(self, candidate: Finding, chosen: list[Finding]) -> float:
         """How far a unit rigid motion that keeps the chosen constraints can break the candidate."""
@@ -137,14 +139,14 @@ class Companions:
         turns = np.trace(self._moment.rotations @ self._moment.rotations.sum(0).T, axis1=1, axis2=2)
         points = self._local[int(turns.round(9).argmax())]
 
-        def rows(finding: Finding) -> np.ndarray:
+        def jacobian(finding: Finding) -> np.ndarray:
             normals = finding.manifold.normals(points[finding.keypoint])
             lever = (points[finding.keypoint] - points[chosen[0].keypoint]) / self._moment.slave.size
             return np.hstack([normals, np.cross(lever, normals)])
 
-        _, strengths, motions = np.linalg.svd(np.vstack([rows(finding) for finding in chosen]))
+        _, strengths, motions = np.linalg.svd(np.vstack([jacobian(finding) for finding in chosen]))
         allowed = motions[(strengths > _HELD).sum() :]
-        return float(np.linalg.norm(rows(candidate) @ allowed.T, 2)) if len(allowed) else 0.0
+        return float(np.linalg.norm(jacobian(candidate) @ allowed.T, 2)) if len(allowed) else 0.0
 
     def _aligned(self, finding: Finding, pivot: Finding | None) -> Finding:
         """A few points give a direction poorly. The pivot or the whole object's axis gives it better, if it fits."""

@@ -18,7 +18,7 @@ def is_identical(moment: Moment) -> bool:
 
 
 def select(moment: Moment, insist: bool) -> tuple[int, list[Finding]] | None:
-    """The local frame's row and the constraints in it. With `insist` there always is an answer, however weak."""
+    """The local frame's index and the constraints in it. With `insist` there always is an answer, however weak."""
     if is_identical(moment):
         return by_distance(moment)
     anchor = find_anchor(moment, moment.tolerance)

@@ -13,9 +13,9 @@ _MISS_MARGIN, _WOBBLE_MARGIN = 1.3, 1.8  # a tolerance, in standard deviations
 _ELONGATED = 2.5  # a scatter that is this much wider than across it is no accident
 
 
-def about_the_pivot(moment: Moment, frame: int, row: int) -> float:
+def about_the_pivot(moment: Moment, frame: int, index: int) -> float:
     """A point's scatter per axis, less what turning about some other place explains, be that on the slave or not."""
-    places, rotations = moment.local(frame)[:, row], moment.orientations(frame)
+    places, rotations = moment.local(frame)[:, index], moment.orientations(frame)
     levers, strengths, _ = np.linalg.svd((rotations - rotations.mean(0)).reshape(-1, 3), full_matrices=False)
     levers, offsets = levers[:, strengths > _MOST_TWIST * np.sqrt(len(moment))], (places - places.mean(0)).ravel()
     left = offsets - levers @ (levers.T @ offsets)
@@ -26,10 +26,12 @@ def miss_of(moment: Moment) -> float:
     """Metres per axis: the scatter of the steadiest point about its place or else its line, or 0 if that is large."""
     trusted = np.outer(moment.master.trusted, moment.slave.trusted)
     about_point, about_line = (np.where(trusted, moment.deviation(moment.spreads.scatter, n), np.inf) for n in (0, 1))
-    frame, row = map(int, np.unravel_index(about_point.argmin(), about_point.shape))
-    if about_point[frame, row] > _MOST_MISS:
+    frame, index = map(int, np.unravel_index(about_point.argmin(), about_point.shape))
+    if about_point[frame, index] > _MOST_MISS:
         return float(about_line.min()) if about_line.min() <= _MOST_MISS else 0.0
-    return float(min(about_point[frame, row], _ELONGATED * about_line[frame, row], about_the_pivot(moment, frame, row)))
+    return float(
+        min(about_point[frame, index], _ELONGATED * about_line[frame, index], about_the_pivot(moment, frame, index))
+    )
 
 
 def wobble_of(moment: Moment) -> float:

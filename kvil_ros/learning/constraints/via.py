@@ -55,9 +55,11 @@ def find_via_phases(paths: list[Path], goal: Moment, frame: int, first: Finding,
     """Per via-point in order, the (N,) phases at which the demonstrations pass it."""
     if len(paths) < 3 or time_steps < 3:
         return []
-    rows = np.r_[first.keypoint, farthest_points(goal.slave.canonical, 6)]
+    indices = np.r_[first.keypoint, farthest_points(goal.slave.canonical, 6)]
     dense, steps = np.linspace(0, 1, _SAMPLES), np.linspace(0, 1, time_steps)[:-1]
-    local = np.array([transform(invert(f), path.points(dense, rows)) for path, f in zip(paths, goal.frames[:, frame])])
+    local = np.array(
+        [transform(invert(f), path.points(dense, indices)) for path, f in zip(paths, goal.frames[:, frame])]
+    )
     ways = goal.space - 1
     if first.type == "p2l" and ways > 1:  # where along the line it ends is free, and so is where along it it passes
         normals = first.manifold.normals(first.manifold.grid[0, 0])

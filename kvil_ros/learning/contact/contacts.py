@@ -51,16 +51,16 @@ class Shown:
         """The slave's (P, 3) points where it has arrived."""
         return self.points(self.arrives + np.linspace(0, _RESTING, 5)).mean(0)
 
-    def way(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+    def way(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """(S,) times that are evenly spread along a point's path, and its (S, 3) places then."""
         time = times_between(self.demonstration.movements[self.slave], self.begins, self.arrives)
-        travelled = np.r_[0, np.cumsum(lengths(np.diff(np.nan_to_num(self.points(time)[:, row]), axis=0)))]
+        travelled = np.r_[0, np.cumsum(lengths(np.diff(np.nan_to_num(self.points(time)[:, index]), axis=0)))]
         time = np.interp(np.linspace(0, travelled[-1], _SAMPLES), travelled, time)
-        return time, self.points(time)[:, row]
+        return time, self.points(time)[:, index]
 
-    def heading(self, row: int) -> np.ndarray:
+    def heading(self, index: int) -> np.ndarray:
         """(3,): the direction in which a point arrives."""
-        path = self.way(row)[1]
+        path = self.way(index)[1]
         far = np.flatnonzero(lengths(path - path[-1]) > _LAST_STRETCH)
         return unit(path[-1] - path[far[-1] if len(far) else 0])
 
@@ -100,9 +100,9 @@ def _last_contact(gaps: np.ndarray) -> int:
     return first if np.mean(gaps[first:] < _TOUCHING) >= 0.5 else len(gaps) - 1
 
 
-def _slide(takes: list[Shown], row: int) -> tuple[np.ndarray, float]:
+def _slide(takes: list[Shown], index: int) -> tuple[np.ndarray, float]:
     """The direction into the surface on which the way ends, and the metres for which it runs along that."""
-    times, paths = zip(*(take.way(row) for take in takes))
+    times, paths = zip(*(take.way(index) for take in takes))
     gaps, into = zip(*(take.gaps(take.points(time)) for take, time in zip(takes, times)))
     firsts = [_last_contact(own) for own in gaps]
     direction = unit(np.median(np.vstack([own[first:] for own, first in zip(into, firsts)]), 0))

@@ -24,7 +24,7 @@ def _fingers(hand: Movement, load: Movement, begins: float, ends: float) -> np.n
 
 
 def _grip_in(first: Shown, last: Shown, until: float) -> tuple[int | None, bool | None]:
-    """In one take, which is over at a time: the row that is held, and whether it is let go. None if not seen."""
+    """In one take, which is over at a time: the index of the held point, and whether it is let go. None if not seen."""
     movements = first.demonstration.movements
     load, hand = movements[first.slave], movements.get(HAND)
     if hand is None or not len(held := _fingers(hand, load, first.begins, last.arrives)):
@@ -53,11 +53,11 @@ def _grip(skill: Skill, slave: str) -> Grip:
         # What is put into something may be lost from sight there, before the hand leaves it.
         ends = max(movement.time[-1] for movement in first.demonstration.movements.values())
         shown.append(_grip_in(first, last, min(again, default=ends)))
-    rows, votes = ([value for value in values if value is not None] for values in zip(*shown))
-    row = rows[int(lengths(shape[rows, None] - shape[rows]).sum(1).argmin())] if rows else None
+    indices, votes = ([value for value in values if value is not None] for values in zip(*shown))
+    index = indices[int(lengths(shape[indices, None] - shape[indices]).sum(1).argmin())] if indices else None
     if stages[-1].role == BACK:
-        return Grip(row, True)
-    return Grip(row, bool(np.mean(votes) >= 0.5) if votes else stages[-1].cycle is None and rests_on_something(lasts))
+        return Grip(index, True)
+    return Grip(index, bool(np.mean(votes) >= 0.5) if votes else stages[-1].cycle is None and rests_on_something(lasts))
 
 
 def _with_touch(skill: Skill, slave: str, stage: Stage, put_down: bool) -> Stage:

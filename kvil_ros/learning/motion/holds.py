@@ -32,10 +32,10 @@ class Turning:
     moves: np.ndarray
 
     @staticmethod
-    def of(paths: list[Path], shape: np.ndarray, rows: np.ndarray, leaving: bool) -> "Turning":
-        """For those `rows` of the slave's (P, 3) shape."""
+    def of(paths: list[Path], shape: np.ndarray, indices: np.ndarray, leaving: bool) -> "Turning":
+        """For those `indices` of the slave's (P, 3) shape."""
         phase, probes = np.linspace(0, 1, _SAMPLES)[:: 1 if leaving else -1], farthest_points(shape, PROBES)
-        points = np.array([path.points(phase, np.r_[probes, rows]) for path in paths])
+        points = np.array([path.points(phase, np.r_[probes, indices]) for path in paths])
         whole = apart(points[:, :, : len(probes)], points[:, :1, : len(probes)])
         moves = np.maximum.accumulate(lengths(points - points[:, :1])[:, :, len(probes) :], 1)
         gains = whole[..., None] - _STILLER * moves

@@ -88,9 +88,9 @@ class Leg:
     ) -> Stage:
         """The way between two (N,) phases to the constraints of a `moment`. Its phase is the length of that way."""
         probes = farthest_points(self.slave.canonical, PROBES)
-        rows = np.r_[[finding.keypoint for finding in findings], probes]
+        indices = np.r_[[finding.keypoint for finding in findings], probes]
         phases = np.linspace(starts, ends, _SAMPLES).T
-        pieces = np.array([path.points(own, rows) for path, own in zip(self.paths, phases)])
+        pieces = np.array([path.points(own, indices) for path, own in zip(self.paths, phases)])
         local = transform(invert(self.frames[:, None, frame]), pieces)
         # With a pivot, the others say how the object is turned, so their manifolds travel with it.
         carried = local[:, :, 0] - local[:, -1:, 0] if findings[0].type == "p2p" else 0

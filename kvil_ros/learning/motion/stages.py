@@ -99,8 +99,8 @@ class SlaveStudy:
         turning = Turning.of(leg.paths, goal.slave.canonical, np.arange(len(goal.slave.canonical)), leaving=False)
         clearance = goal.spreads.clearance
         near = goal.slave.trusted & (clearance <= clearance.min() + _AT_THE_CONTACT * goal.slave.size)
-        row = int(np.where(near, turning.gains.mean(0), -np.inf).argmax())
-        return goal.revised(strays=turning.strays(row, False)) if turning.is_pivot(row, goal.slave.size) else goal
+        index = int(np.where(near, turning.gains.mean(0), -np.inf).argmax())
+        return goal.revised(strays=turning.strays(index, False)) if turning.is_pivot(index, goal.slave.size) else goal
 
     def _pivot(self, leg: Leg, first: Finding, leaving: bool) -> tuple[np.ndarray, Hold] | None:
         """The (N,) phases at which the slave begins, or ceases, to turn about its first keypoint."""
@@ -132,10 +132,10 @@ class SlaveStudy:
 
     def _repeating(self, leg: Leg, station: Station, stage: Stage) -> Stage:
         spells, shape = [visit.laps for visit in station.visits.values() if visit.laps], leg.slave.canonical
-        rows = np.r_[stage.constraints[0].keypoint, farthest_points(shape, PROBES)]
-        points = [path.points_at(laps.time, rows) for path, laps in zip(leg.paths, spells)]
+        indices = np.r_[stage.constraints[0].keypoint, farthest_points(shape, PROBES)]
+        points = [path.points_at(laps.time, indices) for path, laps in zip(leg.paths, spells)]
         stretches = np.array([stretch(leg.master.canonical, path.master.shape) for path in leg.paths])
-        cycle = fit_cycle(spells, points, leg.frames[:, stage.frame], stretches, shape[rows])
+        cycle = fit_cycle(spells, points, leg.frames[:, stage.frame], stretches, shape[indices])
         clearance = min(
             stage.clearance, leg.least_gap([laps.time[:: 1 + len(laps.time) // _GAP_TIMES] for laps in spells])
         )

@@ -27,7 +27,7 @@ _CHUNK = 200_000  # distances that are held at once
 
 
 def _distances(points: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    """(T, P, K) from each of (T, P, 3) points to the K rows `partners`."""
+    """(T, P, K) from each of (T, P, 3) points to the K points with the indices `partners`."""
     return lengths(points[:, :, None] - points[:, None, partners])
 
 
@@ -103,9 +103,9 @@ def outliers(points: np.ndarray) -> np.ndarray:
     shape, offsets = _offsets(points[frames], body.strain(points[frames]))
     misses = lengths(offsets)
     gate = _gate(misses)
-    for row in np.flatnonzero((misses > gate).any(0)):
-        shown = np.isfinite(misses[:, row])
-        flags[frames[shown], row] = _fallen_off(offsets[shown, row], gate, body.size)
+    for index in np.flatnonzero((misses > gate).any(0)):
+        shown = np.isfinite(misses[:, index])
+        flags[frames[shown], index] = _fallen_off(offsets[shown, index], gate, body.size)
     # Where most that is off the body has jumped there, nothing bends, and the rest has slid onto a finger.
     if 2 * flags.sum() > np.sum(misses > gate):
         flags[frames] = misses > gate

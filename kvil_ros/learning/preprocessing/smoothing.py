@@ -42,10 +42,10 @@ def _despike(signal: np.ndarray, edge: str) -> np.ndarray:
 def _flex(time: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(T, P, 3) without spikes and with each point's gaps interpolated, or zero if it is never seen."""
     flex = np.zeros(offsets.shape, np.float32)
-    for row in np.flatnonzero(np.isfinite(offsets[..., 0]).any(0)):
-        seen = np.isfinite(offsets[:, row, 0])
-        for axis, values in enumerate(_despike(offsets[seen, row, None], "reflect")[:, 0].T):
-            flex[:, row, axis] = np.interp(time, time[seen], values)
+    for index in np.flatnonzero(np.isfinite(offsets[..., 0]).any(0)):
+        seen = np.isfinite(offsets[:, index, 0])
+        for axis, values in enumerate(_despike(offsets[seen, index, None], "reflect")[:, 0].T):
+            flex[:, index, axis] = np.interp(time, time[seen], values)
     return flex
 
 

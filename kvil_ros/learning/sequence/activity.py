@@ -58,12 +58,12 @@ def episodes_of(demonstration: Demonstration, names: list[str], world: str | Non
     """
     movements = demonstration.movements
     time = np.arange(0, max(movements[name].time[-1] for name in names) + _PERIOD, _PERIOD)
-    rows = {name: probes_of(movements[name]) for name in names}
-    sizes = {name: diameter(movements[name].shape[rows[name]]) for name in names}
+    indices = {name: probes_of(movements[name]) for name in names}
+    sizes = {name: diameter(movements[name].shape[indices[name]]) for name in names}
 
     @cache
     def probes(name: str, frame: str | None) -> np.ndarray:
-        return relative(movements[name], None if frame is None else movements[frame], time, rows[name])
+        return relative(movements[name], None if frame is None else movements[frame], time, indices[name])
 
     motion = {name: _motion(probes(name, world)) for name in names}
     noise = {name: max(_STILL, _JITTERS * jitter(probes(name, world))) for name in names}

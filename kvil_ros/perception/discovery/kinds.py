@@ -34,8 +34,10 @@ class _Instance:
         # A view whose mask leaves out the spout fits any way round, and would then show free space where that is.
         self.seen = reconstruct([view for view in views if view.knows_heading])
         whole, self.to_surface = completed(self.seen, views[0].region.stands)
-        rows = np.random.default_rng(0).permutation(len(whole.points))[: 2 * DENSE_POINTS]  # thinning is slow
-        self.surface = Surface(whole.points[rows], whole.normals[rows], whole.colors[rows].astype(float), whole.spacing)
+        indices = np.random.default_rng(0).permutation(len(whole.points))[: 2 * DENSE_POINTS]  # thinning is slow
+        self.surface = Surface(
+            whole.points[indices], whole.normals[indices], whole.colors[indices].astype(float), whole.spacing
+        )
 
 
 class Category(NamedTuple):

@@ -70,9 +70,9 @@ def _portrait(instance: Instance, label: str, ink: Sequence[int]) -> np.ndarray:
         axes = look_at(np.array([np.cos(azimuth), np.sin(azimuth), 0.5]), np.zeros(3))[:3, :3]
         points = (instance.points - instance.centre) @ axes
         pixels = (scale * points[:, :2] + ((0.25 + 0.5 * side) * _TILE[0], _TILE[1] / 2)).astype(int)
-        for row in np.argsort(-points[:, 2]):
+        for index in np.argsort(-points[:, 2]):
             radius = max(round(_DOT * scale * instance.spacing), 1)
-            cv2.circle(tile, pixels[row].tolist(), radius, instance.colors[row].tolist(), -1)
+            cv2.circle(tile, pixels[index].tolist(), radius, instance.colors[index].tolist(), -1)
     write_label(tile, f"{label}, {1000 * instance.size:.0f} mm across", _LABEL, ink)
     return tile
 

@@ -95,13 +95,13 @@ def reconstruct(views: list[View]) -> Instance:
         points, normals, colors = points[~refuted], normals[~refuted], colors[~refuted]
     for view in views[1:]:
         added, added_normals, added_colors = view.surface
-        rows = KDTree(points).query(added, 6)[1]
-        near = lengths(points[rows] - added[:, None]) < view.tolerance
-        new = ~(near & ((normals[rows] * added_normals[:, None]).sum(-1) > _OTHER_SIDE)).any(1)
+        indices = KDTree(points).query(added, 6)[1]
+        near = lengths(points[indices] - added[:, None]) < view.tolerance
+        new = ~(near & ((normals[indices] * added_normals[:, None]).sum(-1) > _OTHER_SIDE)).any(1)
         for other in views:
             new[new] = other is view or ~other.sees_through(added[new])
         points, normals = np.vstack([points, added[new]]), np.vstack([normals, added_normals[new]])
         colors = np.vstack([colors, added_colors[new]])
-    rows = farthest_points(points, _SAMPLES)
+    indices = farthest_points(points, _SAMPLES)
     free_space = FreeSpace.around(points, lambda grid: np.any([view.sees_through(grid) for view in views], 0))
-    return Instance(points[rows], normals[rows], colors[rows], free_space)
+    return Instance(points[indices], normals[indices], colors[indices], free_space)

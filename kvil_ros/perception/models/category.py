@@ -93,14 +93,14 @@ def _register(
     target, coefficients = target[:count], np.zeros(template.modes.shape[2])
     for scale in scales * template.size:
         instance, local = shape.instance(coefficients), transform(invert(pose), target)
-        (out, nearest), (back, rows) = KDTree(local).query(instance), KDTree(instance).query(local)
-        rows, goals = np.r_[np.arange(len(instance)), rows], np.vstack([local[nearest], local])
+        (out, nearest), (back, indices) = KDTree(local).query(instance), KDTree(instance).query(local)
+        indices, goals = np.r_[np.arange(len(instance)), indices], np.vstack([local[nearest], local])
         equations = Equations(shape, instance, coefficients)
         equations.onto(
-            rows,
+            indices,
             goals,
-            shape.normals[rows],
-            np.full(len(rows), _MEASUREMENTS / len(rows) / scale**2),
+            shape.normals[indices],
+            np.full(len(indices), _MEASUREMENTS / len(indices) / scale**2),
             shape.spacing / 2,
         )
         motion, change = equations.solve()
@@ -149,7 +149,7 @@ def join_category(shape: Shape, surface: Surface) -> tuple[Shape, Member]:
     return replace(shape, modes=modes), Member(surface, bent, pose)
 
 
-def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member], np.ndarray]:
+def with_points_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tuple[Shape, list[Member], np.ndarray]:
     """Give a scanned category the tracked points of a demonstrated instance, so that skills learned on those still run.
 
     Args:
@@ -168,8 +168,8 @@ def with_rows_of(shown: Instance, shape: Shape, members: Sequence[Member]) -> tu
     lent = transform(pose, bent[count:])
     # Each moves with the point of the category that is nearest to it.
     nearest = KDTree(shape.points).query(lent)[1]
-    rows, offsets = np.r_[nearest, np.arange(len(shape.points))], np.zeros((len(lent) + len(shape.points), 3))
+    indices, offsets = np.r_[nearest, np.arange(len(shape.points))], np.zeros((len(lent) + len(shape.points), 3))
     offsets[: len(lent)] = lent - shape.points[nearest]
-    renumbered = Shape(shape.points[rows] + offsets, shape.normals[rows], shape.modes[rows], shape.round)
-    members = [Member(member.scan, member.bent[rows] + offsets, member.pose) for member in members]
+    renumbered = Shape(shape.points[indices] + offsets, shape.normals[indices], shape.modes[indices], shape.round)
+    members = [Member(member.scan, member.bent[indices] + offsets, member.pose) for member in members]
     return renumbered, members, pose @ pose_from(None, -middle)

@@ -73,8 +73,8 @@ def _mirrored(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
 
 def _with(instance: Instance, points: np.ndarray, normals: np.ndarray, colors: np.ndarray) -> Instance:
     """The instance with further (N, 3) points, but for those in free space or where the same side is known already."""
-    gaps, rows = instance.tree.query(points)
-    known = (gaps < 0.6 * _near(instance)) & ((instance.normals[rows] * normals).sum(1) > 0)
+    gaps, indices = instance.tree.query(points)
+    known = (gaps < 0.6 * _near(instance)) & ((instance.normals[indices] * normals).sum(1) > 0)
     new = ~known & ~instance.free_space.holds(points)
     return replace(
         instance,
@@ -109,30 +109,30 @@ def _behind(plane: np.ndarray, points: np.ndarray, normals: np.ndarray) -> np.nd
     return np.array([plane[0], away * np.percentile(away * points @ normal, _BACK)])
 
 
-def _seam(instance: Instance, rows: np.ndarray, images: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+def _seam(instance: Instance, chosen: np.ndarray, images: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
     """Points, normals and colours that close the gap between some of the instance's points and their mirror images.
 
     An end that was seen only at a grazing angle would otherwise stay open between the two halves.
 
     Args:
-        rows: (P,), whether each point was mirrored.
+        chosen: (P,), whether each point was mirrored.
         images, normals: (N, 3), those mirror images and their normals.
     """
-    points, own = instance.points[rows], instance.normals[rows]
+    points, own = instance.points[chosen], instance.normals[chosen]
     heading_there = ((own * normals).sum(1) > _CONVERGING) & (lengths(images - points) < _SEAM * instance.size)
     shares = np.random.default_rng(0).random((heading_there.sum(), 1))
     between = (1 - shares) * points[heading_there] + shares * images[heading_there]
-    return between, unit(own + normals)[heading_there], instance.colors[rows][heading_there]
+    return between, unit(own + normals)[heading_there], instance.colors[chosen][heading_there]
 
 
-def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Instance:
+def _mirror_completed(instance: Instance, chosen: np.ndarray, reach: float) -> Instance:
     """The instance with mirror images added: in the best upright plane and, for a box, in one across that.
 
     Args:
-        rows: (P,), whether each point is mirrored.
+        chosen: (P,), whether each point is mirrored.
         reach: Metres from the z axis within which the plane is sought.
     """
-    probes, whole = instance.points[rows][:_PROBES], instance
+    probes, whole = instance.points[chosen][:_PROBES], instance
 
     def cost(planes: np.ndarray) -> np.ndarray:
         free, gaps = _judged(instance, _mirrored(probes, planes))
@@ -140,15 +140,15 @@ def _mirror_completed(instance: Instance, rows: np.ndarray, reach: float) -> Ins
 
     offsets = np.linspace(-reach, reach, 25)
     first = _minimum(cost, np.linspace(0, np.pi, 30, endpoint=False), offsets)
-    first = _widened(instance, probes, first) if rows.all() else _behind(first, probes, instance.normals[rows])
+    first = _widened(instance, probes, first) if chosen.all() else _behind(first, probes, instance.normals[chosen])
     # A box has two, and the better may be the one that adds nothing.
-    across = [_minimum(cost, first[0] + np.pi / 2 + np.array([0, 0.01]), offsets)] if rows.all() else []
+    across = [_minimum(cost, first[0] + np.pi / 2 + np.array([0, 0.01]), offsets)] if chosen.all() else []
     for plane, allowed in zip([first, *across], _MIRROR_VIOLATIONS):
-        points = _mirrored(instance.points[rows], plane[None])[0]
+        points = _mirrored(instance.points[chosen], plane[None])[0]
         if _judged(instance, points)[0].sum() <= allowed * len(instance.points):
-            normals = _mirrored(instance.normals[rows], plane[None] * (1, 0))[0]
-            whole = _with(whole, points, normals, instance.colors[rows])
-            whole = _with(whole, *_seam(instance, rows, points, normals)) if rows.all() else whole
+            normals = _mirrored(instance.normals[chosen], plane[None] * (1, 0))[0]
+            whole = _with(whole, points, normals, instance.colors[chosen])
+            whole = _with(whole, *_seam(instance, chosen, points, normals)) if chosen.all() else whole
     return whole
 
 
@@ -199,11 +199,11 @@ def _round_body(instance: Instance) -> tuple[np.ndarray, bool]:
     return body, bool(protruding.mean() < _PROTRUDING)
 
 
-def _revolved(instance: Instance, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _revolved(instance: Instance, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points, normals and colours that a (P,) mask chooses, each at eight evenly spaced headings about z."""
-    angles = (np.random.default_rng(0).random(rows.sum()) + np.arange(8)[:, None]).ravel() * np.pi / 4
+    angles = (np.random.default_rng(0).random(chosen.sum()) + np.arange(8)[:, None]).ravel() * np.pi / 4
     turns = rotation_from(np.outer(angles, _UP))
-    points, normals, colors = (np.tile(a[rows], (8, 1)) for a in (instance.points, instance.normals, instance.colors))
+    points, normals, colors = (np.tile(a[chosen], (8, 1)) for a in (instance.points, instance.normals, instance.colors))
     return (turns @ points[..., None])[..., 0], (turns @ normals[..., None])[..., 0], colors
 
 
@@ -240,7 +240,7 @@ def whole_instance(instance: Instance) -> Instance:
     if not instance.free_space.empty.any():
         return instance
     whole, pose = completed(instance, stood=False)
-    rows = farthest_points(whole.points, DENSE_POINTS)
-    return Instance(whole.points[rows], whole.normals[rows], whole.colors[rows], tracked=whole.tracked).moved(
+    indices = farthest_points(whole.points, DENSE_POINTS)
+    return Instance(whole.points[indices], whole.normals[indices], whole.colors[indices], tracked=whole.tracked).moved(
         invert(pose)
     )

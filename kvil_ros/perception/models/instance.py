@@ -66,5 +66,5 @@ class Instance:
 
     def moved(self, pose: np.ndarray) -> "Instance":
         """The same instance in another frame. `pose` leads from the present frame to that one."""
-        normals, air = self.normals @ pose[:3, :3].T, replace(self.free_space, pose=pose @ self.free_space.pose)
-        return Instance(transform(pose, self.points), normals, self.colors, air, transform(pose, self.tracked))
+        normals, free_space = self.normals @ pose[:3, :3].T, replace(self.free_space, pose=pose @ self.free_space.pose)
+        return Instance(transform(pose, self.points), normals, self.colors, free_space, transform(pose, self.tracked))

@@ -52,8 +52,8 @@ class ObjectModel:
     """Some named objects, each known from scans, from demonstrations, or from both.
 
     Attributes:
-        shapes: Per name, the canonical shape, whose first rows are the tracked points.
-        id: Says what those rows mean, so that skills and models are not mixed up; see `tracks.same_rows`.
+        shapes: Per name, the canonical shape, whose first points are the tracked ones.
+        id: Says what their indices mean, so that skills and models are not mixed up; see `tracks.same_points`.
         networks: One for each training that added categories.
         scans: Per name, the whole objects that were scanned, in the shape's frame.
         instances: Per name, the particular objects that demonstrations showed.
@@ -107,12 +107,12 @@ def _shape_entry(shape: Shape) -> dict[str, Any]:
 
 
 def _instance_entry(instance: Instance) -> dict[str, Any]:
-    air = instance.free_space
+    free_space = instance.free_space
     return {
         "points": instance.points.astype(np.float32),
         "normals": _halved(instance.normals),
         "colors": instance.colors,
-        "air": {"empty": air.empty, "spacing": air.spacing, "pose": air.pose},
+        "air": {"empty": free_space.empty, "spacing": free_space.spacing, "pose": free_space.pose},
         "tracked": instance.tracked.astype(np.float32),
     }
 
@@ -160,7 +160,7 @@ def _shape_from(entry: dict[str, Any]) -> Shape:
 
 def _instance_from(entry: dict[str, Any], shape: Shape) -> Instance:
     points, normals, tracked = (_vectors(entry[key]) for key in ("points", "normals", "tracked"))
-    air = FreeSpace(
+    free_space = FreeSpace(
         entry["air"]["empty"].astype(bool), float(entry["air"]["spacing"]), entry["air"]["pose"].reshape(4, 4)
     )
     colors = entry["colors"].astype(np.uint8)
@@ -168,12 +168,12 @@ def _instance_from(entry: dict[str, Any], shape: Shape) -> Instance:
     matching = points.shape == normals.shape == colors.shape and len(tracked) == len(shape.points[:TRACKED_POINTS])
     if not (
         matching
-        and air.empty.ndim == 3
+        and free_space.empty.ndim == 3
         and len(points) > 2
         and np.isfinite(np.vstack([points, normals, tracked])).all()
     ):
         raise KvilError("damaged: the arrays of an instance do not fit together")
-    return Instance(points, normals, colors, air, tracked)
+    return Instance(points, normals, colors, free_space, tracked)
 
 
 def _networks_from(content: dict[str, Any]) -> list[Network]:

@@ -22,12 +22,12 @@ def protrusion_modes(points: np.ndarray) -> np.ndarray:
     """
     turned = [points @ turn for turn in rotation_from(np.outer([-1, 1], (0, 0, np.pi / 2)))]
     gaps = KDTree(np.vstack(turned)).query(points)[0]
-    rows, modes = np.flatnonzero(gaps > _PROTRUDING), [np.zeros((len(points), 3, 0))]
-    if not _LEAST <= len(rows) < (1 - _BODY) * len(points):
+    indices, modes = np.flatnonzero(gaps > _PROTRUDING), [np.zeros((len(points), 3, 0))]
+    if not _LEAST <= len(indices) < (1 - _BODY) * len(points):
         return modes[0]
-    labels = clusters(points[rows] * (1, 1, 0), _APART * np.ptp(points[:, :2], axis=0).min())
+    labels = clusters(points[indices] * (1, 1, 0), _APART * np.ptp(points[:, :2], axis=0).min())
     for label in np.flatnonzero(np.bincount(labels) >= _LEAST):
-        own, part = rows[labels == label], np.zeros((len(points), 3, 3))
+        own, part = indices[labels == label], np.zeros((len(points), 3, 3))
         part[own, :, 0] = _REACH * gaps[own, None] * unit(points[own].mean(0) * (1, 1, 0))
         part[own, 2, 1] = _STRETCH * (points[own, 2] - points[own, 2].mean())
         part[own, 2, 2] = _LIFT * np.ptp(points[:, 2])

@@ -9,8 +9,8 @@ from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
 
 DENSE_POINTS = 3000  # for fitting depth
-ANCHORS = 512  # the first rows, which descriptors tell apart
-TRACKED_POINTS = 300  # the first rows, which become tracks
+ANCHORS = 512  # the first points, which descriptors tell apart
+TRACKED_POINTS = 300  # the first points, which become tracks
 _BEND_WIDTH = 0.22  # of the size, over which points bend together
 _KNOTS = 150  # points that carry the bends
 _NEGLIGIBLE = 1e-3  # of the strongest bend's variance
@@ -89,38 +89,43 @@ class Equations:
         self.matrix = np.diag(damping + [1.0] * len(coefficients))
         self.vector = np.r_[np.zeros(6), -coefficients]
 
-    def along(self, rows: np.ndarray, directions: np.ndarray, distances: np.ndarray, weights: np.ndarray) -> None:
+    def along(self, indices: np.ndarray, directions: np.ndarray, distances: np.ndarray, weights: np.ndarray) -> None:
         """Add a residual for each of N points: it should move by its distance along its unit direction.
 
         Args:
-            rows: (N,), the points' indices.
+            indices: (N,), the points' indices.
             directions, distances: (N, 3) in the object's frame, and (N,) metres.
             weights: (N,) inverse variances.
         """
-        bending = (directions[:, None] @ self._shape.modes[rows])[:, 0]
-        jacobian = np.hstack([directions, np.cross(self._instance[rows], directions), bending])
+        bending = (directions[:, None] @ self._shape.modes[indices])[:, 0]
+        jacobian = np.hstack([directions, np.cross(self._instance[indices], directions), bending])
         weighted = jacobian.T * weights
         self.matrix += weighted @ jacobian
         self.vector += weighted @ distances
 
     def onto(
-        self, rows: np.ndarray, targets: np.ndarray, normals: np.ndarray, weights: np.ndarray, slack: float | np.ndarray
+        self,
+        indices: np.ndarray,
+        targets: np.ndarray,
+        normals: np.ndarray,
+        weights: np.ndarray,
+        slack: float | np.ndarray,
     ) -> None:
         """Add point-to-plane residuals, which ask the surface at N points to pass through `targets`.
 
         Args:
-            rows: (N,), the points' indices.
+            indices: (N,), the points' indices.
             targets, normals: (N, 3) in the object's frame.
             weights: (N,) inverse variances.
             slack: Metres within which a point may slide along the surface at no cost: the gap between samples.
         """
-        offsets = targets - self._instance[rows]
+        offsets = targets - self._instance[indices]
         heights = (offsets * normals).sum(1)
         sideways = offsets - heights[:, None] * normals
         beyond = lengths(sideways) - slack
         out = beyond > 0
         directions = np.vstack([normals, unit(sideways[out])])
-        self.along(np.r_[rows, rows[out]], directions, np.r_[heights, beyond[out]], np.r_[weights, weights[out]])
+        self.along(np.r_[indices, indices[out]], directions, np.r_[heights, beyond[out]], np.r_[weights, weights[out]])
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The (4, 4) motion to apply on the right of the pose, and the change of the coefficients."""

@@ -92,15 +92,18 @@ class ShapeModel:
         modes = np.concatenate([np.stack(scalings, -1), shape.modes], -1)
         # The tracked points of a name that was first demonstrated lie only on the sides that were seen then.
         first = farthest_points(shape.points, ROUGH_POINTS)
-        rows = np.r_[first, np.setdiff1d(np.arange(len(shape.points)), first)]
+        indices = np.r_[first, np.setdiff1d(np.arange(len(shape.points)), first)]
         unknown = np.full(shape.points.shape, np.nan, np.float32)
         plain = ShapeModel._of(
-            shape.points[rows], shape.normals[rows], unknown, shape.points[:TRACKED_POINTS], shape.round
+            shape.points[indices], shape.normals[indices], unknown, shape.points[:TRACKED_POINTS], shape.round
         )
         bulges = _bulges(shape)
         tracked_modes = np.concatenate([modes, 0 * bulges], -1)[:TRACKED_POINTS]
         return replace(
-            plain, modes=np.concatenate([modes, bulges], -1)[rows], tracked_modes=tracked_modes, bulges=bulges.shape[2]
+            plain,
+            modes=np.concatenate([modes, bulges], -1)[indices],
+            tracked_modes=tracked_modes,
+            bulges=bulges.shape[2],
         )
 
     @property

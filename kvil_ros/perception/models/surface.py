@@ -20,12 +20,12 @@ class Surface:
 
     def thinned(self, count: int) -> "Surface":
         """Up to `count` points, of which every prefix is evenly spread. Each is the mean of those that it replaces."""
-        rows, share = farthest_points(self.points, count), max(len(self.points) / count, 1)
-        near = KDTree(self.points).query(self.points[rows], round(2 * share) + 2)[1]
-        same_side = (self.normals[near] * self.normals[rows, None]).sum(-1, keepdims=True) > 0  # of a thin wall
+        indices, share = farthest_points(self.points, count), max(len(self.points) / count, 1)
+        near = KDTree(self.points).query(self.points[indices], round(2 * share) + 2)[1]
+        same_side = (self.normals[near] * self.normals[indices, None]).sum(-1, keepdims=True) > 0  # of a thin wall
         centres, normals, colors = (
             (values[near] * same_side).sum(1) / same_side.sum(1) for values in (self.points, self.normals, self.colors)
         )
-        normals, points = unit(normals), self.points[rows]
+        normals, points = unit(normals), self.points[indices]
         points = points - normals * ((points - centres) * normals).sum(1, keepdims=True)
         return Surface(points, normals, colors, self.spacing * float(np.sqrt(share)))

@@ -100,8 +100,8 @@ def shows_its_heading(metrics: FitMetrics) -> bool:
     surface = KDTree(metrics.body[0])
     turned = _turned(fit, [(0, 0, np.pi / 2)])[0].body(rough=True)[0]
     for _ in range(_ALIGNING):  # its body back onto its own, whatever the picture says
-        gaps, rows = surface.query(turned)
-        turned = turned + (metrics.body[0][rows] - turned)[gaps <= np.percentile(gaps, _BODY)].mean(0)
+        gaps, indices = surface.query(turned)
+        turned = turned + (metrics.body[0][indices] - turned)[gaps <= np.percentile(gaps, _BODY)].mean(0)
     if np.percentile(surface.query(turned)[0], _NEARLY_ALL) < _ELSEWHERE:
         return True
     whole = _turned(fit, [(0, 0, np.pi / 2)])[0].body()[0]

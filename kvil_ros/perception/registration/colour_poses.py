@@ -51,8 +51,8 @@ class Clutter:
         loose = points[:, 2] < MAX_RANGE
         for plane in planes:
             loose &= np.abs(plane.heights(points)) > _OFF_PLANE * depth_tolerance(points[:, 2])
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(loose))[:_SAMPLES]
-        return Clutter(points[rows], color_features[rows])
+        indices = np.random.default_rng(0).permutation(np.flatnonzero(loose))[:_SAMPLES]
+        return Clutter(points[indices], color_features[indices])
 
 
 def _likeness(color_features: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ def offsets_to_rays(fit: Fit, matches: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return placed, matches[:, 3:] * placed[:, 2:] - placed
 
 
-def _pulls_to_rays(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
+def _flow_equations(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
     """(2M, 7) linearised reprojection errors of (M, 6) optical-flow `matches`, with Cauchy weights of `scale` metres.
 
     Each equation has the Jacobian in a shift and a turn about the centre, and then the residual.
@@ -128,7 +128,7 @@ def _pulls_to_rays(fit: Fit, matches: np.ndarray, scale: float) -> np.ndarray:
     return np.vstack(equations)
 
 
-def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends: int) -> np.ndarray:
+def _table_equations(fit: Fit, places: np.ndarray, footing: np.ndarray, bends: int) -> np.ndarray:
     """(F, 7 + bends) equations that keep the model's lowest points as high above the table as they were shown.
 
     Args:
@@ -138,13 +138,13 @@ def _pulls_to_the_table(fit: Fit, places: np.ndarray, footing: np.ndarray, bends
     """
     (normal, offset), (up, height) = ((plane[:3], plane[3]) for plane in footing)
     shown = fit.model.points[:ROUGH_POINTS] @ up + height
-    rows = np.argsort(shown)[:_FEET]
-    bending = (normal @ fit.pose[:3, :3]) @ fit.model.modes[rows, :, :bends]
-    misses = shown[rows] - places[rows] @ normal - offset
-    return np.c_[np.tile(normal, (len(rows), 1)), np.cross(places[rows] - fit.centre, normal), bending, misses]
+    indices = np.argsort(shown)[:_FEET]
+    bending = (normal @ fit.pose[:3, :3]) @ fit.model.modes[indices, :, :bends]
+    misses = shown[indices] - places[indices] @ normal - offset
+    return np.c_[np.tile(normal, (len(indices), 1)), np.cross(places[indices] - fit.centre, normal), bending, misses]
 
 
-def _pull_to_the_hand(fit: Fit, grasp: np.ndarray) -> np.ndarray:
+def _hand_equation(fit: Fit, grasp: np.ndarray) -> np.ndarray:
     """The (7,) equation, in a shift and a turn, that keeps the model's grasped place at the fingers.
 
     `grasp` is (2, 3): the fingers in the camera's frame, and that place in the model's.
@@ -167,26 +167,26 @@ def _system(fit: Fit, cloud: SceneCloud, scale: float, bends: int, rough: bool) 
     places, _, cosines, color_features = body
     samples, sample_color_features, density = samples_of(cloud, rough)
     frame, outline = (fit.pose, fit.centre, model.modes), places[:_OUTLINE_POINTS]
-    rows = residuals.nearest(places, cosines, color_features, samples, sample_color_features, _REACH * scale)
+    indices = residuals.nearest(places, cosines, color_features, samples, sample_color_features, _REACH * scale)
     slack, pixels, margin = slack_of(model, len(places)), pixels_of(cloud.picture), fit.tolerance + _REACH * scale
-    depth = residuals.pulls_to_samples(body, frame, bends, rows, samples, sample_color_features, slack, scale)
+    depth = residuals.depth_equations(body, frame, bends, indices, samples, sample_color_features, slack, scale)
     if len(cloud.rays):
-        silhouette = residuals.pulls_to_silhouette(places, frame, bends, rays_of(cloud, rough), slack, scale)
+        silhouette = residuals.silhouette_equations(places, frame, bends, rays_of(cloud, rough), slack, scale)
         depth = np.vstack([depth, np.sqrt(_RAY_WEIGHT) * silhouette])
-    exposed = residuals.pulls_out_of_the_open(
+    exposed = residuals.free_space_equations(
         outline, color_features, frame, bends, pixels, cloud.plane_equations, margin, scale
     )
     system = _DEPTH_COUNT / (density * model.area) * (depth.T @ depth)
     system += _OUTLINE_COUNT / len(outline) * (exposed.T @ exposed)
     if cloud.footing is not None:
-        feet = _pulls_to_the_table(fit, places, cloud.footing, bends)
+        feet = _table_equations(fit, places, cloud.footing, bends)
         system += _FOOTING_COUNT / len(feet) * (feet.T @ feet)
     rigid = np.ix_([*range(6), -1], [*range(6), -1])
     if len(cloud.matches):
-        flow = _pulls_to_rays(fit, cloud.matches, scale)
+        flow = _flow_equations(fit, cloud.matches, scale)
         system[rigid] += min(_FLOW_COUNT / len(cloud.matches), _MATCH_COUNT) * (flow.T @ flow)
     if cloud.grasp is not None:
-        hand = _pull_to_the_hand(fit, cloud.grasp)
+        hand = _hand_equation(fit, cloud.grasp)
         system[rigid] += _GRASP_COUNT * np.outer(hand, hand)
     return system[:-1] / (_DEVIATION * scale) ** 2
 

@@ -43,7 +43,7 @@ class FitMetrics:
 
     Attributes:
         body: See `Fit.body`.
-        rows, misses: (N,) per sample: the model's point that is most like it, and the metres to the surface there.
+        indices, misses: (N,) per sample: the point that is most like it, and the metres to the surface there.
         exposures: Per point of a prefix, the metres by which it is in the open.
     """
 
@@ -51,7 +51,7 @@ class FitMetrics:
     cloud: SceneCloud
     rough: bool
     body: residuals.Body
-    rows: np.ndarray
+    indices: np.ndarray
     misses: np.ndarray
     exposures: np.ndarray
     tolerance: float
@@ -62,13 +62,13 @@ class FitMetrics:
         body, tolerance = fit.body(rough), fit.tolerance + rough * _ROUGH_TOLERANCE * fit.model.girth
         places, _, cosines, color_features = body
         samples, sample_color_features, _ = samples_of(cloud, rough)
-        rows = residuals.nearest(places, cosines, color_features, samples, sample_color_features, tolerance)
-        misses = residuals.misses(body, rows, samples, slack_of(fit.model, len(places)))
+        indices = residuals.nearest(places, cosines, color_features, samples, sample_color_features, tolerance)
+        misses = residuals.misses(body, indices, samples, slack_of(fit.model, len(places)))
         pixels, planes = pixels_of(cloud.picture), cloud.plane_equations
         exposures = residuals.exposures(
             places[:_OUTLINE_POINTS], color_features, pixels, planes, _CLEARLY * tolerance, tolerance
         )
-        return FitMetrics(fit, cloud, rough, body, rows, misses, exposures, tolerance)
+        return FitMetrics(fit, cloud, rough, body, indices, misses, exposures, tolerance)
 
     @cached_property
     def _on_surface(self) -> np.ndarray:
@@ -77,12 +77,14 @@ class FitMetrics:
     @property
     def explained(self) -> tuple[np.ndarray, np.ndarray]:
         """The (E, 3) samples on its surface, and the points of the unbent model that they show."""
-        return self.cloud.points[: len(self.rows)][self._on_surface], self.fit.model.points[self.rows[self._on_surface]]
+        return self.cloud.points[: len(self.indices)][self._on_surface], self.fit.model.points[
+            self.indices[self._on_surface]
+        ]
 
     @cached_property
     def _color_errors(self) -> np.ndarray:
         """(N, 3), from each sample's point to the sample; NaN where the point has no colour feature."""
-        return self.cloud.color_features[: len(self.rows)] - self.body[3][self.rows]
+        return self.cloud.color_features[: len(self.indices)] - self.body[3][self.indices]
 
     @cached_property
     def _alike(self) -> np.ndarray:
@@ -183,14 +185,14 @@ class FitMetrics:
         model, near = self.fit.model, self.misses < _SURROUNDINGS
         if not model.slender:
             return near
-        offsets = self.cloud.points[: len(self.rows)] - self.body[0][self.rows]
+        offsets = self.cloud.points[: len(self.indices)] - self.body[0][self.indices]
         aside = lengths(np.cross(offsets, self.fit.pose[:3, :3] @ model.long_axis))
         return near & (aside < _SURROUNDINGS * model.girth / model.size)
 
     @cached_property
     def overflow(self) -> float:
         """The samples around it that have its colours, for each that it explains: the thing goes on where it ends."""
-        color_features, around = self.cloud.color_features[: len(self.rows)], self._surrounding
+        color_features, around = self.cloud.color_features[: len(self.indices)], self._surrounding
         palette, strays = (
             color_features[self._on_surface][:_PALETTE],
             color_features[around & (self.misses > _CLEARLY * self.tolerance)],

@@ -33,7 +33,7 @@ _OUT_OF_RANGE = 10.0  # metres, for a wide hole, in which no colour stands out
 _FLAT = 0.005  # metres within which a pixel is on a plane
 _NEAREST = 0.05  # metres from the camera
 _COMPASS = np.array([(math.cos(n * math.pi / 4), math.sin(n * math.pi / 4)) for n in range(8)])
-_ROW_BITS = 13  # so a model has 8192 points at most
+_INDEX_BITS = 13  # so a model has 8192 points at most
 _WIDENING = 1.5  # of the ring on which a way in is sought, from try to try
 _FADING = 0.8  # the power with which a far sample loses its pull
 FOREIGN = (
@@ -76,7 +76,7 @@ def _least(costs: np.ndarray) -> int:
 
     A cost and its index share one integer: positive floats sort as their bits do.
     """
-    bits, low, best = costs.view(np.int32), np.int32(2**_ROW_BITS - 1), np.int32(2**31 - 1)
+    bits, low, best = costs.view(np.int32), np.int32(2**_INDEX_BITS - 1), np.int32(2**31 - 1)
     for n in range(len(costs)):
         best = min(best, np.int32((bits[n] & ~low) | np.int32(n)))
     return int(best & low)
@@ -101,7 +101,7 @@ def nearest(
         for i in range(3):
             table[i, n], table[3 + i, n] = places[n, i] / scale, color_features[n, i] if known else 0.0
         table[6, n], table[7, n] = 0.5 * known, _FAR_SIDE_COST * (cosines[n] < _FACING_AWAY)
-    rows, costs = np.empty(len(samples), np.int64), np.empty(len(places), np.float32)
+    indices, costs = np.empty(len(samples), np.int64), np.empty(len(places), np.float32)
     shading, most, none = np.float32(_SHADING), np.float32(_MAX_COLOR_COST), np.float32(0)
     for m in range(len(samples)):
         x, y, z = (
@@ -116,8 +116,8 @@ def nearest(
             unlike = table[6, n] * (da * da + db * db + dc * dc - shading)
             unlike = unlike if unlike > none else none
             costs[n] = dx * dx + dy * dy + dz * dz + table[7, n] + (unlike if unlike < most else most)
-        rows[m] = _least(costs)
-    return rows
+        indices[m] = _least(costs)
+    return indices
 
 
 @compiled
@@ -137,11 +137,11 @@ def _miss(body: Body, n: int, samples: np.ndarray, m: int, slack: float) -> tupl
 
 
 @compiled
-def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> np.ndarray:
-    """The (N,) metres from each sample to the surface, at the model's point that `rows` pairs it with."""
+def misses(body: Body, indices: np.ndarray, samples: np.ndarray, slack: float) -> np.ndarray:
+    """The (N,) metres from each sample to the surface, at the model's point that `indices` pairs it with."""
     distances = np.empty(len(samples))
     for m in range(len(samples)):
-        height, aside, _, _, _ = _miss(body, rows[m], samples, m, slack)
+        height, aside, _, _, _ = _miss(body, indices[m], samples, m, slack)
         distances[m] = math.hypot(height, aside)
     return distances
 
@@ -150,14 +150,14 @@ def misses(body: Body, rows: np.ndarray, samples: np.ndarray, slack: float) -> n
 def ray_misses(places: np.ndarray, rays: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
     """For each of (R, 3) rays with z = 1: the index of the nearest point in the image, and the gap beyond `slack`."""
     across, down = (places[:, 0] / places[:, 2]).astype(np.float32), (places[:, 1] / places[:, 2]).astype(np.float32)
-    rows, distances, costs = np.empty(len(rays), np.int64), np.empty(len(rays)), np.empty(len(places), np.float32)
+    indices, distances, costs = np.empty(len(rays), np.int64), np.empty(len(rays)), np.empty(len(places), np.float32)
     for m in range(len(rays)):
         x, y = np.float32(rays[m, 0]), np.float32(rays[m, 1])
         for n in range(len(places)):
             costs[n] = (across[n] - x) * (across[n] - x) + (down[n] - y) * (down[n] - y)
-        rows[m] = _least(costs)
-        distances[m] = max(math.sqrt(costs[rows[m]]) * abs(places[rows[m], 2]) - slack, 0.0)
-    return rows, distances
+        indices[m] = _least(costs)
+        distances[m] = max(math.sqrt(costs[indices[m]]) * abs(places[indices[m], 2]) - slack, 0.0)
+    return indices, distances
 
 
 @compiled
@@ -208,7 +208,7 @@ def _beyond(pixels: Pixels, planes: np.ndarray, row: int, column: int, z: float,
 
 
 @compiled
-def _way_in(
+def _free_space_violation(
     places: np.ndarray,
     color_features: np.ndarray,
     n: int,
@@ -267,12 +267,12 @@ def exposures(
     """
     distances = np.empty(len(places))
     for n in range(len(places)):
-        distances[n] = min(_way_in(places, color_features, n, pixels, planes, margin, reach)[0], reach)
+        distances[n] = min(_free_space_violation(places, color_features, n, pixels, planes, margin, reach)[0], reach)
     return distances
 
 
 @compiled
-def _ask(
+def _write_equation(
     equation: np.ndarray,
     frame: Freedoms,
     places: np.ndarray,
@@ -298,17 +298,17 @@ def _ask(
 
 
 @compiled
-def _fading(miss: float, scale: float) -> float:
+def _robust_weight(miss: float, scale: float) -> float:
     """The root of a robust weight like Cauchy's, for a residual `miss`."""
     return 1 / (1 + (miss / scale) ** 2) ** _FADING
 
 
 @compiled
-def pulls_to_samples(
+def depth_equations(
     body: Body,
     frame: Freedoms,
     bends: int,
-    rows: np.ndarray,
+    indices: np.ndarray,
     samples: np.ndarray,
     color_features: np.ndarray,
     slack: float,
@@ -319,45 +319,49 @@ def pulls_to_samples(
     A sample that lies beside its point gets a second one, sideways. One of another colour has less weight.
 
     Args:
-        rows: (N,), the index of each sample's point.
+        indices: (N,), the index of each sample's point.
         color_features: (N, 3), the samples'.
     """
     places, normals, cosines, own_color_features = body
     equations, count = np.zeros((2 * len(samples), 7 + bends)), 0
     for m in range(len(samples)):
-        n = rows[m]
+        n = indices[m]
         height, aside, dx, dy, dz = _miss(body, n, samples, m, slack)
-        weight = _fading(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
+        weight = _robust_weight(math.hypot(height, aside), scale) * (0.5 if cosines[n] < _FACING_AWAY else 1.0)
         if not math.isnan(own_color_features[n, 0]):
             weight /= 1 + (squared_gap(own_color_features, n, color_features, m) / FOREIGN**2) ** 2
-        _ask(equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight)
+        _write_equation(
+            equations[count], frame, places, n, (normals[n, 0], normals[n, 1], normals[n, 2]), height, weight
+        )
         count += 1
         if aside > 0:
-            _ask(equations[count], frame, places, n, (dx, dy, dz), aside, weight)
+            _write_equation(equations[count], frame, places, n, (dx, dy, dz), aside, weight)
             count += 1
     return equations[:count]
 
 
 @compiled
-def pulls_to_silhouette(
+def silhouette_equations(
     places: np.ndarray, frame: Freedoms, bends: int, rays: np.ndarray, slack: float, scale: float
 ) -> np.ndarray:
     """(E, 7 + bends) equations that move the model across the view, until it covers (R, 3) `rays` with z = 1."""
-    rows, distances = ray_misses(places, rays, slack)
+    indices, distances = ray_misses(places, rays, slack)
     equations, count = np.zeros((len(rays), 7 + bends)), 0
     for m in range(len(rays)):
         if distances[m] > 0:
-            n, length = rows[m], distances[m] + slack
+            n, length = indices[m], distances[m] + slack
             dx = (rays[m, 0] * places[n, 2] - places[n, 0]) / length
             dy = (rays[m, 1] * places[n, 2] - places[n, 1]) / length
             direction = dx, dy, -dx * rays[m, 0] - dy * rays[m, 1]
-            _ask(equations[count], frame, places, n, direction, distances[m], _fading(distances[m], scale))
+            _write_equation(
+                equations[count], frame, places, n, direction, distances[m], _robust_weight(distances[m], scale)
+            )
             count += 1
     return equations[:count]
 
 
 @compiled
-def pulls_out_of_the_open(
+def free_space_equations(
     places: np.ndarray,
     color_features: np.ndarray,
     frame: Freedoms,
@@ -373,9 +377,19 @@ def pulls_out_of_the_open(
     """
     equations, count = np.zeros((len(places), 7 + bends)), 0
     for n in range(len(places)):
-        distance, dx, dy, dz = _way_in(places, color_features, n, pixels, planes, margin, _OPEN_REACH * scale)
+        distance, dx, dy, dz = _free_space_violation(
+            places, color_features, n, pixels, planes, margin, _OPEN_REACH * scale
+        )
         if 0 < distance < math.inf:
-            _ask(equations[count], frame, places, n, (dx, dy, dz), distance, _fading(distance, _OPEN_SCALE * scale))
+            _write_equation(
+                equations[count],
+                frame,
+                places,
+                n,
+                (dx, dy, dz),
+                distance,
+                _robust_weight(distance, _OPEN_SCALE * scale),
+            )
             count += 1
     return equations[:count]
 

@@ -40,8 +40,8 @@ def _shifted_onto(region: Region, surface: KDTree) -> Region:
     pose = pose_of(region.frame)
     for _ in range(_STEPS):
         points = transform(pose, region.points)
-        gaps, rows = surface.query(points)
-        pose = pose_from(None, (surface.data[rows] - points)[gaps <= np.median(gaps)].mean(0)) @ pose
+        gaps, indices = surface.query(points)
+        pose = pose_from(None, (surface.data[indices] - points)[gaps <= np.median(gaps)].mean(0)) @ pose
     return replace(region, frame=replace(region.frame, camera_to_world=pose))
 
 

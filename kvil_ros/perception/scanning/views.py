@@ -37,7 +37,7 @@ class View:
     Attributes:
         color: (H, W, 3) uint8.
         category: uint8; 0 for the background, else 1 + the category's index.
-        point: int16; the row in the category's shape, or -1.
+        point: int16; the point index in the category's shape, or -1.
     """
 
     color: np.ndarray
@@ -124,11 +124,11 @@ def _label(data: TrainingSet, frames: list[Frame], members: dict[str, tuple[Surf
     for index, frame in enumerate(frames):
         view = View(frame.color, np.zeros(frame.depth.shape, np.uint8), np.full(frame.depth.shape, -1, np.int16))
         masks = {}
-        for name, (surface, rows) in objects.items():
+        for name, (surface, indices) in objects.items():
             labels = nearest_surface_point(frame, surface, trees[name])
             masks[name] = mask_of(labels, frame, surface)
             view.category[masks[name]] = 1 + list(data.shapes).index(name)
-            view.point[masks[name]] = np.where(labels >= 0, rows[labels], -1)[masks[name]]
+            view.point[masks[name]] = np.where(labels >= 0, indices[labels], -1)[masks[name]]
         held_out = index % HOLD_OUT_EVERY == HOLD_OUT_EVERY // 2
         for name in (name for name, mask in masks.items() if mask.sum() >= MIN_PIXELS):
             (data.held_out if held_out else data.cutouts)[name].append(view[window_around(masks[name], _MARGIN)])

@@ -10,7 +10,7 @@ from kvil_ros.common.files import PathLike
 from kvil_ros.common.progress import progress
 from kvil_ros.documents.tracks import extended_id
 from kvil_ros.geometry.rigid import invert
-from kvil_ros.perception.models.category import Member, build_category, join_category, with_rows_of
+from kvil_ros.perception.models.category import Member, build_category, join_category, with_points_of
 from kvil_ros.perception.models.completion import whole_instance
 from kvil_ros.perception.models.model import ObjectModel, fingerprint
 from kvil_ros.perception.models.shape import Shape
@@ -42,7 +42,7 @@ def _category(old: ObjectModel, name: str, surfaces: Sequence[Surface]) -> tuple
     shape, members = build_category(surfaces)
     if name in old.instances:
         shown = whole_instance(max(old.instances[name], key=lambda one: one.area))
-        shape, members, change = with_rows_of(shown, shape, members)
+        shape, members, change = with_points_of(shown, shape, members)
     return shape, dict(enumerate(members)), change
 
 

@@ -15,7 +15,7 @@ from kvil_ros.geometry.fit import lengths
 
 _REACHES = (0.022, 0.022, 0.018, 0.014, 0.01)  # metres up to which two points are paired, per iteration
 _WIDTH = 0.02  # metres, the standard deviation of the Gaussian kernel that smooths the displacements
-_STIFFNESS = 1.0  # pairs' worth of belief that a place has no displacement
+_STIFFNESS = 1.0  # the weight, in pairs, of the prior that a place has no displacement
 _NODES = 1200  # points of the surface that take part
 _LEAST_POINTS = 20  # of the cloud, with fewer of which the object is hidden
 _NOISE = 0.003  # metres of displacement, which the depth's noise and its voxels can feign

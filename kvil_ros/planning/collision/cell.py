@@ -18,7 +18,7 @@ from kvil_ros.documents.surroundings import SEEN_THROUGH
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, transform
 from kvil_ros.planning.collision.jaws import Jaws
-from kvil_ros.planning.collision.links import Links, Silhouette, Solid, highest_planes
+from kvil_ros.planning.collision.links import LinkGroup, Links, Solid, highest_planes
 from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.obstacles import Obstacles, points_within
 from kvil_ros.planning.collision.reach import place_words
@@ -34,7 +34,7 @@ _MOUNT = 1  # the last joint whose links may stand on the table
 
 
 @dataclass(frozen=True, eq=False)
-class Burden:
+class Clearances:
     """What is at the tool on one path.
 
     Attributes:
@@ -72,9 +72,9 @@ class Cell:
         self.gaps_at_start = self.jaws.gaps(tool, width, self.obstacles.points)
 
         arm, body = self._arm_and_body()
-        self._moving = Silhouette([solid for solid in arm if solid.joint])
-        self._raised = Silhouette([solid for solid in arm if solid.joint > _MOUNT])
-        self._whole = Silhouette([*arm, body])
+        self._moving = LinkGroup([solid for solid in arm if solid.joint])
+        self._raised = LinkGroup([solid for solid in arm if solid.joint > _MOUNT])
+        self._whole = LinkGroup([*arm, body])
         self._overlapping = self._whole.meeting_pairs(frames[None])
         self._upper_arm = [solid for solid in arm if solid.joint <= len(links.guard.names) - _WRIST]
 
@@ -104,10 +104,10 @@ class Cell:
         assert self.load is not None
         return self.load.heights(self.as_seen(poses) @ invert(grasped), self.obstacles.table)
 
-    def load_gaps(self, poses: np.ndarray, grasped: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def load_gaps(self, poses: np.ndarray, grasped: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """For each of the obstacles' points with those indices, the least metres to the load over all poses."""
         assert self.load is not None
-        return self.load.gaps(self.as_seen(poses) @ invert(grasped), self.obstacles.points[rows])
+        return self.load.gaps(self.as_seen(poses) @ invert(grasped), self.obstacles.points[indices])
 
     def usual_needs(self, meets: str = "") -> np.ndarray:
         """The (P,) metres to keep from each of the obstacles' points.
@@ -118,7 +118,7 @@ class Cell:
         needs = np.where(self.obstacles.unknown, self.margin, self.margin / 2)
         return np.where(self.obstacles.of(meets), _FINGERS_PLAY, needs) if meets else needs
 
-    def rows_near(self, poses: np.ndarray, grasped: np.ndarray | None) -> np.ndarray:
+    def indices_near(self, poses: np.ndarray, grasped: np.ndarray | None) -> np.ndarray:
         """Broad phase: the indices of the obstacles' points in the box that the gripper and its load sweep."""
         poses, (centre, half) = self.as_seen(poses), self.jaws.boxes(0.0)[0]
         spheres = [(transform(poses @ self.jaws.placement, centre), lengths(half) + self.jaws.finger[2])]
@@ -128,31 +128,34 @@ class Cell:
         high = np.max([centres.max(0) + radius for centres, radius in spheres], 0) + 2 * self.margin
         return points_within(self.obstacles.points, low, high)
 
-    def against_tool(self, poses: np.ndarray, burden: Burden, extra: float = 0.0) -> str:
+    def against_tool(self, poses: np.ndarray, clearances: Clearances, extra: float = 0.0) -> str:
         """What the gripper or its load would hit, or that the tool would leave the workspace."""
         places, obstacles, seen = poses[:, :3, 3], self.obstacles, self.as_seen(poses)
         if (outside := ((places < self.settings.workspace_min) | (places > self.settings.workspace_max)).any(1)).any():
             return f"the tool would leave the workspace near {place_words(places[outside.argmax()])}"
-        if self.jaws.heights(seen, burden.width, obstacles.table).min() < _ABOVE_TABLE * self.margin + extra:
+        if self.jaws.heights(seen, clearances.width, obstacles.table).min() < _ABOVE_TABLE * self.margin + extra:
             return "the gripper would hit the table"
-        rows = self.rows_near(poses, burden.grasped)
-        spare = self.jaws.gaps(seen, burden.width, obstacles.points[rows]) - burden.gripper_needs[rows]
+        indices = self.indices_near(poses, clearances.grasped)
+        spare = self.jaws.gaps(seen, clearances.width, obstacles.points[indices]) - clearances.gripper_needs[indices]
         if spare.min(initial=np.inf) < extra:
-            return f"the gripper would hit {obstacles.name_of(rows[spare.argmin()])}"
-        return self.against_load(poses, burden, extra, rows)
+            return f"the gripper would hit {obstacles.name_of(indices[spare.argmin()])}"
+        return self.against_load(poses, clearances, extra, indices)
 
     def against_load(
-        self, poses: np.ndarray, burden: Burden, extra: float = 0.0, rows: np.ndarray | None = None
+        self, poses: np.ndarray, clearances: Clearances, extra: float = 0.0, indices: np.ndarray | None = None
     ) -> str:
-        """What the load would hit. `rows` are the broad phase's result, if that is known already."""
-        if self.load is None or burden.grasped is None:
+        """What the load would hit. `indices` are the broad phase's result, if that is known already."""
+        if self.load is None or clearances.grasped is None:
             return ""
-        obstacles, rows = self.obstacles, self.rows_near(poses, burden.grasped) if rows is None else rows
-        if self.load_heights(poses, burden.grasped).min() < burden.lowest + extra:
+        obstacles, indices = (
+            self.obstacles,
+            self.indices_near(poses, clearances.grasped) if indices is None else indices,
+        )
+        if self.load_heights(poses, clearances.grasped).min() < clearances.lowest + extra:
             return f"the {self.load.name} would hit the table"
-        spare = self.load_gaps(poses, burden.grasped, rows) - burden.load_needs[rows]
+        spare = self.load_gaps(poses, clearances.grasped, indices) - clearances.load_needs[indices]
         if spare.min(initial=np.inf) < extra:
-            return f"the {self.load.name} would hit {obstacles.name_of(rows[spare.argmin()])}"
+            return f"the {self.load.name} would hit {obstacles.name_of(indices[spare.argmin()])}"
         return ""
 
     def against_links(self, frames: np.ndarray, moved: bool, extra: float = 0.0) -> str:
@@ -161,9 +164,9 @@ class Cell:
         # The table is seen near the objects, and an error of the camera's angle grows from there to the arm.
         if name := self._raised.meets_table(frames, self.obstacles.table, margin * (1 if self.scene.calibrated else 2)):
             return f"{name} would hit the table"
-        cloud, rows = self.obstacles.cloud_without(self.load.name if moved and self.load else None)
-        if len(rows) and (met := self._moving.meets_cloud(frames, cloud, margin)):
-            return f"{met[0]} would hit {self.obstacles.name_of(rows[met[1]])}"
+        cloud, indices = self.obstacles.cloud_without(self.load.name if moved and self.load else None)
+        if len(indices) and (met := self._moving.meets_cloud(frames, cloud, margin)):
+            return f"{met[0]} would hit {self.obstacles.name_of(indices[met[1]])}"
         return ""
 
     def against_itself(self, frames: np.ndarray) -> str:

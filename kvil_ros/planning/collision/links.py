@@ -65,15 +65,15 @@ def _parent_of(frame: pinocchio.Frame) -> int:
 @compiled
 def highest_planes(planes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of (P, 3) points, its largest height above any of (F, 4) planes, and that plane's index."""
-    heights, rows = np.full(len(points), -np.inf), np.zeros(len(points), np.int64)
+    heights, indices = np.full(len(points), -np.inf), np.zeros(len(points), np.int64)
     for n in range(len(points)):
         x, y, z, highest, best = points[n, 0], points[n, 1], points[n, 2], -np.inf, 0
-        for row in range(len(planes)):
-            height = planes[row, 0] * x + planes[row, 1] * y + planes[row, 2] * z + planes[row, 3]
+        for index in range(len(planes)):
+            height = planes[index, 0] * x + planes[index, 1] * y + planes[index, 2] * z + planes[index, 3]
             if height > highest:
-                highest, best = height, row
-        heights[n], rows[n] = highest, best
-    return heights, rows
+                highest, best = height, index
+        heights[n], indices[n] = highest, best
+    return heights, indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +119,8 @@ class Solid:
         The distance is that to the farthest face's plane, which is too short near an edge. `frames` are the joints' (N
         + 1, 4, 4).
         """
-        heights, rows = highest_planes(self.planes, transform(invert(frames[self.joint]), points))
-        return heights, self.planes[rows, :3] @ frames[self.joint, :3, :3].T
+        heights, indices = highest_planes(self.planes, transform(invert(frames[self.joint]), points))
+        return heights, self.planes[indices, :3] @ frames[self.joint, :3, :3].T
 
 
 _Pose = getattr(coal, "Transform3s", None) or coal.Transform3f
@@ -185,7 +185,7 @@ class Links(Reach):
         return points
 
 
-class Silhouette:
+class LinkGroup:
     """Some of an arm's `solids`, tested together. Frames are the joints', (T, N + 1, 4, 4) in the base frame."""
 
     def __init__(self, solids: list[Solid]) -> None:

@@ -29,16 +29,16 @@ def _least_distances(to_grid: np.ndarray, nearest: np.ndarray, surface: np.ndarr
             y = pose[1, 0] * a + pose[1, 1] * b + pose[1, 2] * c + pose[1, 3]
             z = pose[2, 0] * a + pose[2, 1] * b + pose[2, 2] * c + pose[2, 3]
             if 0 <= x < nearest.shape[0] and 0 <= y < nearest.shape[1] and 0 <= z < nearest.shape[2]:
-                row = nearest[int(x), int(y), int(z)]
-                squared = (x - surface[row, 0]) ** 2 + (y - surface[row, 1]) ** 2 + (z - surface[row, 2]) ** 2
+                index = nearest[int(x), int(y), int(z)]
+                squared = (x - surface[index, 0]) ** 2 + (y - surface[index, 1]) ** 2 + (z - surface[index, 2]) ** 2
                 least[n] = min(least[n], squared)
     return np.sqrt(least)
 
 
 def _nearest_points(surface: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A feature transform of (M, 3) points in a grid: each voxel's nearest occupied one, and the means of those."""
-    occupied, rows = np.unique(np.ravel_multi_index(tuple(surface.astype(int).T), tuple(shape)), return_inverse=True)
-    means = np.column_stack([np.bincount(rows, axis) for axis in surface.T]) / np.bincount(rows)[:, None]
+    occupied, indices = np.unique(np.ravel_multi_index(tuple(surface.astype(int).T), tuple(shape)), return_inverse=True)
+    means = np.column_stack([np.bincount(indices, axis) for axis in surface.T]) / np.bincount(indices)[:, None]
     labels = np.full(shape, -1, np.int32)
     labels.flat[occupied] = np.arange(len(occupied))
     return labels[tuple(distance_transform_edt(labels < 0, return_distances=False, return_indices=True))], means

@@ -18,12 +18,12 @@ _SURFACE_VOXEL, _HIDDEN_VOXEL = 0.005, 0.012  # metres
 
 @compiled
 def points_within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The rows of (P, 3) points that lie in the box between two corners."""
-    rows, count = np.empty(len(points), np.int64), 0
+    """The indices of those of (P, 3) points that lie in the box between two corners."""
+    indices, count = np.empty(len(points), np.int64), 0
     for n in range(len(points)):
         if low[0] < points[n, 0] < high[0] and low[1] < points[n, 1] < high[1] and low[2] < points[n, 2] < high[2]:
-            rows[count], count = n, count + 1
-    return rows[:count]
+            indices[count], count = n, count + 1
+    return indices[:count]
 
 
 class Obstacles:
@@ -59,11 +59,11 @@ class Obstacles:
         """An octree of all points but those of the object `name`, and their indices among `points`."""
         key = name or ""
         if key not in self._clouds:
-            rows = np.flatnonzero(~self.of(name) if name else np.ones(len(self.points), bool))
-            self._clouds[key] = Cloud(self.points[rows]), rows
+            indices = np.flatnonzero(~self.of(name) if name else np.ones(len(self.points), bool))
+            self._clouds[key] = Cloud(self.points[indices]), indices
         return self._clouds[key]
 
-    def name_of(self, row: int) -> str:
+    def name_of(self, index: int) -> str:
         """In words, what the point with that index belongs to."""
-        name = self._names[self._owners[row]]
-        return f"the {name}" if name else f"something at {place_words(self.points[row])}"
+        name = self._names[self._owners[index]]
+        return f"the {name}" if name else f"something at {place_words(self.points[index])}"

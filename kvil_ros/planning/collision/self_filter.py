@@ -12,7 +12,9 @@ from kvil_ros.planning.collision.links import Solid
 _SHIFT, _TURN = 0.02, 0.02  # metres and radians by which a calibration may be off
 _FAR = 0.1  # metres
 _SCALES = np.geomspace(0.015, 0.002, 12)  # metres from which points count less, per round of the fit
-_PRIOR = np.diag([1.0] * 3 + [0.1] * 3)  # points' worth of belief in no error, where the shapes leave that open
+_PRIOR = np.diag(
+    [1.0] * 3 + [0.1] * 3
+)  # a prior of no error, weighted in points, where the shapes say nothing
 _TIGHT, _LEAST_TIGHT, _TIGHT_SHARE = 0.0025, 80, 0.6  # metres, and how many points must fit so well
 _MOST_POINTS, _MOSTLY = 1000, 90  # that are fitted; and the percentile of all points that stands for the cell
 _COARSENESS = 0.004  # metres. A UR's own collision meshes have moved a perfect calibration by up to 3.2 mm
@@ -31,10 +33,10 @@ def gaps_to(solids: list[Solid], frames: np.ndarray, points: np.ndarray) -> tupl
     gaps, normals = np.full(len(points), np.inf), np.zeros_like(points)
     for solid in solids:
         centre = transform(frames[solid.joint], solid.centre)
-        rows = np.flatnonzero(lengths(points - centre) < solid.radius + _FAR)
-        own, directions = solid.gaps(frames, points[rows])
-        nearer = own < gaps[rows]
-        gaps[rows[nearer]], normals[rows[nearer]] = own[nearer], directions[nearer]
+        indices = np.flatnonzero(lengths(points - centre) < solid.radius + _FAR)
+        own, directions = solid.gaps(frames, points[indices])
+        nearer = own < gaps[indices]
+        gaps[indices[nearer]], normals[indices[nearer]] = own[nearer], directions[nearer]
     return gaps, normals
 
 

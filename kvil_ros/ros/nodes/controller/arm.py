@@ -147,7 +147,7 @@ class ArmLink:
         self._targets_wanted = self._targets is not None and self._targets.get_subscription_count() > 0
 
     def send(self, wrench: np.ndarray, now: float) -> None:
-        """`wrench` is the controller's. The last sound gravity term stays while it is limp, or the arm would fall."""
+        """`wrench` is the controller's. The last sound gravity term stays in zero-force mode, or the arm would fall."""
         if self._positions:
             self._send_positions(now)
             return
@@ -157,7 +157,7 @@ class ArmLink:
             self.send_target(now)
 
     def _send_positions(self, now: float) -> None:
-        """Nothing while limp: the driver then keeps the last ones."""
+        """Nothing in zero-force mode: the driver then keeps the last ones."""
         servo = self._controller.servo
         if (
             servo is not None

@@ -14,7 +14,7 @@ from std_srvs.srv import Trigger
 
 from kvil_ros import msg
 from kvil_ros.common.errors import KvilError, concerning
-from kvil_ros.documents.tracks import TrackCollector, same_rows, save_tracks
+from kvil_ros.documents.tracks import TrackCollector, same_points, save_tracks
 from kvil_ros.learning.library import Library
 from kvil_ros.learning.settings import LearningSettings
 from kvil_ros.ros.plumbing.declaring import declare
@@ -224,7 +224,7 @@ class LearnerNode(Node):
 
     def _has_switched(self) -> bool:
         wanted, used = self._published_model, self._tracked_with
-        return not wanted or (bool(used) and same_rows(wanted, used))
+        return not wanted or (bool(used) and same_points(wanted, used))
 
     def _publish(self, name: str, skill: Skill | None, changes: list[str]) -> str:
         lesson = msg.Lesson(skill=name, changes=changes)

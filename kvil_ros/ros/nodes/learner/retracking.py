@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kvil_ros.common.errors import KvilError
 from kvil_ros.common.files import preview_beside
-from kvil_ros.documents.tracks import load_tracks, same_rows, save_tracks
+from kvil_ros.documents.tracks import load_tracks, same_points, save_tracks
 from kvil_ros.learning.library import Library
 from kvil_ros.perception.discovery.discover import discover, tracked_names
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
@@ -44,7 +44,7 @@ def track_outdated(library: Library, skill: str, model_file: Path, names: Sequen
     outdated = [
         folder
         for folder, file in zip(folders, files)
-        if file.exists() and not same_rows(load_tracks(file).model_id, model.id)
+        if file.exists() and not same_points(load_tracks(file).model_id, model.id)
     ]
     _track_all(outdated, model, names)
     notes = [f"Tracked {len(outdated)} demonstration(s) again, with {model_file}."] if outdated else []
