@@ -16,7 +16,7 @@ from kvil_ros.execution.monitors import ASTRAY_FOR, FOLLOWED, LoadMonitor, Targe
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps
 from kvil_ros.geometry.rigid import pose_from_quaternion
-from kvil_ros.planning.paths import CAREFUL, LIFT, UP
+from kvil_ros.planning.paths import CAREFUL, LIFT, UNSEEN_SPEED, UP
 from kvil_ros.planning.segments import Monitor, Motion, MoveRole
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class MotionRun:
         self._path: PathMonitor | None = None
         self._checking: Future[Clearance] | None = None
         self._allowed, self._obstacle, self._blocked_since = math.inf, "", math.inf
+        self._covered_at = -math.inf  # when the robot last hid its target in passing
         if Monitor.PATH in motion.monitors and context.cell is not None:
             from kvil_ros.execution import path_monitor  # an arm without a gripper has no Pinocchio
 
@@ -209,8 +210,9 @@ class MotionRun:
         return self._slowed_to(CAREFUL if self._load.slid_for else math.inf)
 
     def _watch_target(self) -> float:
-        """1 if the arm may go on, or 0 if it must wait to see its target again.
+        """The share of its speed at which the arm may go on, which is 0 while it must wait to see its target again.
 
+        Waiting is no help where the robot itself hides the target. It then goes on slowly, but only on its way there.
         Raises a fault if the target has been moved, is gone, or has been hidden for too long.
         """
         target, context, settings = self._target, self._context, self._settings
@@ -222,11 +224,14 @@ class MotionRun:
         timeout, fresh = settings.perception_timeout, _FRESH * settings.perception_timeout
         if target.is_gone and now - target.confirmed_at > (fresh if is_engaged else timeout):
             raise FaultError("lost_perception", f"the {target.name} is gone", Remedy.RETRY)
-        unseen = now - (target.confirmed_at if self._role.needs_tracking or observation is None else observation.time)
+        seen_at = target.confirmed_at if self._role.needs_tracking or observation is None else observation.time
+        unseen = now - max(seen_at, self._covered_at)
         limit = timeout if is_engaged or context.cell is None else timeout + settings.patience
         if unseen > limit:
             raise FaultError("lost_perception", f"the {target.name} was not seen for {limit:g} s", Remedy.RETRY)
-        return float(not (target.is_in_doubt or target.is_gone or unseen > fresh))
+        if target.is_in_doubt or target.is_gone or unseen > fresh:
+            return 0.0
+        return self._slowed_to(UNSEEN_SPEED if now - seen_at > fresh else math.inf)
 
     def _watch_path(self) -> float:
         """The share of its speed at which the arm may go on, by the last collision check of the rest of its path.
@@ -242,6 +247,8 @@ class MotionRun:
             clearance, self._checking = self._checking.result(), None
             if clearance.obstacle and not self._obstacle:
                 context.note("check", f"something is in the way at {clearance.obstacle}, so the arm waits")
+            if clearance.hides_target and not self._state.trail.is_engaged:
+                self._covered_at = now
             self._allowed, self._obstacle = clearance.speed, clearance.obstacle
             self._blocked_since = min(self._blocked_since, now) if clearance.obstacle else math.inf
         if self._obstacle and (self._state.is_acting or now - self._blocked_since > _WAITING * self._settings.patience):

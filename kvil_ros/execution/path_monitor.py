@@ -11,10 +11,10 @@ from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_robot
 from kvil_ros.planning.collision.reach import NoPathError, place_words
 from kvil_ros.planning.collision.self_filter import gaps_to
-from kvil_ros.planning.paths import CAREFUL, PathSegment, pose_distances, progress
+from kvil_ros.planning.collision.visibility import hides
+from kvil_ros.planning.paths import CAREFUL, UNSEEN_SPEED, PathSegment, pose_distances, progress
 from kvil_ros.planning.situation import Held, Situation
 
-UNSEEN_SPEED = 0.08  # m/s, below the 0.1 at which a rigid thing was met with 40 N
 _STOPPING, _SLOWING = 0.15, 0.3  # metres ahead. At full speed the arm goes 8 cm before an image can stop it
 _BLOCKING, _NEAR = 0.03, 0.15  # metres from the path
 _A_THING = 6  # points within three voxels of each other; fewer are the camera's noise
@@ -24,10 +24,17 @@ _OCCUPIED = 0.1  # metres of the path's beginning, where the camera saw the grip
 
 @dataclass(frozen=True)
 class Clearance:
-    """The m/s at which the arm may go on. If that is 0, `obstacle` says where something is in the way."""
+    """What a depth image says of the way ahead.
+
+    Attributes:
+        speed: The m/s at which the arm may go on.
+        obstacle: If that is 0, where something is in the way.
+        hides_target: Whether the robot itself is between the camera and the object that it goes to.
+    """
 
     speed: float = np.inf
     obstacle: str = ""
+    hides_target: bool = False
 
 
 class PathMonitor:
@@ -97,11 +104,16 @@ class PathMonitor:
         if not len(self._poses):
             self._prepare()
         self._look(then.seen)
+        path, frames = self._paths[move], self._cell.links.frames_at(then.angles)
+        is_hidden = path.move is not None and hides(self._cell, path.move.stage.master, frames, path.grasped)
+        return replace(self._clearance(then, then.seen, move), hides_target=is_hidden)
+
+    def _clearance(self, then: Situation, seen: Surroundings, move: int) -> Clearance:
         here = np.where(self._moves == move, pose_distances(self._poses, then.tool), np.inf).argmin()
         ahead = self._along - self._along[here]
         soon, later = (ahead >= 0) & (ahead <= _STOPPING), (ahead >= 0) & (ahead <= _SLOWING)
         try:
-            if len(points := self._newcomers(then, then.seen)):
+            if len(points := self._newcomers(then, seen)):
                 gaps = self._gaps(self._poses[soon], then, points)
                 if np.count_nonzero(gaps < _BLOCKING) >= _A_THING // 2:
                     return Clearance(0.0, place_words(points[gaps.argmin()]))

@@ -17,6 +17,7 @@ from kvil_ros.execution.verification import FALLEN, tilt_between
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.planning.admission import Admitted, objects_of
+from kvil_ros.planning.collision.visibility import hides
 from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.options import AS_SHOWN
 from kvil_ros.planning.paths import CAREFUL, CARRY, PathSegment, spaced
@@ -222,13 +223,23 @@ class Replanner:
                 raise
             raise FaultError("too_heavy", f"no grasp that could hold the {goal.slave} will do: {fault}") from fault
 
+    def _hides(self, name: str, now: Situation) -> bool:
+        """Whether the robot is between the camera and where an object was. The way there then uncovers that place."""
+        cell, grasped = self._context.cell, now.held.grasped if now.held else None
+        return cell is not None and hides(cell, name, self._links.frames_at(now.angles), grasped)
+
     def _carrying(self) -> Planning:
         """Find the targets again, measure the load, and plan the skill's motion.
 
         A sagging load is first lifted more.
         """
         state, since, goal = self._state, self._controller.now, self._goal()
-        yield from self._look_for(goal.skill.masters_of(goal.slave), since)
+        in_view = []
+        for name in goal.skill.masters_of(goal.slave):
+            is_seen = (yield from self._context.wait_for_points(name, since)) is not None
+            if is_seen or not (yield from self._context.work(partial(self._hides, name, self._context.situation()))):
+                in_view.append(name)
+        yield from self._look_for(in_view, since)
         yield from self.measure(since)
         goal, variant, may_lift = self._goal(), self._variant, self._lifts < _MOST_LIFTS and state.held is not None
         self._lifts += 1

@@ -15,6 +15,7 @@ from itertools import islice, product
 
 import numpy as np
 
+from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import (
     invert,
@@ -51,7 +52,8 @@ from kvil_ros.planning.paths import (
 from kvil_ros.planning.pouring import stream_correction
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan, stage_frame
-from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, round_part
+from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, rotation_to_goal, round_part
+from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import GOAL, Stage
 
 _HOVER = 0.07  # metres before a grasp or a press, and after letting go
@@ -62,6 +64,7 @@ _TWISTING_COSTS = 0.3, 3.0
 _RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
 _GRASPS, _GRASPS_A_ROUND = 120, 3  # that are tried at most, and with one variant before the next has its turn
 _FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
+_GRASPS_BEFORE_TURNS = 6  # instead, at a round target: the side that was shown is then seldom the one to reach
 _SIDES = (-0.7, 0.7)  # radians about the vertical, for a radian of a lean's tilt
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
 _TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
@@ -129,15 +132,26 @@ def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
 
 
 def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
-    """The variants that come to a round target from another side, the smallest turn first.
+    """The variants that come to a round target from another side. The first is that which turns the load least.
 
     An offset would turn with them, so a goal that has one gets none.
     """
-    if any(goal.skill.offset):
+    skill, slave, stage = goal.skill, goal.slave, goal.skill.goal_of(goal.slave)
+    if any(skill.offset) or stage.master not in surfaces:
         return []
-    stage = goal.skill.goal_of(goal.slave)
-    place = transform(_frame(goal, stage), stage.constraints[0].positions.mean(0))
-    return [Variant(turn) for turn in free_turns(surfaces[stage.master], place)] if stage.master in surfaces else []
+    frame = _frame(goal, stage)
+    turns = free_turns(surfaces[stage.master], transform(frame, stage.constraints[0].positions.mean(0)))
+    if slave != HAND:
+        standing = orientation(skill.shapes[slave], goal.points_of(slave))
+
+        def swing(turn: np.ndarray) -> int:
+            """In eighths of a turn about the vertical, so that noise does not reorder the sides that are alike."""
+            rotation = rotation_to_goal(skill, slave, (turn @ frame)[:3, :3], standing)
+            angle = np.arctan2(rotation[1, 0] - rotation[0, 1], rotation[0, 0] + rotation[1, 1])
+            return round(abs(angle) / (np.pi / 4))
+
+        turns.sort(key=swing)
+    return [Variant(turn) for turn in turns]
 
 
 def leaving(last: PathSegment, opening: float) -> list[PathSegment]:
@@ -248,7 +262,8 @@ class Taking:
     """
 
     def __init__(self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], weight: float) -> None:
-        self._goal, self._cell, self._surfaces = goal, cell, surfaces
+        self._goal, self._cell, self._turns = goal, cell, turns_of(goal, surfaces)
+        self._first = _GRASPS_BEFORE_TURNS if self._turns else _FIRST_GRASPS
         points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
         centre = points.mean(0)
         surface, wish = surfaces[goal.slave], centre if grip.row is None else points[grip.row]
@@ -281,7 +296,7 @@ class Taking:
 
     def likeliest(self) -> Iterator[Option]:
         """The options with the best grasps, and the skill as it was shown."""
-        return self._options(AS_SHOWN, self._grasps[:_FIRST_GRASPS])
+        return self._options(AS_SHOWN, self._grasps[: self._first])
 
     def leaning(self, near_misses: list[int]) -> Iterator[Option]:
         """Some of `likeliest` again, with a lean. `near_misses` are their indices, the most promising first."""
@@ -305,8 +320,8 @@ class Taking:
             return can_begin(_taking(*self._grasps[index], self._goal, self._cell))
 
         count = min(len(self._grasps), _GRASPS)
-        untried = {variant: filter(can_take, range(count)) for variant in turns_of(self._goal, self._surfaces)}
-        untried[AS_SHOWN] = filter(can_take, range(_FIRST_GRASPS, count))
+        untried = {variant: filter(can_take, range(count)) for variant in self._turns}
+        untried[AS_SHOWN] = filter(can_take, range(self._first, count))
         while untried:
             for variant in list(untried):
                 indices = list(islice(untried[variant], _GRASPS_A_ROUND))

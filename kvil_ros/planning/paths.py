@@ -17,6 +17,7 @@ STAND_OFF = 0.015  # metres before a surface, from which it is sought by force
 ARRIVING = 0.1  # metres before a goal, in which the slave may come as near to the master as the skill brings it
 LIFTING = 0.035  # metres by which a slave is lifted, before its skill begins
 CAREFUL = 0.04  # m/s, near what may be nearer than it seems
+UNSEEN_SPEED = 0.08  # m/s, below the 0.1 at which a rigid thing was met with 40 N
 _SLIDING = 0.035  # m/s
 _SPACING = 0.005  # metres of `progress` between a path's poses
 _CHECKED = 3  # of which every third is tested

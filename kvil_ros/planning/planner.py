@@ -93,15 +93,21 @@ class TaskPlanner:
     def _first_valid(self, candidates: Iterable[Option], validator: TrajectoryValidator | None = None) -> Option:
         """The first candidate that is free of collisions and within reach, with any detours.
 
-        Raises a `NoPathError` if none is.
+        A risky one is taken only if no safer one turns up. Raises a `NoPathError` if none is valid.
         """
-        validator = validator or self._validator()
-        for option in candidates:
-            if paths := validator.validated(option.paths, option.variant):
-                return replace(option, paths=paths)
-            if validator.is_spent:
-                break
-        raise NoPathError(validator.objection)
+        validator, by_risk = validator or self._validator(), dict[int, Option]()
+        try:
+            for option in candidates:
+                if paths := validator.validated(option.paths, option.variant):
+                    by_risk.setdefault(validator.risk, replace(option, paths=paths))
+                if 0 in by_risk or validator.is_spent:
+                    break
+        except NoPathError:  # a later candidate could not even be made
+            if not by_risk:
+                raise
+        if not by_risk:
+            raise NoPathError(validator.objection)
+        return by_risk[min(by_risk)]
 
     def _plan(self, segments: list[Segment], option: Option, held: Held | None = None) -> TaskPlan:
         """The plan of these `segments`.

@@ -5,7 +5,7 @@ import numpy as np
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import transform, unit
 from kvil_ros.planning.paths import UP
-from kvil_ros.planning.turns import round_rim
+from kvil_ros.planning.turns import rotation_to_goal, round_rim
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import Skill
 
@@ -27,21 +27,6 @@ def _lip(surface: np.ndarray, heading: np.ndarray) -> np.ndarray:
     return near[reach > reach.max() - _LIP].mean(0)
 
 
-def _tipping(skill: Skill, slave: str, axes: np.ndarray, standing: np.ndarray) -> np.ndarray:
-    """The (3, 3) rotation of a slave from how it stands to its last goal, in the base frame.
-
-    Where the demonstrations came from many sides, it keeps as much of its own heading as each stage allows.
-
-    Args:
-        axes: (3, 3), of the goal's local frame.
-        standing: (3, 3), from the slave's canonical shape to the base frame.
-    """
-    stages, rotation = skill.stages[slave], axes.T @ standing
-    for stage in stages[: stages.index(skill.goal_of(slave)) + 1]:
-        rotation = stage.posture.nearest(rotation)
-    return axes @ rotation @ standing.T
-
-
 def stream_correction(
     skill: Skill, slave: str, frame: np.ndarray, points: np.ndarray, surface: np.ndarray, opening: np.ndarray
 ) -> np.ndarray:
@@ -56,7 +41,7 @@ def stream_correction(
         opening: (M, 3), the master's surface.
     """
     stage, rim = skill.goal_of(slave), round_rim(opening)
-    tipping = _tipping(skill, slave, frame[:3, :3], orientation(skill.shapes[slave], points))
+    tipping = rotation_to_goal(skill, slave, frame[:3, :3], orientation(skill.shapes[slave], points))
     if tipping[2, 2] > _TIPPED or stage.touch or stage.cycle or rim is None:
         return np.zeros(3)
     shown, heading = transform(frame, stage.constraints[0].positions), unit(tipping[:, 2] * (1, 1, 0))

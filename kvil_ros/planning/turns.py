@@ -45,6 +45,21 @@ def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]
 
 
+def rotation_to_goal(skill: Skill, slave: str, axes: np.ndarray, standing: np.ndarray) -> np.ndarray:
+    """The (3, 3) rotation of a slave from how it stands to its last goal, in the base frame.
+
+    Where the demonstrations came from many sides, it keeps as much of its own heading as each stage allows.
+
+    Args:
+        axes: (3, 3), of the goal's local frame.
+        standing: (3, 3), from the slave's canonical shape to the base frame.
+    """
+    stages, rotation = skill.stages[slave], axes.T @ standing
+    for stage in stages[: stages.index(skill.goal_of(slave)) + 1]:
+        rotation = stage.posture.nearest(rotation)
+    return axes @ rotation @ standing.T
+
+
 def is_tipped(skill: Skill, slave: str) -> bool:
     """Whether a skill turns its slave about a keypoint that stays in place, as a vessel about its spout."""
     return any(hold.kind == PIVOT for stage in skill.stages[slave] for hold in stage.holds)

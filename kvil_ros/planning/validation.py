@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from kvil_ros.geometry.rigid import unit
 from kvil_ros.planning.collision.cell import SLACK, Cell, Clearances
 from kvil_ros.planning.collision.reach import NoPathError
+from kvil_ros.planning.collision.visibility import hides
 from kvil_ros.planning.detours import detour
 from kvil_ros.planning.paths import APPROACH, ARRIVING, GRASP, PathSegment, progress, shifted, spaced
-from kvil_ros.skill.model import BACK
+from kvil_ros.skill.model import BACK, GOAL
 
 ON_THE_WAY = 0.6  # of the margins, which a task that has begun must keep
 _SWEPT = 0.025  # metres above the table: what is lower may be pushed along by a slide
@@ -21,6 +23,7 @@ _TESTS_A_DETOUR, _TESTS = 500, 2500  # of poses, which bounds the dry run's time
 _TESTS_A_VARIANT = 100  # in whose time a skill's paths are made
 _POSES_A_TEST = 4  # that the arm follows in the time of one
 _COARSE = 4  # of a path's samples, for one that a first and quick test of its reach follows
+_SPARE_REACH = 0.025  # metres to and from the shoulder. A kettle that creeps by 10 degrees moves its spout by that
 _CAUTION = 2.4  # times what stops a moving arm is kept from limits and singularities: no elbow goes quite as planned
 
 
@@ -29,6 +32,7 @@ class TrajectoryValidator:
 
     Attributes:
         objection: The one to the option that got farthest.
+        risk: Of the last option that was valid: 0, or more if it may yet fail. See `_risk`.
     """
 
     def __init__(self, cell: Cell, angles: np.ndarray, masters: list[str]) -> None:
@@ -37,7 +41,7 @@ class TrajectoryValidator:
         self._needs: dict[object, np.ndarray] = {}  # of the load, by variant
         self._ruled_out: set[object] = set()
         self._passed: list[int] = []  # tests, by each option
-        self.objection = ""
+        self.objection, self.risk = "", 0
 
     def validated(self, paths: list[PathSegment], variant: object) -> list[PathSegment] | None:
         """The paths with any detours that they need, or None if they cannot be made.
@@ -131,10 +135,35 @@ class TrajectoryValidator:
                 self._require(cell.against_own_load(postures[-1][1], path.grasped))
         for path, (_, frames) in zip(paths, postures):
             self._require(cell.against_links(frames[-1:] if path.flexible else frames, _has_moved(path)))
-        return [
+        paths = [
             self._bent(path, clearances, posture) if path.flexible else path
             for path, clearances, posture in zip(paths, all_clearances, postures)
         ]
+        self.risk = max(self._risk(path, *posture) for path, posture in zip(paths, postures))
+        return paths
+
+    def _risk(self, path: PathSegment, angles: np.ndarray, frames: np.ndarray) -> int:
+        """2 if the robot hides its target at a goal, 1 if it has little reach to spare on the path, and else 0.
+
+        The arm waits for a target that it cannot see. And it leaves the planned path to follow a load that slips, which
+        near the end of its reach soon takes it into a singularity.
+
+        Args:
+            angles, frames: The joints' (T, N) angles and (T, N + 1, 4, 4) frames along the path, before any detour.
+        """
+        if path.move is None:
+            return 0
+        stage, ends = path.move.stage, frames[[-1] if path.flexible else [0, -1]]
+        if stage.role == GOAL and any(hides(self._cell, stage.master, end, path.grasped) for end in ends):
+            return 2
+        poses, margin = path.samples[::-_COARSE][::-1], self._cell.settings.joint_margin
+        outwards = _SPARE_REACH * unit(poses[:, :3, 3] - frames[0, 1, :3, 3])
+        try:
+            for shift in (outwards, -outwards):
+                self._cell.links.follow(shifted(poses, shift), angles[0], margin, 1.0)
+        except NoPathError:
+            return 1
+        return 0
 
     def _follow(self, poses: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The joints' (T, N) angles and (T, N + 1, 4, 4) frames along (T, 4, 4) tool poses, from (N,) `angles`."""

@@ -54,6 +54,21 @@ def test_a_press_after_which_the_camera_fails_is_not_called_done_nor_made_again(
 
 
 @pytest.mark.long
+def test_an_arm_that_hides_its_own_target_goes_on_slowly_until_it_is_seen_again(ready, monkeypatch):
+    rig = started(ready, "place", survey_steps=200)
+    run_into(rig, "lift")
+    look, lifted_at = rig.eyes.look, rig.controller.tool[:2, 3]
+    hide(rig, "saucer")
+    for module in ("path_monitor", "replanning"):
+        monkeypatch.setattr(f"kvil_ros.execution.{module}.hides", lambda *_: rig.eyes.look != look)
+    assert not rig.run_until(lambda: lengths(rig.controller.tool[:2, 3] - lifted_at) > 0.06)
+    assert lengths(rig.controller.state[7:10]) < 0.1
+    rig.eyes.look = look
+    assert_finishes(rig)
+    assert not rig.events("fault")
+
+
+@pytest.mark.long
 def test_a_saucer_that_is_moved_during_the_touch_gets_its_cup(ready):
     rig = started(ready, "place")
     run_into(rig, "touch")

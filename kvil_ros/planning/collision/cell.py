@@ -54,6 +54,7 @@ class Cell:
     """The collision checker, for a map and an arm that starts as in a situation. `slave` is what it will carry.
 
     Attributes:
+        solids: The collision shapes of the arm's links, and a box for the gripper's body.
         load: The slave, unless that is the hand.
         of_load: (P,), which of the obstacles' points are the slave's, where it was seen.
         gaps_at_start: (P,) metres from the gripper to each of them.
@@ -74,7 +75,8 @@ class Cell:
         arm, body = self._arm_and_body()
         self._moving = LinkGroup([solid for solid in arm if solid.joint])
         self._raised = LinkGroup([solid for solid in arm if solid.joint > _MOUNT])
-        self._whole = LinkGroup([*arm, body])
+        self.solids = [*arm, body]
+        self._whole = LinkGroup(self.solids)
         self._overlapping = self._whole.meeting_pairs(frames[None])
         self._upper_arm = [solid for solid in arm if solid.joint <= len(links.guard.names) - _WRIST]
 

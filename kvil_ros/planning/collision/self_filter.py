@@ -12,9 +12,7 @@ from kvil_ros.planning.collision.links import Solid
 _SHIFT, _TURN = 0.02, 0.02  # metres and radians by which a calibration may be off
 _FAR = 0.1  # metres
 _SCALES = np.geomspace(0.015, 0.002, 12)  # metres from which points count less, per round of the fit
-_PRIOR = np.diag(
-    [1.0] * 3 + [0.1] * 3
-)  # a prior of no error, weighted in points, where the shapes say nothing
+_PRIOR = np.diag([1.0] * 3 + [0.1] * 3)  # a prior of no error, weighted in points, where the shapes say nothing
 _TIGHT, _LEAST_TIGHT, _TIGHT_SHARE = 0.0025, 80, 0.6  # metres, and how many points must fit so well
 _MOST_POINTS, _MOSTLY = 1000, 90  # that are fitted; and the percentile of all points that stands for the cell
 _COARSENESS = 0.004  # metres. A UR's own collision meshes have moved a perfect calibration by up to 3.2 mm
