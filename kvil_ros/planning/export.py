@@ -6,6 +6,7 @@ import numpy as np
 
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.documents.plan import Plan
+from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import interpolate
 from kvil_ros.planning.motions import SPEED_SHARE
 from kvil_ros.planning.paths import GRASP, RETREAT, PathSegment, shifted, spaced
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 _PERIOD = 0.05  # seconds between the trajectory's points
 _DROP = 0.01  # metres above its support at which a load is let go: a cup that tilts in the grip hangs 7 mm lower
+_CREEP = 0.9  # radians by which a load turns in the grip, for a twist of 1: a kettle's 0.12 gave 5.7 degrees
+_FOOT = 0.02  # metres above a load's lowest point, within which it may touch the table first
 _GRIPPER_TIME = 1.5  # seconds for which the arm waits after a command to the gripper
 
 
@@ -28,19 +31,33 @@ def _gripper_command(before: PathSegment, path: PathSegment) -> float | None:
     return None if is_carried_on or path.width == before.width else path.width
 
 
-def _course_of(path: PathSegment, start: np.ndarray) -> np.ndarray:
-    """The (T, 4, 4) poses to go through from a (4, 4) one. A search for a surface ends where that is expected."""
+def _drop_height(plan: TaskPlan) -> float:
+    """Metres above its support at which the load is let go. The far edge of one that creeps in the grip hangs lower."""
+    if plan.option is None or (grasp := plan.option.grasp) is None or plan.cell is None or plan.cell.load is None:
+        return _DROP
+    outline = plan.cell.load.outline
+    foot = outline[outline[:, 2] < outline[:, 2].min() + _FOOT]
+    return _DROP + _CREEP * grasp.twist * float(lengths(foot[:, :2] - grasp.pose[:2, 3]).max())
+
+
+def _course_of(path: PathSegment, start: np.ndarray, drop: float) -> np.ndarray:
+    """The (T, 4, 4) poses to go through from a (4, 4) `start`.
+
+    A search for a surface ends where that is expected, and a load is lowered to `drop` metres above its support.
+    """
     if path.bears:  # a stiff arm would press the load into its support with great force
-        return shifted(path.poses, (min(path.depth, path.shown_depth) - _DROP) * path.strained)
+        return shifted(path.poses, (min(path.depth, path.shown_depth) - drop) * path.strained)
     if path.phase == RETREAT:
         return shifted(path.poses, start[:3, 3] - path.poses[0, :3, 3])
     return path.samples if path.pushes else path.poses
 
 
 def _timed_paths(
-    paths: list[PathSegment], tool: np.ndarray, settings: ControlSettings, speed_scale: float
+    paths: list[PathSegment], tool: np.ndarray, settings: ControlSettings, speed_scale: float, drop: float
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
     """Time the paths one after the other, each from rest to rest, beginning at the `tool`'s (4, 4) pose.
+
+    A load is let go `drop` metres above its support.
 
     Returns:
         The (T,) seconds, the tool's (T, 4, 4) poses, and the gripper's commands as pairs of seconds and metres.
@@ -57,7 +74,7 @@ def _timed_paths(
         if before is not path and (width := _gripper_command(before, path)) is not None:
             commands.append((time[-1], float(width)))
             add(np.array([poses[-1]] * 2), _GRIPPER_TIME)
-        course = spaced(np.concatenate([[poses[-1]], _course_of(path, poses[-1])]))
+        course = spaced(np.concatenate([[poses[-1]], _course_of(path, poses[-1], drop)]))
         speed, spin = min(path.speed, SPEED_SHARE * settings.max_speed), SPEED_SHARE * settings.max_angular_speed
         samples, seconds = timed(course, fingertips, speed, spin)
         add(samples, max(seconds, path.seconds) / speed_scale)
@@ -79,6 +96,6 @@ def exported(
         touches = any(stage.touch is not None for stage in motion.stages)
         return Plan(True, "", "", motion.time, motion.poses, [], np.zeros((len(motion.time), 0)), [], touches)
     paths = plan.option.paths
-    time, poses, commands = _timed_paths(paths, plan.tool, settings, speed_scale)
+    time, poses, commands = _timed_paths(paths, plan.tool, settings, speed_scale, _drop_height(plan))
     touches = any((path.pushes and not path.bears) or path.stroke is not None for path in paths)
     return Plan(True, "", "", time, poses, list(links.guard.names), links.joint_path(poses, angles), commands, touches)

@@ -124,7 +124,7 @@ def test_a_load_that_lands_on_something_above_its_place_is_not_let_go(ready):
     holder = rig.trial.cell.pose_of("stick rest")
     rig.trial.cell.place("stick rest", pose_from(None, (0.009, 0, 0)) @ holder)
     assert rig.run_until(limit=120) == "no_way" and "rests on something above" in rig.controller.outcome.message
-    assert rig.trial.judge.is_gripped("stick") and rig.fingers.width < 0.02
+    assert rig.trial.judge.is_gripped("stick") and rig.fingers.commands[-1] == 0
 
 
 @pytest.mark.parametrize(("degrees", "cause"), [(3, "recovered"), (9, "missed")])
