@@ -11,6 +11,7 @@ from kvil_ros.documents.surroundings import GONE, Surroundings
 from kvil_ros.execution.senses import displacement
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
+from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.skill.model import BACK
 
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
@@ -76,6 +77,7 @@ class LoadMonitor:
     def __init__(self, controller: Controller, follower: SceneFollower) -> None:
         self._controller, self._follower, self._astray_since = controller, follower, math.inf
         self.has_slipped, self.slid_for, self._slid_since = False, 0.0, math.inf
+        self._jaws = Jaws(controller.settings)
 
     def see(self, observation: Observation, fingers_hold: bool) -> None:
         """Compare an observation of the load with where the gripper holds it.
@@ -92,9 +94,10 @@ class LoadMonitor:
         )
         if points is None or state is None or points.shape != plan.held.shape or not controller.settings.follow_scene:
             return
-        if fingers_hold and self._is_putting_down():
+        tool = pose_from_quaternion(state[:3], state[3:7])
+        if fingers_hold and (self._is_putting_down() or self._jaws.is_penetrated(tool, points)):
             return
-        has_slid = fingers_hold and self._is_off_the_fingers(points, state)
+        has_slid = fingers_hold and self._is_off_the_fingers(points, tool)
         is_sure = observation.confidence[plan.slave] >= controller.settings.min_confidence
         self._slid_since = min(self._slid_since, observation.time) if has_slid and is_sure else math.inf
         self.slid_for = max(observation.time - self._slid_since, 0.0)
@@ -111,14 +114,13 @@ class LoadMonitor:
         is_back = plan is not None and plan.stages[controller.stage].role == BACK and record["share"] >= 1
         return bool(record["bears"] or is_back)
 
-    def _is_off_the_fingers(self, points: np.ndarray, state: list[float]) -> bool:
+    def _is_off_the_fingers(self, points: np.ndarray, tool: np.ndarray) -> bool:
         """Whether the load has slid at the fingers, and not just turned about them.
 
-        `points` are its (P, 3) in the base frame, and `state` begins with the tool's position and quaternion at that
-        time.
+        `points` are its (P, 3) in the base frame, and `tool` is the tool's (4, 4) pose at that time.
         """
         controller = self._controller
         assert controller.plan is not None
         held = controller.plan.held
         index = lengths(held - (0, 0, controller.settings.gripper_reach)).argmin()
-        return math.dist(points[index], transform(pose_from_quaternion(state[:3], state[3:7]), held[index])) > _SLID
+        return math.dist(points[index], transform(tool, held[index])) > _SLID

@@ -17,6 +17,7 @@ from kvil_ros.execution.verification import FALLEN, tilt_between
 from kvil_ros.geometry.fit import fit_pose, lengths
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.planning.admission import Admitted, objects_of
+from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.planning.collision.visibility import hides
 from kvil_ros.planning.joints import joint_of
 from kvil_ros.planning.options import AS_SHOWN
@@ -149,7 +150,8 @@ class Replanner:
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
         """The load with its pose in the gripper fitted anew, or None if the observation cannot be right.
 
-        A track that has left the fingers with no other sign of a slip is taken to be perception's error.
+        A track is taken to be perception's error if it has left the fingers with no other sign of a slip, or if it lies
+        inside the gripper.
 
         Args:
             held: The load as it was thought to sit.
@@ -161,7 +163,7 @@ class Replanner:
         index = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
         fingers = transform(tool, held.in_tool[index])
         gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[index], fingers)
-        if gap > _AT_THE_FINGERS:
+        if gap > _AT_THE_FINGERS or Jaws(self._settings).is_penetrated(tool, points):
             return None
         move = fit_pose(held.points, points)
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)

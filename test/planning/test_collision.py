@@ -49,6 +49,14 @@ def test_a_box_is_gripped_across_its_only_narrow_side_and_near_the_wish():
     assert all(grasp.width < JAWS.opening for grasp in grasps)
 
 
+def test_a_track_on_the_gripper_s_body_is_told_from_a_load_between_its_fingers():
+    tool = pose_from(rotation_from([0.3, 2.5, 0.4]), (0.5, 0.1, 0.3))
+    load = surface_of(Body([block((0, 0, 0), (0.04, 0.08, 0.1), (0, 0, 0))]))
+    load -= load.mean(0)
+    assert not JAWS.is_penetrated(tool, transform(tool @ JAWS.placement, load + (0, 0, 0.02)))
+    assert JAWS.is_penetrated(tool, transform(tool @ JAWS.placement, load - (0, 0, 0.04)))
+
+
 def test_a_ball_that_is_wider_than_the_gripper_has_no_grasp():
     directions = np.random.default_rng(0).normal(size=(20_000, 3))
     assert grasps_on(0.08 * directions / lengths(directions)[:, None], JAWS, np.zeros(3)) == []

@@ -6,9 +6,10 @@ import numpy as np
 
 from kvil_ros.common.compiling import compiled
 from kvil_ros.control.settings import ControlSettings
-from kvil_ros.geometry.rigid import invert, pose_from, rotation_from
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 
 _SIGNS = np.array(list(product((-1, 1), repeat=3)))
+_MOST_INSIDE = 0.1  # of a load's points. The body's box has empty corners, into which a few may reach
 
 
 @compiled
@@ -88,6 +89,15 @@ class Jaws:
     def is_clear(self, own: np.ndarray, width: float, points: np.ndarray, gap: float) -> bool:
         """Whether it keeps `gap` metres from (P, 3) points, with its own frame at a (4, 4) pose."""
         return not _any_within(own, self.boxes(width), points, gap)
+
+    def is_penetrated(self, tool: np.ndarray, points: np.ndarray) -> bool:
+        """Whether a load's (P, 3) points lie inside the gripper's body, with the tool at a (4, 4) pose.
+
+        No real load does. A track does, if it has left its object for the gripper.
+        """
+        centre, half = self._closed[0]
+        is_inside = (np.abs(transform(invert(tool @ self.placement), points) - centre) < half).all(1)
+        return bool(is_inside.mean() > _MOST_INSIDE)
 
     def tool_at(self, own: np.ndarray) -> np.ndarray:
         """The tool's poses that put the frame between the fingertips at (..., 4, 4) poses."""
