@@ -1,5 +1,6 @@
 """Masks that are made to agree with depth."""
 
+from copy import copy, deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +36,16 @@ def test_a_moved_object_gains_the_part_that_leaves_with_it_and_loses_a_thing_tha
     spout = kettle & (own[..., 0] < -0.085)
     whole = as_one_solid(Region(footage.first, footage.planes, kettle & ~spout | cup), footage, True, []).mask
     assert whole[spout].mean() > 0.8 and whole[cup].mean() < 0.1
+
+
+def test_a_moved_object_loses_a_thing_that_stays_although_depth_spills_onto_it(pour):
+    footage, points, layout = pour
+    (kettle, _), (cup, _) = mask_of("kettle", points, layout), mask_of("cup", points, layout)
+    spilled = copy(footage)
+    spilled.clusters, spilled.picture = footage.clusters, deepcopy(footage.picture)
+    spilled.picture.points[tuple(np.argwhere(cup & (footage.clusters > 0))[:40].T)] = footage.picture.points[kettle][0]
+    whole = as_one_solid(Region(footage.first, footage.planes, kettle | cup), spilled, True, []).mask
+    assert whole[kettle].all() and whole[cup].mean() < 0.1
 
 
 def test_a_target_gains_nothing_that_stands_by_itself(pour):

@@ -38,16 +38,16 @@ def _grown(mask: np.ndarray) -> np.ndarray:
 def _without_strangers(region: Region, body: np.ndarray, footage: Footage, is_moved: bool) -> Region:
     """The region without the pieces that belong to other things.
 
-    Those lie far from its (H, W) depth cluster `body`. They are also apart from it in the image or, if the object
-    `is_moved`, stay when it leaves.
+    Those are not in its (H, W) depth cluster `body`. They stay when the object `is_moved`, however near they stand. Or
+    they are apart from it in the image, and far from it in space.
     """
     points, mask = footage.picture.points, region.mask
     solid = KDTree(points[body & mask][::4])
     outline = np.any([piece for piece in _pieces(mask) if (piece & body).any()] or [mask], 0)
     for label in largest_labels(footage.clusters * (mask & ~body), _PIECES, MIN_PIXELS):
         piece = mask & (footage.clusters == label)
-        is_separate = not (piece & outline).any() or (is_moved and footage.vacated[piece].mean() < _STAYS)
-        if is_separate and solid.query(points[piece][::4])[0].min() > _APART:
+        stays = is_moved and footage.vacated[piece].mean() < _STAYS
+        if stays or (not (piece & outline).any() and solid.query(points[piece][::4])[0].min() > _APART):
             mask = mask & (body | ~_grown(piece))
     return replace(region, mask=mask)
 
