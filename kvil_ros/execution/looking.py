@@ -58,7 +58,7 @@ def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -
             keypoint = transform(context.controller.tool, held.in_tool[stage.constraints[0].keypoint])
         master = found.get(stage.master)
         return partial(verification.check_held_at_goal, goal, transform(to_seen, keypoint), master, is_borne)
-    return partial(verification.check_put_back, goal, state, found.get(goal.slave))
+    return partial(verification.check_put_back, goal, state, found.get(goal.slave), view)
 
 
 def look_at_result(context: Context, patience: float) -> Generator[None, None, Verdict]:

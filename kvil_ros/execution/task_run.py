@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from kvil_ros.control.scene import Observation
 from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.execution.context import Context
@@ -62,7 +60,7 @@ class TaskRun:
             self._replanner = replanning.Replanner(context, plan)
         self._retries, self._sets_down, self._tare = 0, context.goal is None, 0.0
         self._lifting_forces: list[float] = []
-        self._let_go: tuple[str, list[np.ndarray]] | None = None  # the last object, and where it may now stand
+        self._let_go: str | None = None  # the last object that this run has released
         self._approach = self._state.trail  # kept while the fingers close, in case that they miss
         self.verdict, self.progress = Verdict("recovered", "the gripper is empty and open"), 0.0
         if context.home is not None:
@@ -104,7 +102,7 @@ class TaskRun:
             except FaultError as fault:
                 yield from self._mend(fault)
         if self._context.goal is None and self._let_go is not None:
-            self.verdict = yield from look_at_set_down(self._context, *self._let_go)
+            self.verdict = yield from look_at_set_down(self._context, self._let_go, self._state.released)
 
     def _run(self, segment: Segment) -> Steps:
         """Check a segment's precondition, run it, and check its postcondition. Any of the three may raise a fault."""
@@ -154,6 +152,7 @@ class TaskRun:
         state, detector = self._state, self._controller.contact_detector
         self._tare = detector.vertical_force() if detector is not None and detector.has_sensor else 0.0
         self._approach, state.held, self._context.target = state.trail, grip.held, None
+        state.released = []
         self._begin_trail()
         self._context.remember()
         yield from self._context.gripper.close(grip.held.width, self._settings.grip_force)
@@ -185,7 +184,8 @@ class TaskRun:
         state, tool = self._state, self._controller.tool
         assert state.held is not None and state.scene is not None
         points = transform(invert(state.scene.correction) @ tool, state.held.in_tool)
-        self._let_go = state.held.name, [points, state.held.points + state.held.offset]
+        state.released = [points, state.held.points + state.held.offset]
+        self._let_go = state.held.name
         if release.target:
             state.left = points
         state.held, self._sets_down = None, self._context.goal is None

@@ -52,6 +52,7 @@ class TaskState:
         doubts: In words, what may have gone wrong, and cannot be seen afterwards.
         at_goals: The stages at which the slave stayed, each with the observation of the objects at its end.
         left: Where the slave was when it was let go at its goal.
+        released: Where it may stand since it was last let go: as it was held then, and upright as it once stood.
         weight: The slave's newtons, as far as they are known.
         has_slipped: Whether the slave was seen or felt to move in the grip.
     """
@@ -69,6 +70,7 @@ class TaskState:
     doubts: list[str] = field(default_factory=list)
     at_goals: list[tuple[Stage, Observation]] = field(default_factory=list)
     left: np.ndarray | None = None
+    released: list[np.ndarray] = field(default_factory=list)
     weight: float = ASSUMED_WEIGHT
     has_slipped: bool = False
 

@@ -155,20 +155,10 @@ def check_joint(goal: Admitted, found: dict[str, np.ndarray]) -> Verdict:
     return Verdict("done", f"the {slave} was seen to be {state}{less}", errors)
 
 
-def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None) -> Verdict:
-    """The verdict for an object that was put back: it must not lean.
-
-    `points` are its (P, 3) in a new image, if seen.
-    """
-    if points is not None and (tilt := tilt_between(state.first[goal.slave], points)) > 2 * _LEANING:
-        return Verdict("missed", f"the {goal.slave} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
-    return Verdict("done", "the goal was reached")
-
-
-def check_set_down(
+def _check_standing(
     name: str, places: list[np.ndarray], points: np.ndarray | None, view: DepthView | None, tolerance: float
-) -> Verdict:
-    """The verdict of a recovery: the object `name` must stand upright where it was let go.
+) -> Verdict | None:
+    """A verdict unless the object `name` is seen where it was let go. A finger can drag it away as the arm retreats.
 
     Args:
         places: Its (P, 3) points as it was let go, and upright as it stood. One that sagged in the grip rights itself.
@@ -179,10 +169,35 @@ def check_set_down(
     shift = np.nan if points is None else min(displacement(place, points) for place in places)
     if shift > tolerance:
         return Verdict("missed", f"the gripper is open, but the {name} has not stayed where it was set down")
-    if points is not None and shift <= tolerance and (tilt := tilt_between(places[-1], points)) > _LEANING:
-        return Verdict("missed", f"the gripper is open, but the {name} leans by {np.degrees(tilt):.0f} degrees")
     if np.isnan(shift) and not any(_depth_shows(view, place) for place in places):
         return Verdict("unverified", f"the gripper is open, but the {name} was not seen to stand")
+    return None
+
+
+def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None, view: DepthView | None) -> Verdict:
+    """The verdict for an object that was put back: it must not lean, and must have stayed where it was let go.
+
+    Args:
+        points: Its (P, 3) points in a new image, or None if it is not tracked there.
+        view: That image's depth, if there is any.
+    """
+    name, tolerance = goal.slave, goal.settings.max_residual
+    if points is not None and (tilt := tilt_between(state.first[name], points)) > 2 * _LEANING:
+        return Verdict("missed", f"the {name} has tipped by {np.degrees(tilt):.0f} degrees when it was put back")
+    if state.released and (verdict := _check_standing(name, state.released, points, view, tolerance)):
+        return verdict
+    return Verdict("done", "the goal was reached")
+
+
+def check_set_down(
+    name: str, places: list[np.ndarray], points: np.ndarray | None, view: DepthView | None, tolerance: float
+) -> Verdict:
+    """The verdict of a recovery: the object must stand upright where it was let go. Arguments as `_check_standing`."""
+    if verdict := _check_standing(name, places, points, view, tolerance):
+        return verdict
+    is_tracked = points is not None and not np.isnan(displacement(places[-1], points))
+    if points is not None and is_tracked and (tilt := tilt_between(places[-1], points)) > _LEANING:
+        return Verdict("missed", f"the gripper is open, but the {name} leans by {np.degrees(tilt):.0f} degrees")
     return Verdict("recovered", "the gripper is empty and open")
 
 

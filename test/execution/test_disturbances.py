@@ -86,6 +86,17 @@ def test_a_cup_that_is_taken_off_after_it_was_let_go_is_put_there_again(ready):
     assert "from its place at the saucer" in rig.events("fault")[0]
 
 
+@pytest.mark.parametrize("is_tracked", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_a_kettle_that_is_dragged_off_after_it_was_put_back_is_no_success(ready, is_tracked):
+    rig = started(ready, "pour", patience=1.0)
+    run_into(rig, "retreat", 1.5)
+    shift(rig, "kettle", (0, 0.05, 0) if is_tracked else (0, -0.6, 0))
+    if not is_tracked:
+        hide(rig, "kettle")
+    assert rig.run_until() == ("missed" if is_tracked else "unverified")
+    assert "the gripper is open, but the kettle" in rig.controller.outcome.message
+
+
 @pytest.mark.long
 def test_a_kettle_is_righted_and_taken_back_when_its_cup_is_taken_away(ready):
     rig = started(ready, "pour", patience=1.0)
