@@ -8,10 +8,13 @@ FIRST_HALF := test/nodes test/execution
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging docs
+.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging docs
 
 demo: setup
-	$(BIN)/kvil demo pour --whole --no-scan -o out/demo
+	$(BIN)/kvil demo pour --whole -o out/demo
+
+demo-lab: setup
+	$(BIN)/kvil demo pour --whole --no-scan -o out/lab
 
 test: libraries
 	@$(MAKE) --no-print-directory --jobs=2 setup test-libraries

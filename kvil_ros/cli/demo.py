@@ -29,7 +29,7 @@ from kvil_ros.skill.model import Skill
 
 _IMAGE_PERIOD = 0.1  # seconds for which the report shows each image
 _MOST_IMAGES = 100
-_TRIAL = 10  # one with the UR5e and other instances, in which pouring works on seed 0
+_TRIAL = 10  # one with the UR5e and other instances, in which seed 0 has a plan for pouring
 
 
 def _tracks_of_held(options: Namespace, discovered: Path | None) -> list[Tracks]:
