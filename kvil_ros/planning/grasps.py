@@ -31,6 +31,8 @@ _PLAYS = (0.02, 0.014, 0.009)  # metres beside the object for each open finger, 
 _SKIN = 0.003  # metres within which a finger touches
 _WEDGED = 0.005  # metres; what touches only so near to the pads' edge is a wedge, and is squeezed out
 _LEAST_SUPPORT = 0.012  # metres along which each finger must touch
+_ROUNDING = 0.008  # metres by which `_SKIN` lengthens a contact at a rounded end: sqrt(2 r skin), for a radius of 1 cm
+_POINT_CONTACT = 0.006  # metres across which a soft pad touches even a ball
 _MAX_UNSTEADINESS = 0.012  # metres between the middles of the two contacts, plus
 _SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these radians narrows it
 _ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
@@ -48,7 +50,7 @@ class Grasp:
     """The (4, 4) `pose` of the gripper's own frame, the object's `width` there, and the `opening` to come with.
 
     Attributes:
-        support: Metres along which both fingers touch.
+        support: Metres along which both fingers are sure to touch.
         cost: Metres from the place that was wished for, plus what its faults are worth.
         twist: The task's largest moment about the line between the fingers, over their force times their support.
     """
@@ -62,15 +64,30 @@ class Grasp:
 
 
 @compiled
-def _contact(points: np.ndarray, pad: float) -> tuple[float, float, float]:
-    """Where (P, 3) points in the gripper's axes touch a pad at x = `pad`: the contact's y and z, and its length."""
-    left = back = np.inf
-    right = front = -np.inf
+def _contact(points: np.ndarray, pad: float) -> np.ndarray:
+    """Where (P, 3) points in the gripper's axes touch a pad at x = `pad`: (2, 2), the least and greatest y and z."""
+    box = np.array([[np.inf, np.inf], [-np.inf, -np.inf]])
     for n in range(len(points)):
         if abs(points[n, 0] - pad) < _SKIN:
-            left, right = min(left, points[n, 1]), max(right, points[n, 1])
-            back, front = min(back, points[n, 2]), max(front, points[n, 2])
-    return (left + right) / 2, (back + front) / 2, max(right - left, front - back)
+            for axis in range(2):
+                box[0, axis] = min(box[0, axis], points[n, 1 + axis])
+                box[1, axis] = max(box[1, axis], points[n, 1 + axis])
+    return box
+
+
+@compiled
+def _sure_length(contact: np.ndarray, pad: np.ndarray) -> float:
+    """Metres of a contact that can be relied on. Both arguments are (2, 2) boxes in y and z, as from `_contact`.
+
+    Where a part runs off the pad, the contact reaches the pad's edge, however noisy the surface is. Where it ends on
+    the pad, at a tip or a corner, it is rounded off, and touches less than it seems to.
+    """
+    longest = _POINT_CONTACT
+    for axis in range(2):
+        begins = pad[0, axis] if contact[0, axis] < pad[0, axis] + _VOXEL else contact[0, axis] + _ROUNDING
+        ends = pad[1, axis] if contact[1, axis] > pad[1, axis] - _VOXEL else contact[1, axis] - _ROUNDING
+        longest = max(longest, ends - begins)
+    return longest
 
 
 @compiled
@@ -117,8 +134,8 @@ def _close_on(points: np.ndarray, attitude: np.ndarray, finger: np.ndarray) -> t
 
     Returns:
         In metres and the gripper's axes: the x of the part's middle, the z of the fingertips, the part's width, the
-        length along which both pads touch, and how far the contacts are from being antipodal. All are 0 if there is no
-        grasp.
+        length along which both pads are sure to touch, and how far the contacts are from being antipodal. All are 0 if
+        there is no grasp.
     """
     points = _slice(points, attitude, finger[1])
     ahead = points[np.abs(points[:, 0]) < finger[0] + _PLAYS[-1], 2]
@@ -134,12 +151,15 @@ def _close_on(points: np.ndarray, attitude: np.ndarray, finger: np.ndarray) -> t
         last += 1
     low, high = across[first], across[last]
     one, other = _contact(points, low), _contact(points, high)
-    unsteadiness = np.hypot(one[0] - other[0], one[1] - other[1]) + _SWIVELLING * _swivel(points, low, high)
-    sideways, middle = (one[0] + other[0]) / 2, (one[1] + other[1]) / 2
-    if min(tips - middle, finger[1] / 2 - abs(sideways)) < _WEDGED:
+    apart = (one[0] + one[1] - other[0] - other[1]) / 2
+    unsteadiness = np.hypot(apart[0], apart[1]) + _SWIVELLING * _swivel(points, low, high)
+    sideways, middle = (one[0] + one[1] + other[0] + other[1]) / 4
+    is_wedged = min(tips - middle, finger[1] / 2 - abs(sideways)) < _WEDGED
+    if is_wedged or min((one[1] - one[0]).max(), (other[1] - other[0]).max()) <= _LEAST_SUPPORT:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     tips = min(tips, middle + _PINCH * finger[2])
-    return (low + high) / 2, tips, high - low, min(one[2], other[2]), unsteadiness
+    pad = np.array([[-finger[1] / 2, tips - finger[2]], [finger[1] / 2, tips]])
+    return (low + high) / 2, tips, high - low, min(_sure_length(one, pad), _sure_length(other, pad)), unsteadiness
 
 
 def _attitudes(patch: np.ndarray) -> np.ndarray:
@@ -192,7 +212,7 @@ def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) ->
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
     for attitude in _attitudes(around[lengths(around) < _PATCH]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
-        if support > _LEAST_SUPPORT and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
+        if support and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
             pose = pose_from(attitude, place + attitude @ (middle, 0, tips + jaws.retraction(width)))
             if opening := _opening(jaws, pose, width, tree.data):
                 away = lengths((pose @ jaws.middle)[:3, 3] - wish)

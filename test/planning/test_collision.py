@@ -26,7 +26,7 @@ from kvil_ros.planning.timing import timed
 from kvil_ros.planning.turns import free_turns
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.on_table import prepared_trial
-from kvil_ros.sim.parts import Body, block
+from kvil_ros.sim.parts import Body, block, rod
 from kvil_ros.sim.urdf import urdf_of
 
 JAWS = Jaws(ControlSettings())
@@ -47,6 +47,13 @@ def test_a_box_is_gripped_across_its_only_narrow_side_and_near_the_wish():
     assert lengths(grasps[0].pose[:3, 3] - wish) < 0.04 and grasps[0].opening > 0.06
     assert abs(grasps[0].pose[1, 0]) > 0.95 and grasps[0].width == pytest.approx(0.04, abs=0.006)
     assert all(grasp.width < JAWS.opening for grasp in grasps)
+
+
+def test_a_bar_that_crosses_the_pads_has_more_support_than_its_end():
+    bar = surface_of(Body([rod((0, 0, 0), (0, 0, 0.2), 0.009, (0, 0, 0))]))
+    middle, end = (grasps_on(bar, JAWS, np.array([0, 0, height]), 0.005) for height in (0.1, 0.2))
+    across = [[one.support for one in grasps if abs(one.pose[2, 2]) < 0.2] for grasps in (middle, end)]
+    assert min(across[0]) == pytest.approx(JAWS.finger[1]) and min(across[1]) < 0.7 * JAWS.finger[1]
 
 
 def test_a_track_on_the_gripper_s_body_is_told_from_a_load_between_its_fingers():
