@@ -14,6 +14,7 @@ from kvil_ros.execution.steps import FaultError, Remedy, Steps, wait_for
 from kvil_ros.execution.verification import Verdict
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.joints import joint_of
+from kvil_ros.planning.turns import turned_target
 
 _A_GLANCE = 0.7  # seconds in which a target that is in view is seen to be in place, or not
 
@@ -56,7 +57,8 @@ def _final_check(context: Context, found: dict[str, np.ndarray], since: float) -
         keypoint, is_borne = record["keypoints"][0], bool(record["bears"])
         if is_borne and held is not None:  # another point may lead while it is lowered
             keypoint = transform(context.controller.tool, held.in_tool[stage.constraints[0].keypoint])
-        master = found.get(stage.master)
+        if (master := found.get(stage.master)) is not None:
+            master = turned_target(goal.skill, goal.slave, stage.master, master, state.turn)
         return partial(verification.check_held_at_goal, goal, transform(to_seen, keypoint), master, is_borne)
     return partial(verification.check_put_back, goal, state, found.get(goal.slave), view)
 

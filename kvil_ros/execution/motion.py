@@ -18,6 +18,7 @@ from kvil_ros.execution.steps import FaultError, Remedy, Steps
 from kvil_ros.geometry.rigid import pose_from_quaternion
 from kvil_ros.planning.paths import CAREFUL, LIFT, UNSEEN_SPEED, UP
 from kvil_ros.planning.segments import Monitor, Motion, MoveRole
+from kvil_ros.planning.turns import turned_target
 
 if TYPE_CHECKING:
     from kvil_ros.execution.path_monitor import Clearance, PathMonitor
@@ -136,7 +137,9 @@ class MotionRun:
         stays = not (record["push_reach"] or record["laps"] or plan.slave == HAND)
         is_seen = context.points_of(plan.slave, self._controller.now - 1.0) is not None
         if stays and is_seen and observation is not None and not context.shows_result(state.reached):
-            points = {plan.slave: observation.points[plan.slave], name: self._target.expected}
+            assert context.goal is not None
+            target = turned_target(context.goal.skill, plan.slave, name, self._target.expected, state.turn)
+            points = {plan.slave: observation.points[plan.slave], name: target}
             state.at_goals.append((context.goal_stage(state.reached), replace(observation, points=points)))
 
     @property

@@ -84,10 +84,12 @@ class TaskRun:
             self._context.target.survey(seen)
 
     def _adopt(self, plan: TaskPlan) -> None:
-        """Take over a new plan's map, collision checker and load."""
+        """Take over a new plan's map, collision checker, load and side of the target."""
         self._context.cell = plan.cell or self._context.cell
         self._state.scene, self._state.held = plan.scene or self._state.scene, plan.held or self._state.held
         self._later = plan.seconds
+        if plan.option is not None:
+            self._state.turn = plan.option.variant.turn
 
     def run(self, resumes: bool) -> Steps:
         """Until the last segment is over. With `resumes`, the arm first goes back to a safe pose."""

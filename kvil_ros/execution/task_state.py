@@ -48,9 +48,11 @@ class TaskState:
         key: The `task_key` of a task that has begun and has no verdict yet.
         start: The tool's (4, 4) pose when it began, with which the camera saw the objects.
         first, points: Of each object: when the task began, and where it was last planned with.
+        turn: Of a round target that the plan comes to from another side, as in `turned_target`.
         reached, laps: How many of the skill's goals are done, and how many laps at the next.
         doubts: In words, what may have gone wrong, and cannot be seen afterwards.
-        at_goals: The stages at which the slave stayed, each with the observation of the objects at its end.
+        at_goals: The stages at which the slave stayed, each with the observation of the objects at its end. The
+            target's points have the `turn`.
         left: Where the slave was when it was let go at its goal.
         released: Where it may stand since it was last let go: as it was held then, and upright as it once stood.
         weight: The slave's newtons, as far as they are known.
@@ -64,6 +66,7 @@ class TaskState:
     start: np.ndarray = field(default_factory=lambda: np.eye(4))
     first: dict[str, np.ndarray] = field(default_factory=dict)
     points: dict[str, np.ndarray] = field(default_factory=dict)
+    turn: np.ndarray | None = None
     reached: int = 0
     laps: int = 0
     acts: list[Act] = field(default_factory=list)

@@ -20,6 +20,7 @@ from kvil_ros.planning.joints import allowed_shortfall, lever_of, stroke_in
 from kvil_ros.planning.paths import UP
 from kvil_ros.planning.pouring import MOST_CORRECTION
 from kvil_ros.planning.skill_motion import stage_frame, whole_object
+from kvil_ros.planning.turns import turned_target
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import Skill, Stage
 
@@ -122,7 +123,7 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
             if not (observation.points and _depth_shows(view, expected)):
                 return Verdict("unverified", f"the {name} was not seen after the {slave} was let go")
             points[name] = expected
-    frame = _frame(skill, stage, points[stage.master])
+    frame = _frame(skill, stage, turned_target(skill, slave, stage.master, points[stage.master], state.turn))
     keypoints = whole_object(skill, slave, points[slave])[[one.keypoint for one in stage.constraints]]
     errors = constraint_errors(slave, stage.constraints, transform(invert(frame), keypoints))
     if (tilt := tilt_between(state.left, points[slave])) > FALLEN:

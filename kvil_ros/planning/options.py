@@ -52,7 +52,7 @@ from kvil_ros.planning.paths import (
 from kvil_ros.planning.pouring import stream_correction
 from kvil_ros.planning.situation import ASSUMED_WEIGHT
 from kvil_ros.planning.skill_motion import EVERYWHERE, make_plan, stage_frame
-from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, rotation_to_goal, round_part
+from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, rotation_to_goal, round_part, turned_target
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import GOAL, Stage
 
@@ -75,7 +75,7 @@ class Variant:
     """A use of the skill's freedom.
 
     Attributes:
-        turn: (4, 4), which the master is thought to have made.
+        turn: (4, 4) in the goal's local frame, which the master is thought to have made.
         lean: A (3,) rotation vector, by which the slave is turned where it is put down.
     """
 
@@ -108,10 +108,9 @@ def skill_paths(
         puts_down: Whether the paths end with the object lowered onto its support.
     """
     skill, slave = goal.skill, goal.slave
-    masters = {name: goal.points_of(name) for name in skill.masters_of(slave)}
+    names = skill.masters_of(slave)
+    masters = {name: turned_target(skill, slave, name, goal.points_of(name), variant.turn) for name in names}
     stage, seen = skill.goal_of(slave), cell.scene.surroundings
-    if variant.turn is not None:
-        masters[stage.master] = transform(variant.turn, masters[stage.master])
     if grasped is not None:
         frame = stage_frame(skill, stage, masters[stage.master])
         vessel = transform(grasped, held), seen.surfaces[slave]
@@ -151,7 +150,7 @@ def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
             return round(abs(angle) / (np.pi / 4))
 
         turns.sort(key=swing)
-    return [Variant(turn) for turn in turns]
+    return [Variant(invert(frame) @ turn @ frame) for turn in turns]
 
 
 def leaving(last: PathSegment, opening: float) -> list[PathSegment]:

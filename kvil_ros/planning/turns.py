@@ -3,7 +3,7 @@
 import numpy as np
 
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import pose_from, rotation_from, transform, unit
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform, unit
 from kvil_ros.planning.skill_motion import stage_frame, whole_object
 from kvil_ros.skill.frames import completed, local_frames, orientation
 from kvil_ros.skill.model import PIVOT, Skill
@@ -43,6 +43,22 @@ def free_turns(surface: np.ndarray, goal: np.ndarray) -> list[np.ndarray]:
         return []
     axis = pose_from(None, (*rim[0], 0))
     return [axis @ pose_from(rotation_from([0, 0, turn])) @ np.linalg.inv(axis) for turn in _TURNS]
+
+
+def turned_target(skill: Skill, slave: str, name: str, points: np.ndarray, turn: np.ndarray | None) -> np.ndarray:
+    """An object's points for a plan that comes to the slave's target from another side than was shown.
+
+    Any object other than that target keeps its points.
+
+    Args:
+        name, points: The object, and its (P, 3) points in the base frame, wherever it is now.
+        turn: (4, 4), one of `free_turns` in the goal's local frame, so that its axis moves with the target. Or None.
+    """
+    goal = skill.goal_of(slave)
+    if turn is None or name != goal.master:
+        return points
+    frame = stage_frame(skill, goal, whole_object(skill, name, points))
+    return transform(frame @ turn @ invert(frame), points)
 
 
 def rotation_to_goal(skill: Skill, slave: str, axes: np.ndarray, standing: np.ndarray) -> np.ndarray:

@@ -77,6 +77,21 @@ def test_a_saucer_that_is_moved_during_the_touch_gets_its_cup(ready):
 
 
 @pytest.mark.long
+def test_a_cup_that_is_poured_into_from_another_side_is_followed_and_judged_from_there(ready, monkeypatch):
+    def from_the_side(taking):
+        turns = [one for one in taking._turns if abs(np.trace(one.turn[:3, :3]) - 1) < 0.1]  # by 90 degrees
+        return (option for turn in turns for option in taking._options(turn, taking._grasps[:10]))
+
+    monkeypatch.setattr("kvil_ros.planning.options.Taking.likeliest", from_the_side)
+    rig = started(ready, "pour")
+    run_into(rig, "lift")
+    shift(rig, "cup", (0.04, 0.03, 0))
+    run_into(rig, "carry")
+    assert rig.executor._state.turn is not None
+    assert_finishes(rig)
+
+
+@pytest.mark.long
 def test_a_cup_that_is_taken_off_after_it_was_let_go_is_put_there_again(ready):
     rig = started(ready, "place")
     stood = rig.trial.cell.pose_of("cup")[:3, 3]
