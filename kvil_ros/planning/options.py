@@ -1,4 +1,4 @@
-"""Candidate plans for a gripper, the best first: grasps, and the freedom that the skill leaves.
+"""Candidate plans that take and carry an object, the best first: grasps, and the freedom that the skill leaves.
 
 Each begins where the gripper hovers before its first object. These arguments recur:
 
@@ -11,7 +11,7 @@ Each begins where the gripper hovers before its first object. These arguments re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
@@ -20,8 +20,6 @@ from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import (
     invert,
     pose_from,
-    rotation_between,
-    rotation_from,
     rotation_vector_of,
     transform,
     unit,
@@ -32,20 +30,13 @@ from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
 from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on
-from kvil_ros.planning.joints import JointMotion
 from kvil_ros.planning.paths import (
     CAREFUL,
-    CARRY,
     GRASP,
     LIFTING,
     RETREAT,
-    STAND_OFF,
-    TOUCH,
     UP,
     PathSegment,
-    backing_off,
-    curved,
-    pushing,
     shifted,
     straight,
 )
@@ -56,18 +47,16 @@ from kvil_ros.planning.turns import free_tilt, free_turns, is_tipped, rotation_t
 from kvil_ros.skill.frames import orientation
 from kvil_ros.skill.model import GOAL, Stage
 
-_HOVER = 0.07  # metres before a grasp or a press, and after letting go
-_NEAR_THE_PINCH, _NEAR_THE_HANDLE = 0.04, 0.06  # metres
+HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
 # The same for a grasp's twist and for its square. The square keeps it away from 0.2, at which a load begins to creep.
 _TWISTING_COSTS = 0.3, 3.0
 _RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
-_GRASPS, _GRASPS_A_ROUND = 120, 3  # that are tried at most, and with one variant before the next has its turn
+MOST_GRASPS, _GRASPS_A_ROUND = 120, 3  # that are tried at most, and with one variant before the next has its turn
 _FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
 _GRASPS_BEFORE_TURNS = 6  # instead, at a round target: the side that was shown is then seldom the one to reach
 _SIDES = (-0.7, 0.7)  # radians about the vertical, for a radian of a lean's tilt
 _HALF_TURN = np.diag([-1.0, -1.0, 1.0, 1.0])
-_TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of fingers that press
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +114,7 @@ def skill_paths(
     return carrying_paths(plan, cell, grasped, puts_down, variant.lean)
 
 
-def _frame(goal: Admitted, stage: Stage) -> np.ndarray:
+def observed_frame(goal: Admitted, stage: Stage) -> np.ndarray:
     """The (4, 4) pose of a stage's local frame, on its target as that is observed."""
     return stage_frame(goal.skill, stage, goal.points_of(stage.master))
 
@@ -138,7 +127,7 @@ def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
     skill, slave, stage = goal.skill, goal.slave, goal.skill.goal_of(goal.slave)
     if any(skill.offset) or stage.master not in surfaces:
         return []
-    frame = _frame(goal, stage)
+    frame = observed_frame(goal, stage)
     turns = free_turns(surfaces[stage.master], transform(frame, stage.constraints[0].positions.mean(0)))
     if slave != HAND:
         standing = orientation(skill.shapes[slave], goal.points_of(slave))
@@ -156,16 +145,16 @@ def turns_of(goal: Admitted, surfaces: dict[str, np.ndarray]) -> list[Variant]:
 def leaving(last: PathSegment, opening: float) -> list[PathSegment]:
     """The path backwards from the end of the `last` one, with the fingers `opening` metres apart."""
     there = last.samples[-1]
-    return [PathSegment(RETREAT, straight(there, -_HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
+    return [PathSegment(RETREAT, straight(there, -HOVER * there[:3, 2]), opening, speed=2 * CAREFUL, relative=True)]
 
 
-def _reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
+def reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
     """The last few centimetres forwards to a `grasp` on the object `name`, which has the tool at that pose."""
-    poses = straight(shifted(tool, -_HOVER * tool[:3, 2]), _HOVER * tool[:3, 2])
+    poses = straight(shifted(tool, -HOVER * tool[:3, 2]), HOVER * tool[:3, 2])
     return PathSegment(GRASP, poses, grasp.opening, meets=name, speed=CAREFUL)
 
 
-def _grasps(
+def ranked_grasps(
     goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf
 ) -> list[tuple[np.ndarray, Grasp]]:
     """Grasps on an (M, 3) `surface`, each with the tool's pose for it, the cheapest first.
@@ -232,13 +221,13 @@ def _lifting_leans(goal: Admitted, tool: np.ndarray) -> list[np.ndarray]:
     stage = goal.skill.stages[goal.slave][-1]
     if stage.role != GOAL or stage.cycle is not None or not goal.skill.grip_of(goal.slave).lets_go:
         return []
-    tilt = free_tilt(goal.skill, goal.slave, UP @ _frame(goal, stage)[:3, :3])
+    tilt = free_tilt(goal.skill, goal.slave, UP @ observed_frame(goal, stage)[:3, :3])
     return [tilt * (unit(np.cross(UP, tool[:3, 2])) + side * UP) for side in _SIDES if tilt]
 
 
 def _taking(tool: np.ndarray, grasp: Grasp, goal: Admitted, cell: Cell) -> list[PathSegment]:
     """The paths down to a grasp that has the tool at that pose, and up with the load."""
-    return [_reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, cell.as_seen(tool))]
+    return [reaching(tool, grasp, goal.slave), lifting(tool, grasp.width, cell.as_seen(tool))]
 
 
 def _taken(tool: np.ndarray, grasp: Grasp, carried: list[PathSegment], goal: Admitted, cell: Cell) -> list[PathSegment]:
@@ -268,7 +257,7 @@ class Taking:
         surface, wish = surfaces[goal.slave], centre if grip.row is None else points[grip.row]
         if goal.slave in goal.any_heading:
             surface, wish = round_part(surface, cell.scene.surroundings.eye)
-        grasps = _grasps(goal, cell, surface, wish)
+        grasps = ranked_grasps(goal, cell, surface, wish)
         if is_tipped(goal.skill, goal.slave):  # the fingers must stay out of the stream
             spout = points[goal.skill.goal_of(goal.slave).constraints[0].keypoint]
             grasps = [one for one in grasps if lengths(one[1].pose[:3, 3] - spout) > lengths(centre - spout) / 2]
@@ -318,7 +307,7 @@ class Taking:
         def can_take(index: int) -> bool:
             return can_begin(_taking(*self._grasps[index], self._goal, self._cell))
 
-        count = min(len(self._grasps), _GRASPS)
+        count = min(len(self._grasps), MOST_GRASPS)
         untried = {variant: filter(can_take, range(count)) for variant in self._turns}
         untried[AS_SHOWN] = filter(can_take, range(self._first, count))
         while untried:
@@ -329,73 +318,3 @@ class Taking:
                         yield from self._options(variant, [self._grasps[index]])
                 if not indices or rules_out(variant):
                     del untried[variant]
-
-
-def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:
-    """The options to take hold of a stage's target where the hand pinched it, and to pull as the hand did."""
-    assert stage.touch is not None
-    frame = _frame(goal, stage)
-    place, direction = transform(frame, stage.touch.place), frame[:3, :3] @ stage.touch.direction
-    if not (grasps := _grasps(goal, cell, surfaces[stage.master], place, _NEAR_THE_PINCH)):
-        raise NoPathError(f"the {stage.master} has no place that the gripper can close on, near where the hand did")
-    for tool, grasp in grasps[:_GRASPS]:
-        poses = straight(tool, stage.touch.length * direction)
-        pull = PathSegment(
-            CARRY, poses, grasp.width, meets=stage.master, speed=2 * CAREFUL, relative=True, strained=direction
-        )
-        yield Option([_reaching(tool, grasp, stage.master), pull], grasp)
-
-
-def along_joint(motion: JointMotion, cell: Cell, tool: np.ndarray, width: float, opening: float) -> list[PathSegment]:
-    """The paths of a gripper that holds a drawer or a door: along its joint, and then away from it.
-
-    `width` and `opening` are the metres between the fingers, during the first and the second.
-    """
-    path = motion.path(tool, width, cell.as_seen(tool))
-    return [path, *leaving(path, opening)]
-
-
-def operating(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray]) -> Iterator[Option]:
-    """The options to take hold of a drawer or a door near its handle, move it along its joint, and let go."""
-    motion = JointMotion(goal)
-    if not (grasps := _grasps(goal, cell, surfaces[goal.slave], motion.handle, _NEAR_THE_HANDLE)):
-        raise NoPathError(f"the {goal.slave} has no handle that the gripper can close on")
-    for tool, grasp in grasps[:_GRASPS]:
-        paths = along_joint(motion, cell, tool, grasp.width, grasp.opening)
-        yield Option([_reaching(tool, grasp, goal.slave), *paths], grasp)
-
-
-def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitude: np.ndarray) -> list[PathSegment]:
-    """The paths of one press with closed fingers: up to the surface, against it by force, and away again.
-
-    Args:
-        surface: (M, 3), the target's.
-        stage: Has the place and the direction of the press.
-        attitude: (3, 3), a turn of the fingers from pointing straight along that direction.
-    """
-    assert stage.touch is not None
-    frame, jaws, now = _frame(goal, stage), cell.jaws, (goal.tool @ cell.jaws.placement)[:3, :3]
-    direction = frame[:3, :3] @ stage.touch.direction
-    tips = pose_from(rotation_between(now[:, 2], direction) @ now, transform(frame, stage.touch.place))
-    # A fingertip's landmark lies under its skin, and it was deep in the button. The surface tells better.
-    x, y, depths = transform(invert(tips), surface).T
-    ahead = depths[(np.abs(x) < jaws.finger[0]) & (np.abs(y) < jaws.finger[1] / 2) & (np.abs(depths) < 2 * STAND_OFF)]
-    before = jaws.tool_at(shifted(tips @ pose_from(attitude), (min(ahead, default=0.0) - STAND_OFF) * direction))
-    coming = straight(shifted(before, -_HOVER * direction), _HOVER * direction)
-    push = replace(pushing(before[None], direction, stage.dwell), reaches=True)
-    paths = [PathSegment(TOUCH, coming, speed=CAREFUL), push, backing_off(push), PathSegment(TOUCH, coming[::-1])]
-    return [replace(path, meets=stage.master) for path in paths]
-
-
-def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages: list[Stage]) -> Iterator[Option]:
-    """The options to press at each of the `stages` in turn, with the fingers rolled and tilted in several ways."""
-    for tilt, roll in product(_TILTS, _ROLLS):
-        for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
-            attitude, paths = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()
-            for stage in stages:
-                press = _press(goal, cell, surfaces[stage.master], stage, attitude)
-                paths += [
-                    PathSegment(CARRY, curved(path.poses[-1], press[0].poses[0]), flexible=True) for path in paths[-1:]
-                ]
-                paths += press
-            yield Option(paths)

@@ -13,7 +13,7 @@ import numpy as np
 from kvil_ros.documents.tracks import HAND
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, transform
-from kvil_ros.planning import options
+from kvil_ros.planning import hand_options, options
 from kvil_ros.planning.admission import Admitted, hand_touches
 from kvil_ros.planning.carrying import lifting
 from kvil_ros.planning.collision.alignment import with_aligned
@@ -131,7 +131,7 @@ class TaskPlanner:
         """
         scene = self._goal, self._cell, self._surfaces
         if self._has_joint:
-            yield from options.operating(*scene)
+            yield from hand_options.operating(*scene)
             return
         if self._goal.slave != HAND:
             taking = options.Taking(*scene, weight)
@@ -143,7 +143,7 @@ class TaskPlanner:
             return
         stages = hand_touches(self._goal.skill)
         pinches = stages[0].touch is not None and stages[0].touch.kind == PINCH
-        yield from options.pinching(*scene, stages[0]) if pinches else options.pressing(*scene, stages)
+        yield from hand_options.pinching(*scene, stages[0]) if pinches else hand_options.pressing(*scene, stages)
 
     def _approached(self, option: Option) -> Option:
         """The option, with a path put before it from the tool's present pose to where it hovers."""
@@ -270,7 +270,7 @@ class TaskPlanner:
         goal, held, now = self._goal, self._now.held, self._now
         if self._has_joint:
             opening = min(now.width + _LETTING_GO, goal.settings.gripper_opening)
-            paths = options.along_joint(JointMotion(goal), self._cell, now.tool, now.width, opening)
+            paths = hand_options.along_joint(JointMotion(goal), self._cell, now.tool, now.width, opening)
             option = self._first_valid([Option(paths)])
             return self._plan(self._along_joint(*option.paths), option, self._held_part(option.paths[0]))
         if held is None and goal.slave != HAND:  # somebody has put it there
