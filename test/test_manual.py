@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import kvil_ros as kvil
+from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.perception.scanning.scan import make_scan
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.folder_writer import write_frames
@@ -52,12 +54,21 @@ def test_the_report_of_the_last_execution(follow, tmp_path):
 
 @pytest.mark.long
 def test_demonstrating_checking_and_choosing(follow, tmp_path):
-    for number, shown in enumerate(demonstrations("pour", 4, 0), 1):
+    takes = demonstrations("pour", 4, 0)
+    for number, shown in enumerate(takes, 1):
         write_bag(shown.frames(), tmp_path / f"pour{number}")
+    spout = transform(
+        invert(takes[0].layout.camera_to_world) @ takes[0].poses[-1], takes[0].layout.slave.marks["spout"]
+    )
     for heading in ("Demonstrate", "Check what was found", "Two of a kind"):
         for block in blocks("objects.md", heading, "sh"):
-            assert "tip of the kettle is at one point" in follow(block)
-            assert kvil.load_skill("pour.kvil").master == "cup"
+            assert "of the kettle is at one point" in follow(block)
+            skill = kvil.load_skill("pour.kvil")
+            keypoint, kettle = (
+                skill.goal_of("kettle").constraints[0].keypoint,
+                skill.demonstrations[0].movements["kettle"],
+            )
+            assert skill.master == "cup" and lengths(kettle.points_at(kettle.time[-1:])[0, keypoint] - spout) < 0.025
     assert all((tmp_path / name).stat().st_size for name in ("pour.html", "pour1.mp4", "pour.objects.preview.png"))
 
 
