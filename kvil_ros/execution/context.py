@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.grasps import TooHeavyError
 from kvil_ros.planning.motions import MotionBuilder
 from kvil_ros.planning.situation import Situation
+from kvil_ros.skill.frames import known_points
 from kvil_ros.skill.model import GOAL, Stage
 
 if TYPE_CHECKING:
@@ -89,7 +90,13 @@ class Context:
         return future.result()
 
     def corrected(self, observation: Observation) -> Observation:
-        """The observation, with the error of the hand-eye calibration taken out as far as that is known."""
+        """The observation, with the error of the hand-eye calibration taken out as far as that is known.
+
+        Points that the skill has never seen are NaN.
+        """
+        shapes = self.goal.skill.shapes if self.goal else {}
+        known = {name: known_points(shapes[name], own) for name, own in observation.points.items() if name in shapes}
+        observation = replace(observation, points=observation.points | known)
         return observation if self.state.scene is None else self.state.scene.corrected(observation)
 
     def points_of(self, name: str, since: float, is_sure: bool = True) -> np.ndarray | None:
@@ -103,7 +110,8 @@ class Context:
             return None
         confidence = self.controller.settings.min_confidence if is_sure else 0.0
         points = self.senses.points_of(name, self.goal.seen.model_id, since, confidence)
-        return points if points is not None and points.shape == self.goal.skill.shapes[name].shape else None
+        shape = self.goal.skill.shapes[name]
+        return known_points(shape, points) if points is not None and points.shape == shape.shape else None
 
     def wait_for_points(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
         """Wait up to `perception_timeout` for `points_of` to give a confident answer. None if it does not."""

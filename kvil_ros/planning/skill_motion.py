@@ -16,7 +16,7 @@ from kvil_ros.documents.tracks import same_points
 from kvil_ros.geometry.fit import diameter
 from kvil_ros.geometry.rigid import invert, pose_from_quaternion, quaternion_of, transform
 from kvil_ros.planning.moves import Move, Mover
-from kvil_ros.skill.frames import completed, local_frames, orientation, stretch
+from kvil_ros.skill.frames import completed, known_points, local_frames, orientation, stretch
 from kvil_ros.skill.joint import screw_motion
 from kvil_ros.skill.model import BACK, GOAL, Skill, Stage
 
@@ -40,6 +40,7 @@ def whole_object(skill: Skill, name: str, points: np.ndarray | None) -> np.ndarr
         raise KvilError(
             f"made for another object model: the {name} has {len(points)} points, and the skill's {len(canonical)}"
         )
+    points = known_points(canonical, points)
     seen = np.isfinite(points[:, 0])
     if seen.sum() < max(min(3, len(points)), _LEAST_SEEN * len(points)):
         raise KvilError(f"only {seen.sum()} of the {name}'s {len(points)} points are seen")

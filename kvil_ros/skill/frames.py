@@ -13,6 +13,7 @@ _BETTER = 1.25  # times the neighbourhood's own miss,
 _BETTER_BY = 0.0005  # and these metres, by which the whole object's map must be worse
 _SHARING = 8  # neighbours with which a point must share its departure from the canonical shape
 _MIN_POINTS = 60  # with fewer, a point's neighbours say little about it
+_FEWEST_KNOWN = 4  # points that fix a stretched pose. In a smaller shape, one at the origin is truly its middle
 _MEDIAN_LENGTH = 1.5  # of a 3-D normal error, in standard deviations per axis
 _WRONG_NOISES = 8  # what a wrong match is off by, in standard deviations
 _WRONG = 0.008  # and metres together
@@ -80,6 +81,17 @@ def stretched_onto(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
     seen = np.isfinite(points[:, 0])
     mapping = linear_map(centred(canonical[seen]), centred(points[seen]))
     return (canonical - canonical[seen].mean(0)) @ mapping.T + points[seen].mean(0)
+
+
+def known_points(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """An instance's (P, 3) `points`, with NaN for those that no demonstration showed.
+
+    The `canonical` shape has no place for these, and keeps them at its origin. A fit to them would be far off.
+    """
+    is_known = canonical.any(1)
+    if is_known.all() or is_known.sum() < _FEWEST_KNOWN or points.shape != canonical.shape:
+        return points
+    return np.where(is_known[:, None], points, np.nan)
 
 
 def completed(canonical: np.ndarray, points: np.ndarray) -> np.ndarray:

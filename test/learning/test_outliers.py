@@ -47,3 +47,20 @@ def test_the_skill_is_that_of_the_clean_tracks_and_the_points_are_counted(caplog
     assert not skill.doubts and lengths(ends[0] - ends[1]) < 0.005
     assert "samples of the" in caplog.text and "leave it, and count as unseen" in caplog.text
     assert any(advice.startswith(f"No hand was seen on the {slave}") for advice in skill.advice)
+
+
+def test_points_that_no_demonstration_showed_do_not_mislead_a_scene_that_has_them():
+    def without_one_end(points):
+        is_hidden = clean[0].points[master][0, :, 0] > np.percentile(clean[0].points[master][0, :, 0], 75)
+        return np.where(is_hidden[:, None], np.nan, points)
+
+    clean = touching(0)
+    master = kvil.learn(clean).master
+    skill = kvil.learn(
+        [replace(one, points=one.points | {master: without_one_end(one.points[master])}) for one in clean]
+    )
+    whole = kvil.Tracks(clean[0].time[:1], {name: points[:1] for name, points in clean[0].points.items()})
+    partial = replace(whole, points=whole.points | {master: without_one_end(whole.points[master])})
+    (slave,) = skill.stages
+    ends = [kvil.rollout(skill, scene).points[slave][-1] for scene in (whole, partial)]
+    assert lengths(ends[0] - ends[1]).max() < 0.001

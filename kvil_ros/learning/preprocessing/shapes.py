@@ -37,7 +37,7 @@ def gather(movements: list[Movement]) -> Category:
     shapes = np.array([movement.shape for movement in movements])
     aligned = transform(fit_pose_robustly(shapes, shapes[0]), shapes)
     seen = np.isfinite(aligned[..., 0])
-    canonical = np.nansum(aligned, 0) / np.maximum(seen.sum(0), 1)[:, None]  # a point never seen lands in the middle
+    canonical = np.nansum(aligned, 0) / np.maximum(seen.sum(0), 1)[:, None]  # 0 if never seen: `known_points`
     whole = [completed(canonical, shape) for shape in shapes]
     noise = 0.0
     if len(shapes) > 1:
