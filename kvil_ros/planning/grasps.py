@@ -20,6 +20,7 @@ from kvil_ros.planning.collision.jaws import Jaws
 
 _VOXEL = 0.003  # metres
 _PATCH = 0.02  # metres of radius that give a place's axes
+_PART = 0.035  # and that give them again. Only so much of a bent handle shows the plane in which it lies
 _PLACES = 500  # that are looked at
 _NEAR_SEEDS, _FAR_SEEDS, _FURTHER_SEEDS = 10, 30, 20  # of those, that are tried
 _FLAT, _FLAT_AROUND = 0.006, 0.025  # metres of depth, within this radius
@@ -208,9 +209,11 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
 
 
 def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
-    """All grasps at a (3,) `place` on the surface in the `tree`, one for each attitude that works."""
+    """All grasps near a (3,) `place` on the surface in the `tree`, one for each attitude that works."""
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
-    for attitude in _attitudes(around[lengths(around) < _PATCH]):
+    inwards = around[lengths(around) < _PATCH].mean(0)  # so that the pads are centred on a bar, and not on its side
+    place, around = place + inwards, around - inwards
+    for attitude in np.concatenate([_attitudes(around[lengths(around) < radius]) for radius in (_PATCH, _PART)]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
         if support and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
             pose = pose_from(attitude, place + attitude @ (middle, 0, tips + jaws.retraction(width)))

@@ -56,6 +56,15 @@ def test_a_bar_that_crosses_the_pads_has_more_support_than_its_end():
     assert min(across[0]) == pytest.approx(JAWS.finger[1]) and min(across[1]) < 0.7 * JAWS.finger[1]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_corner_of_a_noisy_handle_has_a_grasp_that_is_square_to_it(seed):
+    corner, ends = np.zeros(3), [(-0.06, 0, 0), (0, 0, -0.08)]
+    handle = surface_of(Body([rod(corner, end, 0.009, (0, 0, 0)) for end in ends]))
+    grasps = grasps_on(handle + np.random.default_rng(seed).normal(0, 0.001, handle.shape), JAWS, corner, 0.02)
+    diagonal = [one for one in grasps if one.pose[:3, 2] @ (-0.71, 0, -0.71) > 0.9]
+    assert any(abs(one.pose[1, 0]) > np.cos(np.radians(5)) and one.support >= JAWS.finger[1] for one in diagonal)
+
+
 def test_a_track_on_the_gripper_s_body_is_told_from_a_load_between_its_fingers():
     tool = pose_from(rotation_from([0.3, 2.5, 0.4]), (0.5, 0.1, 0.3))
     load = surface_of(Body([block((0, 0, 0), (0.04, 0.08, 0.1), (0, 0, 0))]))
