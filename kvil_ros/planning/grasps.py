@@ -208,12 +208,10 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
     return places[lengths(places - wish).argsort()]
 
 
-def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
-    """All grasps near a (3,) `place` on the surface in the `tree`, one for each attitude that works."""
+def _grasps_at(place: np.ndarray, radius: float, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
+    """All grasps at a (3,) `place`, one for each attitude that suits the surface in the `tree` within that `radius`."""
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
-    inwards = around[lengths(around) < _PATCH].mean(0)  # so that the pads are centred on a bar, and not on its side
-    place, around = place + inwards, around - inwards
-    for attitude in np.concatenate([_attitudes(around[lengths(around) < radius]) for radius in (_PATCH, _PART)]):
+    for attitude in _attitudes(around[lengths(around) < radius]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)
         if support and unsteadiness < _MAX_UNSTEADINESS and width < jaws.opening:
             pose = pose_from(attitude, place + attitude @ (middle, 0, tips + jaws.retraction(width)))
@@ -222,6 +220,12 @@ def _grasps_at(place: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) ->
                 faults = _COST_OF_PLAY * (_PLAYS[0] - (opening - width) / 2) + _COST_OF_UNSTEADINESS * unsteadiness
                 found.append(Grasp(pose, width, opening, support, float(away + faults)))
     return found
+
+
+def _grasps_near(seed: np.ndarray, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
+    """The grasps at a (3,) `seed` on the surface, and those at the middle of the part there, as on a bar's axis."""
+    middle = tree.data[tree.query_ball_point(seed, _PATCH)].mean(0)
+    return _grasps_at(seed, _PATCH, tree, jaws, wish) + _grasps_at(middle, _PART, tree, jaws, wish)
 
 
 def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float = np.inf) -> list[Grasp]:
@@ -237,10 +241,10 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
     if not len(places := _places(tree, wish, farthest)):
         return []
     indices = {*range(min(_NEAR_SEEDS, len(places))), *farthest_points(places, _FAR_SEEDS)}
-    found = {index: _grasps_at(places[index], tree, jaws, wish) for index in indices}
+    found = {index: _grasps_near(places[index], tree, jaws, wish) for index in indices}
     if good := [index for index in found if found[index]]:
         untried = [index for index in KDTree(places[good]).query(places)[0].argsort() if index not in found]
-        found |= {index: _grasps_at(places[index], tree, jaws, wish) for index in untried[:_FURTHER_SEEDS]}
+        found |= {index: _grasps_near(places[index], tree, jaws, wish) for index in untried[:_FURTHER_SEEDS]}
     return _unlike(sorted((grasp for own in found.values() for grasp in own), key=lambda grasp: grasp.cost))
 
 
