@@ -53,6 +53,7 @@ class Replanner:
         if segment.rest is Rest.CORRECTION:
             self.plan = yield from self._correction()
         elif segment.rest is Rest.RETURN:
+            yield from self.measure(self._controller.now)  # a load that has sagged would hit the table on the way back
             self.plan = yield from self._patiently(lambda now: self._recovery(now).returning(sets_down))
         elif segment.rest is Rest.HOME and (home := self._context.home) is not None:
             self.plan = yield from self._patiently(lambda now: self._recovery(now).stepping_back(home))

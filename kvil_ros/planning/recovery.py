@@ -114,11 +114,11 @@ class RecoveryPlanner:
                 yield offset - self._cell.load_heights(there[None], held.grasped)[0] * UP
 
     def _above_the_table(self, trail: Trail) -> Trail:
-        """The trail, with its first pose raised by as much as the load has sagged since it was lifted there."""
+        """The trail, raised where a load that has sagged would pass the table more closely than it was lifted."""
         if (held := self._now.held) is None or self._cell.load is None:
             return trail
         poses = trail.poses.copy()
-        poses[0, 2, 3] += np.clip(_RESTING - self._cell.load_heights(poses[:1], held.grasped)[0], 0.0, LIFTING)
+        poses[:, 2, 3] += np.clip(LIFTING - self._cell.load_heights(poses, held.grasped), 0.0, 2 * LIFTING)
         return replace(trail, poses=poses)
 
     def returning(self, to_set_down: bool) -> TaskPlan:

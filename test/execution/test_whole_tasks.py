@@ -157,6 +157,22 @@ def test_a_load_that_has_turned_in_the_grip_is_put_back_upright(ready):
     assert tilt() < 4
 
 
+@pytest.mark.long
+def test_a_load_that_sags_while_the_arm_waits_does_not_hit_the_table_on_the_way_back(ready):
+    rig = ready("pour", patience=1.0, retries=0)
+    rig.start(skill_of("pour"))
+    trial, look = rig.trial, rig.eyes.look
+    run_into(rig, "carry", 1.5)
+    rig.eyes.look = lambda surveying: ((seen := look(surveying))[0], {"kettle": seen[1]["kettle"]})
+    assert not rig.run_until(lambda: rig.events("fault"))
+    fingers = trial.arm.tool_to_world @ pose_from(None, (0, 0, rig.controller.settings.gripper_reach - 0.02))
+    sagged = [turned(trial.cell.pose_of("kettle"), fingers, np.radians(angle))[-1] for angle in (-20, 20)]
+    lower = min(sagged, key=lambda pose: (pose @ (0, 0, 0.07, 1))[2])
+    joint = trial.cell.model.body("kettle").jntadr[0]
+    trial.cell.data.joint(joint).qpos = *lower[:3, 3], *np.roll(Rotation.from_matrix(lower[:3, :3]).as_quat(), 1)
+    assert rig.run_until() == "lost_perception" and trial.gauge.hardest < 20
+
+
 @pytest.mark.parametrize("sensor, force", [(True, 5.0), (False, 12.0)])
 def test_a_button_is_pressed_with_the_set_force(ready, sensor, force):
     rig = ready("press", sensor=sensor, touch_force=force)
