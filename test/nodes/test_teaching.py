@@ -4,6 +4,8 @@ import json
 import signal
 from contextlib import closing
 from dataclasses import replace
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,9 +20,10 @@ from kvil_ros.documents.executions import load_execution
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.learning.library import Library
 from kvil_ros.recordings.bag_writer import write_bag
+from kvil_ros.recordings.folder_writer import write_frames
 from kvil_ros.ros.clients.replay import Player
-from kvil_ros.ros.nodes.learner.retracking import discover_again
-from kvil_ros.ros.plumbing.messages import points_of
+from kvil_ros.ros.nodes.learner.retracking import discover_again, track_missed
+from kvil_ros.ros.plumbing.messages import observation_of, points_of
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.sim.teacher import demonstrations
 
@@ -149,11 +152,11 @@ def test_with_no_model_recordings_lead_to_a_model_a_skill_and_live_tracking(bags
             player.likes = lambda time: time < start + 0.1
             player.play(0.5)
             probe.wait(lambda: observations and len(observations[-1].objects) == 2)
-            first = {item.name: points_of(item.points) for item in observations[-1].objects}
+            first = observation_of(observations[-1]).points
             player.likes = lambda time: time >= start + 0.1
             played = in_thread(lambda: player.play(0.5))
             probe.wait(lambda: played)
-        last = {item.name: points_of(item.points) for item in observations[-1].objects}
+        last = observation_of(observations[-1]).points
         assert observations[-1].model_id == model.id and set(last) == {"jug", "mug"}
         assert lengths(last["jug"] - first["jug"]).mean() > 0.1 > 20 * lengths(last["mug"] - first["mug"]).mean()
 
@@ -179,6 +182,17 @@ def test_a_new_model_never_orphans_demonstrations_that_have_no_frames(tmp_path, 
     with pytest.raises(kvil.KvilError, match="demonstrations without frames"):
         discover_again(library, "pour", ["kettle", "cup"])
     assert not library.model_of("pour").exists()
+
+
+def test_an_object_that_perception_missed_is_sought_in_the_kept_frames(bags, tmp_path):
+    frames, file = tmp_path / "0001.frames", tmp_path / "0001.npz"
+    frames.mkdir()
+    write_frames(islice(kvil.open_recording(bags[0]), 6), frames)
+    kvil.save_tracks(kvil.track(kvil.open_recording(frames), kvil.load_object_model("demo"), ["cup"]), file)
+    assert track_missed(frames, Path("demo"), ["cup", "hat"]) == []
+    assert list(kvil.load_tracks(file).points) == ["cup"]
+    assert "had missed the kettle" in track_missed(frames, Path("demo"), ["cup", "kettle"])[0]
+    assert set(kvil.load_tracks(file).points) == {"cup", "kettle"}
 
 
 @pytest.mark.long

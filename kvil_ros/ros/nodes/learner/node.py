@@ -174,6 +174,7 @@ class LearnerNode(Node):
             notes += [f"Its frames are in {folder}." for folder in saved]
             raise KvilError(" ".join(["perception saw nothing while recording; try `kvil doctor`.", *notes]))
         try:
+            notes += self._track_missed(path.with_suffix(".frames")) if tracked else []
             return "\n".join([f"Saved {' and '.join(saved)}.", *notes, self._learn(recorded.skill)])
         except KvilError as error:
             raise KvilError(f"saved {' and '.join(saved)}, but cannot learn until it is discarded: {error}") from error
@@ -188,6 +189,14 @@ class LearnerNode(Node):
     def _overrides(self) -> dict[str, Any]:
         defaults = asdict(LearningSettings())
         return {key: value for key, value in asdict(self._settings).items() if value != defaults[key]}
+
+    def _track_missed(self, frames: Path) -> list[str]:
+        """Seek the objects that perception has missed in a demonstration's kept `frames`. Returns what to tell."""
+        if not (frames.exists() and (model := self._parameters_at_start.model)):
+            return []
+        from kvil_ros.ros.nodes.learner import retracking
+
+        return retracking.track_missed(frames, Path(model).expanduser(), self._names)
 
     def _track_frames(self, name: str) -> list[str]:
         """Bring the tracks up to date with the kept frames and the object model. Returns what to tell the user."""

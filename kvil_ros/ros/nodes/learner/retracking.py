@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kvil_ros.common.errors import KvilError
 from kvil_ros.common.files import preview_beside
-from kvil_ros.documents.tracks import load_tracks, same_points, save_tracks
+from kvil_ros.documents.tracks import HAND, load_tracks, same_points, save_tracks
 from kvil_ros.learning.library import Library
 from kvil_ros.perception.discovery.discover import discover, tracked_names
 from kvil_ros.perception.models.model import ObjectModel, load_object_model, save_object_model
@@ -34,6 +34,22 @@ def discover_again(library: Library, skill: str, names: Sequence[str]) -> list[s
     _track_all(folders, model, names)
     save_object_model(model, file)
     return [f"Found the {names[0]} and the {names[1]}. Check {preview_beside(file)}"]
+
+
+def track_missed(folder: Path, model_file: Path, names: Sequence[str]) -> list[str]:
+    """Track a demonstration's frames again if its live tracks lack one of the `names`. Returns what to tell the user.
+
+    On a busy computer, a short demonstration can be over before perception has found its objects.
+    """
+    live = load_tracks(folder.with_suffix(".npz"))
+    missed = [name for name in names if name not in live.points and name != HAND]
+    if not missed or not live.model_id:  # tracks with no model's name are from a user's own tracker
+        return []
+    try:
+        _track_all([folder], load_object_model(model_file), [*live.points, *missed])
+    except KvilError:  # it was not there, and the task may do without
+        return []
+    return [f"Perception had missed the {missed[0]}, so the frames were tracked again."]
 
 
 def track_outdated(library: Library, skill: str, model_file: Path, names: Sequence[str]) -> list[str]:
