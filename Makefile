@@ -8,7 +8,7 @@ FIRST_HALF := test/nodes test/execution
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-paper test-packaging docs
+.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-long-nodes test-long-rest test-paper test-packaging docs
 
 demo: setup
 	$(BIN)/kvil demo pour --whole -o out/demo
@@ -55,7 +55,13 @@ $(INSTALLED): $(INPUTS) | libraries
 
 # Those below are too slow for every run.
 test-long: setup test-libraries
-	OMP_NUM_THREADS=1 $(BIN)/pytest -m long
+	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-long-nodes test-long-rest
+
+test-long-nodes:
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m long test/nodes
+
+test-long-rest:
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m long --ignore=test/nodes
 
 test-packaging: setup
 	$(BIN)/python scripts/check-requirements
