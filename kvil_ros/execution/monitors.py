@@ -17,6 +17,7 @@ from kvil_ros.skill.model import BACK
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
 _MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which observations must agree, since one wrong fit proves nothing
 _SLID = 0.012  # metres
+_RISE = 0.01  # metres by which a fit's error may raise a load
 
 
 class TargetMonitor:
@@ -66,6 +67,14 @@ class TargetMonitor:
             self.is_gone = seen.view.shares(self.expected[np.isfinite(self.expected[:, 0])])[1] > GONE
 
 
+def has_risen(expected: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether a load is seen higher than the gripper holds it. Both are (P, 3) points in the base frame.
+
+    What hangs free slips and turns downwards only. So it is the track that has climbed onto the gripper.
+    """
+    return bool(np.nanmean(seen[:, 2] - expected[:, 2]) > _RISE)
+
+
 class LoadMonitor:
     """Whether the camera shows the load in the gripper. Small slips are passed on to the running plan.
 
@@ -95,7 +104,12 @@ class LoadMonitor:
         if points is None or state is None or points.shape != plan.held.shape or not controller.settings.follow_scene:
             return
         tool = pose_from_quaternion(state[:3], state[3:7])
-        if fingers_hold and (self._is_putting_down() or self._jaws.is_penetrated(tool, points)):
+        if fingers_hold and self._is_putting_down():
+            return
+        hangs_free = not controller.records[controller.stage]["push_reach"]
+        has_climbed = hangs_free and has_risen(transform(tool, plan.held), points)
+        if fingers_hold and (has_climbed or self._jaws.is_penetrated(tool, points)):
+            self._astray_since, self._slid_since, self.slid_for = math.inf, math.inf, 0.0
             return
         has_slid = fingers_hold and self._is_off_the_fingers(points, tool)
         is_sure = observation.confidence[plan.slave] >= controller.settings.min_confidence

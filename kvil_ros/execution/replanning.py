@@ -11,6 +11,7 @@ import numpy as np
 from kvil_ros.control.scene import Observation
 from kvil_ros.documents.tracks import HAND
 from kvil_ros.execution.context import Context
+from kvil_ros.execution.monitors import has_risen
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.steps import FaultError, Remedy, Steps, sleep, wait_for
 from kvil_ros.execution.verification import FALLEN, tilt_between
@@ -151,8 +152,8 @@ class Replanner:
     def _as_it_sits(self, held: Held, points: np.ndarray, tool: np.ndarray) -> Held | None:
         """The load with its pose in the gripper fitted anew, or None if the observation cannot be right.
 
-        A track is taken to be perception's error if it has left the fingers with no other sign of a slip, or if it lies
-        inside the gripper.
+        A track is taken to be perception's error if it lies inside the gripper, or if it has left the fingers or risen
+        with no other sign of a slip.
 
         Args:
             held: The load as it was thought to sit.
@@ -165,6 +166,8 @@ class Replanner:
         fingers = transform(tool, held.in_tool[index])
         gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[index], fingers)
         if gap > _AT_THE_FINGERS or Jaws(self._settings).is_penetrated(tool, points):
+            return None
+        if not self._state.has_slipped and has_risen(transform(tool, held.in_tool), points):
             return None
         move = fit_pose(held.points, points)
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)

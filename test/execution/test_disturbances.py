@@ -1,5 +1,7 @@
 """Tasks that are disturbed, with true sights of the objects. benchmarks/disturbed.py does the same from pixels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support.gripped_tasks import assert_finishes, run_into, shift, skill_of
@@ -64,6 +66,22 @@ def test_an_arm_that_hides_its_own_target_goes_on_slowly_until_it_is_seen_again(
     assert not rig.run_until(lambda: lengths(rig.controller.tool[:2, 3] - lifted_at) > 0.06)
     assert lengths(rig.controller.state[7:10]) < 0.1
     rig.eyes.look = look
+    assert_finishes(rig)
+    assert not rig.events("fault")
+
+
+@pytest.mark.long
+def test_a_track_that_climbs_up_the_gripper_is_no_slip(ready):
+    rig = started(ready, "place")
+    run_into(rig, "carry")
+    look, to_camera = rig.eyes.look, rig.trial.layout.camera_to_world[:3, :3].T
+
+    def climbed(surveying):
+        frame, found = look(surveying)
+        off = to_camera @ (0, 0.07, 0.03) if rig.executor.phase == "carry" else 0  # beside its body, not inside
+        return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + off)}
+
+    rig.eyes.look = climbed
     assert_finishes(rig)
     assert not rig.events("fault")
 
