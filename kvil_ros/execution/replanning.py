@@ -167,7 +167,8 @@ class Replanner:
         gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[index], fingers)
         if gap > _AT_THE_FINGERS or Jaws(self._settings).is_penetrated(tool, points):
             return None
-        if not self._state.has_slipped and has_risen(transform(tool, held.in_tool), points):
+        was_measured = self._lifts > 1  # before that, the closing fingers may have tilted it upwards
+        if was_measured and not self._state.has_slipped and has_risen(transform(tool, held.in_tool), points):
             return None
         move = fit_pose(held.points, points)
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)

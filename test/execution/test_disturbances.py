@@ -87,6 +87,21 @@ def test_a_track_that_climbs_up_the_gripper_is_no_slip(ready):
 
 
 @pytest.mark.long
+def test_a_load_that_is_higher_in_the_grip_after_the_lift_is_measured_so(ready):
+    rig = started(ready, "place")
+    run_into(rig, "lift")
+    before, look, up = rig.executor._state.held.in_tool, rig.eyes.look, rig.trial.layout.camera_to_world[2, :3]
+
+    def higher(surveying):
+        frame, found = look(surveying)
+        return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + 0.015 * up)}
+
+    rig.eyes.look = higher
+    run_into(rig, "carry")
+    assert lengths(rig.executor._state.held.in_tool - before).mean() > 0.01
+
+
+@pytest.mark.long
 def test_a_saucer_that_is_moved_during_the_touch_gets_its_cup(ready):
     rig = started(ready, "place")
     run_into(rig, "touch")
