@@ -64,6 +64,7 @@ _FORGIVING = 4  # times as fast as the time at that limit adds up, it is forgott
 _NEARLY = 1.1  # times the light wrench, at which easing off ends
 _PACING = 10  # 1/s at which a stage's pace follows the one that the arm allows
 _PUSHING = 100.0  # 1/s at which the virtual pose takes up the speed of a push
+_BORNE = 0.01  # of a push's time. Its clock runs only once the force is reached
 _WEIGHING = 1.0  # 1/s at which the weight that is fed forward follows a load that empties
 _PASSING = 10  # times the spin that counts as calm, with which a via-point may be passed
 
@@ -316,8 +317,13 @@ def _accelerations(gains: Record, body: Record, stage: Record, state: np.ndarray
 
 @compiled
 def _pushing(body: Record, stage: Record, linear: Vector) -> Vector:
-    """Hybrid force control: replace a `linear` acceleration's part along the push by what reaches `push_speed`."""
+    """Hybrid force control: replace a `linear` acceleration's part along the push by what reaches `push_speed`.
+
+    A load that is borne sticks to its support. Correcting its place any further would only wind up a sideways force.
+    """
     push = vector(stage.push, 0)
+    if stage.bears and stage.share > _BORNE:
+        linear = times(-_PUSHING, vector(body.velocity, 0))
     stage.strains[:] = 0  # where the surface is, nobody knew
     change = _PUSHING * (stage.push_speed - dot(vector(body.velocity, 0), push))
     return add(minus(linear, along(linear, push)), times(change, push))
