@@ -32,6 +32,19 @@ def hide(rig, name):
     rig.eyes.look = without
 
 
+def misplace(rig, name, metres, only_in=None):
+    """Have an object seen so many metres off, in the world's axes. `only_in` names a phase."""
+    look, offset = rig.eyes.look, rig.trial.layout.camera_to_world[:3, :3].T @ metres
+
+    def misplaced(surveying):
+        frame, found = look(surveying)
+        if only_in in (None, rig.executor.phase):
+            found[name] = replace(found[name], points=found[name].points + offset)
+        return frame, found
+
+    rig.eyes.look = misplaced
+
+
 def test_a_button_that_is_moved_at_the_last_moment_is_pressed_where_it_is_now(ready):
     rig = started(ready, "press")
     run_into(rig, "touch", 1.0)
@@ -74,14 +87,7 @@ def test_an_arm_that_hides_its_own_target_goes_on_slowly_until_it_is_seen_again(
 def test_a_track_that_climbs_up_the_gripper_is_no_slip(ready):
     rig = started(ready, "place")
     run_into(rig, "carry")
-    look, to_camera = rig.eyes.look, rig.trial.layout.camera_to_world[:3, :3].T
-
-    def climbed(surveying):
-        frame, found = look(surveying)
-        off = to_camera @ (0, 0.07, 0.03) if rig.executor.phase == "carry" else 0  # beside its body, not inside
-        return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + off)}
-
-    rig.eyes.look = climbed
+    misplace(rig, "cup", (0, 0.07, 0.03), only_in="carry")  # beside the gripper's body, not inside
     assert_finishes(rig)
     assert not rig.events("fault")
 
@@ -90,13 +96,8 @@ def test_a_track_that_climbs_up_the_gripper_is_no_slip(ready):
 def test_a_load_that_is_higher_in_the_grip_after_the_lift_is_measured_so(ready):
     rig = started(ready, "place")
     run_into(rig, "lift")
-    before, look, up = rig.executor._state.held.in_tool, rig.eyes.look, rig.trial.layout.camera_to_world[2, :3]
-
-    def higher(surveying):
-        frame, found = look(surveying)
-        return frame, found | {"cup": replace(found["cup"], points=found["cup"].points + 0.015 * up)}
-
-    rig.eyes.look = higher
+    before = rig.executor._state.held.in_tool
+    misplace(rig, "cup", (0, 0, 0.015))
     run_into(rig, "carry")
     assert lengths(rig.executor._state.held.in_tool - before).mean() > 0.01
 
