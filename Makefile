@@ -8,7 +8,7 @@ FIRST_HALF := test/nodes test/execution
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-long-nodes test-long-rest test-paper test-packaging docs
+.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-long-nodes test-long-rest test-paper test-packaging test-pythons docs
 
 demo: setup
 	$(BIN)/kvil demo pour --whole -o out/demo
@@ -66,6 +66,11 @@ test-long-rest:
 test-packaging: setup
 	$(BIN)/python scripts/check-requirements
 	scripts/check-packaging
+
+# Those of Humble and Jazzy, one after the other: both would join the same ROS domains.
+test-pythons:
+	scripts/check-python 3.10
+	scripts/check-python 3.12
 
 test-paper: libraries
 	test -x .venv-paper/bin/pip || $(PYTHON) -m venv .venv-paper

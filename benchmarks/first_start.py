@@ -1,4 +1,4 @@
-"""First starts in a row: the simulated cell's nodes with nothing compiled, one core busy, and a goal sent at once.
+"""First starts in a row: the simulated cell's nodes with nothing compiled, every core busy, and a goal sent at once.
 
 The goal goes out as soon as the processes exist, as from a script that launches and executes. It is never sent again.
 """
@@ -22,7 +22,7 @@ BUSY = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: pass"  #
 
 
 def teach(skills: Path) -> None:
-    """From pixels, so that the skill's rows are those of the shipped model."""
+    """From pixels, so that the skill's point indices are those of the shipped model."""
     model, tracks = kvil.load_object_model("demo"), []
     for number, shown in enumerate(demonstrations("pour", 4, 0)):
         write_bag(shown.frames(), skills / f"bag{number}")
@@ -63,16 +63,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=20)
     starts, done = parser.parse_args().starts, 0
-    with tempfile.TemporaryDirectory() as folder, subprocess.Popen([sys.executable, "-c", BUSY]) as busy:
+    with tempfile.TemporaryDirectory() as folder:
+        teach(Path(folder))
+        busy = [subprocess.Popen([sys.executable, "-c", BUSY]) for _ in os.sched_getaffinity(0)]
         try:
-            teach(Path(folder))
             for seed in range(starts):
                 began = time.monotonic()
                 problem = first_start(Path(folder), seed)
                 done += not problem
                 print(f"{seed + 1}: {problem or 'under way'}, in {time.monotonic() - began:.0f} s", flush=True)
         finally:
-            busy.kill()
+            for process in busy:
+                process.kill()
     print(f"{done} of {starts} first goals got under way.")
     return int(done < starts)
 
