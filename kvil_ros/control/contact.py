@@ -233,5 +233,8 @@ class ContactDetector:
         guarding: bool,
         dt: float,
     ) -> tuple[str, str] | None:
-        """Call `feel` with this arm's memory. Returns the cause and the message if the motion must stop."""
+        """Call `feel` for the move `stages[index]`, with this arm's memory. The module explains the other arguments.
+
+        Returns the cause and the message if the motion must stop.
+        """
         return _FAULTS.get(self._feel(gains, *self._own, body, stages, index, state, guarding, dt))

@@ -228,7 +228,10 @@ class Controller:
             raise KvilError("the arm is moving")
 
     def start(self, tool: np.ndarray) -> None:
-        """Begin a goal that was planned from a (4, 4) pose: check the driver if that is due, and wait for a plan."""
+        """Begin a goal: check the driver if that is due, and hold the arm until a plan is given.
+
+        Refuses unless the tool is still at the (4, 4) pose `tool`, from which the goal was planned.
+        """
         self.check_ready()
         if np.abs(self.tool - tool).max() > _MOVED:
             raise KvilError("the arm moved during the dry run")
@@ -295,7 +298,12 @@ class Controller:
         self.body["relaxing"], self.body["stopped_at"] = _RELAXING_TIME, self.state[:7]
 
     def _feel(self, guarding: bool, dt: float) -> bool:
-        """Run the contact detector. Returns whether a contact, or the lack of one, has stopped the arm."""
+        """Run the contact detector. Returns whether a contact, or the lack of one, has stopped the arm.
+
+        Args:
+            guarding: False only lets its filters settle.
+            dt: Seconds since the last step.
+        """
         fault = self.contact_detector and self.contact_detector.fault(
             self._gains, self.body, self.records, self.stage, self.state, guarding, dt
         )
@@ -320,7 +328,15 @@ class Controller:
         return float(durations @ self.records["share"] / durations.sum())
 
     def step(self, now: float) -> np.ndarray | None:
-        """The (6,) wrench at the tool's origin in the base's axes, or None while idle. Valid until the next step."""
+        """One period of the control loop: check the clock and the state, run the control law, and limit its command.
+
+        Args:
+            now: Seconds, on the clock of the state's stamps.
+
+        Returns:
+            The (6,) wrench at the tool's origin in the base's axes, or None while idle. It is valid until the next
+                step.
+        """
         dt, self._now = now - self._now, now
         if self.mode is _IDLE:
             return None
@@ -382,7 +398,7 @@ class Controller:
         self._law_hold(self._gains, self.body, self.state, dt)
 
     def _move(self, dt: float) -> None:
-        """One step along the plan, and the checks that end it: speed, joint limits, a blocked arm, the workspace."""
+        """Go `dt` seconds along the plan. Stop an arm that is too fast, blocked, or at a joint's or workspace limit."""
         settings, state = self.settings, self.states.newest
         if self.contact_detector is not None and self._feel(True, dt):
             return

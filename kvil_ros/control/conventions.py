@@ -67,7 +67,12 @@ def misfit(answers: dict[int, np.ndarray], effect: np.ndarray) -> float:
 def _mistakes(frame: str, state: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """The usual ways to set a driver up wrongly, the likeliest first.
 
-    Each is the advice in words, and the (6, 6) map from the controller's wrench to the one that would then act.
+    Args:
+        frame: One of `WRENCH_FRAMES`, in which the wrench is sent now.
+        state: Begins with the tool's position and xyzw quaternion in the base frame.
+
+    Yields:
+        The advice in words, and the (6, 6) map from the controller's wrench to the one that would then act.
     """
     sent = _as_sent(frame, state)
     for other in WRENCH_FRAMES:

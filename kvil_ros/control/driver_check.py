@@ -78,7 +78,7 @@ class DriverCheck:
         return False
 
     def _motion(self, since: np.ndarray) -> np.ndarray:
-        """(6,): the shift and the turn from an earlier state."""
+        """The tool's (6,) shift in metres and rotation vector since an earlier (13,) state, in the base's axes."""
         turn = turn_between(tuple(since[3:7].tolist()), tuple(self._state[3:7].tolist()))
         return np.array([*(self._state[:3] - since[:3]), *turn])
 
@@ -151,7 +151,11 @@ class DriverCheck:
         return strength, elapsed
 
     def _answer(self, direction: np.ndarray) -> Generator[None, float, np.ndarray]:
-        """The arm's mean (6,) twist during a push, or zero if it stays."""
+        """Push the arm along a (6,) `direction` of force or torque, and then brake it by as much of a push backwards.
+
+        Returns its mean (6,) twist meanwhile, or zero if it has not moved. Each `yield` waits one control step, and
+        gets the seconds that this took.
+        """
         start, self._reported[:] = self._state.copy(), 0
         strength, elapsed = yield from self._push(direction)
         if self._distance(start) < _NOTICEABLE:

@@ -132,7 +132,15 @@ class JointGuard:
         limit_wrench(gains, body, self._last_wrench, self.joints, self.jacobian, dt)
 
     def fault(self, gains: np.ndarray, dt: float) -> tuple[str, str] | None:
-        """The cause and the message, if the motion must stop."""
+        """Check the joints' ranges and speeds, and now and then for a singularity and an elbow that wanders.
+
+        Args:
+            gains: The controller's settings, as an array of one record.
+            dt: Seconds since the last call.
+
+        Returns:
+            The cause and the message if the motion must stop, and else None.
+        """
         verdict, joint = check_joints(gains, self.joints)
         self._elapsed += dt
         if not verdict and self._elapsed > self._POSTURE_PERIOD:

@@ -134,7 +134,11 @@ def _plain(values: ArrayLike) -> np.ndarray:
 
 @compiled
 def _best_turn(before: np.ndarray, after: np.ndarray) -> Quaternion:
-    """The least-squares rotation between finite (P, 3) points, by Horn's method."""
+    """The least-squares rotation from the finite (P, 3) points `before` to those `after`, by Horn's method.
+
+    The quaternion is the eigenvector of the largest eigenvalue of a symmetric 4x4 matrix, which is made from the
+    points' cross-covariance.
+    """
     centre, sums = ZERO, np.zeros((3, 3))
     for point in before:
         centre = add(centre, times(1 / len(before), vector(point, 0)))

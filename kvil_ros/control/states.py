@@ -41,7 +41,12 @@ class ArmStates:
         self._doubted_at, self._doubt = -math.inf, "no arm state has arrived"
 
     def take(self, time: float, state: list[float]) -> Doubt | None:
-        """Keep a state, or say what is wrong with it."""
+        """Keep a state of the arm, or say why it cannot be trusted: it is not finite, or has jumped.
+
+        Args:
+            time: Its stamp, in seconds.
+            state: 13 numbers: the tool's position, xyzw quaternion, linear and angular velocity, in the base frame.
+        """
         size = math.hypot(state[3], state[4], state[5], state[6])
         if not (math.isfinite(sum(state) + time) and abs(size - 1) < _UNIT):
             return "invalid_state", "the arm's state has NaN, infinity or a quaternion that is not of unit length"
@@ -81,7 +86,7 @@ class ArmStates:
         return bool(self._history) and not 0 <= now - self._doubted_at < _TRUST_AFTER
 
     def problem(self, now: float, timeout: float) -> str:
-        """Why a motion cannot start from them, or ""."""
+        """Why a motion cannot start at the time `now`, or "". The newest state may be `timeout` seconds old."""
         if not self.trusted(now):
             return self._doubt
         if (rate := self.rate) and 1 / rate > min(_LONGEST_GAP, timeout):

@@ -246,7 +246,11 @@ class TaskExecutor:
         return lambda: replace(job(), step=at)
 
     def _of_any_heading(self, at: CurrentStep, seen: Observation) -> frozenset[str]:
-        """The objects whose heading is unsure and does not matter. Until the next goal, such doubts are set aside."""
+        """The names of the objects whose heading perception cannot tell, and for which the step `at` needs none.
+
+        Such an object, as a mug that hides its handle, has a low confidence. Until the next goal, that does not count
+        against it.
+        """
         surroundings, self._senses.any_heading = self._senses.surroundings, {}
         if surroundings is None or len(at.skill.sequence) > 1 or HEADING_UNSURE not in seen.confidence.values():
             return frozenset()

@@ -98,7 +98,10 @@ class Gripper:
         self.holds, self._empty_at = False, self.width
 
     def still_holds(self, width: float) -> bool:
-        """Whether a load of so many metres is between the fingers yet, after a stop or a restart."""
+        """Whether a load that was `width` metres wide is still between the fingers, after a stop or a restart.
+
+        The fingers cannot tell a very thin load from none, so such a one is taken to be there.
+        """
         if self._fingers is None:
             return True
         self.holds = _NOTHING < self.width < width + _SAME_LOAD

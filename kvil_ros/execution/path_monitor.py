@@ -109,6 +109,10 @@ class PathMonitor:
         return replace(self._clearance(then, then.seen, move), hides_target=is_hidden)
 
     def _clearance(self, then: Situation, seen: Surroundings, move: int) -> Clearance:
+        """Measure the gaps between the new points of a depth image and the next stretch of the path.
+
+        Arguments are as for `check`. Within `_STOPPING` an obstacle stops the arm, and within `_SLOWING` it slows it.
+        """
         here = np.where(self._moves == move, pose_distances(self._poses, then.tool), np.inf).argmin()
         ahead = self._along - self._along[here]
         soon, later = (ahead >= 0) & (ahead <= _STOPPING), (ahead >= 0) & (ahead <= _SLOWING)

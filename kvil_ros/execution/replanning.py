@@ -118,7 +118,10 @@ class Replanner:
             raise FaultError(fault.cause, fault.message, Remedy.RETRY) from fault
 
     def _look_for(self, names: list[str], since: float) -> Steps:
-        """Wait until a new image shows each object at rest. One that has been moved must be seen with confidence."""
+        """Wait until an image from after the time `since` shows each object at rest, and note where. Or raise a fault.
+
+        One that has been moved must be seen with confidence.
+        """
         context, state, settings = self._context, self._state, self._settings
 
         def missing() -> list[str]:

@@ -28,5 +28,11 @@ class Detection:
 
 
 def wait_after(searches: int, longest: float) -> float:
-    """Seconds until the next search. Searching is slow, so it is done less and less often while it brings nothing."""
+    """Seconds until the next search, by exponential back-off. A search is slow, so one that keeps failing is made
+    rarely.
+
+    Args:
+        searches: How many have been made since the object was lost.
+        longest: Seconds, beyond which the wait does not grow.
+    """
     return min(_FIRST_WAIT * 2.0 ** min(searches, _MOST_DOUBLINGS), longest)

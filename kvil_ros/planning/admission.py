@@ -46,7 +46,10 @@ def beyond_one_arm(skill: Skill, slave: str = "") -> str:
 def steps_to_run(skill: Skill, slave: str, has_gripper: bool) -> Skill:
     """The skill that a goal runs: all of it, or only the step of the object that it names.
 
-    Without a gripper that is driven, that object is in the gripper already, and needs no name if it is the only one.
+    Args:
+        slave: The one object to move, or "" for the whole task.
+        has_gripper: Whether a gripper is driven. Without one, that object is held already, and needs no name if it is
+            the only one.
     """
     if skill.planar:
         raise KvilError("a 2-D skill cannot drive an arm")
@@ -80,7 +83,7 @@ def hand_touches(skill: Skill) -> list[Stage]:
 
 
 def check_skill(skill: Skill, repeats: int, force: bool) -> None:
-    """Refuse a skill that failed its own check, unless forced, or that has no laps to repeat."""
+    """Refuse a skill that failed its own check, unless `force` is set, and `repeats` for one with no laps."""
     check_laps(skill, repeats)
     if skill.doubts and not force:
         raise KvilError(f"it failed its own check; show the task again, or use --force. {skill.doubts[0]}")

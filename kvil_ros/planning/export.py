@@ -55,9 +55,12 @@ def _course_of(path: PathSegment, start: np.ndarray, drop: float) -> np.ndarray:
 def _timed_paths(
     paths: list[PathSegment], tool: np.ndarray, settings: ControlSettings, speed_scale: float, drop: float
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
-    """Time the paths one after the other, each from rest to rest, beginning at the `tool`'s (4, 4) pose.
+    """Time the paths one after the other, each from rest to rest.
 
-    A load is let go `drop` metres above its support.
+    Args:
+        tool: (4, 4), the pose in the base frame at which the first begins.
+        speed_scale: The share of the usual speed.
+        drop: Metres above its support at which a load is let go.
 
     Returns:
         The (T,) seconds, the tool's (T, 4, 4) poses, and the gripper's commands as pairs of seconds and metres.
@@ -88,6 +91,7 @@ def exported(
 
     Args:
         plan: Of one step of a skill.
+        speed_scale: The share of the usual speed.
         links: The arm's kinematics. Without them there are only the tool's poses.
         angles: (N,) radians, of its joints at the plan's start.
     """

@@ -164,7 +164,11 @@ def _close_on(points: np.ndarray, attitude: np.ndarray, finger: np.ndarray) -> t
 
 
 def _attitudes(patch: np.ndarray) -> np.ndarray:
-    """(A, 3, 3) rotations of the gripper that close across a patch where it is narrowest, as fingers settle."""
+    """(A, 3, 3) rotations of the gripper that close across a patch where it is narrowest, as fingers settle.
+
+    The fingers close at right angles to the longest principal axis of the (P, 3) `patch`. For each such direction, the
+    gripper approaches from all round it.
+    """
     longest, second, third = principal_axes(patch)[1]
     angles = np.pi * np.arange(_CLOSINGS) / _CLOSINGS
     closings = np.outer(np.cos(angles), third) + np.outer(np.sin(angles), second)

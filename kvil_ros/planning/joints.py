@@ -66,7 +66,11 @@ class JointMotion:
 
     @property
     def handle(self) -> np.ndarray:
-        """(3,): where the person held the part, or else what stands out most in the direction in which it opens."""
+        """The (3,) place at which to take the part, in the base frame.
+
+        It is where the person held it. If no hand was seen, it is the middle of the points that stand out most in the
+        direction in which the part opens.
+        """
         if (index := self._goal.skill.grip_of(self._goal.slave).row) is not None:
             return self._part[index]
         joint = self._joint

@@ -42,9 +42,13 @@ def plan_in_scene(
     repeats: int = 0,
     home: np.ndarray | None = None,
 ) -> Plan:
-    """From each object's whole (P, 3) points, with the tool in the middle of the slave and in the scene's axes.
+    """The motion of one object with no arm, for a tool that sits in its middle and has the scene's axes.
 
-    A way back ends where the slave began, or there moved by a (4, 4) transform `home`.
+    Args:
+        slave: The name of the object that is moved.
+        objects: By name, each object's whole (P, 3) points.
+        repeats: The laps of a repeated motion, or 0 for as many as were shown.
+        home: (4, 4). A way back ends where the slave began, moved by this transform.
     """
     centre = objects[slave].mean(0)
     tool, held = pose_from(None, centre), objects[slave] - centre
@@ -74,6 +78,7 @@ class TaskMotion:
         self.skipped: list[Step] = []
 
     def __iter__(self) -> Iterator[StepMotion]:
+        """Plan each step that is not done yet, in the scene that the steps before it leave."""
         skill, objects, tolerance = self._skill, self._objects, self._settings.max_residual
         if is_done(skill, objects, tolerance):
             self.skipped += skill.sequence

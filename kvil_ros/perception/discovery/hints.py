@@ -33,6 +33,7 @@ class Hint:
 
 
 def _box_iou(first: np.ndarray, second: np.ndarray) -> float:
+    """Intersection over union of two (2, 2) boxes, each its least and its greatest pixel."""
     shared = (np.minimum(first[1], second[1]) - np.maximum(first[0], second[0])).clip(0).prod()
     return float(shared / max(np.ptp(first, axis=0).prod() + np.ptp(second, axis=0).prod() - shared, 1))
 

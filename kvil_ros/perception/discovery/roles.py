@@ -116,7 +116,10 @@ def _path_of_hand(footage: Footage) -> targets.Path:
 
 
 def _path_of(name: str, region: Region, footage: Footage) -> tuple[targets.Path, int]:
-    """Track a `region` of the first frame, with a model of that one view. Returns what `_first_repetition` does."""
+    """Track a `region` of the first frame through a recording, with a model of that one view.
+
+    Its points are taken into the first frame's camera, and `_first_repetition` cuts them where the task begins again.
+    """
     tracker = Kind(name, region).tracker()
     tracker.begin(name, region)
     steps = with_hidden_frames(tracker, footage.recording, footage.indices)

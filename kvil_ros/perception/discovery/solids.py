@@ -32,6 +32,7 @@ def _pieces(mask: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _grown(mask: np.ndarray) -> np.ndarray:
+    """An (H, W) mask, dilated by the width of its rim."""
     return np.asarray(cv2.dilate(mask.view(np.uint8), _RIM) > 0)
 
 

@@ -52,7 +52,12 @@ def board_pdf() -> bytes:
 
 
 def find_board(color: np.ndarray, camera: Camera) -> BoardView | None:
-    """In an undistorted (H, W, 3) RGB image, if at least half of its corners are seen."""
+    """Detect the ChArUco board, and estimate its pose by planar PnP. None unless half of its corners are seen.
+
+    Args:
+        color: (H, W, 3) RGB, undistorted.
+        camera: That image's intrinsics.
+    """
     board, grey = _board(), cv2.cvtColor(color, cv2.COLOR_RGB2GRAY)
     pixels, ids, *_ = cv2.aruco.CharucoDetector(board).detectBoard(grey)
     if ids is None or len(ids) < _LEAST_CORNERS:

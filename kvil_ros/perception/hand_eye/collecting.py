@@ -14,6 +14,7 @@ _RESTING = 0.5  # seconds, after which the image's delay no longer matters
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Metres between two (4, 4) poses. A turn counts as the arc that it makes at the radius `_LEVER`."""
     between = invert(first) @ second
     return float(lengths(between[:3, 3]) + _LEVER * lengths(rotation_vector_of(between)))
 

@@ -50,9 +50,14 @@ class Solution:
 
 
 def missing_poses(tools: np.ndarray, wanted: int = LEAST_POSES) -> str:
-    """In words, what to add to (N, 4, 4) poses of the tool, or "" if they determine the camera's pose.
+    """In words, which poses to add, or "" if they determine the camera's pose.
 
-    Turns about one axis alone leave the camera's place along that axis open.
+    Turns about one axis alone leave the camera's place along that axis open. So the second singular value of the tool's
+    rotation vectors, about their mean, must be large enough.
+
+    Args:
+        tools: (N, 4, 4), the tool's poses in the base frame so far.
+        wanted: How many poses the user asks for.
     """
     if len(tools) >= LEAST_POSES // 2:
         rotations = tools[:, :3, :3]
@@ -127,7 +132,14 @@ def _is_sound(solution: Solution) -> bool:
 
 
 def solve(samples: Sequence[Sample], on_wrist: bool) -> Solution:
-    """Raises a `KvilError` if the samples are too few, leave the pose open, or contradict each other."""
+    """Hand-eye calibration, with the error on poses that were held out.
+
+    Raises a `KvilError` if the samples are too few, leave the pose open, or contradict each other.
+
+    Args:
+        samples: Each a pose of the tool, and the board as the camera saw it then.
+        on_wrist: Whether the camera is on the arm and the board is fixed, and not the other way round.
+    """
     if advice := missing_poses(np.reshape([sample.tool for sample in samples], (-1, 4, 4))):
         raise KvilError(f"{len(samples)} poses do not determine where the camera is: {advice}")
     if _is_sound(solution := _cross_validated(samples, on_wrist)):

@@ -72,7 +72,12 @@ def _mirrored(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
 
 
 def _with(instance: Instance, points: np.ndarray, normals: np.ndarray, colors: np.ndarray) -> Instance:
-    """The instance with further (N, 3) points, but for those in free space or where the same side is known already."""
+    """The instance with further points, except those in free space, and those where the same side is known already.
+
+    Args:
+        points, normals: (N, 3) metres and unit vectors, in the instance's frame.
+        colors: (N, 3) RGB.
+    """
     gaps, indices = instance.tree.query(points)
     known = (gaps < 0.6 * _near(instance)) & ((instance.normals[indices] * normals).sum(1) > 0)
     new = ~known & ~instance.free_space.holds(points)

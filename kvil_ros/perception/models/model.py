@@ -107,6 +107,7 @@ def _shape_entry(shape: Shape) -> dict[str, Any]:
 
 
 def _instance_entry(instance: Instance) -> dict[str, Any]:
+    """An instance as the file stores it. The key `air` holds its free space."""
     free_space = instance.free_space
     return {
         "points": instance.points.astype(np.float32),
@@ -123,6 +124,7 @@ def _network_entry(network: Network) -> dict[str, Any]:
 
 
 def _to_bytes(model: ObjectModel) -> bytes:
+    """The model's file, in the newest version of the format."""
     content = {
         "shapes": {name: _shape_entry(shape) for name, shape in model.shapes.items()},
         "id": model.id,
@@ -159,6 +161,7 @@ def _shape_from(entry: dict[str, Any]) -> Shape:
 
 
 def _instance_from(entry: dict[str, Any], shape: Shape) -> Instance:
+    """Read what `_instance_entry` wrote, for a category of that `shape`. Refuses arrays that do not fit together."""
     points, normals, tracked = (_vectors(entry[key]) for key in ("points", "normals", "tracked"))
     free_space = FreeSpace(
         entry["air"]["empty"].astype(bool), float(entry["air"]["spacing"]), entry["air"]["pose"].reshape(4, 4)

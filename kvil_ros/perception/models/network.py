@@ -37,7 +37,13 @@ _TAPS = (11, 5, 3, 1)  # the blocks, counted from 1, that are the last of each r
 def _layer(
     inputs: int, outputs: int, kernel: int = 1, stride: int = 1, groups: int = 1, linear: bool = False
 ) -> nn.Sequential:
-    """A convolution with batch normalisation and, unless it is `linear`, a ReLU6."""
+    """A convolution with batch normalisation and, unless it is `linear`, a ReLU6.
+
+    Args:
+        inputs, outputs: Numbers of channels.
+        kernel, stride: Pixels.
+        groups: As in `nn.Conv2d`. With one for each channel, the convolution is depthwise.
+    """
     convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=False)
     return nn.Sequential(
         convolution, nn.BatchNorm2d(outputs, _EPSILON), nn.Identity() if linear else nn.ReLU6(inplace=True)

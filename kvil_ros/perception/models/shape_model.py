@@ -161,7 +161,7 @@ class ShapeModel:
         return replace(self, points=points, modes=modes, tracked=tracked, tracked_modes=tracked_modes, bulges=0)
 
     def unpainted(self) -> "ShapeModel":
-        """With no colour known."""
+        """A copy in which no point has a known colour, so that it is fitted by its shape alone."""
         return replace(self, color_features=np.full_like(self.color_features, np.nan))
 
     def with_colors_spread(self, reach: float) -> "ShapeModel":

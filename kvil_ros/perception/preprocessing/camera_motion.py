@@ -44,6 +44,7 @@ class _Keyframe:
 
     @staticmethod
     def of(frame: Frame, pose: np.ndarray) -> "_Keyframe":
+        """Find Shi-Tomasi corners in a frame, and lift them to the room by its depth and its (4, 4) `pose`."""
         grey, depth = _grey(frame), frame.depth
         # A corner where one thing covers another slides as the camera moves.
         spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))

@@ -68,6 +68,7 @@ class CorrectedRecording(Recording):
         return self._read(range(len(self))[index])  # the source's refusals name the frame already
 
     def _read(self, index: int) -> Frame:
+        """One frame, with its depth paired and shifted, its exposure and pose corrected, and turned upright."""
         index, own = self.indices[index], self.corrections
         partner = min(max(index + own.depth_lag, 0), len(self.source) - 1)
         frames = {number: self._stored(number) for number in sorted({index, partner})}
@@ -106,7 +107,14 @@ def samples_of(recording: Recording) -> dict[int, Frame]:
 
 
 def _with_depth_corrected(recording: Recording, samples: dict[int, Frame]) -> tuple[Corrections, dict[int, Frame]]:
-    """The corrections of depth's time and place, and the samples with them."""
+    """Estimate by how many frames depth lags its colour, and by how many pixels it lies beside that. Warn of both.
+
+    Args:
+        samples: Some of the recording's frames, by their indices.
+
+    Returns:
+        Those two corrections, and the samples with them applied.
+    """
     found, period = Corrections(), float(np.median(np.diff(recording.times)))
     if lag := depth_lag(recording, samples):
         found = replace(found, depth_lag=lag)

@@ -61,9 +61,14 @@ def _color_edges(color: np.ndarray) -> np.ndarray:
 
 
 def _correlation(depth_edges: np.ndarray, color_edges: np.ndarray, scale: float) -> np.ndarray:
-    """The (S, S) sums of colour's edges under depth's, for each shift from -_REACH to _REACH pixels.
+    """Cross-correlate the edges of depth with those of colour, for each shift from -_REACH to _REACH pixels.
 
-    Both are (H, W, 2), along rows and columns. Depth's are first enlarged by `scale` about the image's middle.
+    Args:
+        depth_edges, color_edges: (H, W, 2), the edges along rows and along columns.
+        scale: By which depth's edges are first enlarged about the image's middle.
+
+    Returns:
+        (S, S), with S = 2 _REACH + 1: the sums of colour's edges under those of depth.
     """
     rows, columns, axes = np.nonzero(depth_edges)
     size = np.array(depth_edges.shape[:2])

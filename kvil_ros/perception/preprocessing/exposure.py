@@ -35,7 +35,7 @@ class Exposure:
         return bool(np.log(self.largest_gain) > _DRIFT)
 
     def gains(self, color: np.ndarray) -> np.ndarray:
-        """(3,) factors that give an image the reference's exposure. Ones if it shows another scene.
+        """(3,) factors that give an (H, W, 3) RGB image the reference's exposure. Ones if it shows another scene.
 
         They are the median ratios over a coarse grid, in which what moves is a minority.
         """

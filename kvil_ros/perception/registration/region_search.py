@@ -79,6 +79,7 @@ def _ranked(starts: Sequence[Fit], cloud: SceneCloud) -> list[FitMetrics]:
 
 
 def _angle(first: np.ndarray, second: np.ndarray) -> float:
+    """Radians between two (3, 3) rotations."""
     return float(lengths(rotation_vector_of(first @ second.T)))
 
 
@@ -213,7 +214,13 @@ class RegionSearch:
         return [region for region in regions if size / SIZE_RATIO < region.size < size * SIZE_RATIO]
 
     def _proposed(self, scene: Scene, at: np.ndarray | None) -> list[Region]:
-        """By the pretrained models, the most similar first. A user's loose mask only says where to look."""
+        """The masks that SAM proposes for this kind, with the most similar by DINOv2's descriptors first.
+
+        A mask of the user's own segmenter only limits where they may lie.
+
+        Args:
+            at: (3,) metres in the camera's frame, at which the object is known to be, or None.
+        """
         allowed = self._users_mask(scene) if self._features.binding else np.ones(scene.frame.depth.shape, bool)
         if not allowed.any():
             return []

@@ -5,7 +5,8 @@ is in metres in the camera's frame. These arguments recur:
 
     places, cosines: The model's (P, 3) points, and the (P,) cosines by which they face the camera.
     body: Those places, their normals, those cosines, and their (P, 3) colour features.
-    samples: (N, 3) points of the depth image.
+    color_features: (P, 3), those features alone. They are NaN for a point whose colour is not known.
+    samples, sample_color_features: (N, 3) points of the depth image, and their (N, 3) colour features.
     pixels: The image's (H, W) depth, its (H, W, 3) colour features, and the intrinsics fx, fy, cx, cy.
     planes: (K, 4) normals and offsets of the table and the walls.
     frame: The model's (4, 4) pose, the (3,) pivot of its turns, and its (P, 3, K) deformation modes.

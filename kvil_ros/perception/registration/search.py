@@ -105,7 +105,15 @@ class Search:
         return [places[index] for index in np.argsort(promises)[::-1] if promises[index] > 0]
 
     def _look_into(self, scene: Scene, place: list[FitMetrics], turns: int) -> Find:
-        """Fit finely from one place's rough fits, settle which way round the object is, and give that a confidence."""
+        """Fit finely at one place, settle which way round the object is, and give that a confidence.
+
+        The category's deformable shape and each known instance are fitted by ICP. An instance wins if it fits nearly as
+        well.
+
+        Args:
+            place: The rough fits that came to lie there, the best first.
+            turns: As for `run`.
+        """
         centre, reach = place[0].fit.centre, _REACH * self.category.size
         cloud, window = scene.cloud_around(centre[None], reach, self.density)
 

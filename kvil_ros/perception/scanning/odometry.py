@@ -42,6 +42,7 @@ class Keyframe:
 
 
 def _shrunk(frame: Frame) -> tuple[o3d.t.geometry.RGBDImage, Camera]:
+    """A frame as Open3D's image, `WIDTH` pixels wide, and its intrinsics. Depth is averaged over known pixels only."""
     camera = frame.camera.resized(WIDTH, round(WIDTH * frame.camera.height / frame.camera.width))
     size = (camera.width, camera.height)
     color = cv2.resize(frame.color, size, interpolation=cv2.INTER_AREA)

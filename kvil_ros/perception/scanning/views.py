@@ -59,6 +59,7 @@ class TrainingSet:
 
 
 def _read_scan(path: PathLike, skipped: Counter[str]) -> list[Frame]:
+    """At most `MAX_VIEWS` frames of a scan, with their depth cleaned. Those without any are counted in `skipped`."""
     recording = open_recording(path)
     frames = [recording[i] for i in np.unique(np.linspace(0, len(recording) - 1, MAX_VIEWS).round().astype(int))]
     if frames[0].camera_to_world is None or not frames[0].masks:
@@ -92,6 +93,7 @@ def _fused(frames: list[Frame], name: str) -> Fused:
 
 
 def _fuse_objects(frames: list[Frame], skipped: Counter[str]) -> dict[str, Fused]:
+    """Fuse each masked object's views into one surface, by name. What cannot be used is counted in `skipped`."""
     objects = {}
     for name in frames[0].masks:
         skipped["empty masks"] += sum(not frame.masks[name].any() for frame in frames)

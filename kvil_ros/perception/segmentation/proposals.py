@@ -112,8 +112,10 @@ def similarity(region: Region, appearances: Sequence[Appearance]) -> float:
 
 
 def _is_within(pixel: np.ndarray, box: np.ndarray) -> bool:
+    """Whether a (2,) pixel lies in a (2, 2) box of its least and its greatest pixel."""
     return bool(np.all((box[0] <= pixel) & (pixel <= box[1])))
 
 
 def _is_same(box: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the corners of two (2, 2) boxes are close, for the size of the first."""
     return bool(lengths(box - other.astype(float)).max() < _SAME_BOX * np.linalg.norm(np.ptp(box, axis=0)))

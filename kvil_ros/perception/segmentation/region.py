@@ -124,7 +124,7 @@ class Region:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """(N, 3) metres in the camera's frame, about a thousand. None if it has no depth at all."""
+        """(N, 3) metres in the camera's frame: about a thousand of its pixels. It is empty if they have no depth."""
         step = max(int(np.sqrt(self.area / 1000)), 1)
         return self._picture.camera.cloud(self.depth[self._window], step=step).astype(float)
 

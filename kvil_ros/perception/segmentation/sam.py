@@ -42,6 +42,12 @@ def is_available() -> bool:
 
 @cache
 def _network(side: int, with_memory: bool = False) -> Any:
+    """Load SAM 2.1 for square images.
+
+    Args:
+        side: Their width in pixels.
+        with_memory: Whether to load the model for videos, which carries a mask from one frame to the next.
+    """
     import transformers
 
     transformers.logging.set_verbosity_error()  # the checkpoint also has the memory's weights, which may go unused

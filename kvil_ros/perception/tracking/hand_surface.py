@@ -23,7 +23,12 @@ _ON_THE_SKIN = 0.001  # metres
 
 
 def _shape_model(landmarks: np.ndarray, color_feature: np.ndarray) -> ShapeModel:
-    """Rounded bones through (21, 3) landmarks, in their frame."""
+    """The hand as a rigid model for ICP: points on one capsule for each bone.
+
+    Args:
+        landmarks: (21, 3) metres. The model is in their frame.
+        color_feature: (3,), of the skin.
+    """
     rng, starts = np.random.default_rng(0), landmarks[PARENTS]
     spans = landmarks - starts
     areas = (lengths(spans) + UNDER_SKIN) * UNDER_SKIN

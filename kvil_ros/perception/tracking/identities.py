@@ -42,7 +42,12 @@ class Identities:
         return f"{name}-{self._counts[name]}"
 
     def of_followed(self, name: str, centre: np.ndarray, time: float) -> str:
-        """The id of the object that the tracker follows under a name. To be asked for each frame that shows it."""
+        """The id of the object that the tracker follows under a name. To be asked for each frame that shows it.
+
+        Args:
+            centre: (3,) metres in the base frame.
+            time: The frame's, in seconds.
+        """
         own_id, seen_at = self._followed.get(name, ("", -np.inf))
         if not 0 <= time - seen_at < _STILL_FOLLOWED:
             (own_id,) = self.of_resting(name, [centre])

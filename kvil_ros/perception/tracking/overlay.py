@@ -46,7 +46,7 @@ def draw_overlay(frame: Frame, found: dict[str, Detection]) -> np.ndarray:
 
 @contextmanager
 def _video_writer(path: PathLike, size: tuple[int, int], rate: float) -> Iterator[Callable[[np.ndarray], None]]:
-    """Yields a function that takes RGB images of that width and height."""
+    """Yields a function that takes RGB images of that width and height, `rate` for each second of the video."""
     with replacing(path) as scratch:
         if scratch.suffix.lower() not in (".mp4", ".avi", ".mkv", ".mov"):
             raise KvilError(f"{path}: a video's name must end in .mp4, .avi, .mkv or .mov")

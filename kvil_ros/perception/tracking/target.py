@@ -142,7 +142,11 @@ class Target:
         return self._grasp.hand
 
     def _wants_keyframe(self, time: float) -> bool:
-        """Whether it is in doubt, has moved unchecked, or was lost so lately that it may be near its last place."""
+        """Whether the frame of that `time` should be segmented, to check the track against a mask.
+
+        That is so if the track is in doubt, has moved unchecked, or was lost so lately that the object may be near its
+        last place.
+        """
         if self.track is None or self._keyframes is None:
             return False
         if self.in_view:

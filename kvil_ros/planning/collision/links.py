@@ -207,7 +207,13 @@ class LinkGroup:
         return None
 
     def meets_table(self, frames: np.ndarray, table: np.ndarray, margin: float) -> str:
-        """A link that comes nearer than `margin` to the (4,) plane, or ""."""
+        """The name of a link that comes too near to the table, or "". Bounding spheres rule most links out first.
+
+        Args:
+            frames: (T, N + 1, 4, 4), the poses of the arm's root and joints.
+            table: (4,), the plane's upward normal and its offset, in the same frame.
+            margin: Metres.
+        """
         heights = self._spheres(frames) @ table[:3] + table[3]
         for number in np.flatnonzero((heights < self._radii + margin).any(0)):
             solid = self.solids[number]

@@ -71,9 +71,12 @@ class Reach(Kinematics):
         return self._base_pose @ np.array([np.eye(4), *(placements[joint].homogeneous for joint in self._chain)])
 
     def _arrive(self, target: np.ndarray, angles: np.ndarray, tolerance: float = _TOLERANCE) -> bool:
-        """Iterate the (N,) `angles` in place, until the tool is at a (7,) position and quaternion.
+        """Inverse kinematics by damped least squares. Returns whether the tool has reached the target.
 
-        Returns whether it is.
+        Args:
+            target: (7,), a position in metres and an xyzw quaternion, in the base frame.
+            angles: (N,) radians to begin from. They are changed in place.
+            tolerance: Metres within which the tool has arrived.
         """
         for _ in range(_MOST_STEPS):
             self.state(self._names, angles, self._rest)
