@@ -64,7 +64,7 @@ SIX, SEVEN = Stamped(6, "base_link"), Stamped(7, "base_link")
 
 
 def arm_nodes(preset: str = "generic") -> list[graph.NodeSpec]:
-    """The ideal arm below has no dynamics for the proof of the set-up to find."""
+    """The ideal arm below has no dynamics for the driver check to find."""
     controller, watchdog = graph.nodes("robot", {"side": "arm", "arm": preset})
     return [replace(controller, parameters=controller.parameters | {"prove_setup": False}), watchdog]
 

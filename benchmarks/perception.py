@@ -89,12 +89,12 @@ def functional_weights(model: ObjectModel, name: str) -> np.ndarray:
     return weights / weights.sum()
 
 
-def plain_match(model: ObjectModel, vision: object, name: str, frame: Frame, row: int) -> np.ndarray:
+def plain_match(model: ObjectModel, vision: object, name: str, frame: Frame, index: int) -> np.ndarray:
     """The paper's way: the pixel whose descriptor is nearest to the point's, lifted by its depth."""
     pixels = np.argwhere(vision.masks(frame.color).get(name, frame.depth < 0) & (frame.depth > 0))[:, ::-1]
     if not len(pixels):
         return np.full(3, np.inf)
-    u, v = pixels[vision.match(frame.color, name, pixels)[:, row].argmax()]
+    u, v = pixels[vision.match(frame.color, name, pixels)[:, index].argmax()]
     return frame.camera.lift(np.array([u, v]), frame.depth[v, u])
 
 

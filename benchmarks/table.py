@@ -97,7 +97,7 @@ def try_once(
                 rig.start(skill)
                 break
             except kvil.KvilError as error:
-                if "perception" not in str(error) or trial.time > 3:  # an operator would wait that long for a sight
+                if "perception" not in str(error) or trial.time > 3:  # an operator would wait that long for perception
                     return f"refused: {error}", []
                 rig.run(0.2)
         figures = settle(rig)

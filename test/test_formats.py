@@ -33,7 +33,7 @@ def test_skills(version, run, tmp_path):
 def test_grips_and_touches_are_kept_and_older_skills_have_none():
     old, new = (kvil.load_skill(FIXTURES / f"skill-v{version}.kvil") for version in (2, 3))
     touch = new.goal_of("tool").touch
-    assert (new.grips["tool"].row, touch.kind, touch.direction.tolist()) == (7, "slide", [0, 0, -1])
+    assert (new.grips["tool"].point, touch.kind, touch.direction.tolist()) == (7, "slide", [0, 0, -1])
     assert old.grips == {} and old.goal_of("tool").touch is None and old.grip_of("tool").lets_go
 
 

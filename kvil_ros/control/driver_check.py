@@ -1,4 +1,4 @@
-"""The test of the set-up before the first goal: small pushes along each axis, and then two against the real feedback.
+"""The driver check before the first goal: small pushes along each axis, and then two against the real feedback.
 
 The pushes are made with next to no feedback, since with a wrong frame that is what drives an arm away.
 """

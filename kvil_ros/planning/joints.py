@@ -71,7 +71,7 @@ class JointMotion:
         It is where the person held it. If no hand was seen, it is the middle of the points that stand out most in the
         direction in which the part opens.
         """
-        if (index := self._goal.skill.grip_of(self._goal.slave).row) is not None:
+        if (index := self._goal.skill.grip_of(self._goal.slave).point) is not None:
             return self._part[index]
         joint = self._joint
         twist = _twist(joint, self._stroke.frame, joint.end if joint.opens else joint.start)

@@ -254,7 +254,7 @@ class Taking:
         self._first = _GRASPS_BEFORE_TURNS if self._turns else _FIRST_GRASPS
         points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
         centre = points.mean(0)
-        surface, wish = surfaces[goal.slave], centre if grip.row is None else points[grip.row]
+        surface, wish = surfaces[goal.slave], centre if grip.point is None else points[grip.point]
         if goal.slave in goal.any_heading:
             surface, wish = round_part(surface, cell.scene.surroundings.eye)
         grasps = ranked_grasps(goal, cell, surface, wish)

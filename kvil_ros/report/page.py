@@ -79,7 +79,7 @@ def _motions(skill: Skill) -> Iterator[str]:
 def _agreement(skill: Skill) -> Iterator[str]:
     yield element("h2", "Where the demonstrations agree")
     yield element(
-        "p", "They are aligned on the master. A point with little spread ended in one place every time.", "hint"
+        "p", "They are aligned on the target. A point with little spread ended in one place every time.", "hint"
     )
     for number, (alone, slave, stage, heading) in enumerate(_constrained(skill)):
         yield from (element("h3", heading), plot(stage_figure(alone, slave, stage), f"stage{number}"))

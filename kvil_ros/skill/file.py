@@ -149,12 +149,12 @@ def _read(source: Path | IO[bytes]) -> Skill:
             _upgrade_version_1(content)
         stages = {slave: [_stage(entry) for entry in entries] for slave, entries in content["stages"].items()}
         demonstrations = [_demonstration(entry) for entry in content["demonstrations"]]
-        grips = {slave: Grip(**grip) for slave, grip in content.get("grips", {}).items()}
+        grips = {slave: Grip(grip["row"], grip["lets_go"]) for slave, grip in content.get("grips", {}).items()}
         sequence = [Step(**step) for step in content.get("sequence", [])]
         skill = replace(Skill(**content), stages=stages, demonstrations=demonstrations, grips=grips, sequence=sequence)
         sound = [_is_sound(s, skill.shapes[s.master], skill.shapes[slave]) for slave in stages for s in stages[slave]]
         sound += [_sequence_is_sound(skill)]
-        sound += [grip.row in (None, *range(len(skill.shapes[slave]))) for slave, grip in grips.items()]
+        sound += [grip.point in (None, *range(len(skill.shapes[slave]))) for slave, grip in grips.items()]
         sound += [one.photo.is_sound for one in demonstrations if one.photo is not None]
         if not (demonstrations and stages and all(sound)):
             raise KvilError("damaged: its parts do not fit together")

@@ -97,11 +97,11 @@ class Grip:
     """How the person holds a slave.
 
     Attributes:
-        row: The index of its point that is nearest to the fingers, or None if no hand was seen at it.
+        point: The index of its point that is nearest to the fingers, or None if no hand was seen at it.
         lets_go: Whether it is left to itself at the end.
     """
 
-    row: int | None
+    point: int | None
     lets_go: bool
 
 
@@ -187,16 +187,16 @@ class Movement:
         """(len(time), 4, 4), interpolated."""
         return interpolate(self.time, self.poses, time, self._turns)
 
-    def shape_at(self, time: np.ndarray, rows: PointIndices = slice(None)) -> np.ndarray:
-        """(len(time), rows, 3)."""
-        shape = np.broadcast_to(self.shape[rows], (len(time), *self.shape[rows].shape))
+    def shape_at(self, time: np.ndarray, indices: PointIndices = slice(None)) -> np.ndarray:
+        """(T, I, 3): the points with those indices at the (T,) times, in the object's own frame."""
+        shape = np.broadcast_to(self.shape[indices], (len(time), *self.shape[indices].shape))
         if self.flex is None:
             return shape
-        return shape + self.flex[:, rows][np.interp(time, self.time, np.arange(len(self.time))).round().astype(int)]
+        return shape + self.flex[:, indices][np.interp(time, self.time, np.arange(len(self.time))).round().astype(int)]
 
-    def points_at(self, time: np.ndarray, rows: PointIndices = slice(None)) -> np.ndarray:
-        """(len(time), rows, 3) in the recording's frame."""
-        return transform(self.poses_at(time), self.shape_at(time, rows))
+    def points_at(self, time: np.ndarray, indices: PointIndices = slice(None)) -> np.ndarray:
+        """The same in the recording's frame."""
+        return transform(self.poses_at(time), self.shape_at(time, indices))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from kvil_ros.skill.model import Constraint, Demonstration, Grip, Hold, Movement
 from kvil_ros.skill.posture import Posture
 from kvil_ros.skill.primitive import Primitive
 
-# A key is also the name of its attribute. To rename an attribute, map it to its old key here and in `file.py`.
+# A key is also the name of its attribute, unless `ATTRIBUTES` says otherwise. `file.py` reads them.
 KEYS: dict[type, str] = {
     Skill: "master shapes stages demonstrations left_out advice settings doubts grips sequence",
     Step: "slave first end riders meetings",
@@ -33,12 +33,14 @@ KEYS: dict[type, str] = {
     Movement: "time shape poses flex noise",
     Photo: "jpeg size projection up time",
 }
+ATTRIBUTES = {(Grip, "row"): "point"}
 
 
 def document_of(value: Any) -> Any:
     """A skill, or any part of one, as the nested dicts, lists and arrays that its file holds."""
     if type(value) in KEYS:
-        return {key: document_of(getattr(value, key)) for key in KEYS[type(value)].split()}
+        names = {key: ATTRIBUTES.get((type(value), key), key) for key in KEYS[type(value)].split()}
+        return {key: document_of(getattr(value, name)) for key, name in names.items()}
     if isinstance(value, dict):
         return {key: document_of(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

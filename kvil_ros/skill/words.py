@@ -160,9 +160,9 @@ def stage_steps(skill: Skill, slave: str, stage: Stage) -> Iterator[str]:
 def grip_steps(skill: Skill, slave: str) -> tuple[list[str], list[str]]:
     """What comes before a slave's stages and after them, if a hand was seen at it."""
     grip = skill.grip_of(slave)
-    if grip.row is None:
+    if grip.point is None:
         return [], []
-    return [f"Take hold of {part_name(skill, slave, grip.row)}."], [f"Let go of the {slave}."] * grip.lets_go
+    return [f"Take hold of {part_name(skill, slave, grip.point)}."], [f"Let go of the {slave}."] * grip.lets_go
 
 
 def step_sentence(skill: Skill, step: Step) -> str:

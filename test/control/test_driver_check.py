@@ -37,7 +37,7 @@ def test_a_mistake_is_named_before_the_arm_has_moved_5_mm(true_skill, mistake, a
 
 
 @pytest.mark.parametrize(("preset", "task"), [("generic", "insert"), ("fr3", "press")])
-def test_a_right_set_up_is_proved_within_3_mm_and_only_once(true_skill, preset, task):
+def test_a_right_set_up_is_checked_within_3_mm_and_only_once(true_skill, preset, task):
     rig = rig_of(preset, task, 1)
     controller, start = rig.controller, rig.trial.arm.state()[:3]
     rig.executor.start(rig.executor.planner(true_skill(task))())
@@ -81,7 +81,7 @@ def test_stiff_gains_are_refused_on_a_slow_link(true_skill):
     assert rig.controller.outcome.cause == "refused" and "lower damping" in rig.controller.outcome.message
 
 
-def test_a_stop_during_the_proof_ends_all_feedback_and_keeps_carrying_a_load(true_skill):
+def test_a_stop_during_the_check_ends_all_feedback_and_keeps_carrying_a_load(true_skill):
     rig = rig_of()
     rig.trial.arm.payload_error, height = 0.8, rig.trial.arm.state()[2]
     rig.executor.start(rig.executor.planner(true_skill("pour"))())

@@ -68,8 +68,8 @@ def test_one_shot_stiffness_is_ten_to_two_to_one():
     constraints = skill.stages["tool"][0].constraints
     for settings, weights in (({}, (10, 2, 1)), ({"priority": False}, (1, 1, 1))):
         end = kvil.rollout(skill, bigger(1.3), settings).points["tool"][-1]
-        rows = [constraint.keypoint for constraint in constraints]
-        stretches = end[rows] - (tool()[rows] + SPOT)
+        indices = [constraint.keypoint for constraint in constraints]
+        stretches = end[indices] - (tool()[indices] + SPOT)
         assert lengths(np.average(stretches, 0, weights)) < 0.003 < 0.01 < lengths(stretches).max()
 
 

@@ -1,4 +1,4 @@
-"""Faults that begin after the set-up was proved, in motion and while the arm is held."""
+"""Faults that begin after the driver check, in motion and while the arm is held."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Tasks that are disturbed, with true sights of the objects. benchmarks/disturbed.py does the same from pixels."""
+"""Tasks that are disturbed, with true observations. benchmarks/disturbed.py does the same from pixels."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Whole tasks on the simulated arm, with true sights of the objects and the camera's depth for the surroundings."""
+"""Whole tasks on the simulated arm, with true observations and the camera's depth for the surroundings."""
 
 from dataclasses import replace
 

@@ -21,7 +21,7 @@ def learned(task):
 def test_the_grip_is_where_the_hand_was_and_nothing_is_pressed(task, slave):
     skill, bodies = learned(task)
     grip, body = skill.grips[slave], bodies[slave]
-    assert lengths(body.points[grip.row] - body.marks["grip"]) < 0.035 and grip.lets_go
+    assert lengths(body.points[grip.point] - body.marks["grip"]) < 0.035 and grip.lets_go
     assert [stage.touch for stage in skill.stages[slave] if stage.touch] == []
     assert skill.steps()[0].startswith("Take hold") and skill.steps()[-1] == f"Let go of the {slave}."
 

@@ -16,9 +16,9 @@ POSES = pose_from(rotation_from(np.outer(np.linspace(0, 1, 60), [0.2, 1, 0])), n
 def falling_off(points, rng):
     """A fifth of the points lie 0.1 to 1 m farther along their rays, for a spell each. Some stay there."""
     flags = np.zeros(points.shape[:2], bool)
-    for row in rng.choice(points.shape[1], points.shape[1] // 5, replace=False):
+    for index in rng.choice(points.shape[1], points.shape[1] // 5, replace=False):
         first = rng.integers(1, len(points))
-        flags[first : first + rng.integers(1, len(points)), row] = True
+        flags[first : first + rng.integers(1, len(points)), index] = True
     return points + unit(points) * (flags * rng.uniform(0.1, 1, points.shape[1]))[..., None], flags
 
 

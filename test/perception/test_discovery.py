@@ -86,8 +86,8 @@ def test_a_mask_that_leaves_out_the_spout_does_not_take_it_from_the_model():
 def test_different_cups_share_their_rows(taught):
     cups = [in_truth(shown, tracks, "cup")[0] for shown, tracks in zip(SHOWN, taught[2])]
     rims = [shown.layout.master.marks["rim"] for shown in SHOWN]
-    row = lengths(cups[0] - rims[0]).argmin()
-    assert lengths((cups[1][row] - rims[1]) - (cups[0][row] - rims[0])) < 0.008
+    index = lengths(cups[0] - rims[0]).argmin()
+    assert lengths((cups[1][index] - rims[1]) - (cups[0][index] - rims[0])) < 0.008
 
 
 def test_demonstrated_objects_are_found_in_a_gripper_and_strangers_are_not(taught):

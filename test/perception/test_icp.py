@@ -31,8 +31,8 @@ def board():
 
 def test_a_ray_misses_by_its_distance_from_the_nearest_point_in_the_image():
     places, rays = np.array([[0, 0, 1.0], [0.2, 0, 2.0]]), np.array([[0.002, 0, 1.0], [0.1, 0.03, 1.0]])
-    rows, misses = residuals.ray_misses(places, rays, 0.005)
-    assert rows.tolist() == [0, 1] and misses == pytest.approx([0, 0.055], abs=1e-6)
+    indices, misses = residuals.ray_misses(places, rays, 0.005)
+    assert indices.tolist() == [0, 1] and misses == pytest.approx([0, 0.055], abs=1e-6)
 
 
 def test_a_mask_places_a_thing_of_which_only_a_patch_has_depth(board):

@@ -45,15 +45,15 @@ def pouring():
 
 @pytest.mark.long
 def test_the_objects_are_found_among_clutter_and_a_row_is_one_point_on_every_instance(model, pouring):
-    rows = []
+    indices = []
     for frames, truth in (pouring, clip("press", 1, step=8)):
         tracker = Tracker(model, model.names)
         found = [tracker.update(frame) for frame in frames]
         assert all(set(seen) == set(truth) - {"hand"} for seen in found)
         misses = lengths(np.array([seen["kettle"].points for seen in found]) - truth["kettle"][:, [SPOUT]])
-        rows.append(misses.mean(0).argmin())
-        assert np.median(misses[:, rows[-1]]) < 0.006
-    assert rows[0] == rows[1]
+        indices.append(misses.mean(0).argmin())
+        assert np.median(misses[:, indices[-1]]) < 0.006
+    assert indices[0] == indices[1]
 
 
 def test_a_covered_object_is_unseen_and_then_found_again(model, pouring):

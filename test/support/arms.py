@@ -83,7 +83,7 @@ def turned(rotation):
 
 
 def follow(rig, skill, afterwards=1.0, limit=12.0, each_step=lambda: None):
-    """Run a goal from before its proof. Returns the wrenches with feedback, and how far the tool left the plan."""
+    """Run a goal and its driver check. Returns the wrenches with feedback, and how far the tool left the plan."""
     controller, wrenches, places = rig.controller, [], []
     rig.executor.start(job := rig.executor.planner(skill)())
     end = rig.trial.time + limit

@@ -108,7 +108,7 @@ class Rig:
         return [self.step() for _ in range(round(seconds / STEP))]
 
     def start(self, skill: Skill, speed_scale: float = 1.0) -> None:
-        """Returns when the set-up has been proved, or refused."""
+        """Returns when the driver check has passed or failed."""
         self.executor.start(self.executor.planner(skill, "", speed_scale)())
         while self.controller.checking_driver:
             self.step()

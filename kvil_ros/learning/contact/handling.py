@@ -80,6 +80,6 @@ def with_handling(skill: Skill) -> Skill:
         f"No hand was seen on the {slave}. So a robot takes it near its middle, and "
         f"{'lets go of it, since it ends at rest' if grip.lets_go else 'keeps hold of it at the end'}."
         for slave, grip in grips.items()
-        if grip.row is None and all(stage.joint is None for stage in stages[slave])
+        if grip.point is None and all(stage.joint is None for stage in stages[slave])
     ]
     return replace(skill, stages=stages, grips=grips, advice=[*skill.advice, *advice])

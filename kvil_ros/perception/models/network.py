@@ -25,7 +25,7 @@ _BLOCKS = [
 _FROZEN_BLOCKS = 3  # they see the most pixels, and ImageNet's edges and colours serve as they are
 _EPSILON = 1e-3  # of the normalisations, as ImageNet's weights were trained with
 _EDGE_WEIGHT = 3.0  # that an object's pixel has more than the background's,
-_INSIDE_RELIEF = 2.5  # less this away from its edge
+_INSIDE_DISCOUNT = 2.5  # less this away from its edge
 _DIMENSIONS = 16  # of a descriptor
 _EIGHTH = 96  # channels at an eighth of the resolution,
 _QUARTER = 48  # at a quarter,
@@ -84,7 +84,7 @@ class DenseNetwork(nn.Module):
         labels = functional.pixel_unshuffle(categories[:, None], categories.shape[2] // logits.shape[3])
         # Thin parts are few pixels and matter most, so an object's edge weighs more than its inside.
         inside = -functional.max_pool2d(-(labels > 0).all(1, keepdim=True).float(), 3, 1, 1)
-        weights = 1.0 + (labels > 0) * (_EDGE_WEIGHT - _INSIDE_RELIEF * inside)
+        weights = 1.0 + (labels > 0) * (_EDGE_WEIGHT - _INSIDE_DISCOUNT * inside)
         return -(weights * logits.log_softmax(1).gather(1, labels)).sum() / weights.sum()
 
     def similarity(self, descriptors: Tensor, category: int) -> Tensor:

@@ -143,14 +143,14 @@ class RegionSearch:
             return None
         return np.array([[*table.normal, table.offset], [*(shown.up @ shown.rotation), shown.height]])
 
-    def _starts(self, model: ShapeModel, region: Region, hunch: Fit | None) -> list[Fit]:
-        """First guesses in a region: upright at all headings, as it was demonstrated, and as the `hunch` has it."""
-        tried_before = [self._appearances[0].rotation, *([] if hunch is None else [hunch.pose[:3, :3]])]
+    def _starts(self, model: ShapeModel, region: Region, prior: Fit | None) -> list[Fit]:
+        """First guesses in a region: upright at all headings, as it was demonstrated, and as the `prior` has it."""
+        tried_before = [self._appearances[0].rotation, *([] if prior is None else [prior.pose[:3, :3]])]
         return [self._start(model, rotation, region) for rotation in self._rotations(region) + tried_before]
 
-    def _as_known(self, region: Region, cloud: SceneCloud, hunch: Fit | None) -> list[FitMetrics]:
+    def _as_known(self, region: Region, cloud: SceneCloud, prior: Fit | None) -> list[FitMetrics]:
         """Rigid fits of the known instances to a region, the best first: upright, or else at any orientation."""
-        fits = _ranked([fit for _, model in self._instances for fit in self._starts(model, region, hunch)], cloud)
+        fits = _ranked([fit for _, model in self._instances for fit in self._starts(model, region, prior)], cloud)
         if fits[0].coverage < _SETTLED:
             samples, rng = Clutter(cloud.points, cloud.color_features), np.random.default_rng(0)
             poses = [(model, likely_poses(one, cloud.picture, samples, rng)) for one, model in self._instances]
@@ -169,25 +169,25 @@ class RegionSearch:
             return bent
         return replace(bulged, fit=replace(bulged.fit, information=bent.fit.information))
 
-    def fit(self, region: Region, likeness: float, hunch: Fit | None = None, rigid: bool = False) -> Find:
+    def fit(self, region: Region, likeness: float, prior: Fit | None = None, rigid: bool = False) -> Find:
         """The best placement in a region, however poor, with the least deformation that explains it.
 
         Args:
             region: A mask with some depth.
             likeness: Its `similarity`, or 1 if it is known to be of the kind.
-            hunch: A fit whose orientation is tried too.
+            prior: A fit whose orientation is tried too.
             rigid: Whether only the known instances are tried.
         """
         window = window_of(region.frame.camera, region.points.mean(0)[None], max(region.size, self._category.size))
         density = SAMPLES / self._category.area * min(self._category.size / region.size, 1) ** 2
         cloud = replace(SceneCloud.of_region(region, window, density), footing=self._footing(region))
-        known = self._as_known(region, cloud, hunch)
-        usual = self._appearances[0].rotation if hunch is None else hunch.pose[:3, :3]
+        known = self._as_known(region, cloud, prior)
+        usual = self._appearances[0].rotation if prior is None else prior.pose[:3, :3]
         known += _ranked([self._start(known[0].fit.model, usual, region)], known[0].cloud)
         known.sort(key=lambda one: one.misfit)
         bent = []
         if not rigid:
-            bent = _ranked(self._starts(self._category, region, hunch), cloud)
+            bent = _ranked(self._starts(self._category, region, prior), cloud)
             bent += _ranked([Fit.guess(self._category, _least_turned(known, usual).fit.pose)], known[0].cloud)
             bent.sort(key=lambda one: one.misfit)
 
@@ -229,12 +229,12 @@ class RegionSearch:
         return _wholes(regions, [self.similarity(region) for region in regions])
 
     def candidates(
-        self, scene: Scene, hunch: Fit | None = None, at: np.ndarray | None = None, most: int = _REGIONS
+        self, scene: Scene, prior: Fit | None = None, at: np.ndarray | None = None, most: int = _REGIONS
     ) -> list[Find]:
         """Fits to the regions that look most like the kind, however poor.
 
         Args:
-            hunch: An earlier fit, whose orientation is tried too.
+            prior: An earlier fit, whose orientation is tried too.
             at: (3,) metres in the camera's frame. Only a region there counts.
             most: How many regions are fitted.
         """
@@ -247,12 +247,12 @@ class RegionSearch:
             if elsewhere or taken or len(tried) == most:
                 continue
             tried.append(region)
-            find = self.fit(region, 1.0 if given else self.similarity(region), hunch)
+            find = self.fit(region, 1.0 if given else self.similarity(region), prior)
             if not given and find.confidence > _HOPELESS and not (find.decided and find.confidence >= SURE):
                 region = from_a_closer_look(region)
-                find = self.fit(region, self.similarity(region), hunch)
+                find = self.fit(region, self.similarity(region), prior)
                 if not find.decided and (whole := with_thin_parts(region)) is not region:
-                    again = self.fit(whole, self.similarity(whole), hunch)
+                    again = self.fit(whole, self.similarity(whole), prior)
                     find = again if again.decided and again.confidence >= min(find.confidence, SURE) else find
             finds.append(find)
         return finds

@@ -141,9 +141,9 @@ class Search:
         confidence = 0.0 if features.binding and appearance.marked < _MARKED else confidence_in_find(best, appearance)
         return Find(best, window, confidence, recognition(best, appearance), verdict.decided)
 
-    def _in_clutter(self, scene: Scene, turns: int, hunch: Fit | None, at: np.ndarray | None, most: int) -> list[Find]:
+    def _in_clutter(self, scene: Scene, turns: int, prior: Fit | None, at: np.ndarray | None, most: int) -> list[Find]:
         """The search without masks, by depth and the trained network. The arguments are those of `run`."""
-        fits = [*filter(None, [hunch]), *self._proposals(scene, turns)]
+        fits = [*filter(None, [prior]), *self._proposals(scene, turns)]
         fits = [fit for fit in fits if at is None or lengths(fit.centre - at) < self.category.size]
         finds: list[Find] = []
         for rank, place in enumerate(self._places(scene, fits)[: most + _SPARE_PLACES]):
@@ -155,20 +155,20 @@ class Search:
         return finds
 
     def run(
-        self, scene: Scene, turns: int, hunch: Fit | None = None, at: np.ndarray | None = None, most: int = _PLACES
+        self, scene: Scene, turns: int, prior: Fit | None = None, at: np.ndarray | None = None, most: int = _PLACES
     ) -> list[Find]:
         """The objects that are to be believed, the likeliest first.
 
         Args:
             turns: Quarter turns after which the trained network sees the image. It may know an object better so.
-            hunch: An earlier fit, which is tried too.
+            prior: An earlier fit, which is tried too.
             at: (3,) metres in the camera's frame. Only an object there counts.
             most: How many places are fitted finely.
         """
-        finds = [] if self.in_regions is None else self.in_regions.candidates(scene, hunch, at, most)
+        finds = [] if self.in_regions is None else self.in_regions.candidates(scene, prior, at, most)
         finds = [find for find in finds if find.confidence >= MIN_CONFIDENCE]
         if not finds and (self.in_regions is None or self._features.matcher is not None):
-            finds = self._in_clutter(scene, turns, hunch, at, most)
+            finds = self._in_clutter(scene, turns, prior, at, most)
         # Of two fits to one thing, the better explains more of it.
         distinct: list[Find] = []
         for find in sorted(finds, key=lambda find: -find.confidence * find.metrics.shape_score):

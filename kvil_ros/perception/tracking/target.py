@@ -69,7 +69,7 @@ class Target:
 
     def __init__(self, name: str, search: Search) -> None:
         self.name, self.category, self._search = name, search.category, search
-        self.track: Track | None = None  # kept while the object is lost, as a hunch
+        self.track: Track | None = None  # kept while the object is lost, as a prior
         self.in_view, self._heading = False, Heading()
         self._searches, self.next_search = 0, -np.inf
         self._searched = -np.inf  # when the whole frame last was
@@ -178,7 +178,7 @@ class Target:
     def search_in(self, scene: Scene) -> Callable[[], Outcome]:
         """The work of a search, which changes nothing that `follow` reads, so that another thread may do it."""
         before, keyframes, time = self._before, self._keyframes, scene.frame.time
-        everywhere = partial(self._search.run, scene, self._searches, self.track.hunch if self.track else None)
+        everywhere = partial(self._search.run, scene, self._searches, self.track.prior if self.track else None)
         if before is None or keyframes is None or self._must_search or not self._wants_keyframe(time):
             return everywhere
         if scene.camera_moved and not self.in_view and time >= self.next_search:
@@ -297,7 +297,7 @@ class Target:
         assert track is not None
         mask[track.window] = track.metrics.mask
         fit = track.fit.at(self._heading.applied_to(track.fit.pose)) if self.category.round else track.fit
-        surface = partial(_surface_of, track.hunch)
+        surface = partial(_surface_of, track.prior)
         refuted = track.unconfirmed or (self._keyframes is not None and self._keyframes.refuted)
         confidence = track.confidence if track.decided else HEADING_UNSURE
         return Detection(fit.tracked, MIN_CONFIDENCE * confidence if refuted else confidence, mask, surface)

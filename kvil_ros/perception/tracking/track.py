@@ -89,7 +89,7 @@ class Track:
             self._flow = FlowStart.of(find.metrics, find.window, frame)
 
     @property
-    def hunch(self) -> Fit:
+    def prior(self) -> Fit:
         """What to try first in a search: its shape as last known, in its last place."""
         return self._pliant.at(self.fit.pose)
 
