@@ -64,6 +64,14 @@ def _miss(stage: Stage, frame: np.ndarray, keypoint: np.ndarray, rises: np.ndarr
     )
 
 
+def _shift_at_support(before: np.ndarray, after: np.ndarray) -> float:
+    """Metres by which those of an object's (P, 3) points have moved that moved least, as where it rests.
+
+    A change of height counts as little as in `_miss`: the track of a shaft whose end is hidden can slide along it.
+    """
+    return float(min(np.nanpercentile(lengths(after + rise * UP - before), _AT_THE_SUPPORT) for rise in _SETTLING))
+
+
 def _depth_shows(view: DepthView | None, points: np.ndarray) -> bool | None:
     """Whether there is something at an object's (P, 3) points, or None if that place is hidden."""
     if view is None:
@@ -130,8 +138,7 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
         return Verdict("missed", f"the {slave} has tipped by {np.degrees(tilt):.0f} degrees", errors)
     miss, limit = _miss(stage, frame, keypoints[0], _SETTLING), goal.settings.max_residual + stage.constraints[0].spread
     # What was let go in its place may then lean or swing about its support, which the demonstrations need not show.
-    has_stayed = np.nanpercentile(lengths(points[slave] - state.left), _AT_THE_SUPPORT) < limit
-    if has_stayed:
+    if _shift_at_support(state.left, points[slave]) < limit:
         miss = min(miss, _miss(stage, frame, state.left[stage.constraints[0].keypoint], _SETTLING))
     if miss > limit:
         return Verdict("missed", f"the {slave} is {1000 * miss:.0f} mm from its place at the {stage.master}", errors)
