@@ -35,10 +35,15 @@ class Gauge:
 
     def __init__(self, cell: Cell, load: str) -> None:
         self._model, self._data = cell.model, cell.data
-        self._roots, self._ours = cell.model.body_rootid[cell.model.geom_bodyid], np.zeros(cell.model.nbody, bool)
-        self._ours[[cell.model.body(name).rootid[0] for name in ("tool", load) if name != HAND]] = True
-        self._peaks, self.load, self.counts_load = np.zeros(cell.model.nbody), load, True
-        self._load_root = None if load == HAND else cell.model.body(load).rootid[0]
+        self._roots, self._peaks = cell.model.body_rootid[cell.model.geom_bodyid], np.zeros(cell.model.nbody)
+        self.counts_load = True
+        self.set_load(load)
+
+    def set_load(self, name: str) -> None:
+        """Say which object the arm works with. With `hand`, there is none."""
+        self.load, self._ours = name, np.zeros(self._model.nbody, bool)
+        self._ours[self._model.body("tool").rootid[0]] = True
+        self._load_root = None if name == HAND else self._model.body(name).rootid[0]
 
     def measure(self) -> None:
         """Take in the contacts of the step that was just solved."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kvil_ros.documents.tracks import HAND
-from kvil_ros.geometry.rigid import invert, look_at, pose_from, rotation_from, transform
+from kvil_ros.geometry.rigid import look_at, pose_from, rotation_from, transform
 from kvil_ros.sim.cell import scatter, standing
 from kvil_ros.sim.hand import hand
 from kvil_ros.sim.objects import OBJECTS, TABLEWARE, stick
@@ -134,15 +134,3 @@ def on_table(task: Task, rng: np.random.Generator, slave: Body | None = None, ap
         clutter=scatter(rng, 5, centre, busy),
         fixtures=rests(layout.bodies, layout.poses),
     )
-
-
-def in_rows(task: Task, pairs: int, rng: np.random.Generator) -> Layout:
-    """So many masters stand in a row before the arm, and as many slaves in another, nearer to the camera."""
-    placed = {}
-    for name, distance in ((task.master, 0.44), (task.slave, 0.66)):
-        for number, side in enumerate(0.24 * (np.arange(pairs) - (pairs - 1) / 2), 1):
-            x, y = (distance, side) + rng.uniform(-0.015, 0.015, 2)
-            placed[f"{name} {number}"] = prop(name, rng), standing(x, y, np.pi / 2 + rng.uniform(-0.5, 0.5))
-    (master, to_world), (slave, start) = placed.pop(f"{task.master} 1"), placed.pop(f"{task.slave} 1")
-    camera = camera_facing(np.array([0.55, 0, 0.05]), rng.uniform(-0.1, 0.1), rng.uniform(0.75, 0.85), 0.9)
-    return Layout(task, master, slave, to_world, invert(to_world) @ start, camera, [], extras=placed)

@@ -12,7 +12,7 @@ from kvil_ros.sim.cell import Cell
 from kvil_ros.sim.franka_hand import FrankaHand, arm_with_hand
 from kvil_ros.sim.gauge import Gauge
 from kvil_ros.sim.hand import hand
-from kvil_ros.sim.layout import Layout, in_rows, on_table, stream
+from kvil_ros.sim.layout import Layout, on_table, stream
 from kvil_ros.sim.objects import bottle
 from kvil_ros.sim.parts import turn
 from kvil_ros.sim.robotiq import Robotiq, arm_with_gripper
@@ -127,8 +127,12 @@ class TableTrial(Trial):
         self.arm.step(self.gauge.measure)
         self._steps += 1
         if self._steps % _WATCH_PERIOD == 0:
-            self.judge.watch()
-            self.gauge.counts_load = not self.may_drop or self.judge.is_gripped(self.gauge.load)
+            self.watch()
+
+    def watch(self) -> None:
+        """Let the judge and the gauge take note of the scene, a hundred times a second."""
+        self.judge.watch()
+        self.gauge.counts_load = not self.may_drop or self.judge.is_gripped(self.gauge.load)
 
     def sensed_force(self) -> np.ndarray:
         """(3,) newtons in the tool's axes, as the sensor in the flange reports them."""
@@ -155,7 +159,6 @@ def prepared_trial(
     contents: float = 0.0,
     small_table: bool = False,
     robot: str = "ur5e",
-    pairs: int = 1,
 ) -> TableTrial:
     """New objects side by side before the arm, on their stands. See `TableTrial` for the other arguments.
 
@@ -165,12 +168,9 @@ def prepared_trial(
         with_props: Whether a bottle and a hand wait outside the cell, for `disturbances`.
         apart: Whether the objects leave room for a bottle between them.
         small_table: Whether the table ends just beyond the objects.
-        pairs: How many objects of each kind there are.
     """
     task, rng = TASKS[task_name], stream("whole trial", task_name, seed)
     layout = on_table(task, rng, apart=_ROOM_FOR_A_BOTTLE if obstacle or apart else 0.0)
-    if pairs > 1:
-        layout = in_rows(task, pairs, rng)
     if small_table:
         layout = _with_edges(layout)
     shift, tilt = unit(rng.normal(size=(2, 3))) * np.array(miscalibration)[:, None]

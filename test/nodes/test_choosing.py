@@ -1,41 +1,28 @@
 """Listing, choosing, planning and starting through the nodes, and the examples that do so."""
 
-import json
 import re
-import subprocess
-import sys
-from contextlib import contextmanager
+from contextlib import closing
+from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pytest
-from std_srvs.srv import Trigger
 from support.gripped_tasks import teach
-from support.ros import finish, kvil_process, running, specs
+from support.ros import finish, kvil_process
+from support.tidying import EXAMPLES, clear_table, example, teach_chores, untidy_table
 from trajectory_msgs.msg import JointTrajectory
 
 import kvil_ros as kvil
 from kvil_ros import msg
-from kvil_ros.sim.on_table import prepared_trial
+from kvil_ros.perception.models.model import save_object_model
+from kvil_ros.sim.tasks import TASKS
+from kvil_ros.sim.tasks.judge import passed
+from kvil_ros.sim.untidy import UntidyTrial
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
-
-@contextmanager
-def cups_and_saucers(folder, pairs):
+def cups_and_saucers(folder):
     kvil.save_skill(teach("place", 0, count=2), folder / "place.kvil")
-    arguments = {"task": "place", "gripper": "robotiq_2f85", "objects": "saucer,cup", "skills": folder}
-    roles = ["controller", "watchdog", "perception", "learner", "simulator"]
-    own = {"simulator": {"image_rate": 5.0, "pairs": pairs}}
-    with running(folder, specs("sim", roles, own, **arguments), 1200) as (_, probe):
-        probe.wait(lambda: probe.status("perception").count(",") and probe.status("controller") == "idle", 180)
-        yield probe
-
-
-def example(name, *words):
-    command = [sys.executable, EXAMPLES / name, *words]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return untidy_table(folder, "saucer,cup")
 
 
 def where_it_is_left(thing, plan):
@@ -45,8 +32,9 @@ def where_it_is_left(thing, plan):
 
 
 def test_objects_are_listed_and_chosen_and_a_goal_is_planned_started_and_cancelled(tmp_path):
-    truth = {name: points.mean(0) for name, points in prepared_trial("place", 0, pairs=2).true_points().items()}
-    with cups_and_saucers(tmp_path, 2) as probe, kvil.Client(timeout=60) as robot:
+    with closing(UntidyTrial(0)) as trial:
+        truth = {name: own.mean(0) for name, own in trial.true_points().items() if name not in ("roll", "stick")}
+    with cups_and_saucers(tmp_path) as probe, kvil.Client(timeout=60) as robot:
         outcomes, paths = probe.listen(msg.Outcome, "kvil/outcome"), probe.listen(msg.PlannedPath, "kvil/path")
         seen = {one.id: one for one in robot.objects("place")}
         assert list(seen) == ["cup-1", "cup-2", "saucer-1", "saucer-2"]
@@ -79,22 +67,40 @@ def test_objects_are_listed_and_chosen_and_a_goal_is_planned_started_and_cancell
         assert run.wait().cause is kvil.Cause.CANCELLED and run.done
 
 
+def save_with_own_model(task, folder):
+    """The skill, and beside it a model with another id that knows its two objects alone."""
+    whole, names, skill = kvil.load_object_model("demo-whole"), TASKS[task].objects, teach(task, 0)
+    shapes, scans = ({name: own[name] for name in names if name in own} for own in (whole.shapes, whole.scans))
+    save_object_model(replace(whole, id=task, shapes=shapes, scans=scans), folder / f"{task}.objects.kvil")
+    shown = [replace(one, model_id=task) for one in skill.demonstrations]
+    kvil.save_skill(replace(skill, demonstrations=shown), folder / f"{task}.kvil")
+
+
 @pytest.mark.long
-def test_the_example_goes_through_the_cups_and_tells_the_truth(tmp_path):
-    """The arm can hide a saucer for good, so not every cup arrives. The example must then recover, and go on."""
-    with cups_and_saucers(tmp_path, 2) as probe:
-        status, output = finish(example("clear_table.py"), 1000)
-        causes = re.findall(r"^cup-\d to saucer-\d: (\w+):", output, re.M)
-        assert len(causes) == 2 and "done" in causes and "Traceback" not in output, output
-        score = json.loads(probe.call(Trigger, "kvil/sim/score", 10).message)
-    placed = [name for name, (error, _) in score.items() if "not left on" in name and not error]
-    assert len(placed) >= causes.count("done") and (status == 0) == (causes == ["done", "done"])
+def test_each_skill_brings_its_own_objects_and_their_ids_outlast_a_change(tmp_path):
+    for task in ("place", "insert"):
+        save_with_own_model(task, tmp_path)
+    with untidy_table(tmp_path, "", model=""), kvil.Client(timeout=60) as robot:
+        first = {one.id: one.position for one in robot.objects("place")}
+        assert list(first) == ["cup-1", "cup-2", "saucer-1", "saucer-2"]
+        assert [one.id for one in robot.objects("insert")] == ["roll-1", "stick-1"] and robot.plan("insert").feasible
+        again = {one.id: one.position for one in robot.objects("place")}
+        assert list(again) == list(first) and all(np.linalg.norm(again[one] - first[one]) < 0.02 for one in first)
+        assert robot.plan("place", instances=["cup-2", "saucer-1"]).feasible
+
+
+@pytest.mark.long
+def test_the_example_clears_a_table_with_two_skills(tmp_path):
+    teach_chores(tmp_path)
+    status, output, score = clear_table(tmp_path, 0)
+    assert status == 0 and passed(score), (output, score)
+    assert re.findall(r"^(\w+)-\d to (\w+)-\d: done:", output, re.M) == [("cup", "saucer")] * 2 + [("stick", "roll")]
     assert len((EXAMPLES / "clear_table.py").read_text().splitlines()) < 50
 
 
 @pytest.mark.long
 def test_the_example_hands_a_plan_to_a_trajectory_controller(tmp_path):
-    with cups_and_saucers(tmp_path, 1) as probe:
+    with cups_and_saucers(tmp_path) as probe:
         pieces = probe.listen(JointTrajectory, "joint_trajectory_controller/joint_trajectory")
         process = example("send_trajectory.py", "place")
         probe.wait(lambda: process.poll() is not None, 200)

@@ -8,7 +8,7 @@ from typing import Any
 from kvil_ros.common.errors import KvilError, concerning, unknown
 from kvil_ros.common.settings import checked, fields_of, read_yaml
 from kvil_ros.ros.plumbing.config import config_folder
-from kvil_ros.ros.plumbing.parameters import FIXED, NODES, NONE, LearnerParameters
+from kvil_ros.ros.plumbing.parameters import FIXED, LAB_SCENES, NODES, NONE, LearnerParameters
 
 _GRIPPER_SIZES = {f"gripper_{size}" for size in ("opening", "reach", "retraction", "turn", "finger", "body")}
 
@@ -72,7 +72,8 @@ def arguments(file: str) -> dict[str, Argument]:
             "seed": Argument("0", "Chooses the objects, their places and the viewpoint."),
             "scene": Argument(
                 "prepared",
-                "lab: objects lie anywhere, with no shipped model and no known camera pose. board: to calibrate that.",
+                "lab: objects lie anywhere, with no shipped model and no known camera pose. board: to calibrate that. "
+                "untidy: for examples/clear_table.py.",
                 fields_of(NODES["simulator"][0])["scene"].metadata["choices"],
             ),
             "trial": Argument("0", "In the lab: chooses the room, the objects and their places."),
@@ -134,7 +135,7 @@ def _from_arguments(values: dict[str, str]) -> dict[str, dict[str, Any]]:
     for name in ("seed", "trial"):
         if not values.get(name, "0").removeprefix("-").isdecimal():
             raise KvilError(f"{name} must be a whole number, not {values[name]!r}")
-    is_lab = values.get("scene", "prepared") != "prepared"  # whose objects the shipped model does not know
+    is_lab = values.get("scene") in LAB_SCENES  # whose objects the shipped model does not know
     wanted: dict[str, dict[str, Any]] = {
         "perception": {
             "model": "" if is_lab and values["model"] == "demo" else values["model"],

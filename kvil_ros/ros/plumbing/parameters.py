@@ -19,6 +19,7 @@ ARMS = (
     "xarm",
 )
 NONE, FIXED, FRANKA = "none", "fixed", "franka"
+LAB_SCENES = ("lab", "board")  # in which neither the objects nor the camera's pose are known beforehand
 GRIPPER_ACTIONS = ("ParallelGripperCommand", "GripperCommand")  # of control_msgs
 _BASE = "The arm's base, in which objects, poses and wrenches are given."
 _WRENCH = "Where the driver takes geometry_msgs/WrenchStamped."
@@ -171,11 +172,11 @@ class SimulatorParameters:
     )
     scene: str = setting(
         "prepared",
-        "prepared: the objects stand ready. lab: they lie anywhere among clutter. board: for `kvil calibrate fixed`.",
-        choices=("prepared", "lab", "board"),
+        "prepared: the objects stand ready. lab: they lie anywhere among clutter. board: for `kvil calibrate fixed`. "
+        "untidy: two cups and a stick to put away, whatever the task.",
+        choices=("prepared", "lab", "board", "untidy"),
     )
     trial: int = setting(0, "Of a lab's seed: chooses the room, the objects and their places.", 0, 2**31)
-    pairs: int = setting(1, "For the task place in the prepared scene: how many cups and saucers there are.", 1, 3)
     bottle: bool = setting(False, "In the lab, stand a bottle between the two objects.")
     image_rate: float = setting(10.0, "Images a second. 0: no camera.", 0.0, 30.0)
 

@@ -25,7 +25,7 @@ from kvil_ros.ros.nodes.simulator.scenes import trial_of
 from kvil_ros.ros.nodes.simulator.stand_ins import BRING_UPS, SENSOR_TOPIC, StandIn
 from kvil_ros.ros.plumbing.declaring import declare
 from kvil_ros.ros.plumbing.messages import stamp_of, transform_message
-from kvil_ros.ros.plumbing.parameters import NONE, SimulatorParameters
+from kvil_ros.ros.plumbing.parameters import LAB_SCENES, NONE, SimulatorParameters
 from kvil_ros.ros.plumbing.qos import LATCHED
 from kvil_ros.ros.plumbing.wire import Stamped
 from kvil_ros.sim.disturbances import Disturber
@@ -68,7 +68,7 @@ class SimulatorNode(Node):
         self._camera = CameraStandIn(self, trial, parameters.image_rate)
         self._frames = bring_up.base_frame, bring_up.tool_frame
         self._tool_poses = self.create_publisher(TFMessage, "/tf", 100) if parameters.scene == "board" else None
-        if parameters.scene == "prepared":  # in a lab, nobody knows where the camera is
+        if parameters.scene not in LAB_SCENES:  # in a lab, nobody knows where the camera is
             camera = transform_message(bring_up.base_frame, OPTICAL_FRAME, trial.layout.camera_to_world)
             self.create_publisher(TFMessage, "/tf_static", LATCHED).publish(TFMessage(transforms=[camera]))
         self.create_service(Trigger, "kvil/sim/score", self._score)

@@ -9,6 +9,7 @@ from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.on_table import prepared_trial
 from kvil_ros.sim.tasks import PAPER_TASKS, TASKS
 from kvil_ros.sim.trial import Trial
+from kvil_ros.sim.untidy import UntidyTrial
 
 _SQUARE_PIXELS, _TEXTURE = 100, 1024
 
@@ -27,15 +28,13 @@ def _board_trial(parameters: SimulatorParameters, robot: str) -> Trial:
 def trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
     """For the `robot` of that name. Raises a `KvilError` if the parameters do not go together."""
     task, seed = parameters.task, parameters.seed
-    if parameters.pairs > 1 and (task, parameters.scene) != ("place", "prepared"):
-        raise KvilError("pairs is only for the task place, in the prepared scene")
     if parameters.bottle and (parameters.scene != "lab" or len(TASKS[task].objects) < 2):
         raise KvilError("bottle is only for the lab, and for a task with two objects")
     if parameters.scene == "board":
         return _board_trial(parameters, robot)
     if parameters.gripper == NONE:
-        if task not in PAPER_TASKS or parameters.scene == "lab":
-            what = "the lab" if parameters.scene == "lab" else f"the task {task}"
+        if task not in PAPER_TASKS or parameters.scene != "prepared":
+            what = f"the task {task}" if parameters.scene == "prepared" else f"the scene {parameters.scene}"
             raise KvilError(f"{what} needs a gripper: add gripper:=robotiq_2f85")
         set_up = HeldTrial.with_demonstrated_objects if parameters.demonstrated else HeldTrial
         return set_up(task, seed, detailed=True, robot=robot)
@@ -47,4 +46,4 @@ def trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
         from kvil_ros.sim.lab.trials import lab_trial  # here, since its scans take a second to load
 
         return lab_trial(task, seed, parameters.trial, robot, parameters.bottle)
-    return prepared_trial(task, seed, robot=robot, pairs=parameters.pairs)
+    return UntidyTrial(seed, robot) if parameters.scene == "untidy" else prepared_trial(task, seed, robot=robot)
