@@ -4,13 +4,16 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
 from kvil_ros.cli.parser import build_parser
 from kvil_ros.common.errors import KvilError
 
 REFUSED, INTERRUPTED = 2, 130
+_SHARE_THE_TERMINAL = ("demo", "launch", "node", "record")  # with other processes, or with the user's typing
 # The modules that each file in requirements/ brings, beyond the controller's.
 _PARTS = {
     "perception": (
@@ -45,6 +48,17 @@ def _how_to_install(module: str) -> str:
     return "see docs/deployment.md" if part is None else f"pip install -r requirements/{part}.txt"
 
 
+def _run(options: Namespace) -> int | None:
+    """Import the command's module and run it, with a sign of life on the terminal if that takes long."""
+    from kvil_ros.common.progress import busy  # here, so that --help does not pay for it
+
+    with nullcontext() if options.command in _SHARE_THE_TERMINAL else busy(f"kvil {options.command}"):
+        command: Callable[[Namespace], int | None] = getattr(
+            import_module(f"kvil_ros.cli.{options.module}"), options.command
+        )
+        return command(options)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns its exit status: 0, 1 for a failure, or 2 for a refusal."""
     words = list(sys.argv[1:] if arguments is None else arguments)
@@ -60,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        status = getattr(import_module(f"kvil_ros.cli.{options.module}"), options.command)(options)
+        status = _run(options)
     except KvilError as error:
         _say(str(error))
         return REFUSED

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from kvil_ros.common.errors import KvilError
-from kvil_ros.common.progress import share_bar
+from kvil_ros.common.progress import busy, share_bar
 from kvil_ros.ros.clients.client import Client
 from kvil_ros.ros.clients.runs import Result
 from kvil_ros.ros.plumbing.dds import avoid_shared_memory
@@ -42,7 +42,8 @@ def record(options: Namespace) -> None:
             if started:
                 print(client.discard_demonstration(options.skill))
             raise
-        print(client.stop_demonstration())
+        with busy("Learning"):
+            print(client.stop_demonstration())
 
 
 def discard(options: Namespace) -> None:
