@@ -4,11 +4,12 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 INPUTS := setup.py setup.cfg pyproject.toml CMakeLists.txt $(filter-out %docs.txt %paper.txt,$(wildcard requirements/*)) $(wildcard interfaces/*/*/* msg/* srv/* action/* launch/*.py config/*.* config/*/*)
 FIRST_HALF := test/nodes test/execution
+MANUAL := test/nodes/test_manual.py
 
 # The venv has its own ROS, which a sourced system ROS must not shadow.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-long-nodes test-long-rest test-paper test-packaging test-pythons docs
+.PHONY: demo demo-lab test test-nodes test-rest setup lint libraries test-libraries test-long test-long-nodes test-long-rest test-manual test-paper test-packaging test-pythons docs
 
 demo: setup
 	$(BIN)/kvil demo pour --whole -o out/demo
@@ -58,10 +59,13 @@ test-long: setup test-libraries
 	@$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync test-long-nodes test-long-rest
 
 test-long-nodes:
-	OMP_NUM_THREADS=1 $(BIN)/pytest -m long test/nodes
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m long test/nodes --ignore=$(MANUAL)
 
 test-long-rest:
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m long --ignore=test/nodes
+
+test-manual: setup
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(MANUAL)
 
 test-packaging: setup
 	$(BIN)/python scripts/check-requirements

@@ -1,10 +1,9 @@
 """The manual's commands and programs that need no hardware and no running nodes, exactly as they are written."""
 
-import re
 import shlex
-from pathlib import Path
 
 import pytest
+from support.manual import DOCS, blocks
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
@@ -16,16 +15,7 @@ from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.sweeps import sweep
 from kvil_ros.sim.teacher import demonstrations
 
-DOCS = Path(__file__).parents[1] / "docs"
 VIEWS = 12
-
-
-def blocks(page, heading, language):
-    """The code blocks of one section."""
-    section = (DOCS / page).read_text().partition(f"# {heading}\n")[2].partition("\n## ")[0]
-    found = re.findall(rf"```{language}\n(.*?)```", section, re.S)
-    assert found
-    return found
 
 
 @pytest.fixture
