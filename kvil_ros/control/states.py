@@ -21,7 +21,10 @@ Doubt = tuple[str, str]  # a cause and a message
 
 
 def _jump(before: list[float], after: list[float], dt: float) -> Doubt | None:
-    """The cause and the message, if no arm can get from one state to the other in `dt` seconds."""
+    """The cause and the message, if no arm can get from one state to the other in `dt` seconds.
+
+    `before` and `after` begin with the tool's position in metres and its xyzw quaternion.
+    """
     if dt < 0:
         return "clock_jump", f"the arm's stamps went back by {-dt:.3f} s"
     cosine = abs(before[3] * after[3] + before[4] * after[4] + before[5] * after[5] + before[6] * after[6])

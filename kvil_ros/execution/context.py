@@ -114,7 +114,10 @@ class Context:
         return known_points(shape, points) if points is not None and points.shape == shape.shape else None
 
     def wait_for_points(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:
-        """Wait up to `perception_timeout` for `points_of` to give a confident answer. None if it does not."""
+        """Wait for an image from after the time `since` that shows the object `name` with confidence.
+
+        Returns its (P, 3) points in the base frame, or None after `perception_timeout`.
+        """
         patience = self.controller.settings.perception_timeout
         yield from wait_for(self.controller, lambda: self.points_of(name, since) is not None, patience)
         return self.points_of(name, since)

@@ -88,7 +88,11 @@ class MotionRun:
             self._checking = self._context.worker.submit(self._path.check, then, controller.stage)
 
     def run(self) -> Steps:
-        """Watch the motion until its plan has ended. Raises a fault if a monitor or the controller stops it."""
+        """Watch the motion until its plan has ended. It yields once for each update of the executor.
+
+        Each update keeps the task's state current, and slows the arm to the least speed that three monitors allow:
+        those of the load, the target and the path ahead. It raises a fault if a monitor or the controller stops the arm.
+        """
         controller = self._controller
         while not controller.waiting:
             self._keep_up()

@@ -200,7 +200,14 @@ def check_put_back(goal: Admitted, state: TaskState, points: np.ndarray | None, 
 def check_set_down(
     name: str, places: list[np.ndarray], points: np.ndarray | None, view: DepthView | None, tolerance: float
 ) -> Verdict:
-    """The verdict of a recovery: the object must stand upright where it was let go. Arguments as `_check_standing`."""
+    """The verdict of a recovery: the object `name` must stand upright where it was let go.
+
+    Args:
+        places: Its (P, 3) points as it was let go, and upright as it stood.
+        points: Its (P, 3) points in a new image, or None if it is not tracked there.
+        view: That image's depth, which then decides.
+        tolerance: Metres by which it may be off.
+    """
     if verdict := _check_standing(name, places, points, view, tolerance):
         return verdict
     is_tracked = points is not None and not np.isnan(displacement(places[-1], points))

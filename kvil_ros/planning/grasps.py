@@ -213,7 +213,14 @@ def _places(tree: KDTree, wish: np.ndarray, farthest: float) -> np.ndarray:
 
 
 def _grasps_at(place: np.ndarray, radius: float, tree: KDTree, jaws: Jaws, wish: np.ndarray) -> list[Grasp]:
-    """All grasps at a (3,) `place`, one for each attitude that suits the surface in the `tree` within that `radius`."""
+    """The antipodal grasps at one place, one for each attitude of the fingers that suits the surface there.
+
+    Args:
+        place: (3,) metres, on the object's surface.
+        radius: Metres round it, in which the surface suggests the attitudes.
+        tree: Of the whole surface's points.
+        wish: (3,), where the person held the object. A grasp costs more the farther it is from there.
+    """
     around, found = tree.data[tree.query_ball_point(place, jaws.opening)] - place, []
     for attitude in _attitudes(around[lengths(around) < radius]):
         middle, tips, width, support, unsteadiness = _close_on(around, attitude, jaws.finger)

@@ -40,7 +40,10 @@ _TILTS, _ROLLS = (0.0, 0.45), np.radians([0, 45, -45, 90, -90])  # radians, of f
 
 
 def pinching(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stage: Stage) -> Iterator[Option]:
-    """The options to take hold of a stage's target where the hand pinched it, and to pull as the hand did."""
+    """The options to take hold of a stage's target where the hand pinched it, and to pull as the hand did.
+
+    `surfaces` has each object's (M, 3) points in the base frame, by name.
+    """
     assert stage.touch is not None
     frame = observed_frame(goal, stage)
     place, direction = transform(frame, stage.touch.place), frame[:3, :3] @ stage.touch.direction
@@ -96,7 +99,10 @@ def _press(goal: Admitted, cell: Cell, surface: np.ndarray, stage: Stage, attitu
 
 
 def pressing(goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], stages: list[Stage]) -> Iterator[Option]:
-    """The options to press at each of the `stages` in turn, with the fingers rolled and tilted in several ways."""
+    """The options to press at each of the `stages` in turn, with the fingers rolled and tilted in several ways.
+
+    `surfaces` has each object's (M, 3) points in the base frame, by name.
+    """
     for tilt, roll in product(_TILTS, _ROLLS):
         for axis in np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])[: 4 if tilt else 1]:
             attitude, paths = rotation_from(tilt * axis) @ rotation_from([0, 0, roll]), list[PathSegment]()

@@ -144,7 +144,10 @@ class RecoveryPlanner:
             return plan
 
     def _elsewhere(self, held: Held, stands: np.ndarray) -> TaskPlan | None:
-        """A plan that takes the load above the nearest free place on the table, or None if none can be reached."""
+        """A plan that takes the load above the nearest free place on the table, or None if none can be reached.
+
+        `stands` is the tool's (4, 4) pose with which the load would stand in its old place.
+        """
         now = self._now
         for _, offset in zip(range(_SPOTS), self._other_places(held, stands)):
             hovers = shifted(stands, offset + LIFTING * UP)
@@ -198,7 +201,10 @@ class RecoveryPlanner:
         return self._plan([seated, *rest], held)
 
     def _seat(self, held: Held, stands: np.ndarray, lowering: Motion) -> Seat:
-        """How low the tool must get for the load to stand, and by how much the `lowering` misses its old place."""
+        """How low the tool must get for the load to stand, and by how much the `lowering` misses its old place.
+
+        `stands` is the tool's (4, 4) pose with which the load would stand there.
+        """
         cell, trail = self._cell, self._now.trail
         # The load may have turned about the fingers unseen, and then touches sooner.
         hinge = stands @ cell.jaws.placement @ cell.jaws.middle

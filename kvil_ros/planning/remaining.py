@@ -44,7 +44,11 @@ def _only_moves(stages: list[Stage]) -> bool:
 
 
 def is_done(skill: Skill, objects: Objects, tolerance: float) -> bool:
-    """Whether a scene is as a task of several steps leaves it, like a drawer that is shut with the toy in it."""
+    """Whether a scene is as a task of several steps leaves it, like a drawer that is shut with the toy in it.
+
+    Each moved object must be within `tolerance` metres of its last goal. A task that pours or presses never counts as
+    done, since the scene does not show that.
+    """
     steps = {step.slave: skill.stages_of(step) for step in skill.sequence}  # the last of each slave
     places_something = any(stage.joint is None for own in steps.values() for stage in own)
     return (

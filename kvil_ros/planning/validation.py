@@ -195,7 +195,10 @@ class TrajectoryValidator:
         return needs
 
     def _clearances(self, path: PathSegment, load_needs: np.ndarray) -> Clearances:
-        """The clearances that the gripper and the load must keep on one path, from the obstacles and from the table."""
+        """The clearances that the gripper and the load must keep on one path, from the obstacles and from the table.
+
+        `load_needs` has the metres that the load must keep from each of the obstacles' points.
+        """
         cell = self._cell
         needs = np.minimum(cell.usual_needs(path.meets), cell.gaps_at_start - SLACK)
         if _has_moved(path):

@@ -89,7 +89,11 @@ def _stands_on(points: np.ndarray, plane: Plane) -> bool:
 
 
 def _votes(frame: Frame) -> np.ndarray:
-    """(4,): for each number of quarter turns, the sizes in pixels of the things on planes that it would make level."""
+    """(4,) votes that the image must be turned by 0, 1, 2 or 3 quarter turns to be upright.
+
+    Things stand on tables and floors, and not on walls. So each plane votes for the turn that would make it level, by
+    the sizes in pixels of the things that stand on it. A thing that the image's border cuts off does not count.
+    """
     planes, picture, votes = Backdrop().planes_in(frame), Picture.of(frame), np.zeros(4)
     labels = cluster_labels(picture, off_planes(picture, planes))
     cut_off = {*labels[[0, -1]].ravel(), *labels[:, [0, -1]].ravel()}

@@ -27,7 +27,15 @@ class Identities:
         self._counts: Counter[str] = Counter()
 
     def of_resting(self, name: str, centres: list[np.ndarray], without: str = "") -> list[str]:
-        """The ids of objects of one kind at those places, none of which is the one `without`."""
+        """The ids of objects that are not followed, by the Hungarian method on their distances to the known places.
+
+        One that is near no known place gets a new id. The places are remembered for the next call.
+
+        Args:
+            name: Their kind, such as cup.
+            centres: (3,) metres in the base frame, one for each object.
+            without: The id of the one of that kind that is followed, which none of these can be.
+        """
         known = [own_id for own_id, one in self._known.items() if one.name == name and own_id != without]
         places = np.reshape([self._known[own_id].centre for own_id in known], (-1, 3))
         distances = lengths(np.reshape(centres, (-1, 1, 3)) - places)
