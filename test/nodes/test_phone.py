@@ -4,7 +4,7 @@ import os
 from unittest.mock import patch
 
 import pytest
-from support.recorders import Z_UP_TO_ARKIT, held_in_the_hand, lidar, write_record3d, write_stray_scanner
+from support.recorders import held_in_the_hand, lidar, to_arkit, write_record3d, write_stray_scanner
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
@@ -27,7 +27,7 @@ def test_a_skill_from_swaying_phones_with_coarse_depth_runs_on_the_cells_camera(
     skill = kvil.load_skill(tmp_path / "pour.kvil")
     keypoint = skill.stages["kettle"][-1].constraints[0].keypoint
     for shown, learned in zip(all_shown, skill.demonstrations):  # with the same kettle, any point of it might pour
-        spout = transform(Z_UP_TO_ARKIT @ shown.poses[-1], shown.layout.slave.marks["spout"])
+        spout = transform(to_arkit(shown.time)[-1] @ shown.poses[-1], shown.layout.slave.marks["spout"])
         assert lengths(learned.movements["kettle"].points_at(shown.time[-1:])[0, keypoint] - spout) < 0.025
     assert not skill.doubts
 

@@ -50,11 +50,15 @@ def as_it_is(frame):
     return frame.depth, np.full(frame.depth.shape, 2, np.uint8)
 
 
+def to_arkit(times):
+    """(T, 4, 4), from the simulator's world to ARKit's, which drifts by 2 mm a second."""
+    return pose_from(None, np.outer(times, [0.0012, 0.001, -0.0012])) @ Z_UP_TO_ARKIT
+
+
 def held_in_the_hand(demonstration):
-    """Its frames from a swaying camera, with poses in ARKit's world that drift by 2 mm a second."""
+    """Its frames from a swaying camera, with poses in ARKit's world."""
     cameras = swaying(demonstration)
-    drift = pose_from(None, np.outer(demonstration.time, [0.0012, 0.001, -0.0012]))
-    poses = drift @ Z_UP_TO_ARKIT @ cameras
+    poses = to_arkit(demonstration.time) @ cameras
     return [replace(frame, camera_to_world=pose) for frame, pose in zip(demonstration.frames(cameras), poses)]
 
 
