@@ -60,6 +60,7 @@ def replay(options: Namespace) -> None:
             client.start_demonstration(options.teach)
             try:
                 player.play(options.rate)
+                player.wait_until_received()
             except BaseException:
                 client.discard_demonstration(options.teach)
                 raise

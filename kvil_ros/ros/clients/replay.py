@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from rclpy.duration import Duration
 from rclpy.publisher import Publisher
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
@@ -108,6 +109,11 @@ class Player:
         tracked = self._connection.node.count_publishers(self._observations.topic_name)
         self._connection.spin_until(lambda: not tracked or self._lap_ended, _TRACKING_WAIT)
         self._connection.spin_until(lambda: False, 0.3)
+
+    def wait_until_received(self) -> None:
+        """Wait until every subscriber has acknowledged the images. The learner may lack some that perception has."""
+        for topic in (self._topics.color, self._topics.depth):
+            self._publishers[topic].wait_for_all_acked(Duration(seconds=_TRACKING_WAIT))
 
     def close(self) -> None:
         """Leave the graph."""
