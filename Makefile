@@ -49,6 +49,7 @@ test-libraries: | libraries
 $(INSTALLED): $(INPUTS) | libraries
 	@echo "==> Installing Python packages into $(VENV) and generating the ROS interfaces (a few minutes, once)"
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check 'pip>=23.2'  # an older one can resolve for hours
 	scripts/install-torch $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	$(BIN)/python scripts/precompile
