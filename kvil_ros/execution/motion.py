@@ -91,7 +91,7 @@ class MotionRun:
         """Watch the motion until its plan has ended. It yields once for each update of the executor.
 
         Each update keeps the task's state current, and slows the arm to the least speed that three monitors allow:
-        those of the load, the target and the path ahead. It raises a fault if a monitor or the controller stops the arm.
+        those of the load, the target and the path ahead. A monitor, or the controller, can stop it with a fault.
         """
         controller = self._controller
         while not controller.waiting:
