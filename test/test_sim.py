@@ -1,4 +1,7 @@
+import subprocess
+import sys
 from contextlib import closing
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -36,3 +39,9 @@ def test_every_third_trial_has_the_demonstrated_objects():
     shown = lab_demonstrations("place", 0)[0].layout.slave.points
     same = [np.array_equal(trial_layout("place", 0, number).slave.points, shown) for number in range(4)]
     assert same == [True, False, False, True]
+
+
+@pytest.mark.skipif(find_spec("triton") is None, reason="only the CUDA build of torch brings triton")
+def test_triton_can_be_imported_after_an_image_was_rendered():
+    program = "from kvil_ros.sim.in_gripper import HeldTrial; HeldTrial('pour', 0).capture(0.0); import triton"
+    assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 0

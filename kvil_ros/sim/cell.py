@@ -1,6 +1,8 @@
 """A table with objects on it, and an RGB-D camera. The world frame is the arm's base, with z up from the table."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import cv2
@@ -80,6 +82,13 @@ def _cast_shadows(spec: mujoco.MjSpec) -> None:
     spec.visual.quality.shadowsize, spec.visual.map.shadowclip = 1024, 0.9
 
 
+def _new_renderer(model: mujoco.MjModel) -> mujoco.Renderer:
+    # Torch's CUDA build imports triton, whose LLVM crashes the process if Mesa's own has been loaded before it.
+    with suppress(ImportError):
+        import_module("triton")
+    return mujoco.Renderer(model, CAMERA.height, CAMERA.width)
+
+
 class Cell:
     """`bodies` are moved by `place`. `spec` is a MuJoCo model to build on, such as the arm's.
 
@@ -122,7 +131,7 @@ class Cell:
 
     def capture(self, camera_to_world: np.ndarray, time: float) -> Frame:
         """A noisy frame from an optical frame's pose. It carries no truth: no pose and no masks."""
-        self._renderer = self._renderer or mujoco.Renderer(self.model, CAMERA.height, CAMERA.width)
+        self._renderer = self._renderer or _new_renderer(self.model)
         camera = self.model.camera("camera")
         camera.pos, camera.quat = camera_to_world[:3, 3], wxyz(camera_to_world[:3, :3] * (1, -1, -1))
         mujoco.mj_kinematics(self.model, self.data)
