@@ -6,7 +6,7 @@ import resource
 import subprocess
 import sys
 import zipfile
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from support import synthetic
 import kvil_ros as kvil
 from kvil_ros.common.archive import pack_document
 from kvil_ros.skill.file import FORMAT, VERSION, skill_to_bytes
+from kvil_ros.skill.schema import document_of
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +75,8 @@ def test_a_claimed_size_is_checked_before_allocating(tmp_path, refusal):
 
 def test_files_that_are_no_skill(tmp_path, refusal, skill, shown):
     (tmp_path / "pickle").write_bytes(pickle.dumps({"a": 1}))
-    (tmp_path / "newer").write_bytes(pack_document(FORMAT, VERSION + 1, asdict(skill)))
-    content = asdict(skill)
+    (tmp_path / "newer").write_bytes(pack_document(FORMAT, VERSION + 1, document_of(skill)))
+    content = document_of(skill)
     content["stages"]["tool"][0]["constraints"][0]["keypoint"] = 300
     (tmp_path / "unsound").write_bytes(pack_document(FORMAT, VERSION, content))
     kvil.save_tracks(shown[0], tmp_path / "tracks")
