@@ -1,6 +1,7 @@
 """Perception and the doctor beside camera drivers of several kinds."""
 
 import os
+import signal
 import subprocess
 import sys
 from contextlib import closing, contextmanager
@@ -46,20 +47,25 @@ def test_full_size_images_from_a_wrist_camera_arrive_in_the_base_frame(tmp_path,
     with (
         running(
             tmp_path, specs("robot", ["perception"], model="demo", objects="cup,kettle", camera="azure_kinect")
-        ) as (_, probe),
+        ) as (runner, probe),
         driver(delivery),
     ):
         seen, overlays = probe.listen(msg.Observation, "kvil/observation"), probe.listen(Image, "kvil/overlay")
         clouds, snapshots = probe.listen(PointCloud2, "kvil/cloud"), probe.listen(CompressedImage, "kvil/snapshot")
-        probe.wait(lambda: len(seen) > 60 and overlays and clouds and snapshots)
+        probe.wait(lambda: len(seen) > 30)
+        runner.processes["perception"].send_signal(signal.SIGSTOP)  # so that it falls behind on any computer
+        probe.pause(1.0)
+        runner.processes["perception"].send_signal(signal.SIGCONT)
+        before = len(seen)
+        probe.wait(lambda: len(seen) > before + 30 and overlays and clouds and snapshots)
     assert decode_color(snapshots[-1]).shape == (480, 640, 3) and len(snapshots) < len(overlays)
     assert clouds[-1].header.frame_id == overlays[-1].header.frame_id and 10_000 < clouds[-1].width <= 40_000
     assert (overlays[-1].width, overlays[-1].height) == (640, 480) and seen[-1].header.frame_id == "base_link"
     truth = HeldTrial("pour", 0).true_points()["cup"].mean(0)
     for observation in map(observation_of, seen[-10:]):
         assert lengths(observation.points["cup"].mean(0) - truth - camera_driver.sway(observation.time)) < 0.012
-    # The camera is faster than perception can be. With a queue, every frame would be answered, ever later.
-    assert np.diff([observation_of(message).time for message in seen]).max() > 1.5 / camera_driver.RATE
+    # With a queue, every frame that it has missed would be answered, and late.
+    assert np.diff([observation_of(message).time for message in seen]).max() > 0.5
 
 
 @pytest.mark.long
