@@ -23,6 +23,7 @@ from kvil_ros.sim.hand import hand
 from kvil_ros.sim.in_gripper import HeldTrial
 from kvil_ros.sim.layout import instance, stream
 from kvil_ros.sim.teacher import demonstrations
+from kvil_ros.sim.untidy import UntidyTrial
 
 SPOUT = 239  # among the simulator's points
 
@@ -291,3 +292,11 @@ def test_the_manuals_own_segmenter_works(model, pouring, tmp_path):
     names = {}
     exec(example.replace('"recording"', repr(str(tmp_path))).replace('"objects.kvil"', '"demo"'), names)
     assert lengths(names["tracks"].points["cup"].mean(1) - pouring[1]["cup"][0].mean(0)).max() < 0.015
+
+
+def test_a_roll_is_not_listed_as_a_cup_although_nobody_asks_for_rolls():
+    tracker = Tracker(kvil.load_object_model("demo-whole"), ["saucer", "cup"])
+    with closing(UntidyTrial(0)) as trial:
+        for number in range(4):
+            tracker.update(frame := trial.capture(0.2 * number))
+            assert {name: len(finds) for name, finds in tracker.others(frame).items()} == {"saucer": 1, "cup": 1}

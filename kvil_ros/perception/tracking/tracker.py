@@ -44,6 +44,16 @@ def _compile(model: ShapeModel) -> None:
     FitMetrics.of(refined(fit, cloud, np.ones(1)), cloud).painted()
 
 
+def _is_another(name: str, find: Find, frame: Frame, masks: dict[str, np.ndarray]) -> bool:
+    """Whether the segmenter's (H, W) `masks` give most of a find's pixels to another category, and not to its own.
+
+    Shape alone takes a paper roll for a cup that hides its handle. Rolls need not be among what is sought.
+    """
+    rows, columns, _ = frame.camera.pixels_of(find.metrics.explained[0])
+    claims = {category for category, mask in masks.items() if mask[rows, columns].mean() > 0.5}
+    return bool(claims) and name not in claims
+
+
 class Tracker:
     """One object for each of `names`, which may include the hand. By default, everything that the model knows.
 
@@ -72,7 +82,7 @@ class Tracker:
         objects = [name for name in self.names if name != HAND and name not in model.tables]
         vision = model.vision(self.names)
         self._segmenter = segmenter or vision
-        self._targets = {}
+        self._targets, self._scanned = {}, model.scanned
         for name in objects:
             own_matcher = (matcher or vision) if name in model.scanned else None
             features = FeatureMatcher(name, model.shapes[name], self._segmenter, own_matcher, segmenter is not None)
@@ -114,6 +124,9 @@ class Tracker:
         scene, listed = self._scene(frame), list[tuple[str, Find]]()
         followed = [one.track.metrics for one in self._targets.values() if one.in_view and one.track is not None]
         finds = [(name, find) for name, target in self._targets.items() for find in target.others(scene)]
+        if any(name in self._scanned for name, _ in finds):
+            masks = self._segmenter.masks(frame.color)
+            finds = [pair for pair in finds if pair[0] not in self._scanned or not _is_another(*pair, frame, masks)]
         for name, find in sorted(finds, key=lambda pair: -pair[1].merit):
             if not any(find.is_part_of(better) for better in [*followed, *(other.metrics for _, other in listed)]):
                 listed.append((name, find))
