@@ -1,4 +1,4 @@
-"""First starts in a row: the simulated cell's nodes with nothing compiled, every core busy, and a goal sent at once.
+"""First starts in a row: the simulated cell's nodes with nothing compiled, the cores busy, and a goal sent at once.
 
 The goal goes out as soon as the processes exist, as from a script that launches and executes. It is never sent again.
 """
@@ -62,10 +62,12 @@ def first_start(skills: Path, seed: int) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=20)
-    starts, done = parser.parse_args().starts, 0
+    parser.add_argument("--busy", type=int, default=len(os.sched_getaffinity(0)), help="cores; default: all")
+    options = parser.parse_args()
+    starts, done = options.starts, 0
     with tempfile.TemporaryDirectory() as folder:
         teach(Path(folder))
-        busy = [subprocess.Popen([sys.executable, "-c", BUSY]) for _ in os.sched_getaffinity(0)]
+        busy = [subprocess.Popen([sys.executable, "-c", BUSY]) for _ in range(options.busy)]
         try:
             for seed in range(starts):
                 began = time.monotonic()
