@@ -51,6 +51,8 @@ HOVER = 0.07  # metres before a grasp or a press, and after letting go
 _TURNING_COST = 0.02  # metres from the wished place that a square radian from the tool's present attitude is worth
 # The same for a grasp's twist and for its square. The square keeps it away from 0.2, at which a load begins to creep.
 _TWISTING_COSTS = 0.3, 3.0
+# The same for each try of a grasp. The 25 best grasps on a stick lie within it, and so take turns.
+_TRYING_COST = 0.02
 _RUBBING = 0.5  # the coefficient of friction that is assumed for a slide
 MOST_GRASPS, _GRASPS_A_ROUND = 120, 3  # that are tried at most, and with one variant before the next has its turn
 _FIRST_GRASPS, _GRASPS_A_LEAN = 30, 3  # that are tried before leans, and with each
@@ -307,14 +309,37 @@ class Taking:
         def can_take(index: int) -> bool:
             return can_begin(_taking(*self._grasps[index], self._goal, self._cell))
 
-        count = min(len(self._grasps), MOST_GRASPS)
-        untried = {variant: filter(can_take, range(count)) for variant in self._turns}
-        untried[AS_SHOWN] = filter(can_take, range(self._first, count))
-        while untried:
-            for variant in list(untried):
-                indices = list(islice(untried[variant], _GRASPS_A_ROUND))
-                for index in indices:
-                    if not rules_out(variant):
-                        yield from self._options(variant, [self._grasps[index]])
-                if not indices or rules_out(variant):
-                    del untried[variant]
+        costs = [_whole_cost(grasp) for _, grasp in self._grasps[:MOST_GRASPS]]
+        untried = {variant: list(range(len(costs))) for variant in self._turns}
+        untried[AS_SHOWN] = list(range(self._first, len(costs)))
+        for variant, index in search_order(untried, costs, can_take, rules_out):
+            yield from self._options(variant, [self._grasps[index]])
+
+
+def search_order(
+    untried: dict[Variant, list[int]],
+    costs: list[float],
+    can_take: Callable[[int], bool],
+    rules_out: Callable[[Variant], bool],
+) -> Iterator[tuple[Variant, int]]:
+    """Best-first search over pairs of a variant and a grasp. The variants take turns, each with its cheapest grasps.
+
+    A grasp costs more with each try. One that is out of the arm's reach with one variant mostly is with the others too,
+    and would else use up the search.
+
+    Args:
+        untried: For each variant, the indices of the grasps to try it with. It is emptied.
+        costs: Of each grasp, in metres. They are raised in place.
+        can_take: Whether the arm can take the object with the grasp of that index.
+        rules_out: Whether a variant has proved hopeless with any grasp.
+    """
+    while untried:
+        for variant, left in list(untried.items()):
+            indices = list(islice(filter(can_take, sorted(left, key=costs.__getitem__)), _GRASPS_A_ROUND))
+            for index in indices:
+                if not rules_out(variant):
+                    yield variant, index
+                    left.remove(index)
+                    costs[index] += 0.0 if rules_out(variant) else _TRYING_COST
+            if not indices or rules_out(variant):
+                del untried[variant]
