@@ -18,6 +18,7 @@ from kvil_ros.skill.primitive import Primitive
 
 # From the strongest to the weakest, with the dimension of each one's manifold.
 TYPES = {"p2p": 0, "p2l": 1, "p2c": 1, "p2P": 2, "p2S": 2}
+CURVED = ("p2c", "p2S")  # whose manifolds are principal curves and surfaces; the others are flat
 # The slave turns about a keypoint between an ARRIVAL and its goal, and from a goal until its DEPARTURE.
 ROLES = VIA, ARRIVAL, GOAL, DEPARTURE, BACK = "via", "arrival", "goal", "departure", "back"
 PIVOT, LEVEL = "pivot", "level"

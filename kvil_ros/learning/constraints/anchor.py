@@ -11,7 +11,7 @@ from kvil_ros.learning.constraints.principal import (
     quadratic_miss,
 )
 from kvil_ros.skill.manifold import Manifold
-from kvil_ros.skill.model import TYPES
+from kvil_ros.skill.model import CURVED, TYPES
 
 # A frame or a point that is 50 mm farther from the contact must have 1 mm less spread.
 _NEARNESS = 0.02
@@ -81,7 +81,7 @@ def _curved(moment: Moment, kind: str, tolerance: float) -> tuple[int, Finding] 
 def find_anchor(moment: Moment, tolerance: float) -> tuple[int, Finding] | None:
     """The local frame's index and the first constraint, whose spread is within `tolerance` metres, if any is."""
     for kind in moment.types():
-        found = (_curved if kind in ("p2c", "p2S") else _flat)(moment, kind, tolerance)
+        found = (_curved if kind in CURVED else _flat)(moment, kind, tolerance)
         if found is not None:
             return found
     return None

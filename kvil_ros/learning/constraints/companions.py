@@ -18,7 +18,7 @@ from kvil_ros.learning.constraints.principal import (
 )
 from kvil_ros.learning.constraints.search import scatter_of
 from kvil_ros.skill.manifold import Manifold
-from kvil_ros.skill.model import TYPES
+from kvil_ros.skill.model import CURVED, TYPES
 
 _CLUSTER = 0.15  # of the slave's size
 _MAX_CANDIDATES = 400
@@ -62,7 +62,7 @@ class Companions:
 
     def _find(self, kind: str, chosen: list[Finding]) -> Iterator[Finding]:
         """Credible constraints of one type, the best first."""
-        moment, dimension, curved = self._moment, TYPES[kind], kind in ("p2c", "p2S")
+        moment, dimension, curved = self._moment, TYPES[kind], kind in CURVED
         spare, levers = moment.spare(dimension, curved), self._levers(chosen)
         pivot = chosen[0].type == "p2p"
         if not (self._steady or spare > CONCLUSIVE) or (spare < 1 and not pivot):
@@ -110,7 +110,7 @@ class Companions:
             deviation = (positions @ self._posture.axis).std(0, ddof=1)
             return deviation, (deviation <= tolerance) & (moment.extent(scatter, 1) >= tolerance)
         wide = moment.extent(scatter, dimension) >= tolerance
-        if kind in ("p2c", "p2S"):
+        if kind in CURVED:
             deviation = quadratic_miss(positions.swapaxes(0, 1), dimension)
             return deviation, wide & (deviation <= 2 * tolerance)
         deviation = np.sqrt(scatter[dimension] / max(len(moment) - dimension - 1, 1))
@@ -122,7 +122,7 @@ class Companions:
     def _manifold(self, kind: str, positions: np.ndarray) -> Manifold:
         if kind == "p2P" and self._hinged:
             return Manifold.flat(positions.mean(0), np.linalg.svd(self._posture.axis[None])[2][1:])
-        return (principal_manifold if kind in ("p2c", "p2S") else flat_manifold)(positions, TYPES[kind])
+        return (principal_manifold if kind in CURVED else flat_manifold)(positions, TYPES[kind])
 
     def _representatives(self, indices: np.ndarray, spread: np.ndarray) -> list[int]:
         """Agglomerative clusters on the object, each by its point of least spread."""
