@@ -17,7 +17,7 @@ from kvil_ros.common.errors import KvilError
 from kvil_ros.control.controller import Controller, Mode
 from kvil_ros.execution.gripper import GRIPPING_SPEED, MOVING_FORCE
 from kvil_ros.planning.collision.gripper_shape import GripperShape
-from kvil_ros.ros.plumbing.parameters import ControllerParameters
+from kvil_ros.ros.plumbing.parameters import FRANKA, GRIPPER_ACTIONS, ControllerParameters
 from kvil_ros.ros.plumbing.qos import SHARED, as_in_cdr, polled, take_newest_with
 
 # Seconds for which the fingers must stay within so many metres, to have settled. A Robotiq at its slowest goes 5 mm in
@@ -181,3 +181,7 @@ class FrankaGripper(GripperLink):
 
     def _failure_in(self, response: Any) -> str:
         return "" if response.result.success else f"the gripper failed: {response.result.error or 'it gave no reason'}"
+
+
+# For each value of the parameter `gripper` that is driven:
+LINKS: dict[str, type[GripperLink]] = {**dict.fromkeys(GRIPPER_ACTIONS, ControlGripper), FRANKA: FrankaGripper}

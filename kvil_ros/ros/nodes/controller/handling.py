@@ -18,9 +18,9 @@ from kvil_ros.execution.executor import TaskExecutor
 from kvil_ros.planning.collision.cell import compile_cell
 from kvil_ros.planning.collision.gripper_shape import measure_gripper
 from kvil_ros.planning.collision.links import Links
-from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper, GripperLink
+from kvil_ros.ros.nodes.controller.grippers import LINKS, GripperLink
 from kvil_ros.ros.plumbing.messages import surroundings_of, survey_of
-from kvil_ros.ros.plumbing.parameters import FIXED, FRANKA, ControllerParameters
+from kvil_ros.ros.plumbing.parameters import FIXED, ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED, polled, take
 
 _SURVEYS_SILENCE = 1.0  # seconds
@@ -35,9 +35,7 @@ class Handling:
         self._parameters, self._controller = parameters, controller
         self._gripper: GripperLink | None = None
         if parameters.gripper != FIXED:
-            self._gripper = (FrankaGripper if parameters.gripper == FRANKA else ControlGripper)(
-                node, parameters, controller
-            )
+            self._gripper = LINKS[parameters.gripper](node, parameters, controller)
         compile_cell()
         for module in ("path_monitor", "replanning"):  # now, since an import would stall the loop
             import_module(f"kvil_ros.execution.{module}")
