@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 from support.manual import DOCS, blocks
+from support.recorders import held_in_the_hand, lidar, write_record3d
 
 import kvil_ros as kvil
 from kvil_ros.geometry.fit import lengths
@@ -40,6 +41,25 @@ def test_the_report_of_the_last_execution(follow, tmp_path):
     (tmp_path / "runs/2025-03-04T05-06-07.089_cup_blocked.run").write_bytes(record)
     follow(blocks("troubleshooting.md", "After a failure", "sh")[0].replace("~/.ros/kvil/", ""))  # no shell, no home
     assert "cup: blocked" in (tmp_path / "run.html").read_text()
+
+
+def test_printing_the_calibration_board(follow, tmp_path):
+    follow(blocks("first-day.md", "Calibrate the camera", "sh")[0].splitlines()[0])  # the other lines need nodes
+    assert (tmp_path / "board.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.long
+def test_inspecting_a_phones_take(follow, tmp_path):
+    write_record3d(tmp_path / "take1.r3d", held_in_the_hand(demonstrations("pour", 1, 0)[0]), lidar)
+    assert follow(blocks("recording.md", "A good take", "sh")[0]).startswith("take:        looks usable")
+
+
+@pytest.mark.long
+def test_learning_with_no_names_as_the_readme_does(follow, tmp_path):
+    for number, shown in enumerate(demonstrations("pour", 3, 0), 1):
+        write_bag(shown.frames(), tmp_path / f"demo{number}")
+    assert "is at one point" in follow(blocks("../README.md", "With your own objects and arm", "sh")[0])
+    assert not kvil.load_skill("pour.kvil").summary()["doubts"] and (tmp_path / "pour.objects.preview.png").exists()
 
 
 @pytest.mark.long
