@@ -2,14 +2,12 @@
 
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
+from support.manual import EXAMPLES
 
 import kvil_ros as kvil
 from kvil_ros.sim.teacher import demonstrations
-
-EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def test_a_skill_is_learned_from_the_poses_of_another_tracker(tmp_path, monkeypatch, capsys):

@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from support.gripped_tasks import teach
+from support.manual import EXAMPLES
 from support.ros import finish, kvil_process
-from support.tidying import EXAMPLES, clear_table, example, teach_chores, untidy_table
+from support.tidying import clear_table, example, teach_chores, untidy_table
 from trajectory_msgs.msg import JointTrajectory
 
 import kvil_ros as kvil

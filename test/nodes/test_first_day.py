@@ -1,7 +1,6 @@
 """The commands of docs/first-day.md that need no hardware, on the simulated cell and on a rendered board."""
 
 import re
-import shlex
 import subprocess
 import sys
 from contextlib import closing
@@ -13,6 +12,7 @@ from sensor_msgs.msg import JointState
 from std_srvs.srv import Trigger
 from support.boards import session
 from support.gripped_tasks import teach
+from support.manual import DOCS, blocks, commands
 from support.ros import Probe, finish, kvil_process, running, specs
 from tf2_msgs.msg import TFMessage
 
@@ -25,15 +25,14 @@ from kvil_ros.ros.clients.driver_checks import force_problems, joint_state_probl
 from kvil_ros.ros.plumbing.qos import ALL_LATCHED
 
 TEST = Path(__file__).parents[1]
-PAGE = (TEST.parent / "docs/first-day.md").read_text()
+PAGE = (DOCS / "first-day.md").read_text()
 REHEARSALS = [
     dict(word.split(":=") for word in line.split()) for line in re.findall(r"^kvil launch sim (.*)", PAGE, re.M)
 ]
 
 
 def commands_under(heading):
-    section = PAGE.partition(f"## {heading}\n")[2].partition("\n## ")[0]
-    return [shlex.split(line, comments=True) for line in re.findall(r"^kvil (.*)", section, re.M)]
+    return [words for block in blocks("first-day.md", heading, "sh") for words in commands(block)]
 
 
 @pytest.mark.long
@@ -45,9 +44,8 @@ def test_the_checks_the_first_task_and_the_way_home(tmp_path, arguments):
         probe.wait(lambda: probe.status("perception").count(",") and probe.status("controller") == "idle", 180)
         said = {}
         for words in commands_under("Check everything") + commands_under("The first task"):
-            if words[0] != "record":  # nobody is there to show it
-                status, said[" ".join(words[:2])] = finish(kvil_process(*words), 900)
-                assert status == 0, said
+            status, said[" ".join(words[:2])] = finish(kvil_process(*words), 900)
+            assert status == 0, said
         assert "Nothing is missing." in said["doctor"] and said["home"] == "done: the arm is at home\n"
         assert (score := probe.call(Trigger, "kvil/sim/score", 10)).success, score.message
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from support.ros import Probe, finish, kvil_process
 
 DOCS = Path(__file__).parents[2] / "docs"
+EXAMPLES = DOCS.parent / "examples"
 NEEDS_HARDWARE = "needs hardware"  # in a comment: for that line, or on a block's first line for all of it
 
 

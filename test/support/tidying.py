@@ -4,15 +4,13 @@ import json
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 from std_srvs.srv import Trigger
 
 import kvil_ros as kvil
 from support.gripped_tasks import teach
+from support.manual import EXAMPLES
 from support.ros import finish, running, specs
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def example(name, *words):
