@@ -21,7 +21,7 @@ from kvil_ros.control.settings import ControlSettings
 from kvil_ros.documents.executions import load_execution
 from kvil_ros.ros.bringup import graph
 from kvil_ros.ros.bringup.runner import Runner
-from kvil_ros.ros.nodes.controller.grippers import ControlGripper, FrankaGripper
+from kvil_ros.ros.nodes.controller.grippers import LINKS
 from kvil_ros.ros.plumbing.parameters import ControllerParameters
 from kvil_ros.ros.plumbing.qos import LATCHED
 
@@ -90,7 +90,7 @@ class Bench:
             for kind in (ControllerParameters, ControlSettings)
         )
         self.probe, self.own, self.opening, self.controller = probe, own, settings.gripper_opening, Controller(settings)
-        self.link = (FrankaGripper if own.gripper == "franka" else ControlGripper)(probe.node, own, self.controller)
+        self.link = LINKS[own.gripper](probe.node, own, self.controller)
         self.position, self.forces, self.active, self.servers = own.gripper_open_position, [], True, []
         self.is_hasty, self._commanded = False, 0.0
         self._states = probe.node.create_publisher(JointState, own.gripper_topic, 5)
