@@ -59,6 +59,10 @@ class GripperLink:
 
     def _send(self, name: str, goal: object) -> None:
         self._accepting, self._ending = self._clients[name].send_goal_async(goal), None
+        self._expect_motion()
+
+    def _expect_motion(self) -> None:
+        """Be `busy` until the fingers have settled. Without this, the arm would lift while they still close."""
         self.busy, self._sent = True, self._controller.now
         self._resting_since = self._sent + _SETTLING
 
