@@ -9,7 +9,7 @@ from kvil_ros.control.scene import Observation, SceneFollower
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.documents.surroundings import GONE, Surroundings
 from kvil_ros.execution.senses import displacement
-from kvil_ros.geometry.fit import lengths
+from kvil_ros.geometry.fit import lengths, principal_axes
 from kvil_ros.geometry.rigid import pose_from_quaternion, transform
 from kvil_ros.planning.collision.jaws import Jaws
 from kvil_ros.skill.model import BACK
@@ -17,6 +17,7 @@ from kvil_ros.skill.model import BACK
 FOLLOWED = 0.025  # metres from its planned place up to which the collision check of a plan holds for a target
 _MOVED_FOR, ASTRAY_FOR = 0.15, 0.35  # seconds for which observations must agree, since one wrong fit proves nothing
 _SLID = 0.012  # metres
+_ELONGATED, _SECTION = 3.0, 0.015  # times as long as wide; and metres along such a load to either side of the fingers
 _RISE = 0.01  # metres by which a fit's error may raise a load
 
 
@@ -73,6 +74,22 @@ def has_risen(expected: np.ndarray, seen: np.ndarray) -> bool:
     What hangs free slips and turns downwards only. So it is the track that has climbed onto the gripper.
     """
     return bool(np.nanmean(seen[:, 2] - expected[:, 2]) > _RISE)
+
+
+def slide_at(fingers: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> float:
+    """Metres by which a load has slid at the fingers, however it has turned about them.
+
+    That is how far its nearest point has moved. For a stick it is the middle of its cross-section there, since a track
+    hardly shows how a stick spins about its own length.
+
+    Args:
+        fingers: (3,) metres, the place between the fingertips.
+        expected, seen: (P, 3) metres in the same frame, as the gripper holds the load and as the camera shows it.
+    """
+    (length, width, _), (along, *_) = principal_axes(expected)
+    nearest = lengths(expected - fingers).argmin()
+    gripped = np.abs((expected - expected[nearest]) @ along) < _SECTION if length > _ELONGATED * width else [nearest]
+    return float(lengths((seen - expected)[gripped].mean(0)))
 
 
 class LoadMonitor:
@@ -135,6 +152,5 @@ class LoadMonitor:
         """
         controller = self._controller
         assert controller.plan is not None
-        held = controller.plan.held
-        index = lengths(held - (0, 0, controller.settings.gripper_reach)).argmin()
-        return math.dist(points[index], transform(tool, held[index])) > _SLID
+        fingers = transform(tool, np.array([0, 0, controller.settings.gripper_reach]))
+        return slide_at(fingers, transform(tool, controller.plan.held), points) > _SLID
