@@ -10,11 +10,11 @@ import numpy as np
 
 from kvil_ros.control.plan import constraint_errors
 from kvil_ros.control.scene import Observation
-from kvil_ros.documents.surroundings import DepthView
+from kvil_ros.documents.surroundings import SEEN_THROUGH, DepthView
 from kvil_ros.execution.senses import displacement
 from kvil_ros.execution.task_state import TaskState
 from kvil_ros.geometry.fit import lengths
-from kvil_ros.geometry.rigid import invert, transform
+from kvil_ros.geometry.rigid import invert, rotation_from, transform
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.joints import allowed_shortfall, lever_of, stroke_in
 from kvil_ros.planning.paths import UP
@@ -29,6 +29,8 @@ _LEANING = np.radians(6)  # by which one that was set down is not upright, beyon
 _SETTLING = np.linspace(-0.03, 0.03, 13)  # metres along the vertical: a support is found by touch, and not by sight
 _AT_THE_SUPPORT = 5  # per cent of an object's points
 _THERE, _NOT_THERE = 0.1, 0.3  # shares of an object's points at which depth shows a surface, and sees through
+_LEANS = np.radians(np.arange(-15, 16))  # about each horizontal axis. A step moves the top of a long stick by its width
+_FOUND_AGAIN = 0.8  # of the points that depth missed, which a lean must put on a surface
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,32 @@ def _depth_shows(view: DepthView | None, points: np.ndarray) -> bool | None:
     return False if through > _NOT_THERE else True if there > _THERE else None
 
 
+def leaning_in_depth(view: DepthView, points: np.ndarray) -> np.ndarray | None:
+    """Where depth shows an object that has leaned over its lowest point since it was let go, as a stick in a hole does.
+
+    It is a grid search over both tilts. Among so many poses, one is easily hidden behind something. So the points
+    through which the camera sees must come to lie on a surface.
+
+    Args:
+        view: A depth image that sees through the object's old place.
+        points: (P, 3) metres in the base frame, as it was let go.
+
+    Returns:
+        Its (P, 3) points now, or None if no lean explains the image.
+    """
+    foot = points[np.nanargmin(points[:, 2])]
+    missing = points[np.isfinite(points[:, 0])]
+    missing = missing[view.beyond(missing) > SEEN_THROUGH] - foot
+    if not len(missing):
+        return None
+    rotations = rotation_from(np.array([(x, y, 0) for x in _LEANS for y in _LEANS]))
+    beyond = view.beyond((missing @ rotations.swapaxes(1, 2) + foot).reshape(-1, 3)).reshape(len(rotations), -1)
+    errors = np.fmin(np.abs(beyond), SEEN_THROUGH)  # a hole in the depth counts as a miss
+    best = errors.mean(1).argmin()
+    leaning = (points - foot) @ rotations[best].T + foot
+    return leaning if np.mean(errors[best] < SEEN_THROUGH) > _FOUND_AGAIN and _depth_shows(view, leaning) else None
+
+
 def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
     """An `unverified` verdict if anything speaks against a pour, press, slide or stir having worked, and else None."""
     skill, doubts = goal.skill, list(state.doubts)
@@ -117,7 +145,7 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
     """The verdict for an object that was let go at its goal: it must be upright, and meet its first constraint.
 
     One of the two objects hides the other more often than not. If that is not tracked, depth must show it where it was
-    left.
+    left, or leaning from there.
 
     Args:
         state: Has where the object was let go, and where the target was.
@@ -126,6 +154,9 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
     """
     skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(observation.points)
     assert state.left is not None
+    has_moved_unseen = list(points) == [stage.master] and _depth_shows(view, state.left) is False
+    if view is not None and has_moved_unseen and (leaning := leaning_in_depth(view, state.left)) is not None:
+        points[slave] = leaning
     for name, expected in ((slave, state.left), (stage.master, state.points[stage.master])):
         if name not in points:
             if not (observation.points and _depth_shows(view, expected)):

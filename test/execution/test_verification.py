@@ -1,4 +1,4 @@
-"""The verdict on an object that was let go at its goal, for given tracks."""
+"""The verdict on an object that was let go at its goal, for given tracks and depth images."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,11 @@ from support.gripped_tasks import skill_of
 
 from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
+from kvil_ros.documents.surroundings import DepthView
 from kvil_ros.execution.task_state import TaskState
-from kvil_ros.execution.verification import check_left_at_goal
-from kvil_ros.geometry.rigid import transform
+from kvil_ros.execution.verification import check_left_at_goal, leaning_in_depth
+from kvil_ros.geometry.camera import Camera
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.planning.admission import Admitted
 from kvil_ros.planning.options import observed_frame
 
@@ -35,3 +37,41 @@ def test_a_stick_is_in_its_roll_if_it_was_let_go_there_and_has_stayed(let_go, th
     state.left = points["stick"] - points["stick"][stage.constraints[0].keypoint] + place + let_go
     seen = Observation(1.0, points | {"stick": state.left + then_moved}, {})
     assert check_left_at_goal(goal, state, seen, None).cause == cause
+
+
+def cylinder(radius, height, count=40_000):
+    angles, heights = np.random.default_rng(0).uniform(0, (2 * np.pi, height), (count, 2)).T
+    return np.c_[radius * np.cos(angles), radius * np.sin(angles), heights]
+
+
+def depth_of(*surfaces):
+    """From 1 m along -y, in front of a wall."""
+    camera, pose = Camera(160, 120, 150, 150, 80, 60), pose_from(rotation_from([-np.pi / 2, 0, 0]), (0, -1, 0.2))
+    points, depth = transform(invert(pose), np.vstack(surfaces)), np.full((120, 160), 2.0)
+    np.minimum.at(depth, camera.pixels_of(points)[:2], points[:, 2])
+    return DepthView(depth, camera, pose)
+
+
+ROLL, STICK = cylinder(0.06, 0.13), cylinder(0.007, 0.38)
+
+
+@pytest.mark.parametrize("lean", [(0, 0.07, 0), (0.1, -0.2, 0), (-0.22, 0.03, 0)])
+def test_depth_shows_a_stick_that_has_leaned_in_its_roll(lean):
+    leaning = STICK @ rotation_from(lean).T
+    found = leaning_in_depth(depth_of(ROLL, leaning), STICK[:300])
+    np.testing.assert_allclose(found, leaning[:300], atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("left", "shown"),
+    [
+        (STICK, [ROLL]),
+        (STICK, [ROLL, cylinder(0.04, 0.5) + (0.05, -0.3, 0)]),  # an arm hides where it might lean
+        (STICK, [ROLL, STICK @ rotation_from([0, 1.5, 0]).T]),
+        (cylinder(0.04, 0.09), [cylinder(0.04, 0.09) + (0.04, 0, 0)]),
+        (cylinder(0.03, 0.3), [cylinder(0.03, 0.3) + (0.04, 0, 0)]),
+    ],
+    ids=["gone", "gone behind an arm", "fallen", "a cup dragged aside", "a bottle dragged aside"],
+)
+def test_no_lean_explains_an_object_that_has_left_its_place(left, shown):
+    assert leaning_in_depth(depth_of(*shown), left[:300]) is None
