@@ -90,6 +90,7 @@ class TaskRun:
         self._later = plan.seconds
         if plan.option is not None:
             self._state.turn = plan.option.variant.turn
+            self._state.avoided = next((path.avoided for path in plan.option.paths if path.bears), self._state.avoided)
 
     def run(self, resumes: bool) -> Steps:
         """Until the last segment is over. With `resumes`, the arm first goes back to a safe pose."""

@@ -49,6 +49,7 @@ class TaskState:
         start: The tool's (4, 4) pose when it began, with which the camera saw the objects.
         first, points: Of each object: when the task began, and where it was last planned with.
         turn: Of a round target that the plan comes to from another side, as in `turned_target`.
+        avoided: (3,) metres by which the plan has shifted the goal, as in `PathSegment`.
         reached, laps: How many of the skill's goals are done, and how many laps at the next.
         doubts: In words, what may have gone wrong, and cannot be seen afterwards.
         at_goals: The stages at which the slave stayed, each with the observation of the objects at its end. The
@@ -67,6 +68,7 @@ class TaskState:
     first: dict[str, np.ndarray] = field(default_factory=dict)
     points: dict[str, np.ndarray] = field(default_factory=dict)
     turn: np.ndarray | None = None
+    avoided: np.ndarray = field(default_factory=lambda: np.zeros(3))
     reached: int = 0
     laps: int = 0
     acts: list[Act] = field(default_factory=list)

@@ -148,7 +148,7 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
     left, or leaning from there.
 
     Args:
-        state: Has where the object was let go, and where the target was.
+        state: Has where the object was let go, where the target was, and how far the plan has shifted the goal.
         observation: Those of the two objects that a new image shows.
         view: That image's depth, if there is any.
     """
@@ -167,10 +167,11 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
     errors = constraint_errors(slave, stage.constraints, transform(invert(frame), keypoints))
     if (tilt := tilt_between(state.left, points[slave])) > FALLEN:
         return Verdict("missed", f"the {slave} has tipped by {np.degrees(tilt):.0f} degrees", errors)
-    miss, limit = _miss(stage, frame, keypoints[0], _SETTLING), goal.settings.max_residual + stage.constraints[0].spread
+    places, limit = [keypoints[0]], goal.settings.max_residual + stage.constraints[0].spread
     # What was let go in its place may then lean or swing about its support, which the demonstrations need not show.
     if _shift_at_support(state.left, points[slave]) < limit:
-        miss = min(miss, _miss(stage, frame, state.left[stage.constraints[0].keypoint], _SETTLING))
+        places.append(state.left[stage.constraints[0].keypoint])
+    miss = min(_miss(stage, frame, place - shift, _SETTLING) for place in places for shift in (0, state.avoided))
     if miss > limit:
         return Verdict("missed", f"the {slave} is {1000 * miss:.0f} mm from its place at the {stage.master}", errors)
     return Verdict("done", f"the {slave} was seen in its place at the {stage.master}", errors)

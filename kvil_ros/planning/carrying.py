@@ -218,7 +218,7 @@ def carrying_paths(
     for own, touch in zip(wanted, touches):
         if touch is not None:
             own[touch[1] :] = -STAND_OFF * touch[0]
-    hover = np.inf
+    hover, avoided = np.inf, np.zeros(3)
     if leaves_at_goal:
         assert grasped is not None
         hover = _hover(paths[-1].poses[-1], cell, grasped)
@@ -226,7 +226,8 @@ def carrying_paths(
     paths = _raised(paths, np.concatenate(wanted))
     if grasped is not None:
         if leaves_at_goal and not any(touches):
-            paths = _clear_of_master(paths, cell, grasped)
+            shown, paths = paths[-1].poses[-1], _clear_of_master(paths, cell, grasped)
+            avoided = (paths[-1].poses[-1] - shown)[:3, 3]
         heights = cell.load_heights(np.concatenate([path.poses for path in paths]), grasped)
         paths = _raised(paths, np.outer((min(STAND_OFF, heights[0]) - heights).clip(0, _MOST_RAISED), UP))
     onward = [not after.verbatim for after in paths[1:]] + [not leaves_at_goal]
@@ -235,6 +236,7 @@ def carrying_paths(
     if puts_down:  # all the way by force, since it may have sagged in the gripper
         assert grasped is not None
         depth = LIFTING if goes_back else _depth_of_support(paths[-1].poses[-1], cell, grasped)
-        paths.append(replace(pushing(paths[-1].poses[-1:], -UP), depth=depth, shown_depth=hover, bears=True))
+        lowering = pushing(paths[-1].poses[-1:], -UP)
+        paths.append(replace(lowering, depth=depth, shown_depth=hover, avoided=avoided, bears=True))
     arrivals = [after.pushes for after in paths[1:]] + [False]
     return [replace(path, grasped=grasped, arrives=arrives) for path, arrives in zip(paths, arrivals)]

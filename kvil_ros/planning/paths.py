@@ -107,6 +107,7 @@ class PathSegment:
         strained: A direction in which the force is meant to change, or zero.
         depth: If above 0, a surface is expected so far in that direction. It is sought, and pressed all the way.
         shown_depth: Of a load that is put down at its goal, the metres down to where the demonstrations left it.
+        avoided: Of the same, the (3,) metres by which that goal was shifted, to keep the load off its target's wall.
         bears, slides: Whether it is to put the slave down, or to move it along the surface.
         reaches: Whether one of the skill's goals is done at its end.
         stroke: If there is one, the tool holds a part on a joint, and the `poses` are only what is expected.
@@ -127,6 +128,7 @@ class PathSegment:
     strained: np.ndarray = field(default_factory=lambda: np.zeros(3))
     depth: float = 0.0
     shown_depth: float = np.inf
+    avoided: np.ndarray = field(default_factory=lambda: np.zeros(3))
     bears: bool = False
     slides: bool = False
     reaches: bool = False

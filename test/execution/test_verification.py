@@ -28,6 +28,15 @@ from kvil_ros.planning.options import observed_frame
     ],
 )
 def test_a_stick_is_in_its_roll_if_it_was_let_go_there_and_has_stayed(let_go, then_moved, cause):
+    assert verdict_on_a_stick(let_go, then_moved) == cause
+
+
+@pytest.mark.parametrize(("let_go", "cause"), [((0.035, 0, 0), "done"), ((-0.035, 0, 0), "missed")])
+def test_a_goal_that_the_plan_has_shifted_off_a_wall_counts(let_go, cause):
+    assert verdict_on_a_stick(let_go, avoided=(0.02, 0, 0)) == cause and verdict_on_a_stick(let_go) == "missed"
+
+
+def verdict_on_a_stick(let_go, then_moved=(0, 0, 0), avoided=(0, 0, 0)):
     skill = skill_of("insert")
     stage, movements = skill.goal_of("stick"), skill.demonstrations[0].movements
     points = {name: movements[name].points_at(movements[name].time[-1:])[0] for name in ("roll", "stick")}
@@ -35,8 +44,9 @@ def test_a_stick_is_in_its_roll_if_it_was_let_go_there_and_has_stayed(let_go, th
     place = transform(observed_frame(goal, stage), stage.constraints[0].positions.mean(0))
     state = TaskState.beginning(goal)
     state.left = points["stick"] - points["stick"][stage.constraints[0].keypoint] + place + let_go
+    state.avoided = np.array(avoided)
     seen = Observation(1.0, points | {"stick": state.left + then_moved}, {})
-    assert check_left_at_goal(goal, state, seen, None).cause == cause
+    return check_left_at_goal(goal, state, seen, None).cause
 
 
 def cylinder(radius, height, count=40_000):
