@@ -210,6 +210,16 @@ def test_round_objects_face_the_camera_keep_their_heading_and_do_not_slide(model
     assert lengths(rotation_vector_of(fit_pose(found[-6]["stick"].points, found[-1]["stick"].points))) < 0.05
 
 
+@pytest.mark.parametrize("number", range(2))
+def test_a_stick_that_is_pulled_along_its_length_is_followed_at_once(model, number):
+    shown = demonstrations("insert", 4, 50)[number]
+    pulls = np.outer([0, 0, 0, 0, 0.04], -shown.poses[0, :3, 2])
+    shown = replace(shown, time=0.2 * np.arange(5), poses=pose_from(None, pulls) @ shown.poses[0])
+    tracker = Tracker(model, ["stick"])
+    *_, before, after = (tracker.update(frame)["stick"].points for frame in shown.frames())
+    assert lengths((after - before).mean(0)) == pytest.approx(0.04, abs=0.006)
+
+
 @pytest.mark.parametrize(("seed", "number"), [(602, 0), (602, 2), (1000, 1), (4002, 2)])
 def test_a_rod_is_found_from_end_to_end_in_the_hand_that_holds_it(model, seed, number):
     """In turn: before the palm, short, long, and with a knob in the colour of skin."""

@@ -27,7 +27,7 @@ _MAX_ACCELERATION, _MAX_SURPRISE = 6.0, 0.1  # metres a second squared, of a han
 _NARROW = np.array([1.5, 0.9, 0.7])  # depth tolerances, for `refined`
 _NOISE = 0.2  # of a depth tolerance: a first step that is shorter says that nothing has moved
 _RESHAPING = np.array([3, 2, 1, 0.7])
-_SLIDES = (1.2, 0.6, 0.3)  # depth tolerances
+_SLIDES, _MOST_SLIDES = (1.2, 0.6, 0.3), 10  # depth tolerances, and steps of each size
 _WORTH_SLIDING = 0.005  # of the score
 _SLUMP = 0.9  # of the last score; with less, it may have got away
 _AS_SOUND = 0.015  # of `FitMetrics.soundness`, which is noise
@@ -152,16 +152,18 @@ class Track:
 
     @staticmethod
     def _slid(metrics: FitMetrics) -> FitMetrics:
-        """A slender fit at the best place along its length, by a search in shrinking steps.
+        """A slender fit at the best place along its length, by a line search in shrinking steps.
 
-        ICP gives no pull that way.
+        ICP gives no pull that way. Each step is repeated while it helps: a stick that is pulled out of something moves
+        by several between two frames.
         """
         for step in _SLIDES:
-            for fit in slides(metrics.fit, metrics.tolerance * step * np.array([1, -1])):
-                other = FitMetrics.of(fit, metrics.cloud)
-                if _improves(other, metrics, _WORTH_SLIDING):
-                    metrics = other
+            for _ in range(_MOST_SLIDES):
+                fits = slides(metrics.fit, metrics.tolerance * step * np.array([1, -1]))
+                others = (FitMetrics.of(fit, metrics.cloud) for fit in fits)
+                if (better := next((one for one in others if _improves(one, metrics, _WORTH_SLIDING)), None)) is None:
                     break
+                metrics = better
         return metrics
 
     def _reshaped(self, metrics: FitMetrics, scene: Scene) -> FitMetrics:
