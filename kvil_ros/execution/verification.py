@@ -30,6 +30,7 @@ _SETTLING = np.linspace(-0.03, 0.03, 13)  # metres along the vertical: a support
 _AT_THE_SUPPORT = 5  # per cent of an object's points
 _THERE, _NOT_THERE = 0.1, 0.3  # shares of an object's points at which depth shows a surface, and sees through
 _LEANS = np.radians(np.arange(-15, 16))  # about each horizontal axis. A step moves the top of a long stick by its width
+_CLEARLY_BETTER = 0.1  # in the share of an object's points that depth shows, less that through which it sees
 _FOUND_AGAIN = 0.8  # of the points that depth missed, which a lean must put on a surface
 
 
@@ -89,7 +90,7 @@ def leaning_in_depth(view: DepthView, points: np.ndarray) -> np.ndarray | None:
     through which the camera sees must come to lie on a surface.
 
     Args:
-        view: A depth image that sees through the object's old place.
+        view: A depth image from after that.
         points: (P, 3) metres in the base frame, as it was let go.
 
     Returns:
@@ -106,6 +107,27 @@ def leaning_in_depth(view: DepthView, points: np.ndarray) -> np.ndarray | None:
     best = errors.mean(1).argmin()
     leaning = (points - foot) @ rotations[best].T + foot
     return leaning if np.mean(errors[best] < SEEN_THROUGH) > _FOUND_AGAIN and _depth_shows(view, leaning) else None
+
+
+def place_in_depth(view: DepthView, left: np.ndarray, tracked: np.ndarray | None) -> np.ndarray | None:
+    """An object's (P, 3) points as it was let go or has leaned since, if depth shows that better than its track does.
+
+    An object that is half inside its target loses its track, and can then be found on the gripper above it.
+
+    Args:
+        view: A depth image from after the arm has backed away.
+        left, tracked: (P, 3) metres in the base frame: as it was let go, and as it is tracked now, if it is.
+    """
+
+    def support(points: np.ndarray) -> float:
+        there, through = view.shares(points[np.isfinite(points[:, 0])])
+        return there - through
+
+    leaning = leaning_in_depth(view, left)
+    stayed = left if leaning is None and _depth_shows(view, left) else leaning
+    if stayed is None or tracked is None:
+        return stayed
+    return stayed if support(stayed) > support(tracked) + _CLEARLY_BETTER else None
 
 
 def check_acts(goal: Admitted, state: TaskState) -> Verdict | None:
@@ -154,9 +176,8 @@ def check_left_at_goal(goal: Admitted, state: TaskState, observation: Observatio
     """
     skill, slave, stage, points = goal.skill, goal.slave, goal.skill.stages[goal.slave][-1], dict(observation.points)
     assert state.left is not None
-    has_moved_unseen = list(points) == [stage.master] and _depth_shows(view, state.left) is False
-    if view is not None and has_moved_unseen and (leaning := leaning_in_depth(view, state.left)) is not None:
-        points[slave] = leaning
+    if view is not None and points and (left := place_in_depth(view, state.left, points.get(slave))) is not None:
+        points[slave] = left
     for name, expected in ((slave, state.left), (stage.master, state.points[stage.master])):
         if name not in points:
             if not (observation.points and _depth_shows(view, expected)):

@@ -8,7 +8,7 @@ from kvil_ros.control.scene import Observation
 from kvil_ros.control.settings import ControlSettings
 from kvil_ros.documents.surroundings import DepthView
 from kvil_ros.execution.task_state import TaskState
-from kvil_ros.execution.verification import check_left_at_goal, leaning_in_depth
+from kvil_ros.execution.verification import check_left_at_goal, leaning_in_depth, place_in_depth
 from kvil_ros.geometry.camera import Camera
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.planning.admission import Admitted
@@ -85,3 +85,11 @@ def test_depth_shows_a_stick_that_has_leaned_in_its_roll(lean):
 )
 def test_no_lean_explains_an_object_that_has_left_its_place(left, shown):
     assert leaning_in_depth(depth_of(*shown), left[:300]) is None
+
+
+def test_a_track_is_overruled_only_if_depth_fits_the_old_place_better():
+    left, raised = STICK[:300], STICK[:300] + (0, 0, 0.1)
+    np.testing.assert_allclose(place_in_depth(depth_of(ROLL, STICK), left, raised), left)
+    assert place_in_depth(depth_of(ROLL, STICK + (0, 0, 0.1)), left, raised) is None  # it hangs on a finger
+    cup, nearer = cylinder(0.04, 0.09), (0, -0.04, 0)  # dragged, it hides its old place
+    assert place_in_depth(depth_of(cup + nearer), cup[:300], cup[:300] + nearer + (0.012, 0, 0)) is None
