@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.gripped_tasks import teach
 from support.manual import EXAMPLES
-from support.ros import finish, kvil_process
+from support.ros import finish, in_thread, kvil_process, running, specs
 from support.tidying import clear_table, example, teach_chores, untidy_table
 from trajectory_msgs.msg import JointTrajectory
 
@@ -88,6 +88,24 @@ def test_each_skill_brings_its_own_objects_and_their_ids_outlast_a_change(tmp_pa
         again = {one.id: one.position for one in robot.objects("place")}
         assert list(again) == list(first) and all(np.linalg.norm(again[one] - first[one]) < 0.02 for one in first)
         assert robot.plan("place", instances=["cup-2", "saucer-1"]).feasible
+
+
+@pytest.mark.long
+def test_a_skills_objects_are_listed_if_the_camera_starts_after_the_question(tmp_path):
+    save_with_own_model("place", tmp_path)
+    cell = {"scene": "untidy", "gripper": "robotiq_2f85", "model": "", "skills": tmp_path}
+
+    def ask():
+        with kvil.Client() as robot:
+            return [one.id for one in robot.objects("place")]
+
+    with running(tmp_path, specs("sim", ["perception", "learner"], **cell)) as (_, probe):
+        probe.wait(lambda: probe.status("perception") and probe.status("learner"))
+        answer = in_thread(ask)
+        (tmp_path / "camera").mkdir()
+        with running(tmp_path / "camera", specs("sim", ["simulator"], {"simulator": {"image_rate": 5.0}}, **cell)):
+            probe.wait(lambda: answer, 150)
+    assert answer == [["cup-1", "cup-2", "saucer-1", "saucer-2"]]
 
 
 @pytest.mark.long

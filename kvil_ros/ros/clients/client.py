@@ -1,7 +1,9 @@
 """The running nodes, from Python."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from rclpy.action import ActionClient
 from std_srvs.srv import Trigger
@@ -16,7 +18,7 @@ from kvil_ros.ros.clients.runs import Result, Run
 from kvil_ros.ros.plumbing.conversions import instance_of, plan_of, vector_message
 from kvil_ros.srv import ListSkills, SkillCommand
 
-_STOPPING_TIME = 120.0  # seconds
+_STOPPING_TIME, _ASKING_PERIOD = 120.0, 0.2  # seconds
 _ERRAND_TIME = 900.0  # seconds, at the lowest speeds
 _SEARCHING_TIME = 120.0  # seconds for perception to search an image, or the controller to plan, on a busy computer
 _LEARNING_TIME = 1800.0  # seconds that the learner may take to answer, since it may track every demonstration again
@@ -126,9 +128,18 @@ class Client:
         """
         if skill:
             self.load(skill)
-        found = self._connection.call(
-            srv.ListObjects, "kvil/list_objects", self._timeout, _SEARCHING_TIME, "kvil_perception"
+        ask = partial(
+            self._connection.call,
+            srv.ListObjects,
+            "kvil/list_objects",
+            self._timeout,
+            _SEARCHING_TIME,
+            "kvil_perception",
         )
+        found, deadline = ask(), time.monotonic() + self._timeout
+        while not found.success and time.monotonic() < deadline:  # just after a launch, no image has been tracked
+            time.sleep(_ASKING_PERIOD)
+            found = ask()
         if not found.success:
             raise KvilError(found.message)
         return [instance_of(one, found.header) for one in found.instances]

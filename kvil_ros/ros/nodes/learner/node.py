@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 MAX_FRAMES = 18_000  # ten minutes at 30 Hz
 _SILENCE = 5.0  # seconds without an observation, after which no camera runs
+_STARTING_TIME = 30.0  # seconds after its own start, in which the learner expects perception's first observation
 _SWITCHING_TIME = 120.0  # seconds for perception to load the pretrained models and search, on a busy computer
 
 
@@ -69,6 +70,7 @@ class LearnerNode(Node):
         self._loaded, self._rate = "", Rate()
         self._tracked_with, self._observed_at = "", -math.inf  # the last observation's model, and its wall time
         self._published_model = ""  # its id
+        self._started_at = time.monotonic()
         self._observations = polled(self, msg.Observation, "kvil/observation", 100)
         self._skills = self.create_publisher(msg.Skill, "kvil/skill", LATCHED)
         self._lessons = self.create_publisher(msg.Lesson, "kvil/lesson", LATCHED)
@@ -222,14 +224,21 @@ class LearnerNode(Node):
     def _load_for_a_goal(self, name: str) -> str:
         """Answer only when a running perception has searched an image with the skill's own object model.
 
-        That takes many seconds the first time, and a goal waits only a few for its objects.
+        That takes many seconds the first time, and a goal waits only a few for its objects. Just after a launch,
+        perception may not be running yet, so it is awaited first.
         """
+        if self._library.model_of(name).is_file():
+            self._receive_until(lambda: self._observed_at > -math.inf, self._started_at + _STARTING_TIME)
         is_running = time.monotonic() - self._observed_at < _SILENCE and self._models.get_subscription_count() > 0
-        answer, deadline = self._load(name), time.monotonic() + _SWITCHING_TIME
-        while is_running and not self._has_switched() and time.monotonic() < deadline:
+        answer = self._load(name)
+        if is_running:
+            self._receive_until(self._has_switched, time.monotonic() + _SWITCHING_TIME)
+        return answer
+
+    def _receive_until(self, condition: Callable[[], bool], deadline: float) -> None:
+        while not condition() and time.monotonic() < deadline:
             time.sleep(0.02)
             self._receive()
-        return answer
 
     def _has_switched(self) -> bool:
         wanted, used = self._published_model, self._tracked_with
