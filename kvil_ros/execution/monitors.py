@@ -85,11 +85,14 @@ def slide_at(fingers: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> flo
     Args:
         fingers: (3,) metres, the place between the fingertips.
         expected, seen: (P, 3) metres in the same frame, as the gripper holds the load and as the camera shows it.
+            Points that were not seen are NaN.
     """
     (length, width, _), (along, *_) = principal_axes(expected)
     nearest = lengths(expected - fingers).argmin()
     gripped = np.abs((expected - expected[nearest]) @ along) < _SECTION if length > _ELONGATED * width else [nearest]
-    return float(lengths((seen - expected)[gripped].mean(0)))
+    shifts = (seen - expected)[gripped]
+    shifts = shifts[np.isfinite(shifts[:, 0])]
+    return float(lengths(shifts.mean(0))) if len(shifts) else 0.0
 
 
 class LoadMonitor:

@@ -13,7 +13,9 @@ STICK, EDGE = np.vstack([SHAFT, HEAD + (0, 0, 0.18)]), np.array([0.025, 0, 0.18]
 
 def test_a_stick_has_slid_if_it_has_moved_and_not_if_its_track_has_spun():
     assert slide_at(EDGE, STICK, STICK @ rotation_from([0, 0, 0.8]).T) < 0.003
-    assert slide_at(EDGE, STICK, STICK - (0, 0, 0.02)) == pytest.approx(0.02)
+    slid = STICK - (0, 0, 0.02)
+    slid[::3] = np.nan
+    assert slide_at(EDGE, STICK, slid) == pytest.approx(0.02)
 
 
 def test_a_bulky_load_that_swings_about_the_fingers_has_not_slid():
