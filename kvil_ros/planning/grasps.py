@@ -37,6 +37,8 @@ _POINT_CONTACT = 0.006  # metres across which a soft pad touches even a ball
 _MAX_UNSTEADINESS = 0.012  # metres between the middles of the two contacts, plus
 _SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these radians narrows it
 _ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
+_WHOLE_PART = 0.05  # metres round the fingers, which take in all of a kettle's handle
+_PLANAR, _SKEW = 2.0, np.radians(8)  # times as wide as thick; and between a flat part's normal and the fingers' axis
 _COST_OF_PLAY, _COST_OF_UNSTEADINESS = 2.0, 5.0  # metres from the wish that a metre of each is worth
 # As in `Grasp`. Between the simulated Robotiq's pads, a kettle creeps by 10 degrees at 0.2, and swings down at 0.45.
 MOST_TWIST = 0.35
@@ -257,6 +259,16 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
         untried = [index for index in KDTree(places[good]).query(places)[0].argsort() if index not in found]
         found |= {index: _grasps_near(places[index], tree, jaws, wish) for index in untried[:_FURTHER_SEEDS]}
     return _unlike(sorted((grasp for own in found.values() for grasp in own), key=lambda grasp: grasp.cost))
+
+
+def is_square(grasp: Grasp, surface: np.ndarray, jaws: Jaws) -> bool:
+    """Whether the fingers close along the normal of the part that they take, if that is flat, as a bent handle is.
+
+    Fingers that close askew turn the object. `surface` has its (M, 3) points in the base frame.
+    """
+    part = surface[lengths(surface - (grasp.pose @ jaws.middle)[:3, 3]) < _WHOLE_PART]
+    (_, width, thickness), (*_, normal) = principal_axes(part)
+    return bool(width < _PLANAR * thickness or abs(normal @ grasp.pose[:3, 0]) > np.cos(_SKEW))
 
 
 def _unlike(grasps: list[Grasp]) -> list[Grasp]:

@@ -96,7 +96,7 @@ def plan_offline(
     goal = Admitted(skill, slave, seen, tool, tool, gains, speed_scale, repeats)
     now = Situation(tool, angles, gains.gripper_opening, _surroundings({n: p for n, p in objects.items() if len(p)}))
     try:
-        planned = TaskPlanner(links, goal, now, has_begun=False).approach(ASSUMED_WEIGHT)
+        planned = TaskPlanner(links, goal, now, has_begun=False).approach(ASSUMED_WEIGHT, open_loop=True)
     except (NoPathError, TooHeavyError) as error:
         return Plan(False, str(error))
     return replace(exported(planned, gains, speed_scale, links, angles), base_frame=base_frame)

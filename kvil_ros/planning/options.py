@@ -29,7 +29,7 @@ from kvil_ros.planning.carrying import carrying_paths, lifting
 from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
-from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on
+from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on, is_square
 from kvil_ros.planning.paths import (
     CAREFUL,
     GRASP,
@@ -249,9 +249,12 @@ class Taking:
     """Take the slave near where the person did, or else near its middle, and do the skill with it.
 
     The more newtons of `weight` it has, the more a grasp near its centre of mass counts against the person's place.
+    In `open_loop`, no camera measures how it has turned in the grasp, so grasps that would turn it are left out.
     """
 
-    def __init__(self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], weight: float) -> None:
+    def __init__(
+        self, goal: Admitted, cell: Cell, surfaces: dict[str, np.ndarray], weight: float, open_loop: bool = False
+    ) -> None:
         self._goal, self._cell, self._turns = goal, cell, turns_of(goal, surfaces)
         self._first = _GRASPS_BEFORE_TURNS if self._turns else _FIRST_GRASPS
         points, grip = goal.points_of(goal.slave), goal.skill.grip_of(goal.slave)
@@ -260,6 +263,8 @@ class Taking:
         if goal.slave in goal.any_heading:
             surface, wish = round_part(surface, cell.scene.surroundings.eye)
         grasps = ranked_grasps(goal, cell, surface, wish)
+        if open_loop:
+            grasps = [one for one in grasps if is_square(one[1], surface, cell.jaws)]
         if is_tipped(goal.skill, goal.slave):  # the fingers must stay out of the stream
             spout = points[goal.skill.goal_of(goal.slave).constraints[0].keypoint]
             grasps = [one for one in grasps if lengths(one[1].pose[:3, 3] - spout) > lengths(centre - spout) / 2]

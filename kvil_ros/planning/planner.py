@@ -124,7 +124,7 @@ class TaskPlanner:
         roles = [MoveRole(path.phase, target) for path in paths]
         return Motion(plan=self._empty.plan(paths), roles=roles, paths=paths, monitors=monitors)
 
-    def _options(self, validator: TrajectoryValidator, weight: float) -> Iterator[Option]:
+    def _options(self, validator: TrajectoryValidator, weight: float, open_loop: bool) -> Iterator[Option]:
         """The candidate plans for a load of `weight` newtons, the best first.
 
         Which ones come later depends on how the earlier ones fared with the `validator`.
@@ -134,7 +134,7 @@ class TaskPlanner:
             yield from hand_options.operating(*scene)
             return
         if self._goal.slave != HAND:
-            taking = options.Taking(*scene, weight)
+            taking = options.Taking(*scene, weight, open_loop)
             yield from taking.likeliest()
             yield from taking.leaning(validator.near_misses())
             yield from taking.others(
@@ -150,10 +150,13 @@ class TaskPlanner:
         travel = PathSegment(APPROACH, curved(self._now.tool, option.paths[0].poses[0]), self._now.width, flexible=True)
         return replace(option, paths=[travel, *option.paths])
 
-    def approach(self, weight: float) -> TaskPlan:
-        """From an empty gripper to where it hovers. The whole task is checked, for a load of `weight` newtons."""
+    def approach(self, weight: float, open_loop: bool = False) -> TaskPlan:
+        """From an empty gripper to where it hovers. The whole task is checked, for a load of `weight` newtons.
+
+        With `open_loop`, the plan is for a controller that will not look at the load again.
+        """
         validator = self._validator()
-        option = self._first_valid(map(self._approached, self._options(validator, weight)), validator)
+        option = self._first_valid(map(self._approached, self._options(validator, weight, open_loop)), validator)
         travel, first, *_ = option.paths
         segments = [
             self._motion([travel], Monitor.TARGET | Monitor.PATH, first.meets),

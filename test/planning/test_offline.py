@@ -18,14 +18,15 @@ SERVO_GAIN = 40.0  # 1/s
 
 @pytest.fixture
 def cell(request, tmp_path):
-    with closing(prepared_trial(getattr(request, "param", "place"), 1)) as trial:
+    with closing(prepared_trial(*getattr(request, "param", ("place", 1)))) as trial:
         (tmp_path / "arm.urdf").write_text(urdf_of(trial.arm.model, trial.arm.robot))
         scene = kvil.Tracks(np.zeros(1), {name: points[None] for name, points in trial.true_points().items()})
         yield trial, scene, tmp_path / "arm.urdf"
 
 
-@pytest.mark.parametrize("cell", ["pour"], indirect=True)
+@pytest.mark.parametrize("cell", [("pour", 1), ("pour", 2)], indirect=True)
 def test_an_exported_trajectory_does_the_task_with_no_controller_of_ours(cell):
+    """In the second scene, the cheapest grasp in reach closes askew on the handle, and would turn the kettle."""
     trial, scene, urdf = cell
     plan = kvil.plan_offline(skill_of("pour"), scene, urdf, trial.arm.angles.tolist())
     assert plan.feasible and not plan.needs_contact, plan.reason
