@@ -21,7 +21,7 @@ CONTROLLER = {"state_timeout": 1.0, "perception_timeout": 5.0, "prove_setup": Fa
 
 def test_a_refusal_a_fault_and_a_killed_controller_each_leave_a_record(tmp_path, true_skill):
     def records():
-        return sorted(tmp_path.glob("runs/*.run"), key=os.path.getmtime)
+        return sorted(tmp_path.glob("runs/[!.]*.run"), key=os.path.getmtime)  # a hidden one is still being written
 
     def snapshot():
         snapshots.publish(CompressedImage(header=states[-1].header, format="jpeg", data=b"a picture"))
