@@ -6,7 +6,7 @@ directions of approach. A grasp is kept if both pads touch along a line, opposit
 In the gripper's axes, the fingers close along x and point along z. `wish` is the (3,) place where the person held it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,7 +15,7 @@ from kvil_ros.common.compiling import compiled
 from kvil_ros.common.errors import KvilError
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.fit import farthest_points, lengths, principal_axes
-from kvil_ros.geometry.rigid import pose_from, unit
+from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform, unit
 from kvil_ros.planning.collision.jaws import Jaws
 
 _VOXEL = 0.003  # metres
@@ -39,6 +39,7 @@ _SWIVELLING, _SWIVEL = 4.0, 0.15  # so many times those by which a turn of these
 _ALIKE = 0.025, 0.96  # metres and a cosine, within which two grasps are one
 _WHOLE_PART = 0.05  # metres round the fingers, which take in all of a kettle's handle
 _PLANAR, _SKEW = 2.0, np.radians(8)  # times as wide as thick; and between a flat part's normal and the fingers' axis
+_ACROSS = np.array([1.0, 0.0, 0.0])
 _COST_OF_PLAY, _COST_OF_UNSTEADINESS = 2.0, 5.0  # metres from the wish that a metre of each is worth
 # As in `Grasp`. Between the simulated Robotiq's pads, a kettle creeps by 10 degrees at 0.2, and swings down at 0.45.
 MOST_TWIST = 0.35
@@ -261,14 +262,30 @@ def grasps_on(surface: np.ndarray, jaws: Jaws, wish: np.ndarray, farthest: float
     return _unlike(sorted((grasp for own in found.values() for grasp in own), key=lambda grasp: grasp.cost))
 
 
-def is_square(grasp: Grasp, surface: np.ndarray, jaws: Jaws) -> bool:
-    """Whether the fingers close along the normal of the part that they take, if that is flat, as a bent handle is.
+def _normal_of_part(points: np.ndarray) -> np.ndarray:
+    """The (3,) direction across the part between the fingers, from (P, 3) points about their middle, in their axes.
 
-    Fingers that close askew turn the object. `surface` has its (M, 3) points in the base frame.
+    A wall is fitted by a quadric x(y, z), since it is curved. A bent handle lies in a plane. Anything else gets x.
     """
-    part = surface[lengths(surface - (grasp.pose @ jaws.middle)[:3, 3]) < _WHOLE_PART]
-    (_, width, thickness), (*_, normal) = principal_axes(part)
-    return bool(width < _PLANAR * thickness or abs(normal @ grasp.pose[:3, 0]) > np.cos(_SKEW))
+    x, y, z = points[lengths(points) < _PART].T
+    terms = np.c_[np.ones(len(x)), y, z, y * y, y * z, z * z]
+    quadric = np.linalg.lstsq(terms, x, rcond=None)[0]
+    if np.std(x - terms @ quadric) < _SKIN:
+        return unit(np.array([1, -quadric[1], -quadric[2]]))
+    (_, width, thickness), (*_, normal) = principal_axes(points[lengths(points) < _WHOLE_PART])
+    return np.sign(normal[0]) * normal if width > _PLANAR * thickness else _ACROSS
+
+
+def squared(grasp: Grasp, surface: np.ndarray, jaws: Jaws) -> Grasp | None:
+    """The grasp, turned to close along the normal of the part that it takes. None if it is far from that.
+
+    Fingers that close askew turn the object, and press it into the table. `surface` has its (M, 3) points.
+    """
+    middle = grasp.pose @ jaws.middle
+    normal = _normal_of_part(transform(invert(middle), surface))
+    if normal @ _ACROSS < np.cos(_SKEW):
+        return None
+    return replace(grasp, pose=middle @ pose_from(rotation_between(_ACROSS, normal)) @ invert(jaws.middle))
 
 
 def _unlike(grasps: list[Grasp]) -> list[Grasp]:

@@ -29,7 +29,7 @@ from kvil_ros.planning.carrying import carrying_paths, lifting
 from kvil_ros.planning.checks import missed_constraints
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.reach import NoPathError
-from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on, is_square
+from kvil_ros.planning.grasps import MOST_TWIST, Grasp, TooHeavyError, grasps_on, squared
 from kvil_ros.planning.paths import (
     CAREFUL,
     GRASP,
@@ -157,7 +157,7 @@ def reaching(tool: np.ndarray, grasp: Grasp, name: str) -> PathSegment:
 
 
 def ranked_grasps(
-    goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf
+    goal: Admitted, cell: Cell, surface: np.ndarray, wish: np.ndarray, farthest: float = np.inf, square: bool = False
 ) -> list[tuple[np.ndarray, Grasp]]:
     """Grasps on an (M, 3) `surface`, each with the tool's pose for it, the cheapest first.
 
@@ -167,9 +167,11 @@ def ranked_grasps(
     Args:
         wish: (3,), the place where the person held it.
         farthest: Metres by which a grasp may be farther from there than the nearest point of the surface is.
+        square: Whether each is `squared`.
     """
     jaws, found = cell.jaws, []
-    for grasp in grasps_on(surface, jaws, wish, farthest):
+    grasps = grasps_on(surface, jaws, wish, farthest)
+    for grasp in filter(None, (squared(one, surface, jaws) for one in grasps)) if square else grasps:
         tools = jaws.tool_at(np.array([grasp.pose, grasp.pose @ _HALF_TURN]))
         if jaws.heights(cell.as_seen(tools[:1]), grasp.opening, cell.obstacles.table)[0] > 0:
             found += [(tool, grasp) for tool in tools]
@@ -262,9 +264,7 @@ class Taking:
         surface, wish = surfaces[goal.slave], centre if grip.point is None else points[grip.point]
         if goal.slave in goal.any_heading:
             surface, wish = round_part(surface, cell.scene.surroundings.eye)
-        grasps = ranked_grasps(goal, cell, surface, wish)
-        if open_loop:
-            grasps = [one for one in grasps if is_square(one[1], surface, cell.jaws)]
+        grasps = ranked_grasps(goal, cell, surface, wish, square=open_loop)
         if is_tipped(goal.skill, goal.slave):  # the fingers must stay out of the stream
             spout = points[goal.skill.goal_of(goal.slave).constraints[0].keypoint]
             grasps = [one for one in grasps if lengths(one[1].pose[:3, 3] - spout) > lengths(centre - spout) / 2]

@@ -1,5 +1,7 @@
 """The parts of the dry run that knows the cell."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -19,7 +21,7 @@ from kvil_ros.planning.collision.load import Load
 from kvil_ros.planning.collision.mapping import mapped
 from kvil_ros.planning.collision.reach import NoPathError
 from kvil_ros.planning.collision.self_filter import calibration_correction
-from kvil_ros.planning.grasps import grasps_on
+from kvil_ros.planning.grasps import Grasp, grasps_on, squared
 from kvil_ros.planning.paths import curved, straight
 from kvil_ros.planning.situation import SceneMap, Situation
 from kvil_ros.planning.timing import timed
@@ -63,6 +65,15 @@ def test_the_corner_of_a_noisy_handle_has_a_grasp_that_is_square_to_it(seed):
     grasps = grasps_on(handle + np.random.default_rng(seed).normal(0, 0.001, handle.shape), JAWS, corner, 0.02)
     diagonal = [one for one in grasps if one.pose[:3, 2] @ (-0.71, 0, -0.71) > 0.9]
     assert any(abs(one.pose[1, 0]) > np.cos(np.radians(5)) and one.support >= JAWS.finger[1] for one in diagonal)
+
+
+def test_a_squared_grasp_closes_along_the_normal_of_a_tapered_wall():
+    angles, heights = np.random.default_rng(0).uniform((0, 0), (2 * np.pi, 0.1), (20_000, 2)).T
+    wall = np.c_[(0.035 + 0.1 * heights)[:, None] * np.c_[np.cos(angles), np.sin(angles)], heights]
+    from_above = Grasp(pose_from(np.diag([1.0, -1, -1]), (0.042, 0, 0.07)), 0.003, 0.04, 0.02, 0.0)
+    assert squared(from_above, wall, JAWS).pose[:3, 0] == pytest.approx((0.995, 0, -0.1), abs=0.01)
+    askew = replace(from_above, pose=from_above.pose @ pose_from(rotation_from([0, 0, 0.4])))
+    assert squared(askew, wall, JAWS) is None
 
 
 def test_a_track_on_the_gripper_s_body_is_told_from_a_load_between_its_fingers():
