@@ -11,6 +11,7 @@ from kvil_ros.geometry.fit import diameter, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.perception.models.model import ObjectModel
 from kvil_ros.perception.scanning.loops import with_loops_closed
+from kvil_ros.perception.scanning.odometry import camera_poses
 from kvil_ros.perception.training import trainer
 from kvil_ros.perception.training.updating import with_scans
 from kvil_ros.recordings.bag_writer import write_bag
@@ -50,6 +51,13 @@ def test_a_sweep_without_poses_is_reconstructed_and_masked(tmp_path, run):
     assert diameter(points) == pytest.approx(diameter(body.points), abs=0.012)
     assert points[:, 2].min() > -0.002 and points[:, 2].max() == pytest.approx(body.points[:, 2].max(), abs=0.005)
     assert cv2.imread(str(tmp_path / "scan/preview.png")).std() > 20
+
+
+def test_odometry_holds_on_depth_that_is_mostly_holes():
+    frames, rng = list(household.sweep(household.Thing("035_power_drill"), 12, 0.12, 0.4)), np.random.default_rng(0)
+    poses = camera_poses(replace(frame, depth=frame.depth * (rng.random(frame.depth.shape) > 0.7)) for frame in frames)
+    truth = np.array([invert(frames[0].camera_to_world) @ frame.camera_to_world for frame in frames])
+    assert lengths(truth[-1, :3, 3]) > 0.3 and lengths((poses - truth)[:, :3, 3]).max() < 0.005
 
 
 @pytest.mark.long
