@@ -11,6 +11,7 @@ from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape import DENSE_POINTS, TRACKED_POINTS, Equations, Shape, smooth_modes
 from kvil_ros.perception.models.surface import Surface
+from kvil_ros.perception.models.symmetry import mostly_symmetric
 
 MODES = 24
 HEADINGS = 24
@@ -137,6 +138,7 @@ def build_category(surfaces: Sequence[Surface], variety: float = 1.0) -> tuple[S
     mean = np.mean(instances, 0)
     shown = _UNDERSAMPLED * np.moveaxis(instances - mean, 0, -1) / np.sqrt(len(instances))
     unseen = variety * smooth_modes(mean, template.round, _UNSEEN_STRETCH, _UNSEEN_BEND, _UNSEEN_BENDS)
+    unseen = unseen if template.round else mostly_symmetric(mean, unseen)
     modes = _strongest(np.concatenate([shown, unseen], -1))
     return Shape(mean, template.normals, modes, template.round), list(map(Member, surfaces, instances, poses))
 

@@ -12,6 +12,7 @@ from kvil_ros.geometry.rigid import unit
 from kvil_ros.perception.models.concavity import usual_concavity
 from kvil_ros.perception.models.instance import Instance
 from kvil_ros.perception.models.shape import TRACKED_POINTS, Shape
+from kvil_ros.perception.models.symmetry import QuarterTurn
 
 ROUGH_POINTS = 300
 SCALINGS = 4  # the first modes of a category: all its sizes together, and each of them
@@ -140,6 +141,11 @@ class ShapeModel:
     def long_axis(self) -> np.ndarray:
         """(3,), of unit length."""
         return np.array([0, 0, 1.0]) if self.round else principal_axes(self.points)[1][0]
+
+    @cached_property
+    def quarter_turn(self) -> QuarterTurn:
+        """How it lies on itself after a quarter turn about z."""
+        return QuarterTurn.of(self.points)
 
     def surface(self, coefficients: np.ndarray, count: int | None = None) -> np.ndarray:
         """The first `count` points, or all, as (count, 3), deformed by (K,) `coefficients`."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.geometry.rigid import pose_from, rotation_from, unit
+from kvil_ros.perception.models.symmetry import gap_to
 from kvil_ros.perception.registration.icp import Fit, refined
 from kvil_ros.perception.registration.metrics import FitMetrics
 
@@ -15,10 +16,8 @@ _TILT = 0.9  # radians
 _FINELY = 3  # rivals that are fitted finely, of all that are fitted roughly
 _DECISIVE = 0.012  # of the score, by which a pose must lead for the view to have told it from another
 _CUSTOM = 0.005  # of the score, for standing upright and for facing the camera: they decide between perfect twins
-_ELSEWHERE = 0.02  # metres from the surface, at which a part of a rival makes it another answer
-_PROBES = 300  # points of a rival,
-_NEARLY_ALL = 99  # and the percentile of them that must lie on the same surface
-_ALIGNING, _BODY = 15, 80  # steps, and the percentile of the points that are no handle
+# Metres from the surface, at which a part of a rival makes it another answer: at least, for noise, and at most.
+_ELSEWHERE = 0.01, 0.02
 _TELLING = 0.008  # of the samples
 _ROUGH_REACH = 0.06  # of the girth
 _QUICK_SCALES = np.array([1.5, 1])  # tolerances, for `refined`
@@ -58,9 +57,11 @@ def _merit(metrics: FitMetrics) -> float:
 def differs(metrics: FitMetrics, rival: FitMetrics) -> bool:
     """Whether two fits put the surface in different places.
 
-    A box end for end does not, and a cup with its handle elsewhere does.
+    A box end for end does not, and a cup with its handle elsewhere does, however small that is. So the measure is how
+    far the model is from round.
     """
-    return bool(np.percentile(KDTree(metrics.body[0]).query(rival.body[0][:_PROBES])[0], _NEARLY_ALL) > _ELSEWHERE)
+    elsewhere = np.clip(metrics.fit.model.quarter_turn.gap / 2, *_ELSEWHERE)
+    return bool(gap_to(KDTree(metrics.body[0]), rival.body[0]) > elsewhere)
 
 
 def rough_rivals(metrics: FitMetrics) -> list[FitMetrics]:
@@ -95,17 +96,10 @@ def shows_its_heading(metrics: FitMetrics) -> bool:
     That a handle can hide nowhere else is not enough, since a mask may have missed it.
     """
     fit, seen = metrics.fit, metrics.explained[0]
-    if fit.model.round:
+    if fit.model.round or fit.model.quarter_turn.gap < _ELSEWHERE[0]:
         return True
-    surface = KDTree(metrics.body[0])
-    turned = _turned(fit, [(0, 0, np.pi / 2)])[0].body(rough=True)[0]
-    for _ in range(_ALIGNING):  # its body back onto its own, whatever the picture says
-        gaps, indices = surface.query(turned)
-        turned = turned + (metrics.body[0][indices] - turned)[gaps <= np.percentile(gaps, _BODY)].mean(0)
-    if np.percentile(surface.query(turned)[0], _NEARLY_ALL) < _ELSEWHERE:
-        return True
-    whole = _turned(fit, [(0, 0, np.pi / 2)])[0].body()[0]
-    telling = KDTree(whole + turned[0] - whole[0]).query(seen)[0] > _ELSEWHERE / 2
+    turned = fit.at(fit.pose @ fit.model.quarter_turn.pose).body()[0]
+    telling = KDTree(turned).query(seen)[0] > _ELSEWHERE[0]
     return bool(telling.sum() > _TELLING * len(seen))
 
 
