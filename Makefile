@@ -80,5 +80,5 @@ test-pythons:
 test-paper: libraries
 	test -x .venv-paper/bin/pip || $(PYTHON) -m venv .venv-paper
 	grep -v '^torch' requirements/perception.txt | .venv-paper/bin/pip install --quiet pytest hypothesis \
-		-r /dev/stdin -r requirements/control.txt -r requirements/sim.txt -r requirements/paper.txt
+		-r /dev/stdin -r requirements/control.txt -r requirements/sim.txt -r requirements/lab.txt -r requirements/paper.txt
 	.venv-paper/bin/python -m pytest test/perception/test_paper_networks.py

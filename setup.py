@@ -75,7 +75,7 @@ class BuildInterfaces(build_ext):
 
 setup(
     install_requires=requirements("control", "perception", "sim", "ros-wheels"),
-    extras_require={"dev": requirements("dev")},
+    extras_require={"lab": requirements("lab"), "dev": requirements("lab", "dev")},
     data_files=[("share/ament_index/resource_index/packages", ["resource/kvil_ros"])],
     ext_modules=[Extension("kvil_ros._interfaces", [])],
     cmdclass={"build_ext": BuildInterfaces},

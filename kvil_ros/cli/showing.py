@@ -20,7 +20,6 @@ from kvil_ros.perception.tracking.recording import track
 from kvil_ros.recordings.bag_writer import write_bag
 from kvil_ros.recordings.frame import Frame
 from kvil_ros.recordings.opening import open_recording
-from kvil_ros.sim.lab.teaching import TAKES, lab_demonstrations
 from kvil_ros.sim.tasks import TASKS
 from kvil_ros.sim.teacher import DEMONSTRATIONS, demonstrations, whole_demonstrations
 
@@ -77,12 +76,16 @@ def show_whole(task: str, seed: int, folder: Path) -> list[Tracks]:
 
 
 def _film(task: str, seed: int, number: int, bag: Path) -> Path:
+    from kvil_ros.sim.lab.teaching import lab_demonstrations
+
     _write(lab_demonstrations(task, seed)[number].frames(), bag)
     return bag
 
 
 def film_in_the_lab(task: str, seed: int, folder: Path, workers: int = 1) -> list[Path]:
     """Bags of a lab's three takes, rendered by so many processes."""
+    from kvil_ros.sim.lab.teaching import TAKES  # here, since it needs requirements/lab.txt
+
     bags, film = _new_bags(task, folder, TAKES), partial(_film, task, seed)
     if workers == 1:
         return list(progress(map(film, range(TAKES), bags), "Rendering", TAKES))

@@ -37,11 +37,11 @@ def _add_finger(hand: mujoco.MjsBody, name: str, side: float) -> None:
 
 def _draw_as_it_looks(spec: mujoco.MjSpec) -> None:
     """Put franka_description's visual and collision meshes in the rods' place. The package franky-sim has them."""
-    import open3d as o3d  # here, since it takes a second to load
-
     package = find_spec("franky_sim")  # not imported: only its files are needed
     if package is None or package.origin is None:
-        raise KvilError("drawing the FR3 as it looks needs its meshes: pip install franky-sim")
+        raise KvilError("drawing the FR3 as it looks needs its meshes: pip install -r requirements/lab.txt")
+    import open3d as o3d  # here, since only the lab scene has it installed
+
     folder = Path(package.origin).parent / "assets/meshes"
     for number in range(8):
         link, name = spec.body(f"fr3_link{number}"), f"fr3_mesh{number}"

@@ -43,7 +43,7 @@ def trial_of(parameters: SimulatorParameters, robot: str) -> Trial:
     if (robot == "fr3") != (parameters.gripper == FRANKA):
         raise KvilError("the simulated FR3 has gripper:=franka_hand, and every other arm a Robotiq")
     if parameters.scene == "lab":
-        from kvil_ros.sim.lab.trials import lab_trial  # here, since its scans take a second to load
+        from kvil_ros.sim.lab.trials import lab_trial  # here, since it needs requirements/lab.txt
 
         return lab_trial(task, seed, parameters.trial, robot, parameters.bottle)
     return UntidyTrial(seed, robot) if parameters.scene == "untidy" else prepared_trial(task, seed, robot=robot)
