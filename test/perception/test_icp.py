@@ -54,3 +54,15 @@ def test_a_hand_draws_a_hidden_thing_along_until_it_is_far_away(board, slip, mov
     grasp = np.array([(slip, 0, 0.6), (0, 0, 0)])
     fit = refined(Fit.guess(board, TRUTH), replace(cloud, grasp=grasp), SCALES[:6])
     assert fit.pose[0, 3] == pytest.approx(moved, abs=0.004)
+
+
+def test_the_colours_of_a_sheet_spread_along_its_front_and_not_to_its_back(board):
+    is_back = np.arange(3000) % 2 == 1
+    is_seen = ~is_back & (board.points[:, 0] < 0.09)
+    sheet = replace(
+        board,
+        points=board.points + np.outer(is_back, (0, 0, 0.003)),
+        normals=np.where(is_back[:, None], -board.normals, board.normals),
+        color_features=np.where(is_seen[:, None], board.color_features, np.float32("nan")),
+    )
+    assert np.array_equal(np.isnan(sheet.with_colors_spread(0.025).color_features[:, 0]), is_back)

@@ -22,6 +22,7 @@ _BULGE = 0.7  # the standard deviation of a guessed point, as a share of its dis
 _UNRELATED = 0.15  # up to this share of the size
 _CONVEX = 0.04  # of the concavity
 _SLENDER = 1.5  # girths of length; a brush is, and a shoe is not
+_FLAT = 0.15  # of its width, that a sheet is thick at most
 _REPAINT = 0.15  # the share by which a known colour feature goes towards the one that is seen
 _GAP_POINTS = 20  # the last, which lie in the widest gaps that were left
 _GAP = 0.8  # of the distance between neighbours
@@ -171,9 +172,15 @@ class ShapeModel:
         return replace(self, color_features=np.full_like(self.color_features, np.nan))
 
     def with_colors_spread(self, reach: float) -> "ShapeModel":
-        """With each unknown colour feature taken from the nearest known one within `reach` metres."""
-        known = np.flatnonzero(~np.isnan(self.color_features[:, 0]))
-        nearest = KDTree(self.points[known]).query(self.points, distance_upper_bound=reach)[1]
+        """With each unknown colour feature taken from the nearest known one within `reach` metres.
+
+        The back of a sheet, such as a lid, takes none from its front.
+        """
+        known, places = np.flatnonzero(~np.isnan(self.color_features[:, 0])), self.points
+        (_, width, thickness), (*_, across) = principal_axes(places)
+        if thickness < _FLAT * width:
+            places = np.c_[places, reach * np.sign(self.normals @ across)]
+        nearest = KDTree(places[known]).query(places, distance_upper_bound=reach)[1]
         return replace(
             self, color_features=np.vstack([self.color_features[known], np.full((1, 3), np.nan, np.float32)])[nearest]
         )

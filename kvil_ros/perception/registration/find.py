@@ -1,6 +1,6 @@
 """The result of a search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -49,3 +49,7 @@ class Find:
         """Whether the other fit explains much of the same. A rack's peg makes a fine stick."""
         gaps = KDTree(other.body[0]).query(self.metrics.explained[0])[0]
         return bool(np.mean(gaps < 2 * other.tolerance) > _SHARED)
+
+    def coincides_with(self, other: FitMetrics) -> bool:
+        """Whether both fits are of one thing, and not of a small thing that lies flat on a large one."""
+        return self.is_part_of(other) and replace(self, metrics=other).is_part_of(self.metrics)

@@ -47,15 +47,17 @@ def _gaps(tracks: Tracks, name: str) -> Iterator[str]:
     )
     for number, (first, then) in enumerate(zip(frames, np.r_[frames[1:], last])):
         duration = tracks.time[then] - tracks.time[first]
+        is_long = then > first + 1 and duration > _LONG
         if number + 1 == len(frames):  # it has vanished, and may have gone anywhere
             way = before[number]
+            is_long |= way * duration / _LONG > _FAR / 2  # the goal is then unknown, with nothing to interpolate to
         else:
             way = _ways(points[number + 1] - points[number])
             if duration > 2 * _LONG:  # time enough to go and come back
                 way = max(way, min(before[number], after[number + 1]))
-        if then > first + 1 and duration > _LONG and way > _FAR:
+        if is_long and way > _FAR:
             start, end = tracks.time[[first, then]] - tracks.time[0]
-            seen = np.mean(tracks.confidence[name][first + 1 : then] > 0) > 0.5
+            seen = np.mean(tracks.confidence[name][first + 1 : then + 1] > 0) > 0.5
             what = f"the {name}'s points leave its mask" if seen else f"the {name} is lost"
             yield f"from {start:.1f} s to {end:.1f} s {what} while it moves"
 

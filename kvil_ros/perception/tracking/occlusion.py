@@ -81,10 +81,8 @@ def with_hidden_frames(
     last_seen: dict[str, Step] = {}  # for each name, the step that last showed it
 
     for index in indices:
-        if index == len(recording) - 1 and any(hold.has_left for hold in tracker.holds.values()):
-            tracker.seek_everywhere()  # the last chance to learn where the hand has put it
         frame = recording[index]
-        step = Step(index, frame.time, tracker.update(frame), tracker.holds)
+        step = Step(index, frame.time, tracker.update(frame, is_last=index == len(recording) - 1), tracker.holds)
         waiting.append(step)
         for name in list(step.found):
             if (first := last_seen.pop(name, None)) is not None:

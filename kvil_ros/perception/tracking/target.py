@@ -57,13 +57,6 @@ def _facing_the_camera(find: Find) -> Find:
     return replace(find, metrics=replace(find.metrics, fit=fit.at(Heading().applied_to(fit.pose))))
 
 
-def _outranks(track: Track, find: Find) -> bool:
-    """Whether a track has the better claim to a thing. A mask's fit bends to explain anything, so looks decide."""
-    if find.region is not None:
-        return track.recognition > find.recognition + _MORE_ALIKE
-    return track.metrics.score > find.metrics.score
-
-
 class Target:
     """The one object that is followed under a name."""
 
@@ -81,6 +74,7 @@ class Target:
         self._doubted: Find | None = None  # the find that is followed, until the second looks are over
         self._bystanders: list[np.ndarray] = []  # (3,) centres of others like it, which must not take its place
         self._grasp, self._looked = Grasp(), -np.inf  # when hands were last sought round it
+        self._first: Fit | None = None  # where it was first found
         self._has_left = False  # whether the place where it was lost has been seen empty
 
     def restart(self) -> None:
@@ -190,7 +184,37 @@ class Target:
         overdue = not self.in_view and time >= due
         return lambda: keyframes.corrected(before, scene, carried) or (everywhere() if overdue else None)
 
-    def consider(self, outcome: Outcome, scene: Scene, others: list[Track]) -> None:
+    @property
+    def _way(self) -> float:
+        """Metres from where it was first found to where it was last."""
+        return 0.0 if self.track is None or self._first is None else self.track.fit.apart(self._first)
+
+    def _covers(self, other: "Target") -> bool:
+        """Whether a hand has brought it a longer way than the other has come. If both seem to be one thing, it is this.
+
+        A lid looks much like the box that it comes to cover.
+        """
+        return self._grasp.carried is not None and self._way > other._way + _UNMOVED
+
+    def _has_strayed_onto(self, find: Find, seeker: "Target") -> bool:
+        """Whether its track has left its place for the thing that the `seeker` has found."""
+        has_left = self._way > _UNMOVED and seeker._covers(self)
+        return has_left and self.track is not None and find.coincides_with(self.track.metrics)
+
+    def _claims(self, find: Find, seeker: "Target") -> bool:
+        """Whether this track has a better claim to a thing than the `seeker`, whose search has found that.
+
+        A mask's fit bends to explain anything, so a hand decides, and otherwise looks.
+        """
+        if self.track is None or not find.is_part_of(self.track.metrics) or self._has_strayed_onto(find, seeker):
+            return False
+        if self._covers(seeker) and find.coincides_with(self.track.metrics):
+            return True
+        if find.region is not None:
+            return self.track.recognition > find.recognition + _MORE_ALIKE
+        return self.track.metrics.score > find.metrics.score
+
+    def consider(self, outcome: Outcome, scene: Scene, others: list["Target"]) -> None:
         """Take the result of a search in `scene`. `others` are the objects in view under other names."""
         if isinstance(outcome, Track):
             # In a live tracker the keyframe is old by now, so it is compared with where the track was then.
@@ -205,7 +229,7 @@ class Target:
             self.track = self._before  # it has slipped onto something else
             self.restart()
 
-    def _consider_finds(self, finds: list[Find], scene: Scene, others: list[Track]) -> None:
+    def _consider_finds(self, finds: list[Find], scene: Scene, others: list["Target"]) -> None:
         """Choose among the `finds` of a search of the whole frame, and set the time of the next search.
 
         A find is dropped if one of the `others` has a better claim to it, if it is a known second object of this name,
@@ -218,7 +242,7 @@ class Target:
         finds = [
             find
             for find in finds
-            if not any(find.is_part_of(other.metrics) and _outranks(other, find) for other in others)
+            if not any(other._claims(find, self) for other in others)
             and not any(lengths(find.metrics.fit.centre - centre) < _UNMOVED for centre in self._bystanders)
             and self._may_succeed(find, scene.frame.time)
         ]
@@ -231,6 +255,10 @@ class Target:
             self.in_view and not (self._doubted and finds[0].merit > _CLEARLY_BETTER * self._doubted.merit)
         ):
             return
+        for other in others:
+            if other._has_strayed_onto(finds[0], self):
+                other.track = None
+                other.restart()
         if finds[0].recognition < _WELL_KNOWN and finds[0].region is None:
             self._take(finds[0], [], scene)
             self._doubted = finds[0]
@@ -266,7 +294,7 @@ class Target:
         """Follow the object at a (3,) point in the camera's frame, if there is one of this category."""
         chosen = self._search.run(scene, 0, at=point)
         if chosen:
-            self._bystanders, self._grasp, self._heading = [], Grasp(), Heading()
+            self._bystanders, self._grasp, self._heading, self._first = [], Grasp(), Heading(), None
             others = [find for find in self._search.run(scene, 0) if not find.is_part_of(chosen[0].metrics)]
             self._take(chosen[0], others, scene)
         return bool(chosen)
@@ -281,6 +309,7 @@ class Target:
     def _take(self, find: Find, others: list[Find], scene: Scene) -> bool:
         """Begin to follow a `find`, and remember where the `others` like it are. Returns whether there are any."""
         self.track, self.in_view, self._doubted = Track(find, scene.frame), True, None
+        self._first = self._first or self.track.fit
         regions = self._search.in_regions
         self._keyframes = (
             None if find.region is None or regions is None else Keyframes(find.region, self.track.fit, regions)

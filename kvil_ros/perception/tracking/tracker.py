@@ -30,7 +30,6 @@ from kvil_ros.perception.tracking.grasp import Hold, without_hands
 from kvil_ros.perception.tracking.hands import HandTracker, lift
 from kvil_ros.perception.tracking.table import Table
 from kvil_ros.perception.tracking.target import Outcome, Target
-from kvil_ros.perception.tracking.track import Track
 from kvil_ros.recordings.frame import Frame
 
 _PROBE_STEP = 12  # pixels
@@ -146,14 +145,13 @@ class Tracker:
         for target in self._targets.values():
             target.restart()
 
-    def seek_everywhere(self) -> None:
-        """Search the whole of the next frame for the `graspable` objects that are missing."""
-        for name in self.graspable:
-            self._targets[name].seek_everywhere()
+    def update(self, frame: Frame, is_last: bool = False) -> dict[str, Detection]:
+        """The objects that this frame shows.
 
-    def update(self, frame: Frame) -> dict[str, Detection]:
-        """The objects that this frame shows."""
-        found = self._objects(frame) if self._targets else {}
+        The frame that `is_last` of a recording is searched whole for whatever was lost in a hand. That is the last
+        chance to learn where the hand has put it.
+        """
+        found = self._objects(frame, is_last) if self._targets else {}
         if self._hands is not None and (hand := self._hands.update(frame)) is not None:
             found[HAND] = Detection(*hand)
         holding = None if self.hand_on is None else self._targets[self.hand_on].holding_hand
@@ -165,7 +163,7 @@ class Tracker:
                 found[name] = detection
         return found
 
-    def _objects(self, frame: Frame) -> dict[str, Detection]:
+    def _objects(self, frame: Frame, is_last: bool) -> dict[str, Detection]:
         """Mask out the hands, follow each object, search for those that want it, and report those in view."""
         targets = list(self._targets.values())
         held = {name for name in self.graspable if self._targets[name].is_held(frame.time)}
@@ -180,6 +178,10 @@ class Tracker:
                 target.restart()
             target.follow(scene)
         self._search(scene, targets)
+        if is_last:
+            for name in self.holds:
+                self._targets[name].seek_everywhere()
+            self._search(scene, targets)
         self.holds = {target.name: hold for target in targets if (hold := target.hold(scene)) is not None}
         return {target.name: target.detection(scene) for target in targets if target.in_view}
 
@@ -189,8 +191,8 @@ class Tracker:
         A live tracker that follows anything runs one at a time, in its other thread.
         """
 
-        def others(target: Target) -> list[Track]:
-            return [other.track for other in targets if other is not target and other.in_view and other.track]
+        def others(target: Target) -> list[Target]:
+            return [other for other in targets if other is not target and other.in_view]
 
         if self._pending is not None:
             target, then, finds = self._pending
