@@ -22,6 +22,7 @@ from support.gripping import MISCALIBRATION, CameraEyes, WholeRig
 from whole import FIRST_LOOK, IMAGE_STEPS, kept_skill
 
 import kvil_ros as kvil
+from kvil_ros.common.errors import NotReadyError
 from kvil_ros.sim.disturbances import Disturber
 from kvil_ros.sim.layout import stream
 from kvil_ros.sim.on_table import TableTrial, prepared_trial
@@ -69,7 +70,7 @@ def started(rig: WholeRig, start) -> str:
         try:
             start()
             return ""
-        except kvil.errors.NotReadyError as error:
+        except NotReadyError as error:
             refusal = str(error)
             rig.run(0.2)
         except kvil.KvilError as error:
