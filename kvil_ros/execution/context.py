@@ -106,11 +106,14 @@ class Context:
             since: The image must have been taken after this time.
             is_sure: Whether perception must have `min_confidence` in the object.
         """
-        if self.goal is None:
+        if self.goal is not None:
+            model_id, shape = self.goal.seen.model_id, self.goal.skill.shapes[name]
+        elif self.state.held is not None and self.state.held.name == name and self.senses.observation is not None:
+            model_id, shape = self.senses.observation.model_id, self.state.held.points  # a recovery knows only its load
+        else:
             return None
         confidence = self.controller.settings.min_confidence if is_sure else 0.0
-        points = self.senses.points_of(name, self.goal.seen.model_id, since, confidence)
-        shape = self.goal.skill.shapes[name]
+        points = self.senses.points_of(name, model_id, since, confidence)
         return known_points(shape, points) if points is not None and points.shape == shape.shape else None
 
     def wait_for_points(self, name: str, since: float) -> Generator[None, None, np.ndarray | None]:

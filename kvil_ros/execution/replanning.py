@@ -146,7 +146,7 @@ class Replanner:
     def measure(self, since: float) -> Steps:
         """Measure how the load sits in the gripper. If no image after `since` shows it there, it sits as it did."""
         context, held = self._context, self._state.held
-        if held is None or context.goal is None or (yield from context.wait_for_points(held.name, since)) is None:
+        if held is None or (yield from context.wait_for_points(held.name, since)) is None:
             return
         assert context.senses.observation is not None
         points, tool = context.corrected(context.senses.observation).points[held.name], self._controller.tool
@@ -163,17 +163,21 @@ class Replanner:
             points: (P, 3), where it is seen now, in the base frame.
             tool: (4, 4), the tool's pose now.
         """
-        assert self._context.goal is not None
-        points = whole_object(self._context.goal.skill, held.name, points)
+        if (goal := self._context.goal) is not None:
+            points = whole_object(goal.skill, held.name, points)
+        elif not np.isfinite(points).all():
+            return None
         index = lengths(held.in_tool - (0, 0, self._settings.gripper_reach)).argmin()
         fingers = transform(tool, held.in_tool[index])
         gap = lengths(points - fingers).min() if self._state.has_slipped else math.dist(points[index], fingers)
         if gap > _AT_THE_FINGERS or Jaws(self._settings).is_penetrated(tool, points):
             return None
-        was_measured = self._lifts > 1  # before that, the closing fingers may have tilted it upwards
+        was_measured = goal is None or self._lifts > 1  # before that, the closing fingers may have tilted it upwards
         if was_measured and not self._state.has_slipped and has_risen(transform(tool, held.in_tool), points):
             return None
         move = fit_pose(held.points, points)
+        if displacement(transform(move, held.points), points) > _AT_THE_FINGERS:
+            return None  # after a restart, they may be the points of another object model
         return replace(held, points=transform(invert(move), points), grasped=invert(move) @ tool)
 
     def _given(self, *segments: Segment) -> TaskPlan:

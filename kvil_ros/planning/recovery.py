@@ -40,8 +40,8 @@ from kvil_ros.planning.situation import Held, Situation, Trail
 from kvil_ros.planning.validation import ON_THE_WAY, TrajectoryValidator
 
 # Radians by which a load has crept in the grip: less does no harm, and more is a wrong fit or cannot be undone.
-_LEAST_CREEP, _MOST_CREEP = np.radians([3, 35])
-_CLEAR_TILT = np.radians(5)  # about another axis, which is more than a fit's error
+_LEAST_CREEP, _MOST_CREEP = np.radians([2, 35])
+_CLEAR_TILT = np.radians(2)  # about another axis. A hat that lands on its stand with 3 degrees leans by 9
 _SPOT_STEP, _SPOT_REACH, _SPOTS = 0.05, 0.35, 40  # metres between other places and from its own, and how many are tried
 _OVER_ITS_PLACE, _RESTING = 0.008, 0.015  # metres: from the line along which it was lifted, and above the table
 _SUPPORTED = 0.95  # of a footprint, in which the camera must see the table
