@@ -9,6 +9,7 @@ from kvil_ros.documents.surroundings import Surroundings
 from kvil_ros.geometry.rigid import invert, transform
 from kvil_ros.planning.collision.cell import Cell
 from kvil_ros.planning.collision.mapping import ITS_OWN, apart_from, without_robot
+from kvil_ros.planning.collision.obstacles import TALLEST
 from kvil_ros.planning.collision.reach import NoPathError, place_words
 from kvil_ros.planning.collision.self_filter import gaps_to
 from kvil_ros.planning.collision.visibility import hides
@@ -44,8 +45,11 @@ class PathMonitor:
         self._cell, self._paths, self._held = cell, paths, held
         self._poses = np.zeros((0, 4, 4))
 
-    def _prepare(self) -> None:
-        """Sample the paths, and index all that the plan already knew of, so that new points stand out."""
+    def _prepare(self, angles: np.ndarray) -> None:
+        """Sample the paths, and index all that the plan already knew of, so that new points stand out.
+
+        `angles` are the joints' (N,) radians near the paths' beginning.
+        """
         cell, samples = self._cell, [path.samples for path in self._paths]
         self._poses, self._moves = np.concatenate(samples), np.repeat(range(len(samples)), list(map(len, samples)))
         self._along = progress(self._poses)
@@ -53,6 +57,9 @@ class PathMonitor:
         # Where the task is done, the target hides the fingertips, and the arm is slow or expects to touch.
         is_free = np.array([path.flexible for path in self._paths])[self._moves]
         self._seen = ~is_free | (self._along < _OCCUPIED) | (self._along > self._along[-1] - _OCCUPIED)
+        self._undersides = self._undersides_of_wrist(angles)
+        is_high = cell.scene.surroundings.heights(self._undersides) > TALLEST
+        self._seen_below = is_high | (~is_free | (self._along < _OCCUPIED))[:, None]
         seen, has_left = cell.scene.surroundings, np.zeros_like(cell.of_load)
         if self._held is not None and seen.heights(cell.obstacles.points[cell.of_load]).min(initial=np.inf) < ITS_OWN:
             has_left = cell.of_load  # but where a load did not stand on the table, it may have hidden its stand
@@ -60,9 +67,21 @@ class PathMonitor:
         self._known = KDTree(np.vstack([cell.obstacles.points[~has_left], seen.points, *holder]))
         self._look(cell.scene.surroundings)
 
+    def _undersides_of_wrist(self, angles: np.ndarray) -> np.ndarray:
+        """(T, S, 3): the lowest corner of each of the wrist's shapes, and of the gripper's body, along the paths."""
+        cell = self._cell
+        try:
+            frames = cell.as_seen(cell.links.follow(self._poses, angles, 0.0, 0.0)[1])
+        except NoPathError:  # `_clearance` then slows the arm
+            return self._tips[:, None]
+        corners = [transform(frames[:, solid.joint], solid.corners) for solid in cell.wrist]
+        return np.stack([own[np.arange(len(own)), own[..., 2].argmin(1)] for own in corners], 1)
+
     def _look(self, seen: Surroundings) -> None:
         """Mark the places along the path which this depth image shows to be free space."""
         self._seen |= True if seen.view is None else seen.view.beyond(self._tips) > 0
+        undersides = self._undersides.reshape(-1, 3)
+        self._seen_below |= seen.view is None or seen.view.beyond(undersides).reshape(len(self._poses), -1) > 0
 
     def _newcomers(self, then: Situation, seen: Surroundings) -> np.ndarray:
         """The (P, 3) points of what has entered the cell, or has come into view, since the plan was made."""
@@ -102,7 +121,7 @@ class PathMonitor:
         """
         assert then.seen is not None
         if not len(self._poses):
-            self._prepare()
+            self._prepare(then.angles)
         self._look(then.seen)
         path, frames = self._paths[move], self._cell.links.frames_at(then.angles)
         is_hidden = path.move is not None and hides(self._cell, path.move.stage.master, frames, path.grasped)
@@ -124,5 +143,7 @@ class PathMonitor:
                 if min(gaps.min(), self._gaps(self._poses[later][::3], then, points).min()) < _NEAR:
                     return Clearance(CAREFUL)
         except NoPathError:  # the arm is at the edge of what it can do, where its links are not known well
+            return Clearance(CAREFUL)
+        if not self._seen_below[soon].all():  # a link meets a hidden thing harder than the fingers, which give way
             return Clearance(CAREFUL)
         return Clearance(np.inf if self._seen[soon].all() else UNSEEN_SPEED)

@@ -55,6 +55,7 @@ class Cell:
 
     Attributes:
         solids: The collision shapes of the arm's links, and a box for the gripper's body.
+        wrist: Those of them that the last three joints carry.
         load: The slave, unless that is the hand.
         of_load: (P,), which of the obstacles' points are the slave's, where it was seen.
         gaps_at_start: (P,) metres from the gripper to each of them.
@@ -79,6 +80,7 @@ class Cell:
         self._whole = LinkGroup(self.solids)
         self._overlapping = self._whole.meeting_pairs(frames[None])
         self._upper_arm = [solid for solid in arm if solid.joint <= len(links.guard.names) - _WRIST]
+        self.wrist = [solid for solid in self.solids if solid.joint > len(links.guard.names) - _WRIST]
 
     @property
     def margin(self) -> float:

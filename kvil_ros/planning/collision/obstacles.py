@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.common.compiling import compiled
-from kvil_ros.documents.surroundings import Surroundings
+from kvil_ros.documents.surroundings import SEEN_THROUGH, Surroundings
 from kvil_ros.geometry.clouds import voxel_means
 from kvil_ros.geometry.rigid import unit
 from kvil_ros.planning.collision.links import Cloud
@@ -13,6 +13,8 @@ from kvil_ros.planning.collision.reach import place_words
 
 _ON_THE_TABLE = 0.03  # metres. What is lower of a fixture is the table itself, for which the plane stands
 _HIDDEN = (0.02, 0.04, 0.06)  # metres behind what is seen, which may be solid too
+TALLEST = 0.3  # metres above the table, up to which something may stand unseen
+_RISE, _OVERHANG = np.array([0, 0, 0.02]), 0.2  # metres: a step up, and before a thing from which a brim is not its own
 _SURFACE_VOXEL, _HIDDEN_VOXEL = 0.005, 0.012  # metres
 
 
@@ -24,6 +26,26 @@ def points_within(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.n
         if low[0] < points[n, 0] < high[0] and low[1] < points[n, 1] < high[1] and low[2] < points[n, 2] < high[2]:
             indices[count], count = n, count + 1
     return indices[:count]
+
+
+def _hidden_tops(points: np.ndarray, seen: Surroundings, objects: KDTree) -> np.ndarray:
+    """The (N, 3) places to which things may rise unseen, where an overhang such as a hat's brim hides their tops.
+
+    Args:
+        points: (P, 3), of things that are no tracked objects.
+        objects: The surfaces of those that are. The robot hides things too, but it moves on and uncovers them.
+    """
+    if seen.view is None:
+        return points[:0]
+    points, tops = points[np.abs(seen.view.beyond(points)) < SEEN_THROUGH], [points[:0]]
+    while len(points := points[seen.heights(points) < TALLEST] + _RISE):
+        in_front = -seen.view.beyond(points)
+        is_hidden = np.isfinite(in_front) & (in_front > _OVERHANG)
+        points, in_front = points[is_hidden], in_front[is_hidden]
+        hiding = points + in_front[:, None] * unit(seen.eye - points)
+        points = points[np.isfinite(objects.query(hiding, distance_upper_bound=_OVERHANG / 2)[0])]
+        tops.append(points)
+    return np.vstack(tops)
 
 
 class Obstacles:
@@ -44,6 +66,7 @@ class Obstacles:
 
         others = strange(seen.points)
         if len(others):
+            others = np.vstack([others, _hidden_tops(others, seen, known)])
             hidden = np.vstack([others + depth * unit(others - seen.eye) for depth in _HIDDEN])
             others = np.vstack([others, strange(voxel_means(hidden, _HIDDEN_VOXEL))])
         others = np.vstack([others, fixtures[seen.heights(fixtures) > _ON_THE_TABLE]])
