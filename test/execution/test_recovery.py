@@ -108,6 +108,19 @@ def test_what_somebody_has_put_into_the_gripper_is_moved_as_it_sits_and_kept(rea
 
 
 @pytest.mark.long
+def test_a_hat_that_the_fingers_have_tilted_is_put_back_level(ready):
+    rig = stopped(ready, "hang", "lift", 1.0)
+
+    def tilt():
+        return np.degrees(np.arccos(rig.trial.cell.pose_of("hat")[2, 2]))
+
+    assert tilt() > 2
+    rig.recover()
+    run_into(rig, "release")
+    assert tilt() < 1
+
+
+@pytest.mark.long
 def test_a_recovery_whose_object_does_not_stay_says_so(ready):
     rig = stopped(ready, "place", "lift", 0.5)
     rig.recover()
