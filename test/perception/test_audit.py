@@ -41,6 +41,7 @@ def test_each_fault_is_named_with_its_second():
 def test_a_short_gap_at_the_end_hides_the_goal_if_it_still_moves():
     assert doubts(0.2 * TIME, unsure=slice(47, None)) == ["from 4.6 s to 4.9 s the mug is lost while it moves"]
     assert doubts(0.2 * TIME, unsure=slice(49, None)) == doubts(unsure=slice(47, None)) == []
+    assert doubts(0.2 * TIME, unsure=slice(47, None), confidence=0.5) == []
 
 
 def test_a_stretch_in_the_hand_is_no_gap():

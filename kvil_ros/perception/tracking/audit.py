@@ -50,7 +50,8 @@ def _gaps(tracks: Tracks, name: str) -> Iterator[str]:
         is_long = then > first + 1 and duration > _LONG
         if number + 1 == len(frames):  # it has vanished, and may have gone anywhere
             way = before[number]
-            is_long |= way * duration / _LONG > _FAR / 2  # the goal is then unknown, with nothing to interpolate to
+            if not tracks.confidence[name][last]:  # then even a short gap hides the goal
+                is_long |= way * duration / _LONG > _FAR / 2
         else:
             way = _ways(points[number + 1] - points[number])
             if duration > 2 * _LONG:  # time enough to go and come back
