@@ -73,12 +73,12 @@ class Telemetry:
             state.wrench.force = vector_message(forces[lengths(forces).argmax()])
             state.wrench.torque = vector_message(torques[lengths(torques).argmax()])
             state.lead = math.dist(controller.body["position"][0], controller.state[:3])
-        if controller.mode is Mode.MOVING and controller.plan is not None:
-            record = controller.records[controller.stage]
+        record = controller.records[controller.stage]
+        if controller.mode is Mode.MOVING and record["keypoints"].any():  # nothing is known before a stage's first step
             keypoints, attractors, forces, errors = (
                 record[name][: record["count"]] for name in ("keypoints", "attractors", "forces", "errors")
             )
             state.keypoints, state.attractors = points_message(keypoints), points_message(attractors)
             state.forces = [vector_message(force) for force in forces]
-            state.errors = errors.tolist() if record["share"] > 0 else []  # none is known before the stage's first step
+            state.errors = errors.tolist()
         return state
