@@ -4,6 +4,7 @@ import rclpy
 from rclpy.context import Context
 from support.rig import Rig
 
+from kvil_ros.control.settings import ControlSettings
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.ros.nodes.controller.telemetry import Telemetry
 from kvil_ros.ros.plumbing.messages import points_of
@@ -11,7 +12,7 @@ from kvil_ros.sim.in_gripper import HeldTrial
 
 
 def test_no_keypoint_is_shown_at_the_origin_before_a_stage_has_made_a_step(true_skill):
-    context, rig = Context(), Rig(HeldTrial("pour", 0), prove_setup=False)
+    context, rig = Context(), Rig(HeldTrial("pour", 0), ControlSettings(prove_setup=False))
     rclpy.init(context=context)
     try:
         telemetry = Telemetry(rclpy.create_node("telemetry", context=context), rig.controller, "base_link", 1)
