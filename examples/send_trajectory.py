@@ -22,8 +22,11 @@ with kvil.Client(timeout=30) as robot:
     plan = robot.plan(sys.argv[1])
     if not plan.feasible or plan.needs_contact:
         sys.exit(plan.reason or "this task needs a controller that feels")
-    if not publisher.get_subscription_count():
-        sys.exit("no trajectory controller listens")
+    deadline = time.monotonic() + 10  # DDS can take seconds to discover it
+    while not publisher.get_subscription_count():
+        if time.monotonic() > deadline:
+            sys.exit("no trajectory controller listens")
+        time.sleep(0.1)
 
     begins = 0.0
     for ends, width in [*plan.gripper, (plan.time[-1], None)]:  # the arm rests at each command to the gripper

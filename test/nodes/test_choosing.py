@@ -123,7 +123,8 @@ def test_the_example_hands_a_plan_to_a_trajectory_controller(tmp_path):
         pieces = probe.listen(JointTrajectory, "joint_trajectory_controller/joint_trajectory")
         process = example("send_trajectory.py", "place")
         probe.wait(lambda: process.poll() is not None, 200)
-        assert finish(process)[0] == 0
+        status, output = finish(process)
+        assert status == 0, output
     assert len(pieces) == 4 and not any(pieces[-1].points[-1].velocities)
     for piece, following in pairwise(pieces):
         np.testing.assert_allclose(piece.points[-1].positions, following.points[0].positions, atol=0.01)
