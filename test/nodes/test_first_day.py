@@ -63,8 +63,9 @@ def test_a_wrist_camera_is_calibrated_while_the_arm_is_guided_and_perception_use
             seen = probe.listen(msg.Survey, "kvil/survey")
             mounts = probe.listen(TFMessage, "/tf_static", ALL_LATCHED)
             probe.wait(lambda: seen and len(mounts) > 1)
-            mount = mounts[-1].transforms[0]
-            assert (mount.header.frame_id, mount.child_frame_id) == ("tool0", "camera_link")
+            # The driver's and perception's come in either order.
+            parents = {one.child_frame_id: one.header.frame_id for message in mounts for one in message.transforms}
+            assert parents["camera_link"] == "tool0"
     finally:
         driver.kill()
         driver.wait()
