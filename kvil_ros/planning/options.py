@@ -251,7 +251,7 @@ class Taking:
     """Take the slave near where the person did, or else near its middle, and do the skill with it.
 
     The more newtons of `weight` it has, the more a grasp near its centre of mass counts against the person's place.
-    In `open_loop`, no camera measures how it has turned in the grasp, so grasps that would turn it are left out.
+    In `open_loop`, no camera measures how it has turned in the grasp, so each grasp is first made square.
     """
 
     def __init__(
