@@ -19,6 +19,12 @@ def clusters(points: np.ndarray, gap: float) -> np.ndarray:
     return connected_components(coo_matrix((np.ones(len(pairs)), pairs.T), (len(points),) * 2), directed=False)[1]
 
 
+def patch_normals(patches: np.ndarray) -> np.ndarray:
+    """(N, 3) unit vectors of either sign: the direction in which each of (N, K, 3) neighbourhoods spreads least."""
+    offsets = patches - patches.mean(1, keepdims=True)
+    return np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
+
+
 def points_on(triangles: np.ndarray, spacing: float, radius: float = np.inf) -> np.ndarray:
     """(P, 3) points about `spacing` metres apart on (F, 3, 3) triangles, within `radius` metres of the origin.
 

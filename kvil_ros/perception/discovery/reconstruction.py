@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
+from kvil_ros.geometry.clouds import patch_normals
 from kvil_ros.geometry.fit import farthest_points, lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_between, transform, unit
 from kvil_ros.perception.models.free_space import FreeSpace
@@ -72,8 +73,7 @@ class View:
         colors = cv2.blur(frame.color[window] * inner, (5, 5)) / cv2.blur(inner, (5, 5))[..., None]
 
         gaps, near = KDTree(points).query(points, _NEIGHBOURS)
-        offsets = points[near] - points[near].mean(1, keepdims=True)
-        normals = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
+        normals = patch_normals(points[near])
         normals *= np.where((normals * points).sum(1) > 0, -1, 1)[:, None]
         sound = gaps[:, 8] <= _LONELY * np.median(gaps[:, 8])
         return (

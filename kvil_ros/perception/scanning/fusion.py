@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kvil_ros.common.errors import KvilError
-from kvil_ros.geometry.clouds import clusters, voxel_means
+from kvil_ros.geometry.clouds import clusters, patch_normals, voxel_means
 from kvil_ros.geometry.rigid import invert, transform, unit
 from kvil_ros.perception.depth import foreground
 from kvil_ros.perception.models.surface import Surface
@@ -77,9 +77,7 @@ def fuse(frames: Sequence[Frame], masks: Sequence[np.ndarray]) -> Surface:
     # The direction from which a point was seen keeps the two sides of a thin wall apart.
     keys = np.hstack([points, 2 * spacing * towards_camera])
     patches = points[KDTree(keys).query(keys, _NEIGHBOURS)[1]]
-    centres = patches.mean(1)
-    offsets = patches - centres[:, None]
-    normals = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
+    centres, normals = patches.mean(1), patch_normals(patches)
     normals *= np.where((normals * towards_camera).sum(1) < 0, -1, 1)[:, None]
     points = points - normals * ((points - centres) * normals).sum(1, keepdims=True)
     return Surface(points, normals, colors, spacing)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kvil_ros.geometry.clouds import voxel_means
+from kvil_ros.geometry.clouds import patch_normals, voxel_means
 from kvil_ros.geometry.fit import lengths
 from kvil_ros.geometry.rigid import invert, pose_from, rotation_from, transform
 
@@ -37,9 +37,7 @@ class _Surface:
 
     def normals(self, points: np.ndarray) -> np.ndarray:
         """Unit vectors at (N, 3) points: the direction in which the neighbours of each spread least."""
-        patches = self.points[self.tree.query(points, _NEIGHBOURS)[1]]
-        offsets = patches - patches.mean(1, keepdims=True)
-        return np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][..., 0]
+        return patch_normals(self.points[self.tree.query(points, _NEIGHBOURS)[1]])
 
 
 @dataclass(frozen=True, eq=False)
